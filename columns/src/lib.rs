@@ -1,0 +1,1 @@
+//! Column values, schemas and filters for hashlake.

@@ -1,0 +1,1 @@
+//! A versioned vector database in a bucket, with no server.

@@ -1,0 +1,1 @@
+//! Commits, history and collection for hashlake.
