@@ -1,1 +1,24 @@
-//! Object stores for hashlake.
+//! Every byte that hashlake moves to or from a store: ranged reads, conditional writes, retries,
+//! hedging, and the count of what they cost.
+//!
+//! This crate is internal to hashlake and may change in any release. Use the `hashlake` crate.
+
+mod backend;
+mod bucket;
+mod connector;
+mod error;
+mod folder;
+mod hedge;
+mod location;
+mod meter;
+mod options;
+mod probe;
+mod ranges;
+mod request;
+
+pub use backend::{Entry, Expect, Protocol, Version};
+pub use connector::{Connector, Swap};
+pub use error::{Error, ErrorKind, Result};
+pub use meter::Cost;
+pub use options::Options;
+pub use ranges::{RangePlan, Slot, plan_ranges};

@@ -1,0 +1,224 @@
+//! A store behind the `object_store` interface: in memory, or across a network.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::memory::InMemory;
+use object_store::path::Path;
+use object_store::{
+    Attribute, Attributes, GetOptions, ObjectStore, ObjectStoreExt, PutMode, PutOptions,
+    UpdateVersion,
+};
+
+use crate::backend::{Backend, Extent, Fetched};
+use crate::error::causes;
+use crate::hedge::{Progress, lock};
+use crate::location::join_url;
+use crate::{Entry, Error, ErrorKind, Expect, Protocol, Result, Version};
+
+/// The most that is reserved on the word of a reply's headers.
+const MAX_RESERVED: u64 = 64 << 20;
+
+/// The way to an [`ObjectStore`], which may be built on first use.
+#[async_trait]
+pub(crate) trait Client: Send + Sync + 'static {
+    async fn store(&self) -> Result<&dyn ObjectStore>;
+
+    async fn prepare(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn delete_batch(&self) -> usize {
+        1000
+    }
+
+    /// The address of the bucket's root.
+    fn base_url(&self) -> String;
+
+    fn protocol(&self) -> Protocol;
+}
+
+struct InProcess {
+    store: Arc<dyn ObjectStore>,
+    url: String,
+}
+
+#[async_trait]
+impl Client for InProcess {
+    async fn store(&self) -> Result<&dyn ObjectStore> {
+        Ok(&*self.store)
+    }
+
+    fn base_url(&self) -> String {
+        self.url.clone()
+    }
+
+    fn protocol(&self) -> Protocol {
+        Protocol::Memory
+    }
+}
+
+pub(crate) struct Bucket {
+    client: Box<dyn Client>,
+    prefix: Path,
+}
+
+impl Bucket {
+    pub fn new(client: impl Client, prefix: Path) -> Self {
+        Self { client: Box::new(client), prefix }
+    }
+
+    pub fn in_process(store: Arc<dyn ObjectStore>, url: String, prefix: Path) -> Self {
+        Self::new(InProcess { store, url }, prefix)
+    }
+
+    /// A named store lasts as long as the process; one with no name is new each time.
+    pub fn memory(name: &str, prefix: Path) -> Self {
+        static NAMED: Mutex<BTreeMap<String, Arc<InMemory>>> = Mutex::new(BTreeMap::new());
+        let store = match name {
+            "" => Arc::default(),
+            name => lock(&NAMED).entry(name.to_owned()).or_default().clone(),
+        };
+        Self::in_process(store, format!("memory://{name}"), prefix)
+    }
+
+    fn path(&self, key: &Path) -> Path {
+        self.prefix.parts().chain(key.parts()).collect()
+    }
+
+    async fn put(&self, key: &Path, bytes: Bytes, mode: PutMode) -> Result<Version> {
+        // Without a content type, some servers compress the object and unpack it for each range.
+        let attributes =
+            Attributes::from_iter([(Attribute::ContentType, "application/octet-stream")]);
+        let options = PutOptions { mode, attributes, ..PutOptions::default() };
+        let store = self.client.store().await?;
+        let reply = store.put_opts(&self.path(key), bytes.into(), options).await;
+        Ok(Version(reply.map_err(translate)?.into()))
+    }
+}
+
+#[async_trait]
+impl Backend for Bucket {
+    async fn prepare(&self) -> Result<()> {
+        self.client.prepare().await
+    }
+
+    async fn read(&self, key: &Path, extent: Extent, progress: Progress) -> Result<Fetched> {
+        let range = match extent {
+            Extent::Range(range) => Some(range.into()),
+            Extent::Whole | Extent::Versioned => None,
+        };
+        let options = GetOptions { range, ..GetOptions::default() };
+        let reply = self.client.store().await?.get_opts(&self.path(key), options).await;
+        let reply = reply.map_err(translate)?;
+        progress.answered();
+
+        let (meta, len) = (reply.meta.clone(), reply.range.end.saturating_sub(reply.range.start));
+        let mut chunks = reply.into_stream();
+        let (mut whole, mut gathered) = (None, Vec::new());
+        while let Some(chunk) = chunks.try_next().await.map_err(translate)? {
+            progress.received(chunk.len());
+            if chunk.len() as u64 == len && self.protocol() == Protocol::Memory {
+                whole = Some(chunk);
+                break;
+            }
+            // A chunk is a view of a larger socket buffer, which a cache would otherwise keep alive.
+            if gathered.is_empty() {
+                gathered.reserve_exact(len.min(MAX_RESERVED) as usize);
+            }
+            gathered.extend_from_slice(&chunk);
+            if gathered.len() as u64 > len {
+                break;
+            }
+        }
+        let bytes = whole.unwrap_or_else(|| gathered.into());
+        if bytes.len() as u64 != len {
+            let message = format!("the reply held {} bytes in place of {len}", bytes.len());
+            return Err(Error::new(ErrorKind::Unavailable, message));
+        }
+        let version = Version(UpdateVersion { e_tag: meta.e_tag, version: meta.version });
+        Ok(Fetched { bytes, size: meta.size, version: Some(version) })
+    }
+
+    async fn write(&self, key: &Path, bytes: Bytes) -> Result<()> {
+        self.put(key, bytes, PutMode::Overwrite).await.map(drop)
+    }
+
+    async fn write_if(&self, key: &Path, bytes: Bytes, expect: Expect) -> Result<Version> {
+        match expect {
+            Expect::Absent => self.put(key, bytes, PutMode::Create).await,
+            Expect::Version(Version(version)) => {
+                self.put(key, bytes, PutMode::Update(version)).await.map_err(|error| {
+                    if error.kind() == ErrorKind::NotFound { Error::condition_failed() } else { error }
+                })
+            }
+        }
+    }
+
+    async fn list(&self, prefix: &Path) -> Result<Vec<Entry>> {
+        let objects = self.client.store().await?.list(Some(&self.path(prefix)));
+        let entries = objects.try_filter_map(|meta| async move {
+            let key = meta.location.prefix_match(&self.prefix).map(Path::from_iter);
+            Ok(key.filter(|key| key != prefix).map(|key| Entry {
+                key: key.into(),
+                size: meta.size,
+                last_modified: meta.last_modified.into(),
+            }))
+        });
+        entries.try_collect().await.map_err(translate)
+    }
+
+    async fn delete(&self, keys: &[Path]) -> Result<()> {
+        let paths: Vec<_> = keys.iter().map(|key| Ok(self.path(key))).collect();
+        let mut outcomes = self.client.store().await?.delete_stream(stream::iter(paths).boxed());
+        while let Some(outcome) = outcomes.next().await {
+            match outcome.map_err(translate) {
+                Err(error) if error.kind() != ErrorKind::NotFound => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    async fn copy(&self, from: &Path, to: &Path) -> Result<()> {
+        self.client.store().await?.copy(&self.path(from), &self.path(to)).await.map_err(translate)
+    }
+
+    fn delete_batch(&self) -> usize {
+        self.client.delete_batch()
+    }
+
+    fn url_of(&self, key: &str) -> String {
+        join_url(&self.client.base_url(), &format!("{}/{key}", self.prefix))
+    }
+
+    fn protocol(&self) -> Protocol {
+        self.client.protocol()
+    }
+}
+
+/// Recovers the error that our own transport raised, or else judges by `object_store`'s kind.
+fn translate(error: object_store::Error) -> Error {
+    use object_store::Error as E;
+    if let Some(own) = causes(&error).find_map(|cause| cause.downcast_ref::<Error>()) {
+        return own.clone();
+    }
+    let text = causes(&error).last().map(ToString::to_string).unwrap_or_default();
+    match error {
+        E::NotFound { .. } => Error::not_found(),
+        E::AlreadyExists { .. } | E::Precondition { .. } => Error::condition_failed(),
+        E::PermissionDenied { .. } | E::Unauthenticated { .. } => Error::new(ErrorKind::Denied, text),
+        E::NotSupported { .. } | E::NotImplemented { .. } => Error::new(ErrorKind::Unsupported, text),
+        E::InvalidPath { .. } => Error::new(ErrorKind::InvalidInput, text),
+        // These have no public type to match on.
+        _ if text.starts_with("Wanted range starting at") => Error::out_of_range(),
+        _ if text.starts_with("Received non-partial response") => {
+            Error::new(ErrorKind::Unsupported, "the server ignores Range requests")
+        }
+        _ if text.contains("AccessDenied") => Error::in_doubt(ErrorKind::Denied, text),
+        _ => Error::in_doubt(ErrorKind::Unavailable, text),
+    }
+}

@@ -1,0 +1,305 @@
+//! The handle on a store.
+
+use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::try_join_all;
+use object_store::ObjectStore;
+use object_store::path::Path;
+use tokio::sync::Semaphore;
+
+use crate::backend::{Backend, Extent};
+use crate::bucket::Bucket;
+use crate::error::Evidence;
+use crate::folder::Folder;
+use crate::hedge::Hedger;
+use crate::location::{Location, parse_key, parse_prefix};
+use crate::meter::Meter;
+use crate::options::DEFAULT_MAX_REQUESTS;
+use crate::request::{Link, Request};
+use crate::{Cost, Entry, Error, ErrorKind, Expect, Options, Protocol, Result, Version, ranges};
+
+/// The keys in one page of a listing, on S3 and GCS.
+const PAGE: usize = 1000;
+
+/// The outcome of a conditional write.
+#[derive(Clone, Debug)]
+#[must_use]
+pub enum Swap {
+    /// It was written, and the object is now at this version.
+    Done(Version),
+    /// It was not written, because the condition did not hold.
+    Refused,
+    /// It was not written, and the condition may still hold: the store limits the rate of writes
+    /// to a key (429), or another write to it was in flight (409). Wait, then try again.
+    Throttled,
+    /// It may have been written, or may be yet. Read back to learn which.
+    Unknown(Error),
+}
+
+/// A store. Clones are cheap, and share connections and the meter.
+///
+/// Keys are relative to the store's prefix, with `/` between their parts. Each method returns a
+/// future that borrows nothing, does nothing until polled, and cancels its requests when dropped.
+/// Its place in the chain of round trips is fixed by the call, so make all the calls of one trip
+/// before awaiting any.
+#[derive(Clone)]
+pub struct Connector {
+    link: Arc<Link>,
+    meter: Meter,
+}
+
+impl Connector {
+    /// Opens `s3://`, `gs://`, `az://`, `file://`, a local path, read-only `http(s)://`,
+    /// `memory://` (a new store) or `memory://name` (shared in the process). Does no I/O.
+    pub fn open(url: &str, options: &Options) -> Result<Self> {
+        Self::at(Location::parse(url)?, options)
+    }
+
+    /// Opens the folder that holds the object at `url`, and returns the object's key in it.
+    pub fn open_object(url: &str, options: &Options) -> Result<(Self, String)> {
+        let (folder, key) = Location::parse(url)?.split_last()?;
+        Ok((Self::at(folder, options)?, key))
+    }
+
+    /// Wraps any store. The connector then uses no thread, no randomness and no clock but tokio's.
+    pub fn over(store: Arc<dyn ObjectStore>) -> Self {
+        let url = "memory://".to_owned();
+        Self::from_link(Link {
+            backend: Box::new(Bucket::in_process(store, url.clone(), Path::default())),
+            url,
+            read_only: false,
+            permits: Semaphore::new(DEFAULT_MAX_REQUESTS),
+            hedger: Some(Arc::new(Hedger::new())),
+            jitter_seed: 0,
+        })
+    }
+
+    fn at(location: Location, options: &Options) -> Result<Self> {
+        let options = &options.or_environment()?;
+        let url = location.to_string();
+        let read_only = matches!(location, Location::Web(_));
+        let remote = matches!(location, Location::Web(_) | Location::Cloud { .. });
+        let backend: Box<dyn Backend> = match location {
+            Location::Folder(root) => Box::new(Folder::new(root)),
+            Location::Memory { name, prefix } => Box::new(Bucket::memory(&name, prefix)),
+            _ => return Err(Error::new(ErrorKind::Unsupported, "this build has no remote stores")),
+        };
+        Ok(Self::from_link(Link {
+            backend,
+            url,
+            read_only,
+            permits: Semaphore::new(options.max_requests()),
+            hedger: (remote && options.hedges()).then(|| Arc::new(Hedger::new())),
+            jitter_seed: RandomState::new().hash_one(std::process::id()),
+        }))
+    }
+
+    fn from_link(link: Link) -> Self {
+        Self { link: Arc::new(link), meter: Meter::new() }
+    }
+
+    /// The store's URL, or its absolute path, without any secret that it was opened with.
+    pub fn url(&self) -> &str {
+        &self.link.url
+    }
+
+    /// An object's address for other tools: `http(s)://` or `file://`. It is not signed.
+    pub fn url_of(&self, key: &str) -> String {
+        self.link.backend.url_of(key)
+    }
+
+    /// How the latest reply came.
+    pub fn protocol(&self) -> Protocol {
+        self.link.backend.protocol()
+    }
+
+    /// Whether writes and listings are impossible through this URL.
+    pub fn is_read_only(&self) -> bool {
+        self.link.read_only
+    }
+
+    /// A clone whose cost starts at zero. What it does still counts towards this one's.
+    pub fn metered(&self) -> Self {
+        Self { link: self.link.clone(), meter: self.meter.child() }
+    }
+
+    /// What this connector, its clones and their metered descendants have cost so far.
+    pub fn cost(&self) -> Cost {
+        self.meter.cost()
+    }
+
+    /// Reads a whole object in one request.
+    pub fn get(&self, key: &str) -> impl Future<Output = Result<Bytes>> + Send + use<> {
+        self.call("read", key, |request, key| async move {
+            Ok(request.read(&parse_key(&key)?, Extent::Whole).await?.bytes)
+        })
+    }
+
+    /// Reads exactly this range, in parallel pieces if it is large. An empty one costs nothing.
+    pub fn get_range(
+        &self,
+        key: &str,
+        range: Range<u64>,
+    ) -> impl Future<Output = Result<Bytes>> + Send + use<> {
+        let local = matches!(self.protocol(), Protocol::Memory | Protocol::File);
+        self.call("read", key, move |request, key| async move {
+            let key = parse_key(&key)?;
+            if range.start > range.end {
+                return Err(Error::new(ErrorKind::InvalidInput, "the range ends before it starts"));
+            }
+            if local && !range.is_empty() {
+                return read_exactly(request, &key, range).await;
+            }
+            let reads = ranges::split(range).map(|piece| read_exactly(request.clone(), &key, piece));
+            Ok(match &try_join_all(reads).await?[..] {
+                [only] => only.clone(),
+                pieces => pieces.concat().into(),
+            })
+        })
+    }
+
+    /// Reads a whole object and its version, or `None` if it does not exist.
+    pub fn get_versioned(
+        &self,
+        key: &str,
+    ) -> impl Future<Output = Result<Option<(Bytes, Version)>>> + Send + use<> {
+        self.call("read", key, |request, key| async move {
+            match request.read(&parse_key(&key)?, Extent::Versioned).await {
+                Ok(fetched) => Ok(fetched.version.map(|version| (fetched.bytes, version))),
+                Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+                Err(error) => Err(error),
+            }
+        })
+    }
+
+    /// The size of an object in bytes.
+    pub fn size(&self, key: &str) -> impl Future<Output = Result<u64>> + Send + use<> {
+        // Unlike a HEAD, a GET says why it failed, and a presigned URL allows it.
+        self.call("read", key, |request, key| async move {
+            match request.read(&parse_key(&key)?, Extent::Range(0..1)).await {
+                Err(error) if error.kind() == ErrorKind::OutOfRange => Ok(0),
+                reply => Ok(reply?.size),
+            }
+        })
+    }
+
+    /// Writes an object in one request. Readers see all of it or none.
+    pub fn put(&self, key: &str, bytes: Bytes) -> impl Future<Output = Result<()>> + Send + use<> {
+        let link = self.writable();
+        self.call("write", key, |mut request, key| async move {
+            let (link, key) = (link?, parse_key(&key)?);
+            request.write(&key, bytes.len(), || link.backend.write(&key, bytes.clone())).await
+        })
+    }
+
+    /// Writes an object if `expect` holds, in exactly one attempt. An `Err` means that nothing was
+    /// written or will be.
+    pub fn put_if(
+        &self,
+        key: &str,
+        bytes: Bytes,
+        expect: Expect,
+    ) -> impl Future<Output = Result<Swap>> + Send + use<> {
+        let link = self.writable();
+        self.call("write", key, |request, key| async move {
+            let (link, path, len) = (link?, parse_key(&key)?, bytes.len());
+            match request.write_once(len, link.backend.write_if(&path, bytes, expect)).await {
+                Ok(version) => Ok(Swap::Done(version)),
+                Err(error) => match (error.evidence, error.kind()) {
+                    (Evidence::None, _) => Ok(Swap::Unknown(failed("write", &link, &key, error))),
+                    (Evidence::ConditionFailed, _) => Ok(Swap::Refused),
+                    (_, ErrorKind::Throttled) => Ok(Swap::Throttled),
+                    _ => Err(error),
+                },
+            }
+        })
+    }
+
+    /// Lists every object below the folder `prefix` (`""` for all), at any depth, in key order.
+    pub fn list(&self, prefix: &str) -> impl Future<Output = Result<Vec<Entry>>> + Send + use<> {
+        let link = self.writable();
+        self.call("list", prefix, |mut request, prefix| async move {
+            let (link, prefix) = (link?, parse_prefix(&prefix)?);
+            let mut entries = request.write(&prefix, 0, || link.backend.list(&prefix)).await?;
+            (1..entries.len().div_ceil(PAGE)).for_each(|_| request.count_page());
+            entries.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+            Ok(entries)
+        })
+    }
+
+    /// Deletes objects, in as few requests as the store allows. A missing one is no error.
+    pub fn delete<I: IntoIterator<Item: AsRef<str>>>(
+        &self,
+        keys: I,
+    ) -> futures::future::BoxFuture<'static, Result<()>> {
+        let link = self.writable();
+        let keys: Result<Vec<Path>> = keys.into_iter().map(|key| parse_key(key.as_ref())).collect();
+        Box::pin(self.call("delete from", "", |request, _| async move {
+            let (link, keys) = (link?, keys?);
+            let backend = &link.backend;
+            let batches = keys.chunks(backend.delete_batch()).map(|batch| {
+                let mut request = request.clone();
+                async move { request.write(&batch[0], 0, || backend.delete(batch)).await }
+            });
+            try_join_all(batches).await.map(drop)
+        }))
+    }
+
+    /// Copies an object inside the store, replacing any at `to`.
+    pub fn copy(&self, from: &str, to: &str) -> impl Future<Output = Result<()>> + Send + use<> {
+        let (link, to) = (self.writable(), parse_key(to));
+        self.call("copy", from, |mut request, from| async move {
+            let (link, from, to) = (link?, parse_key(&from)?, to?);
+            request.write(&to, 0, || link.backend.copy(&from, &to)).await
+        })
+    }
+
+    fn writable(&self) -> Result<Arc<Link>> {
+        if self.link.read_only {
+            let message = "a web address is read-only; open the store by its bucket's URL";
+            return Err(Error::new(ErrorKind::ReadOnly, message));
+        }
+        Ok(self.link.clone())
+    }
+
+    /// Fixes an operation's depth now, and names the object in its error.
+    fn call<T, F, O>(
+        &self,
+        verb: &'static str,
+        key: &str,
+        operation: O,
+    ) -> impl Future<Output = Result<T>> + Send + use<T, F, O>
+    where
+        O: FnOnce(Request, Arc<str>) -> F,
+        F: Future<Output = Result<T>> + Send,
+    {
+        let (link, key) = (self.link.clone(), Arc::<str>::from(key));
+        // Boxed so that callers' futures stay small and their types shallow.
+        let work = Box::pin(operation(Request::new(link.clone(), self.meter.clone()), key.clone()));
+        async move { work.await.map_err(|error| failed(verb, &link, &key, error)) }
+    }
+}
+
+fn failed(verb: &str, link: &Link, key: &str, error: Error) -> Error {
+    let url = link.url.strip_suffix('/').unwrap_or(&link.url);
+    error.context(format_args!("cannot {verb} {url}/{}", key.escape_debug()))
+}
+
+async fn read_exactly(request: Request, key: &Path, range: Range<u64>) -> Result<Bytes> {
+    let reply = request.read(key, Extent::Range(range.clone())).await;
+    match reply {
+        Ok(fetched) if fetched.bytes.len() as u64 == range.end - range.start => Ok(fetched.bytes),
+        Err(error) if error.kind() != ErrorKind::OutOfRange => Err(error),
+        _ => Err(Error::out_of_range().context(format_args!("bytes {range:?}"))),
+    }
+}
+
+impl fmt::Debug for Connector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Connector").field(&self.link.url).finish()
+    }
+}

@@ -1,0 +1,114 @@
+//! What can go wrong with a store, grouped by what the caller should do.
+
+use std::fmt::Display;
+use std::sync::Arc;
+
+/// The result of an operation on a store.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// The kind of an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The object does not exist.
+    NotFound,
+    /// The bucket does not exist: create it, or fix the URL.
+    NoSuchBucket,
+    /// Credentials are missing, wrong, or not allowed to do this.
+    Denied,
+    /// No connection could be made: fix the endpoint or the network.
+    Unreachable,
+    /// The store failed or the connection broke: try again later.
+    Unavailable,
+    /// The store asks for fewer requests: try again later.
+    Throttled,
+    /// The object ends before the range does: it is cut short, or the range is wrong.
+    OutOfRange,
+    /// The store cannot be written through this URL.
+    ReadOnly,
+    /// The store or this build lacks something that hashlake needs.
+    Unsupported,
+    /// The URL does not name a store.
+    InvalidUrl,
+    /// A key or a setting is malformed.
+    InvalidInput,
+    /// Anything else, such as a full disk. Trying again will not help.
+    Other,
+}
+
+/// A failed operation. Its message names the object and the cause, and never holds a secret.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: Arc<str>,
+    pub(crate) evidence: Evidence,
+}
+
+/// What a failure proves about the store, beyond its kind.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Evidence {
+    /// Nothing: a write may have landed, or may yet land.
+    None,
+    /// The request had no effect.
+    NoEffect,
+    /// A write had no effect because its condition did not hold.
+    ConditionFailed,
+    /// The request was denied in the words that S3 also uses to hide a missing key.
+    DeniedOrMissing,
+}
+
+impl Error {
+    /// An error after which the store is known to be unchanged.
+    pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
+        Self { kind, message: message.to_string().into(), evidence: Evidence::NoEffect }
+    }
+
+    /// An error after which a write may or may not have landed.
+    pub(crate) fn in_doubt(kind: ErrorKind, message: impl Display) -> Self {
+        Self::new(kind, message).with(Evidence::None)
+    }
+
+    pub(crate) fn condition_failed() -> Self {
+        Self::new(ErrorKind::Other, "the object has changed").with(Evidence::ConditionFailed)
+    }
+
+    pub(crate) fn out_of_range() -> Self {
+        Self::new(ErrorKind::OutOfRange, "the object ends before the range does")
+    }
+
+    pub(crate) fn not_found() -> Self {
+        Self::new(ErrorKind::NotFound, "no such object")
+    }
+
+    pub(crate) fn with(self, evidence: Evidence) -> Self {
+        Self { evidence, ..self }
+    }
+
+    pub(crate) fn context(self, context: impl Display) -> Self {
+        Self { message: format!("{context}: {}", self.message).into(), ..self }
+    }
+
+    /// What the caller should do about it.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// Whether the same call may succeed later with nothing changed.
+    pub fn is_transient(&self) -> bool {
+        matches!(self.kind, ErrorKind::Unreachable | ErrorKind::Unavailable | ErrorKind::Throttled)
+    }
+
+    /// Whether the object may simply not exist. S3 answers "access denied" for a missing key when
+    /// the caller lacks `s3:ListBucket`, so this holds for that denial as well as for `NotFound`.
+    pub fn may_be_missing(&self) -> bool {
+        self.kind == ErrorKind::NotFound || self.evidence == Evidence::DeniedOrMissing
+    }
+}
+
+/// An error and then each of its sources.
+pub(crate) fn causes<'a>(
+    error: &'a (dyn std::error::Error + 'static),
+) -> impl Iterator<Item = &'a (dyn std::error::Error + 'static)> {
+    std::iter::successors(Some(error), |error| error.source())
+}
