@@ -1,1 +1,19 @@
-//! Column values, schemas and filters for hashlake.
+//! Arrow columns as hashlake stores them: types, value bytes, filters and summaries.
+//!
+//! This crate is internal to hashlake and its API may change in any release. It does no I/O. The
+//! formats are specified in `spec/columns.md`.
+
+#[cfg(target_endian = "big")]
+compile_error!("stored values are Arrow's own bytes, so the target must be little-endian");
+
+mod conform;
+mod error;
+mod lists;
+mod temporal;
+mod types;
+mod value;
+
+pub use conform::{conform, widen};
+pub use error::{Error, Result};
+pub use types::{decode_type, describe_type, encode_type};
+pub use value::{Encoder, decode};
