@@ -1,0 +1,1 @@
+"""Measures hashlake beside its peers. `bench/README.md` gives the method."""

@@ -1,0 +1,47 @@
+"""A user's own vectors, from a `.fvecs` or `.npy` file."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hashlake_bench.datasets.dataset import QUERIES, Rows
+from hashlake_bench.errors import BenchError
+from hashlake_bench.exact import Vectors
+
+SUFFIXES = (".fvecs", ".npy")
+
+
+def build(path: Path) -> tuple[Rows, Rows]:
+    """The queries come from `X_query.*` if the file is `X_base.*`; otherwise they are held out."""
+    base = _read(path)
+    query_path = path.with_stem(path.stem.removesuffix("base") + "query")
+    if path.stem.endswith("base") and query_path.exists():
+        queries = _read(query_path)
+        if queries.shape[1] != base.shape[1]:
+            raise BenchError(f"{query_path} and {path} differ in dimension")
+        return Rows(base, {}), Rows(queries[:QUERIES], {})
+    if len(base) < 2 * QUERIES:
+        raise BenchError(f"{path} has {len(base)} rows; holding out queries needs {2 * QUERIES}")
+    return Rows(base, {}).hold_out()
+
+
+def _read(path: Path) -> Vectors:
+    try:
+        array = _read_fvecs(path) if path.suffix == ".fvecs" else np.load(path)
+        vectors = np.ascontiguousarray(array, dtype=np.float32)
+    except (OSError, ValueError, EOFError) as error:
+        raise BenchError(f"cannot read {path}: {error}") from error
+    if vectors.ndim != 2 or vectors.size == 0:
+        raise BenchError(f"{path} has shape {vectors.shape}; it must hold one vector a row")
+    unusable = np.flatnonzero(~np.isfinite(vectors).all(axis=1) | ~vectors.any(axis=1))
+    if unusable.size:
+        raise BenchError(f"{path}, row {unusable[0]}: a zero or non-finite vector has no cosine")
+    return vectors
+
+
+def _read_fvecs(path: Path) -> Vectors:
+    words = np.fromfile(path, dtype="<i4")
+    dim = int(words[0]) if words.size else 0
+    if dim <= 0 or path.stat().st_size % (4 * (dim + 1)) or (words[:: dim + 1] != dim).any():
+        raise ValueError("it is not a run of whole vectors of one dimension")
+    return words.reshape(-1, dim + 1)[:, 1:].view("<f4")

@@ -1,0 +1,80 @@
+"""What a suite hands back: figures side by side, targets, and curves to plot."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Literal
+
+from hashlake_bench import cache
+from hashlake_bench.errors import BenchError
+
+OURS = "hashlake"
+Relation = Literal["at most", "at least", "under"]
+
+
+@dataclass(frozen=True)
+class Target:
+    """A bound on a figure. With no value, the run left out something that it needs."""
+
+    claim: str
+    value: float | None
+    relation: Relation
+    bound: float
+
+    @property
+    def met(self) -> bool | None:
+        if self.value is None:
+            return None
+        return {
+            "at most": self.value <= self.bound,
+            "at least": self.value >= self.bound,
+            "under": self.value < self.bound,
+        }[self.relation]
+
+
+@dataclass(frozen=True)
+class Point:
+    """The recall and the median cost of a cold query at one setting."""
+
+    probes: int | None
+    recall: float
+    milliseconds: float
+    requests: float
+    megabytes: float
+
+
+@dataclass
+class Section:
+    """One table of the report, with a row for each figure and a column for each system."""
+
+    title: str
+    figures: dict[str, dict[str, float | str]] = field(default_factory=dict)
+    targets: list[Target] = field(default_factory=list)
+    curves: dict[str, list[Point]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+
+    def record(self, system: str, figures: dict[str, float | str]) -> None:
+        for label, value in figures.items():
+            self.figures.setdefault(label, {})[system] = value
+
+    def figure(self, label: str, system: str = OURS) -> float | None:
+        value = self.figures.get(label, {}).get(system)
+        return None if isinstance(value, str) else value
+
+    def expect(self, claim: str, value: float | None, relation: Relation, bound: float) -> None:
+        self.targets.append(Target(claim, value, relation, bound))
+
+    @contextmanager
+    def measuring(self, system: str) -> Iterator[None]:
+        """Reports a system's failure without losing what the others measure."""
+        cache.progress(f"{self.title}: {system}")
+        try:
+            yield
+        except BenchError as error:
+            cache.progress(f"{system} failed: {error}")
+            self.failures.append(f"{system}: {error}")
+
+
+def ratio(numerator: float | None, denominator: float | None) -> float | None:
+    return numerator / denominator if numerator is not None and denominator else None
