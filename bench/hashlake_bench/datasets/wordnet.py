@@ -1,6 +1,7 @@
 """The glosses of WordNet 3.0 as sentence embeddings, with text, part of speech and category."""
 
 import gzip
+import os
 import re
 from collections.abc import Iterator
 from functools import partial
@@ -48,6 +49,7 @@ def _embed(texts: list[str], pieces: Path) -> Vectors:
 
     onnxruntime.disable_telemetry_events()
     options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = int(os.environ.get("OMP_NUM_THREADS", "0"))
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")
     model = onnxruntime.InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx"), options)
 
