@@ -1,0 +1,1 @@
+//! Hyperdimensional memory and the KMF format.
