@@ -1,1 +1,22 @@
-//! The bytes and maths of hashlake.
+//! hashlake's bytes and maths: addresses, objects, spatial keys, packs, codes and kernels.
+//!
+//! Nothing here does I/O or reads a clock, and every decoder treats its input as untrusted. This
+//! crate is internal to hashlake and its API may change in any release. The formats are in `spec/`.
+
+#[cfg(target_endian = "big")]
+compile_error!("stored vectors are read in place, so the target must be little-endian");
+
+mod address;
+pub mod cbor;
+mod error;
+mod id;
+mod metric;
+pub mod pack;
+pub mod seeded;
+pub mod track;
+pub mod wire;
+
+pub use address::{Address, Checksum};
+pub use error::{Error, Result};
+pub use id::{Id, IdKind, IdRef, Ids};
+pub use metric::Metric;

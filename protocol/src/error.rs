@@ -1,0 +1,46 @@
+//! What can go wrong with bytes and arguments.
+
+use std::fmt::Display;
+
+/// The result of everything in this crate.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A fault in stored bytes, or in what the caller asked for.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// Bytes that do not follow their format.
+    #[error("malformed {what}: {why}")]
+    Malformed {
+        /// The kind of thing being read.
+        what: &'static str,
+        /// The rule that it breaks.
+        why: String,
+    },
+    /// An object written by a later release.
+    #[error("the {what} has format version {found}, and this release reads up to {supported}")]
+    Newer {
+        /// The kind of object.
+        what: &'static str,
+        /// Its version.
+        found: u64,
+        /// The newest version that this release reads.
+        supported: u64,
+    },
+    /// An argument that cannot be used.
+    #[error("{0}")]
+    Invalid(String),
+}
+
+impl Error {
+    /// The bytes of a `what` break its format.
+    #[cold]
+    pub fn malformed(what: &'static str, why: impl Display) -> Self {
+        Self::Malformed { what, why: why.to_string() }
+    }
+
+    /// Refuses a format version above `supported`.
+    pub fn check_version(what: &'static str, found: u64, supported: u64) -> Result<()> {
+        if found > supported { Err(Self::Newer { what, found, supported }) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,188 @@
+//! A track as a manifest holds it: its shape, its indexes and its segments, oldest first.
+//!
+//! **A later segment hides the rows of an earlier one that share an id with its rows or its
+//! tombstones.** That is the whole truth of which rows are live. Each write takes the next
+//! *ordinal* of its track, and a merged segment spans the ordinals of its inputs.
+
+mod change;
+mod shape;
+
+pub use change::{Assign, Conflict, TrackChange, Version};
+use serde::{Deserialize, Serialize};
+pub use shape::{Column, Embedding, Shape};
+
+use crate::Address;
+use crate::pack::Stored;
+
+/// A table of rows, as of one commit.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Track {
+    /// What its rows look like.
+    pub shape: Shape,
+    /// The sequence of the commit that last put its segments there other than by a
+    /// [`TrackChange`]: its creation, a revert or a fast-forward. Ordinals compare only within one.
+    pub epoch: u64,
+    /// The ordinal of its latest write.
+    pub ordinal: u64,
+    /// The index that writers should use, and then every other that a segment names.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub indexes: Vec<Index>,
+    /// Its segments, by ascending span.
+    pub segments: Vec<Entry>,
+}
+
+/// The SpatialIndex objects that place rows in cells: the track's line in the registry.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Index {
+    /// The modality tag.
+    pub modality: String,
+    /// The algorithm of every table.
+    pub algorithm: String,
+    /// One SpatialIndex object for each table. Segments name the index by the first.
+    pub tables: Vec<Stored>,
+    /// The rows that it was sized for.
+    pub rows: u64,
+}
+
+impl Index {
+    /// What segments name it by.
+    pub fn address(&self) -> Option<Address> {
+        self.tables.first().map(|table| table.address)
+    }
+}
+
+/// What a manifest says of one segment.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Entry {
+    /// The segment's bundle.
+    pub stored: Stored,
+    /// The index that placed its rows. With none, they are all in one cell.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub index: Option<Address>,
+    /// Its rows, hidden ones included.
+    pub rows: u32,
+    /// The ids that it deletes from earlier segments.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub tombstones: u32,
+    /// The size of all its objects.
+    pub bytes: u64,
+    /// The first and last ordinal whose writes it holds. Segments of equal span are siblings,
+    /// which do not hide each other; other spans never overlap.
+    pub span: (u64, u64),
+    /// What was assigned when it was committed.
+    pub base: Base,
+    /// The least and greatest integer id among its rows and tombstones, before `base.id` is added.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ids: Option<(i64, i64)>,
+    /// The positions of the rows hidden by writes up to `resolved`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hidden: Option<Hidden>,
+    /// The ordinal through which `hidden` is complete. Readers check later writes by id.
+    pub resolved: u64,
+}
+
+/// Values that a commit assigns. They live here so that losing a swap rewrites no pack.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "(u64, i64, Option<i64>)", into = "(u64, i64, Option<i64>)")]
+pub struct Base {
+    /// The sequence of the rows that store none.
+    pub sequence: u64,
+    /// The time of the rows that store none, in microseconds since 1970.
+    pub time: i64,
+    /// For automatic ids, what to add to each stored id.
+    pub id: Option<i64>,
+}
+
+impl From<(u64, i64, Option<i64>)> for Base {
+    fn from((sequence, time, id): (u64, i64, Option<i64>)) -> Self {
+        Self { sequence, time, id }
+    }
+}
+
+impl From<Base> for (u64, i64, Option<i64>) {
+    fn from(base: Base) -> Self {
+        (base.sequence, base.time, base.id)
+    }
+}
+
+/// A deletion bitmap: a cache of which rows later segments hide.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Hidden {
+    /// A plain object that holds the positions as a Roaring bitmap.
+    pub stored: Stored,
+    /// How many there are.
+    pub rows: u32,
+}
+
+impl Track {
+    /// Every bundle and object that it needs.
+    pub fn stored(&self) -> impl Iterator<Item = &Stored> {
+        let tables = self.indexes.iter().flat_map(|index| &index.tables);
+        tables.chain(self.segments.iter().flat_map(Entry::stored))
+    }
+
+    /// Marks this state as put in place by the commit `sequence`: see [`Track::epoch`].
+    pub fn restored(self, sequence: u64) -> Self {
+        Self { epoch: sequence, ..self }
+    }
+
+    /// What changes whenever its rows do, and not when segments merge.
+    pub fn version(&self) -> Version {
+        Version { epoch: self.epoch, ordinal: self.ordinal }
+    }
+
+    /// The index with this address.
+    pub fn index(&self, address: Address) -> Option<&Index> {
+        self.indexes.iter().find(|index| index.address() == Some(address))
+    }
+
+    /// The segments whose ids may hide rows of `entry` that its bitmap does not.
+    pub fn pending<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = (usize, &'a Entry)> {
+        self.segments.iter().enumerate().filter(move |(_, later)| {
+            later.span.0 > entry.span.1 && later.span.1 > entry.resolved && entry.may_share(later)
+        })
+    }
+}
+
+impl Entry {
+    /// Its bundle and its bitmap.
+    pub fn stored(&self) -> impl Iterator<Item = &Stored> {
+        std::iter::once(&self.stored).chain(self.hidden.as_ref().map(|hidden| &hidden.stored))
+    }
+
+    fn stored_mut(&mut self) -> impl Iterator<Item = &mut Stored> {
+        std::iter::once(&mut self.stored).chain(self.hidden.as_mut().map(|it| &mut it.stored))
+    }
+
+    /// What to add to each stored integer id.
+    pub fn id_base(&self) -> i64 {
+        self.base.id.unwrap_or(0)
+    }
+
+    /// The least and greatest id that it holds, if ids are integers.
+    pub fn id_range(&self) -> Option<(i64, i64)> {
+        let base = self.id_base();
+        self.ids.map(|(least, most)| (least.wrapping_add(base), most.wrapping_add(base)))
+    }
+
+    /// Its rows, less those that its bitmap hides.
+    pub fn unhidden_rows(&self) -> u32 {
+        self.rows.saturating_sub(self.hidden.map_or(0, |hidden| hidden.rows))
+    }
+
+    fn may_share(&self, later: &Self) -> bool {
+        match (self.id_range(), later.id_range()) {
+            _ if self.rows == 0 => false,
+            (Some(ours), Some(theirs)) => ours.0 <= theirs.1 && theirs.0 <= ours.1,
+            _ => true,
+        }
+    }
+}
+
+fn is_zero(count: &u32) -> bool {
+    *count == 0
+}
