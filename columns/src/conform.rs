@@ -10,7 +10,7 @@ use arrow_cast::{CastOptions, cast, cast_with_options};
 use arrow_schema::{ArrowError, DataType, Field, FieldRef, Fields};
 use arrow_select::take::take;
 
-use crate::lists::{Lists, fixed_len, item_field};
+use crate::lists::{Lists, fixed_len, item_field, struct_field};
 use crate::{Error, Result, describe_type, temporal};
 
 /// The column `name` of a batch as the track's type, or [`Error::Clash`] if that would lose
@@ -166,12 +166,10 @@ fn convert_times(array: &ArrayRef, to: &DataType) -> Result<ArrayRef, Loss> {
 }
 
 fn convert_struct(array: &StructArray, fields: &Fields) -> Result<ArrayRef, Loss> {
-    // What lies under a null struct is arbitrary, and must not be judged.
-    let visible: UInt64Array =
-        (0..array.len()).map(|row| array.is_valid(row).then_some(row as u64)).collect();
     let mut columns = vec![None; fields.len()];
-    for (field, column) in array.fields().iter().zip(array.columns()) {
-        let (name, column) = (field.name(), take(column, &visible, None)?);
+    for (i, field) in array.fields().iter().enumerate() {
+        // What lies under a null struct is arbitrary, and must not be judged.
+        let (name, column) = (field.name(), struct_field(array, i)?);
         let place = (0..fields.len()).find(|&i| fields[i].name() == name && columns[i].is_none());
         if let Some(i) = place {
             let converted = convert(&column, fields[i].data_type());

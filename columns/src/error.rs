@@ -25,6 +25,9 @@ pub enum Error {
         /// What would be lost.
         why: String,
     },
+    /// A name that no column has.
+    #[error("{0}")]
+    Unknown(String),
     /// A filter that cannot be parsed or does not fit the columns.
     #[error("bad filter: {0}")]
     Filter(String),

@@ -8,12 +8,17 @@ compile_error!("stored values are Arrow's own bytes, so the target must be littl
 
 mod conform;
 mod error;
+mod filter;
+mod key;
 mod lists;
+mod summary;
 mod temporal;
 mod types;
 mod value;
 
 pub use conform::{conform, widen};
 pub use error::{Error, Result};
+pub use filter::{Estimate, Filter, Param, find_column};
+pub use summary::summarize;
 pub use types::{decode_type, describe_type, encode_type};
 pub use value::{Encoder, decode};

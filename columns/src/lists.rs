@@ -6,9 +6,11 @@ use std::sync::Arc;
 use arrow_array::cast::AsArray;
 use arrow_array::{
     Array, ArrayRef, FixedSizeListArray, LargeListArray, ListArray, MapArray, OffsetSizeTrait,
+    StructArray, UInt64Array,
 };
 use arrow_buffer::{ArrowNativeType, NullBuffer, OffsetBuffer};
 use arrow_schema::{ArrowError, DataType, FieldRef};
+use arrow_select::take::take;
 
 /// The field of a list's items or of a map's entries.
 pub(crate) fn item_field(data_type: &DataType) -> Option<&FieldRef> {
@@ -97,4 +99,15 @@ pub(crate) fn offsets<O: OffsetSizeTrait>(bounds: &[usize]) -> Result<OffsetBuff
     let total = bounds[bounds.len() - 1];
     O::from_usize(total).ok_or(ArrowError::OffsetOverflowError(total))?;
     Ok(OffsetBuffer::new(bounds.iter().map(|&bound| O::usize_as(bound)).collect()))
+}
+
+/// A struct's field, null wherever the struct is.
+pub(crate) fn struct_field(array: &StructArray, place: usize) -> Result<ArrayRef, ArrowError> {
+    match array.nulls() {
+        None => Ok(array.column(place).clone()),
+        Some(nulls) => {
+            let rows = UInt64Array::new((0..array.len() as u64).collect(), Some(nulls.clone()));
+            take(array.column(place), &rows, None)
+        }
+    }
 }

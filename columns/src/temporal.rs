@@ -9,12 +9,23 @@ pub(crate) const SECOND: i128 = 1_000_000_000;
 pub(crate) const DAY: i128 = 86_400 * SECOND;
 
 /// What a temporal value measures. Values compare and convert only within one clock.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Clock {
     /// Dates and timestamps, from the Unix epoch.
     Instant,
     TimeOfDay,
     Duration,
+}
+
+impl Clock {
+    /// How to write such a value in a filter.
+    pub fn examples(self) -> &'static str {
+        match self {
+            Self::Instant => "'2024-01-31' or '2024-01-31 09:30:00'",
+            Self::TimeOfDay => "'09:30:00'",
+            Self::Duration => "'90 seconds' or '2 days'",
+        }
+    }
 }
 
 /// A temporal type's clock, and the nanoseconds in one of its ticks.

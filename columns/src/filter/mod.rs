@@ -1,0 +1,108 @@
+//! Filters: SQL conditions, bound to a track's columns.
+//!
+//! `parse` reads `tokens` into a `condition`, a tree whose leaves `check` a `term` such as a
+//! column. The same tree runs on rows, and on summaries to make an `estimate`.
+
+mod bind;
+mod check;
+mod condition;
+mod estimate;
+mod like;
+mod literal;
+mod names;
+mod parse;
+mod ranges;
+mod term;
+mod tokens;
+
+use std::sync::Arc;
+
+use arrow_array::RecordBatch;
+use arrow_buffer::BooleanBuffer;
+use arrow_schema::Schema;
+
+pub use estimate::Estimate;
+pub use literal::Param;
+pub use names::find_column;
+
+use crate::{Error, Result};
+use condition::Condition;
+use ranges::Comparison;
+use term::Term;
+
+/// How deep parentheses, `NOT`, calls and arithmetic may nest.
+const MAX_DEPTH: usize = 100;
+
+fn too_deep() -> Error {
+    Error::Filter(format!("it nests more than {MAX_DEPTH} deep"))
+}
+
+/// A condition on rows, checked against a schema. Cheap to clone, and usable as a cache key.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Filter {
+    condition: Arc<Condition>,
+    columns: Arc<[String]>,
+}
+
+impl Filter {
+    /// Reads what would follow `WHERE`. Each `?`, or `$1`, `$2` and so on, stands for a parameter.
+    pub fn parse(sql: &str, params: &[Param], schema: &Schema) -> Result<Self> {
+        parse::parse(sql, params, schema).map(Self::new)
+    }
+
+    /// Keeps the rows whose `column` is at or after `since`, and before `until`.
+    pub fn time_range(
+        column: &str,
+        since: Option<Param>,
+        until: Option<Param>,
+        schema: &Schema,
+    ) -> Result<Self> {
+        let column = Term::column(schema.field(find_column(column, schema)?));
+        let bounds = [(Comparison::GreaterOrEqual, since), (Comparison::Less, until)];
+        let bounds = bounds.into_iter().filter_map(|(comparison, time)| {
+            Some(bind::compare(&column, comparison, &Term::constant((&time?).into())))
+        });
+        Ok(Self::new(Condition::all(bounds.collect::<Result<_>>()?)))
+    }
+
+    fn new(condition: Condition) -> Self {
+        let mut columns = Vec::new();
+        condition.for_each_source(&mut |source| {
+            if !columns.contains(&source.column) {
+                columns.push(source.column.clone());
+            }
+        });
+        Self { condition: Arc::new(condition), columns: columns.into() }
+    }
+
+    /// Keeps the rows that both filters keep.
+    #[must_use]
+    pub fn and(self, other: Self) -> Self {
+        let both = [self, other].map(|filter| Arc::unwrap_or_clone(filter.condition));
+        Self::new(Condition::all(both.into()))
+    }
+
+    /// The columns that the filter reads, as the schema spells them, each once.
+    pub fn columns(&self) -> &[String] {
+        &self.columns
+    }
+
+    /// The rows for which the condition is true. A column that the batch lacks is null.
+    ///
+    /// Fails only if a column of the batch does not [`conform`](crate::conform) to the schema.
+    pub fn evaluate(&self, batch: &RecordBatch) -> Result<BooleanBuffer> {
+        let rows = batch.num_rows();
+        let all = BooleanBuffer::new_set(rows);
+        let test = |test: &check::Test| test.run(rows, &|source| source.read(batch));
+        Ok(self.condition.truth(&all, &test)?.yes)
+    }
+
+    /// How much of a stripe the filter keeps, given each column's [summary](crate::summarize).
+    ///
+    /// Nothing is assumed of a column whose summary is missing or malformed.
+    pub fn estimate<'a>(&self, summary: impl Fn(&str) -> Option<&'a [u8]>) -> Estimate {
+        let test = |test: &check::Test| Ok(estimate::of_test(test, &summary));
+        let Ok(truth) = self.condition.truth::<_, std::convert::Infallible>(&Estimate::All, &test);
+        truth.yes
+    }
+}

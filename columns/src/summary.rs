@@ -1,0 +1,159 @@
+//! A few hundred bytes that describe one stripe of a column, so that a filter can skip it.
+
+use arrow_array::cast::AsArray;
+use arrow_array::{Array, ArrayRef};
+use arrow_schema::DataType;
+
+use crate::Encoder;
+use crate::key::{Key, Kind, keys};
+use crate::lists::{Lists, struct_field};
+use crate::value::frame::{self, put_varint, take_varint};
+
+/// A stripe's distinct values are all listed while they fit in this many bytes.
+const CENSUS_BYTES: usize = 768;
+/// Otherwise its sorted keys are cut into this many equal parts.
+const PARTS: usize = 8;
+/// A byte string at such a cut is shortened to this length.
+pub(crate) const PREFIX: usize = 24;
+/// Later fields of a struct go undescribed.
+const MAX_FIELDS: usize = 16;
+/// Lists longer than this on average are data such as vectors, and not worth sorting.
+const MAX_ITEMS: usize = 64;
+
+const OPAQUE: u8 = 0;
+const CENSUS: u8 = 1;
+const INTEGERS: u8 = 2;
+const BYTES: u8 = 3;
+const LIST: u8 = 4;
+const STRUCT: u8 = 5;
+
+/// Describes a stripe of a column for [`Filter::estimate`](crate::Filter::estimate).
+pub fn summarize(array: &ArrayRef) -> Vec<u8> {
+    let mut out = Vec::new();
+    write(array, &mut out);
+    out
+}
+
+fn write(array: &ArrayRef, out: &mut Vec<u8>) {
+    put_varint(out, array.len() as u64);
+    put_varint(out, array.logical_null_count() as u64);
+    match (array.data_type(), Lists::of(array)) {
+        _ if array.logical_null_count() == array.len() => out.push(CENSUS),
+        (DataType::Struct(fields), _) => {
+            out.push(STRUCT);
+            for place in 0..fields.len().min(MAX_FIELDS) {
+                let field = struct_field(array.as_struct(), place);
+                frame::put(out, |out| field.map(|field| write(&field, out)).is_ok());
+            }
+        }
+        (_, Some(Lists { items, .. })) if items.len() <= MAX_ITEMS * array.len() => {
+            out.push(LIST);
+            write(&items, out);
+        }
+        (other, _) if Kind::of(other) == Kind::Unordered => out.push(OPAQUE),
+        _ => write_ordered(array, out),
+    }
+}
+
+fn write_ordered(array: &ArrayRef, out: &mut Vec<u8>) {
+    let (key, nulls) = (keys(array), array.logical_nulls());
+    let rows = (0..array.len()).filter(|&row| nulls.as_ref().is_none_or(|n| n.is_valid(row)));
+    let mut sorted: Vec<_> = rows.map(|row| (key(row), row)).collect();
+    sorted.sort_by(|a, b| a.0.cmp(&b.0));
+    let runs = || sorted.chunk_by(|a, b| a.0 == b.0);
+
+    let mut census = vec![CENSUS];
+    let fits = Encoder::new(array).is_ok_and(|encoder| {
+        runs().all(|run| {
+            let (key, row) = &run[0];
+            if key.bytes().len() > CENSUS_BYTES {
+                return false;
+            }
+            put_varint(&mut census, run.len() as u64);
+            frame::put(&mut census, |out| encoder.encode(*row, out));
+            census.len() <= CENSUS_BYTES
+        })
+    });
+    if fits {
+        return out.extend(census);
+    }
+
+    out.push(if matches!(sorted[0].0, Key::Int(_)) { INTEGERS } else { BYTES });
+    put_varint(out, runs().count() as u64);
+    for part in 0..=PARTS {
+        let zigzag;
+        let bytes = match &sorted[part * (sorted.len() - 1) / PARTS].0 {
+            Key::Bytes(bytes) => &bytes[..bytes.len().min(PREFIX)],
+            Key::Int(n) => {
+                zigzag = ((n << 1) ^ (n >> 127)).to_le_bytes();
+                &zigzag[..zigzag.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)]
+            }
+        };
+        put_varint(out, bytes.len() as u64 + 1);
+        out.extend_from_slice(bytes);
+    }
+}
+
+/// What [`summarize`] wrote.
+pub(crate) struct Summary<'a> {
+    pub rows: u64,
+    pub nulls: u64,
+    pub detail: Detail<'a>,
+}
+
+pub(crate) enum Detail<'a> {
+    Opaque,
+    /// Every distinct value, with its number of rows.
+    Census(Vec<(Option<&'a [u8]>, u64)>),
+    /// Evenly spaced keys, from the least to the greatest.
+    Quantiles {
+        distinct: u64,
+        keys: Vec<Key<'a>>,
+    },
+    /// The summary of the items.
+    List(&'a [u8]),
+    /// The summaries of the leading fields.
+    Struct(Vec<Option<&'a [u8]>>),
+}
+
+impl<'a> Summary<'a> {
+    pub fn decode(mut bytes: &'a [u8]) -> Option<Self> {
+        let (rows, nulls) = (take_varint(&mut bytes)?, take_varint(&mut bytes)?);
+        let detail = match *bytes.split_off_first()? {
+            CENSUS => Detail::Census(repeat(bytes, |bytes| {
+                let count = take_varint(bytes)?;
+                Some((frame::take(bytes)?, count))
+            })?),
+            tag @ (INTEGERS | BYTES) => {
+                let distinct = take_varint(&mut bytes)?;
+                let keys = repeat(bytes, |bytes| {
+                    let key = frame::take(bytes)??;
+                    if tag == BYTES {
+                        return Some(Key::Bytes(key.into()));
+                    }
+                    let mut zigzag = [0; 16];
+                    zigzag.get_mut(..key.len())?.copy_from_slice(key);
+                    let zigzag = u128::from_le_bytes(zigzag);
+                    Some(Key::Int((zigzag >> 1) as i128 ^ -((zigzag & 1) as i128)))
+                });
+                Detail::Quantiles { distinct, keys: keys.filter(|k| k.len() > 1 && k.is_sorted())? }
+            }
+            LIST => Detail::List(bytes),
+            STRUCT => Detail::Struct(repeat(bytes, frame::take)?),
+            _ => Detail::Opaque,
+        };
+        (nulls <= rows).then_some(Self { rows, nulls, detail })
+    }
+
+    /// The summary of a struct's field.
+    pub fn field(self, place: usize) -> Option<Self> {
+        match self.detail {
+            Detail::Struct(fields) => Self::decode((*fields.get(place)?)?),
+            _ => (self.nulls == self.rows).then_some(self),
+        }
+    }
+}
+
+fn repeat<'a, T>(mut bytes: &'a [u8], read: impl Fn(&mut &'a [u8]) -> Option<T>) -> Option<Vec<T>> {
+    std::iter::from_fn(|| (!bytes.is_empty()).then(|| read(&mut bytes))).collect()
+}
