@@ -1,16 +1,17 @@
 """Measures cold queries: a new process each, with the proxy's counts of what it asked for."""
 
 import statistics
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass
 
+from hashlake_bench.results import Section
 from hashlake_bench.rig import Rig, Traffic
 from hashlake_bench.systems import Question, System, Timing
 
 MILLISECONDS = "Cold query, ms"
-ROUND_TRIPS = "Cold query, round trips"
-REQUESTS = "Cold query, requests"
-MEGABYTES = "Cold query, MB"
+ROUND_TRIPS = "Round trips"
+REQUESTS = "Requests"
+MEGABYTES = "MB read"
 
 
 @dataclass(frozen=True)
@@ -29,14 +30,19 @@ class ColdRuns:
     def median(self, label: str) -> float:
         return statistics.median(self.samples()[label])
 
+    def worst(self) -> dict[str, float]:
+        return {label: max(values) for label, values in self.samples().items()}
+
     def figures(self) -> dict[str, float | str]:
         figures: dict[str, float | str] = {label: self.median(label) for label in self.samples()}
-        most = [max(self.samples()[label]) for label in (ROUND_TRIPS, REQUESTS, MEGABYTES)]
-        figures["Cold query, most round trips; requests; MB"] = "{}; {}; {:.1f}".format(*most)
+        most = [self.worst()[label] for label in (ROUND_TRIPS, REQUESTS, MEGABYTES)]
+        figures["Most round trips; requests; MB"] = "{}; {}; {:.1f}".format(*most)
+        if whole := [ms for each in self.timings if (ms := each.process_milliseconds)]:
+            figures["The whole process, ms"] = statistics.median(whole)
         return figures
 
 
-def measure(rig: Rig, system: System, questions: Iterable[Question]) -> ColdRuns:
+def measure(rig: Rig, system: System, questions: Sequence[Question]) -> ColdRuns:
     """Asks the n-th question with the set's n-th query vector."""
     runs = ColdRuns([], [])
     for row, question in enumerate(questions):
@@ -44,3 +50,11 @@ def measure(rig: Rig, system: System, questions: Iterable[Question]) -> ColdRuns
         runs.timings.append(system.cold(question, row))
         runs.traffic.append(rig.take_traffic())
     return runs
+
+
+def expect_within(
+    section: Section, worst: dict[str, float], *, round_trips: int, requests: int, megabytes: int
+) -> None:
+    """Holds every query to the limits, and not only the median one."""
+    for label, bound in (ROUND_TRIPS, round_trips), (REQUESTS, requests), (MEGABYTES, megabytes):
+        section.expect(f"{label}, in the worst query", worst.get(label), "at most", bound)

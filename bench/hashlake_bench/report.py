@@ -1,42 +1,53 @@
-"""Writes a run's results as JSON, Markdown and plots."""
+"""Keeps the report: each section as it was last measured, in JSON, in Markdown and as a plot."""
 
 import json
+import os
+import platform
 import re
 from dataclasses import asdict
 from pathlib import Path
 
-from hashlake_bench import plot
-from hashlake_bench.results import OURS, Section, ratio
+from hashlake_bench import plot, rig
+from hashlake_bench.results import OURS, RECALL, Section, now, ratio
 
 _VERDICTS = {True: "met", False: "**missed**", None: "not measured"}
+_PREAMBLE = f"""# Benchmark results
+
+No latency here is a measurement of AWS: the store is a local S3 server behind a proxy that adds \
+{rig.DELAY_MS} ms to each request and carries {rig.MEGABYTES_A_SECOND} MB/s on each connection. \
+In brackets is a figure over hashlake's."""
 
 
-def write(folder: Path, setting: dict[str, str], sections: list[Section]) -> str:
-    """Fills `folder`, and returns the Markdown."""
+def add(folder: Path, section: Section) -> str:
+    """Puts a section into the report, in place of any of its title, and returns its Markdown."""
     folder.mkdir(parents=True, exist_ok=True)
-    results = {"setting": setting, "sections": [_as_json(section) for section in sections]}
-    (folder / "results.json").write_text(json.dumps(results, indent=2) + "\n")
+    blocks = [f"## {section.title}", *_tables(section), *section.notes]
+    blocks += [f"**Failed:** {_cell(failure)}" for failure in section.failures]
+    if section.curves:
+        image = re.sub(r"\W+", "-", section.title.split(":")[0].lower()) + ".png"
+        plot.recall_against_cost(section, folder / image)
+        blocks.append(f"![Recall against the cost of a cold query]({image})")
+    markdown = "\n\n".join([*blocks, f"Measured {now()} on {_machine()}."])
 
-    blocks = [
-        "# Benchmark results",
-        "No latency here is a measurement of AWS. In brackets: a figure over hashlake's.",
-        "\n".join(f"- {name}: {value}" for name, value in setting.items()),
-    ]
-    for section in sections:
-        blocks += [f"## {section.title}", *_tables(section), *section.notes]
-        blocks += [f"**Failed:** {_cell(failure)}" for failure in section.failures]
-        if section.curves:
-            image = re.sub(r"\W+", "-", section.title.split(":")[0].lower()) + ".png"
-            plot.recall_against_cost(section, folder / image)
-            blocks.append(f"![Recall against the cost of a cold query]({image})")
-    markdown = "\n\n".join(blocks) + "\n"
-    (folder / "report.md").write_text(markdown)
+    file = folder / "results.json"
+    results = json.loads(file.read_text()) if file.exists() else {}
+    targets = [{**asdict(target), "met": target.met} for target in section.targets]
+    results[section.title] = {**asdict(section), "targets": targets, "markdown": markdown}
+    draft = file.with_suffix(".partial")
+    draft.write_text(json.dumps(results, indent=2) + "\n")
+    draft.replace(file)
+
+    verdicts = [target["met"] for each in results.values() for target in each["targets"]]
+    tally = ", ".join(f"{verdicts.count(met)} {word}" for met, word in _VERDICTS.items())
+    page = [_PREAMBLE, f"Targets: {tally}.", *(each["markdown"] for each in results.values())]
+    (folder / "report.md").write_text("\n\n".join(page) + "\n")
     return markdown
 
 
-def _as_json(section: Section) -> dict[str, object]:
-    targets = [{**asdict(target), "met": target.met} for target in section.targets]
-    return {**asdict(section), "targets": targets}
+def _machine() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None
+    return f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}"
 
 
 def _tables(section: Section) -> list[str]:
@@ -46,7 +57,7 @@ def _tables(section: Section) -> list[str]:
         for label in section.figures
     ]
     targets = [
-        [each.claim, f"{each.relation} {each.bound:g}", _shown(each.value), _VERDICTS[each.met]]
+        [each.claim, f"{each.relation} {each.bound:g}", _shown(each.value, 4), _VERDICTS[each.met]]
         for each in section.targets
     ]
     headed = (["", *systems], figures), (["Target", "Bound", "Measured", ""], targets)
@@ -56,13 +67,15 @@ def _tables(section: Section) -> list[str]:
 def _compared(section: Section, label: str, system: str) -> str:
     shown = _shown(section.figures[label].get(system))
     over_ours = ratio(section.figure(label, system), section.figure(label))
-    return shown if system == OURS or over_ours is None else f"{shown} ({_shown(over_ours)}x)"
+    if system == OURS or over_ours is None or label.startswith(RECALL):
+        return shown
+    return f"{shown} ({_shown(over_ours)}x)"
 
 
-def _shown(value: float | str | None) -> str:
+def _shown(value: float | str | None, digits: int = 3) -> str:
     if value is None or isinstance(value, str):
         return value or ""
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.{digits}g}"
 
 
 def _table(header: list[str], rows: list[list[str]]) -> str:

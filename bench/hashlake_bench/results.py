@@ -1,15 +1,23 @@
 """What a suite hands back: figures side by side, targets, and curves to plot."""
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import datetime, timezone
 from typing import Literal
 
 from hashlake_bench import cache
 from hashlake_bench.errors import BenchError
 
 OURS = "hashlake"
+RECALL = "Recall@10"
 Relation = Literal["at most", "at least", "under"]
+_HOLDS = {"at most": operator.le, "at least": operator.ge, "under": operator.lt}
+
+
+def now() -> str:
+    return datetime.now(timezone.utc).strftime("%Y-%m-%d %H:%M UTC")
 
 
 @dataclass(frozen=True)
@@ -25,11 +33,7 @@ class Target:
     def met(self) -> bool | None:
         if self.value is None:
             return None
-        return {
-            "at most": self.value <= self.bound,
-            "at least": self.value >= self.bound,
-            "under": self.value < self.bound,
-        }[self.relation]
+        return bool(_HOLDS[self.relation](self.value, self.bound))
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,10 @@ class Point:
     milliseconds: float
     requests: float
     megabytes: float
+
+    def __str__(self) -> str:
+        cost = f"{self.milliseconds:.0f} ms, {self.requests:.0f} requests, {self.megabytes:.1f} MB"
+        return f"{self.recall:.3f}: {cost}"
 
 
 @dataclass
@@ -54,13 +62,17 @@ class Section:
     notes: list[str] = field(default_factory=list)
     failures: list[str] = field(default_factory=list)
 
-    def record(self, system: str, figures: dict[str, float | str]) -> None:
+    def record(self, system: str, figures: Mapping[str, float | str]) -> None:
         for label, value in figures.items():
             self.figures.setdefault(label, {})[system] = value
 
     def figure(self, label: str, system: str = OURS) -> float | None:
         value = self.figures.get(label, {}).get(system)
         return None if isinstance(value, str) else value
+
+    def over(self, label: str, system: str) -> float | None:
+        """hashlake's figure over another system's."""
+        return ratio(self.figure(label), self.figure(label, system))
 
     def expect(self, claim: str, value: float | None, relation: Relation, bound: float) -> None:
         self.targets.append(Target(claim, value, relation, bound))

@@ -5,7 +5,9 @@ from collections.abc import Callable
 _FIRST_GUESS = 16
 
 
-def fewest_probes(recall_at: Callable[[int], float], wanted: float, cells: int, tolerance: float = 1.15) -> int | None:
+def fewest_probes(
+    recall_at: Callable[[int], float], wanted: float, cells: int, tolerance: float = 1.15
+) -> int | None:
     """The fewest probes that reach `wanted`, within a factor; None if all `cells` fall short."""
     short, enough = 0, min(_FIRST_GUESS, cells)
     while recall_at(enough) < wanted:

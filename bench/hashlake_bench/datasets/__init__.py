@@ -9,18 +9,21 @@ import numpy as np
 
 from hashlake_bench import cache
 from hashlake_bench.datasets import own
-from hashlake_bench.datasets.dataset import Dataset, Rows
+from hashlake_bench.datasets.dataset import FEWEST_ROWS, Dataset, Rows
 from hashlake_bench.errors import BenchError
 
-__all__ = ["BUILT_IN", "Dataset", "load", "sample"]
+__all__ = ["BUILT_IN", "FEWEST_ROWS", "Dataset", "Rows", "load"]
 
 BUILT_IN = ("sift", "wordnet", "fashion")
 
 
-def load(name: str) -> Dataset:
-    """A built-in set, or the one in a `.fvecs` or `.npy` file."""
-    if name in BUILT_IN:
-        return _built_in(name)
+def load(name: str, rows: int | None = None) -> Dataset:
+    """A built-in set or the one in a `.fvecs` or `.npy` file, cut to `rows` if that is given."""
+    whole = _built_in(name) if name in BUILT_IN else _own(name)
+    return whole if rows is None else _sample(whole, rows)
+
+
+def _own(name: str) -> Dataset:
     path = Path(name).resolve()
     if path.suffix not in own.SUFFIXES or not path.is_file():
         raise BenchError(f"no set {name!r}: name {', '.join(BUILT_IN)}, or a .fvecs or .npy file")
@@ -30,7 +33,7 @@ def load(name: str) -> Dataset:
     return Dataset(folder) if folder.exists() else Dataset.write(folder, *own.build(path))
 
 
-def sample(whole: Dataset, rows: int) -> Dataset:
+def _sample(whole: Dataset, rows: int) -> Dataset:
     """A set with the same queries and a seeded choice of the rows, for quick runs."""
     if rows >= len(whole.base):
         return whole

@@ -12,6 +12,7 @@ from hashlake_bench import cache, exact
 from hashlake_bench.exact import Hits, RowNumbers, Vectors
 
 QUERIES = 1_000
+FEWEST_ROWS = 1_000
 TRUTH_DEPTH = 100
 _ROW_GROUP = 65_536
 
@@ -68,6 +69,10 @@ class Dataset:
     def name(self) -> str:
         return self.folder.name
 
+    def is_from(self, *names: str) -> bool:
+        """Whether this is one of the named sets, a sample of one, or a file named after one."""
+        return self.name.split("-")[0] in names
+
     @property
     def parquet(self) -> Path:
         return self.folder / "base.parquet"
@@ -94,5 +99,5 @@ class Dataset:
         return {name: table[name].combine_chunks() for name in self.column_names}
 
     def recall(self, hits: Hits) -> float:
-        """Recall@10 of the answers to the first `len(hits)` queries."""
-        return exact.recall(self.base, self.queries[: len(hits)], self.truth[: len(hits)], hits)
+        """Recall@10 of the answers to all the queries."""
+        return exact.recall(self.base, self.queries, self.truth, hits)

@@ -10,7 +10,18 @@ from numpy.typing import NDArray
 from hashlake_bench import cache
 from hashlake_bench.datasets.dataset import Rows
 
-LABELS = ("top", "trouser", "pullover", "dress", "coat", "sandal", "shirt", "sneaker", "bag", "boot")
+LABELS = (
+    "top",
+    "trouser",
+    "pullover",
+    "dress",
+    "coat",
+    "sandal",
+    "shirt",
+    "sneaker",
+    "bag",
+    "boot",
+)
 
 
 def build(_pieces: Path) -> tuple[Rows, Rows]:

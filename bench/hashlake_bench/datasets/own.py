@@ -4,11 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from hashlake_bench.datasets.dataset import QUERIES, Rows
+from hashlake_bench.datasets.dataset import FEWEST_ROWS, QUERIES, Rows
 from hashlake_bench.errors import BenchError
 from hashlake_bench.exact import Vectors
 
 SUFFIXES = (".fvecs", ".npy")
+_FEWEST_QUERIES = 100
 
 
 def build(path: Path) -> tuple[Rows, Rows]:
@@ -19,9 +20,11 @@ def build(path: Path) -> tuple[Rows, Rows]:
         queries = _read(query_path)
         if queries.shape[1] != base.shape[1]:
             raise BenchError(f"{query_path} and {path} differ in dimension")
+        if len(base) < FEWEST_ROWS or len(queries) < _FEWEST_QUERIES:
+            raise BenchError(f"{path} needs {FEWEST_ROWS} rows, and {_FEWEST_QUERIES} queries")
         return Rows(base, {}), Rows(queries[:QUERIES], {})
-    if len(base) < 2 * QUERIES:
-        raise BenchError(f"{path} has {len(base)} rows; holding out queries needs {2 * QUERIES}")
+    if len(base) < (needed := FEWEST_ROWS + QUERIES):
+        raise BenchError(f"{path} has {len(base)} rows; holding out queries needs {needed}")
     return Rows(base, {}).hold_out()
 
 
@@ -29,7 +32,7 @@ def _read(path: Path) -> Vectors:
     try:
         array = _read_fvecs(path) if path.suffix == ".fvecs" else np.load(path)
         vectors = np.ascontiguousarray(array, dtype=np.float32)
-    except (OSError, ValueError, EOFError) as error:
+    except (OSError, ValueError, TypeError, EOFError) as error:
         raise BenchError(f"cannot read {path}: {error}") from error
     if vectors.ndim != 2 or vectors.size == 0:
         raise BenchError(f"{path} has shape {vectors.shape}; it must hold one vector a row")

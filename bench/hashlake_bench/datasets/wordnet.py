@@ -44,7 +44,9 @@ def _synsets(package: Path) -> Iterator[tuple[str, str, str]]:
 
 def _embed(texts: list[str], pieces: Path) -> Vectors:
     tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json")).compile()
-    encoded = tokenizer.encode_batch(texts, padding=None, truncation=Truncation(max_length=MAX_TOKENS))
+    encoded = tokenizer.encode_batch(
+        texts, padding=None, truncation=Truncation(max_length=MAX_TOKENS)
+    )
     tokens = [encoding.ids for encoding in encoded]
 
     onnxruntime.disable_telemetry_events()

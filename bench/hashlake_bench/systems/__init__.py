@@ -2,10 +2,22 @@
 
 from hashlake_bench.systems.hashlake import Hashlake
 from hashlake_bench.systems.peer import Peer
-from hashlake_bench.systems.system import Layout, Question, System, Timing, Warm
+from hashlake_bench.systems.system import (
+    Crowd,
+    Filter,
+    Layout,
+    Question,
+    System,
+    Timing,
+    Warm,
+    Writes,
+)
 
 __all__ = [
+    "IN_A_BUCKET",
     "NAMES",
+    "Crowd",
+    "Filter",
     "Hashlake",
     "Layout",
     "Peer",
@@ -13,10 +25,12 @@ __all__ = [
     "System",
     "Timing",
     "Warm",
+    "Writes",
     "named",
 ]
 
-NAMES = ("hashlake", "lancedb", "dreamdb", "faiss")
+IN_A_BUCKET = ("hashlake", "lancedb", "dreamdb")
+NAMES = (*IN_A_BUCKET, "faiss")
 
 
 def named(name: str) -> type[System]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import dreamdb
 import numpy as np
+import pyarrow as pa
 
 from hashlake_bench.exact import K, Vectors
 from hashlake_bench.systems.peer import Peer
@@ -17,6 +18,7 @@ _TRAINING_ROWS_A_CELL = 64
 
 class DreamDb(Peer):
     name = "dreamdb"
+    slow_to_ingest = True
 
     def describe(self) -> str:
         return f"{version('dreamdb')}, IVF, {self.cells} cells, no columns"
@@ -41,6 +43,18 @@ class DreamDb(Peer):
     def search(self, handle: Any, question: Question, vector: Vectors) -> list[int]:
         batches = handle.iter_vector("vector", vector, K, nprobe=question.probes, fields=[])
         return [anchor for batch in batches for anchor in batch["_time_anchors"]]
+
+    def create(self, rows: pa.Table) -> None:
+        schema = dreamdb.Schema().add_embedding("vector", self.data.base.shape[1])
+        self.append(
+            dreamdb.Dataset.create(_DATASET, schema, self._backend(self.place.server)), rows
+        )
+
+    def append(self, handle: Any, rows: pa.Table) -> None:
+        handle.append_many(rows.rename_columns({"id": "_anchor"}).to_pylist())
+
+    def count(self, handle: Any) -> int:
+        return int(handle.count())
 
     def _backend(self, endpoint: str) -> str:
         return f"{endpoint}/{self.place.bucket}/{self.place.prefix}"

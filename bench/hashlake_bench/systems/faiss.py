@@ -1,13 +1,15 @@
 """FAISS in memory: the yardstick for warm queries. It has no bucket, so nothing else is timed."""
 
+import json
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import asdict, dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import faiss
+import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from hashlake_bench import cache, tuning
@@ -18,6 +20,7 @@ from hashlake_bench.systems.system import Warm
 
 _REFINE_FACTORS = (2, 3, 4, 6, 10, 20, 50)
 _REPEATS = 3
+_MORE_THAN_ANY_CACHE = 256 << 20
 _LEAST_ROWS_A_CELL = 39
 
 
@@ -47,7 +50,7 @@ class Faiss:
         self._queries = normalised(data.queries)
         codes = f"PQ{dim if dim % 2 else dim // 2}x4fs,RFlat" if fast_scan else "Flat"
         self._factory = f"IVF{self._cells},{codes}"
-        self._index = self._load()
+        self._file = data.folder / f"{self._factory}.{faiss.__version__}.faiss"
 
     def describe(self) -> str:
         blas = {pool["architecture"] for pool in threadpool_info() if pool.get("architecture")}
@@ -57,9 +60,13 @@ class Faiss:
         rows = self._index.search(self._queries, K, params=setting.parameters())[1]
         return self._data.recall([hits[hits >= 0] for hits in rows])
 
-    def tune(self, wanted: float) -> Setting:
-        """The fastest setting that reaches the recall."""
-        settings = list(self._reaching(wanted))
+    def tuned(self, wanted: float) -> Setting:
+        """The fastest setting that reaches the recall. Only the list of those that do is kept."""
+        file = self._file.with_suffix(f".{wanted:.4f}.json")
+        if not file.exists():
+            with cache.building(file) as draft:
+                draft.write_text(json.dumps([asdict(each) for each in self._reaching(wanted)]))
+        settings = [Setting(**each) for each in json.loads(file.read_text())]
         if not settings:
             raise BenchError(f"{self._factory} does not reach a recall of {wanted:.3f}")
         with threadpool_limits(1):
@@ -88,20 +95,22 @@ class Faiss:
         """Queries a second, at the best of a few repeats."""
         parameters, best = setting.parameters(), math.inf
         for _ in range(_REPEATS):
+            # Pushes what the last repeat read out of the processor's caches.
+            np.ones(_MORE_THAN_ANY_CACHE, np.uint8).max()
             start = time.perf_counter()
             for queries in calls:
                 self._index.search(queries, K, params=parameters)
             best = min(best, time.perf_counter() - start)
         return sum(map(len, calls)) / best
 
-    def _load(self) -> Any:
-        file = self._data.folder / f"{self._factory}.{faiss.__version__}.faiss"
-        if not file.exists():
+    @cached_property
+    def _index(self) -> Any:
+        if not self._file.exists():
             cache.progress(f"building {self._factory}")
             base = normalised(self._data.base)
             index = faiss.index_factory(base.shape[1], self._factory)
             index.train(base)
             index.add(base)
-            with cache.building(file) as draft:
+            with cache.building(self._file) as draft:
                 faiss.write_index(index, str(draft))
-        return faiss.read_index(str(file))
+        return faiss.read_index(str(self._file))

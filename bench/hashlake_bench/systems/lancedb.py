@@ -5,6 +5,7 @@ from importlib.metadata import version
 from typing import Any
 
 import lancedb
+import pyarrow as pa
 import pyarrow.parquet as pq
 from lancedb.index import FTS, Bitmap, IvfSq
 
@@ -51,9 +52,18 @@ class LanceDb(Peer):
         if question.exact:
             query = query.bypass_vector_index()
         if question.where:
-            query = query.where(question.where, prefilter=True)
+            query = query.where(str(question.where), prefilter=True)
         hits = query.select(["id", *self.data.column_names]).limit(K).to_arrow()
         return list(hits["id"].to_pylist())
+
+    def create(self, rows: pa.Table) -> None:
+        self._connect(self.place.server).create_table(_TABLE, rows)
+
+    def append(self, handle: Any, rows: pa.Table) -> None:
+        handle.add(rows)
+
+    def count(self, handle: Any) -> int:
+        return int(handle.count_rows())
 
     def rehearse(self) -> None:
         table = lancedb.connect("memory://").create_table(_TABLE, [{"vector": [1.0, 0.0]}])

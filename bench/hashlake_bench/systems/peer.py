@@ -8,11 +8,14 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property, partial
+from threading import Barrier
 from typing import Any, TypeVar
+
+import pyarrow as pa
 
 from hashlake_bench.errors import BenchError
 from hashlake_bench.exact import Hits, Vectors
-from hashlake_bench.systems.system import Layout, Question, System, Timing, Warm
+from hashlake_bench.systems.system import Crowd, Layout, Question, System, Timing, Warm, Writes
 
 T = TypeVar("T")
 
@@ -20,6 +23,8 @@ T = TypeVar("T")
 _WARM_BATCH = 48
 _WARM_SINGLES = 24
 _CONCURRENT_QUERIES = 8
+_SECONDS_TO_GATHER = 300
+_SPAWN = multiprocessing.get_context("spawn")
 
 
 class Peer(System):
@@ -33,6 +38,17 @@ class Peer(System):
 
     @abstractmethod
     def search(self, handle: Any, question: Question, vector: Vectors) -> list[int]: ...
+
+    @abstractmethod
+    def create(self, rows: pa.Table) -> None:
+        """Makes a small store for writers to append to."""
+
+    @abstractmethod
+    def append(self, handle: Any, rows: pa.Table) -> None:
+        """Commits the rows, or raises."""
+
+    @abstractmethod
+    def count(self, handle: Any) -> int: ...
 
     def rehearse(self) -> None:
         """Triggers whatever the library imports on first use, without touching the store."""
@@ -58,6 +74,18 @@ class Peer(System):
     def warm(self, question: Question) -> Warm:
         """Uses every core, since neither peer can be held to one thread."""
         return _in_new_process(partial(self._time_warm, question))
+
+    def write(self, crowd: Crowd) -> Writes:
+        """The clock starts once every writer has started its process and opened the store."""
+        with _blamed_on_peer(), _SPAWN.Manager() as manager:
+            self.create(crowd.batch(self.data, 0))
+            work = partial(self._time_writer, crowd, manager.Barrier(crowd.writers))
+            with ProcessPoolExecutor(crowd.writers, _SPAWN) as pool:
+                seconds, each = zip(*pool.map(work, range(crowd.writers)), strict=True)
+            rows = self.count(self.open(self.place.server))
+        landed = [ms for writer in each for ms in writer]
+        refused = crowd.writers * crowd.commits - len(landed)
+        return Writes(max(seconds), landed, refused, rows - crowd.rows)
 
     def __reduce__(self) -> tuple[type["Peer"], tuple[object, ...]]:
         """A new process starts with no handle."""
@@ -95,6 +123,21 @@ class Peer(System):
         apart = _seconds(lambda: [self.search(handle, question, each) for each in singles])
         return Warm(len(batch) / together, len(singles) / apart)
 
+    def _time_writer(self, crowd: Crowd, start: Barrier, writer: int) -> tuple[float, list[float]]:
+        """The writer's seconds in all, and the milliseconds of each commit that was accepted."""
+        batches = [crowd.batch(self.data, number) for number in crowd.numbers(writer)]
+        self.rehearse()
+        handle = self.open(self.place.proxy)
+        start.wait(_SECONDS_TO_GATHER)
+        began, landed = time.perf_counter(), []
+        for rows in batches:
+            try:
+                landed.append(_seconds(partial(self.append, handle, rows)) * 1e3)
+            except (OSError, RuntimeError, ValueError):
+                # A stale handle would be refused for ever.
+                handle = self.open(self.place.proxy)
+        return time.perf_counter() - began, landed
+
 
 def _seconds(work: Callable[[], object]) -> float:
     start = time.perf_counter()
@@ -103,7 +146,7 @@ def _seconds(work: Callable[[], object]) -> float:
 
 
 def _in_new_process(work: Callable[[], T]) -> T:
-    with _blamed_on_peer(), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with _blamed_on_peer(), ProcessPoolExecutor(1, _SPAWN) as pool:
         return pool.submit(work).result()
 
 

@@ -4,17 +4,42 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from hashlake_bench.datasets import Dataset
-from hashlake_bench.exact import Hits
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from hashlake_bench.datasets import Dataset, Rows
+from hashlake_bench.exact import Hits, RowNumbers
 from hashlake_bench.place import Place
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns that queries will filter on and search for keywords."""
+    """The columns that queries will filter on and search for keywords, and a count of cells."""
 
     filtered: tuple[str, ...] = ()
     keywords: str | None = None
+    cells: int | None = None
+
+    @property
+    def label(self) -> str:
+        parts = [*self.filtered, self.keywords, self.cells]
+        return "-".join(str(part) for part in parts if part) or "plain"
+
+
+@dataclass(frozen=True)
+class Filter:
+    """Keeps the rows whose column holds one of the values. As text, it is SQL."""
+
+    column: str
+    values: tuple[str, ...]
+
+    def __str__(self) -> str:
+        quoted = ", ".join("'" + value.replace("'", "''") + "'" for value in self.values)
+        return f"{self.column} " + (f"IN ({quoted})" if len(self.values) > 1 else f"= {quoted}")
+
+    def rows(self, data: Dataset) -> RowNumbers:
+        return np.flatnonzero(pc.is_in(data.columns()[self.column], pa.array(self.values)))
 
 
 @dataclass(frozen=True)
@@ -23,9 +48,18 @@ class Question:
 
     probes: int | None = None
     exact: bool = False
-    where: str | None = None
+    where: Filter | None = None
     keywords: str | None = None
     by_vector: bool = True
+
+    @property
+    def effort(self) -> str:
+        if self.exact:
+            return "exact"
+        return f"{self.probes} probes" if self.probes else "no flags"
+
+    def __str__(self) -> str:
+        return self.effort + (f", where {self.where}" if self.where else "")
 
 
 @dataclass(frozen=True)
@@ -42,8 +76,37 @@ class Warm:
 
     batch: float
     single: float
-    requests: int | None = None
-    hits: Hits | None = None
+
+
+@dataclass(frozen=True)
+class Crowd:
+    """Writers that start together. Each makes `commits` commits of `rows` new rows."""
+
+    writers: int
+    commits: int
+    rows: int
+
+    def __str__(self) -> str:
+        return f"{self.commits} commits each, of {self.rows} row{'s' * (self.rows > 1)}"
+
+    def batch(self, data: Dataset, number: int) -> pa.Table:
+        """Batch 0 creates the store."""
+        ids = np.arange(number * self.rows, (number + 1) * self.rows)
+        return Rows(data.base[ids % len(data.base)], {}).table().set_column(0, "id", [ids])
+
+    def numbers(self, writer: int) -> range:
+        """The batches of one writer."""
+        return range(1 + writer * self.commits, 1 + (writer + 1) * self.commits)
+
+
+@dataclass(frozen=True)
+class Writes:
+    """What a crowd achieved: the time of each acknowledged commit, and the rows found after."""
+
+    seconds: float
+    milliseconds: list[float]
+    refused: int
+    rows_added: int
 
 
 @dataclass(frozen=True)
@@ -51,12 +114,17 @@ class System(ABC):
     """One system's store of one data set."""
 
     name: ClassVar[str]
+    slow_to_ingest: ClassVar[bool] = False
     place: Place
     data: Dataset
 
     @abstractmethod
     def describe(self) -> str:
         """The version, and the settings that shape the store."""
+
+    def fingerprint(self) -> str:
+        """Changes whenever a kept store must be made again."""
+        return self.describe()
 
     @abstractmethod
     def ingest(self, layout: Layout) -> float:
@@ -69,3 +137,7 @@ class System(ABC):
     @abstractmethod
     def cold(self, question: Question, row: int) -> Timing:
         """Answers query `row` in a new process."""
+
+    @abstractmethod
+    def write(self, crowd: Crowd) -> Writes:
+        """Creates a small store, then times the crowd's commits to it."""

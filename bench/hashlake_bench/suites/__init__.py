@@ -1,0 +1,42 @@
+"""The suites. To add one, write its parts in a module here and list them in `SUITES`."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from hashlake_bench.datasets import BUILT_IN
+from hashlake_bench.results import Section
+from hashlake_bench.run import Run
+from hashlake_bench.suites import filters, search, warm, writers
+
+Part = Callable[[Run], Iterable[Section]]
+"""Runs on its own, and takes within that run every timing that its targets compare."""
+
+
+@dataclass(frozen=True)
+class Suite:
+    sets: tuple[str, ...]
+    parts: dict[str, Part]
+
+
+SUITES = {
+    "search": Suite(
+        BUILT_IN,
+        {
+            "ingest": search.ingest,
+            "tune": search.tune,
+            "cold": search.cold_query,
+            "stalls": search.stalls,
+            "curve": search.curve,
+            "warm": warm.warm_query,
+            "start-up": warm.start_up,
+        },
+    ),
+    "filters": Suite(
+        ("wordnet",),
+        {"tune": filters.tune, "where": filters.where, "keywords": filters.keywords},
+    ),
+    "writers": Suite(
+        ("sift",),
+        {"short-lived": writers.short_lived, "long-lived": writers.long_lived},
+    ),
+}
