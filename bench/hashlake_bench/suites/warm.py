@@ -1,6 +1,6 @@
 """Where no network is waited for: queries after a prefetch, and the start of the command."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from hashlake_bench.exact import WANTED_RECALL
@@ -84,7 +84,7 @@ def _ours(run: Run, system: Hashlake) -> dict[str, float]:
     }
 
 
-def _rates(one_thread: list[Warm], two_threads: list[Warm]) -> dict[str, float]:
+def _rates(one_thread: Sequence[Warm], two_threads: Sequence[Warm]) -> dict[str, float]:
     return {
         _BATCH: max(each.batch for each in one_thread),
         _BATCH_ON_TWO: max(each.batch for each in two_threads),
