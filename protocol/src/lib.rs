@@ -10,6 +10,7 @@ mod address;
 pub mod cbor;
 mod error;
 mod id;
+pub mod memory;
 mod metric;
 pub mod pack;
 pub mod seeded;

@@ -1,0 +1,316 @@
+//! Blobs: named byte strings of any size.
+//!
+//! The content of a blob is a bundle of checksummed chunks. The names are a memory like any other,
+//! whose layers hold those bundles. A layer has two tables: one from name to blob, and one from
+//! address to bundle, by which a writer finds content that is already stored.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::table::{self, Cursor, KeyRange, Row, Table, TableWriter};
+use super::{Contents, Engine, Layer, LayerId, Replay, Sides, Sink, Source, read_held, write_held};
+use crate::pack::{Extent, Lane, Stored};
+use crate::wire::{self, Reader};
+use crate::{Address, Error, Result};
+
+/// The kind of the memory that names blobs.
+pub const KIND: &str = "blob";
+/// That memory's name, which no other may have.
+pub const MEMORY: &str = "/blobs";
+/// The longest name, in bytes.
+pub const MAX_NAME_BYTES: usize = 4096;
+/// What a read by range is rounded out to.
+pub const CHUNK_BYTES: usize = 256 << 10;
+
+const VERSION: u8 = 1;
+const LAYER: &str = "blob layer";
+const CONTENT: &str = "blob";
+
+/// What a name stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Blob {
+    /// The address of its bytes.
+    pub address: Address,
+    /// How many there are.
+    pub size: u64,
+    /// The bundle that holds them.
+    pub content: Stored,
+}
+
+impl Blob {
+    /// Encodes a blob, or with `None` the tombstone of one.
+    fn encode(blob: Option<&Self>) -> Vec<u8> {
+        let mut out = Vec::new();
+        if let Some(blob) = blob {
+            out.extend_from_slice(blob.address.digest());
+            wire::put_varint(&mut out, blob.size);
+            write_held(&mut out, &blob.content);
+        }
+        out
+    }
+
+    fn decode(bytes: &[u8], table: &Table) -> Result<Option<Self>> {
+        if bytes.is_empty() {
+            return Ok(None);
+        }
+        let mut reader = Reader::new(LAYER, bytes);
+        let (address, size) = (Address::from_digest(reader.array()?), reader.varint()?);
+        let content = read_held(&mut reader, &table.stored)?;
+        reader.finish().map(|()| Some(Self { address, size, content }))
+    }
+}
+
+/// Writes a blob's content, a chunk at a time.
+#[derive(Debug, Default)]
+pub struct ContentWriter {
+    hasher: blake3::Hasher,
+    chunks: Vec<u8>,
+}
+
+impl ContentWriter {
+    /// Adds a chunk. All but the last have [`CHUNK_BYTES`], and none is empty.
+    pub fn push(&mut self, sink: &mut dyn Sink, chunk: &[u8]) -> Result<()> {
+        let alone = self.chunks.is_empty() && chunk.len() < CHUNK_BYTES;
+        sink.put(if alone { Lane::Root } else { Lane::Packs(0) }, chunk)?.write(&mut self.chunks);
+        self.hasher.update(chunk);
+        Ok(())
+    }
+
+    /// The bundle's root, then the address and size of the content.
+    pub fn finish(self) -> (Vec<u8>, Address, u64) {
+        let address = Address::from_digest(self.hasher.finalize().into());
+        ([&[VERSION], &self.chunks[..]].concat(), address, self.hasher.count())
+    }
+}
+
+/// The chunks of `blob`, given the root of its content.
+pub fn chunks(blob: &Blob, root: &[u8]) -> Result<Vec<Extent>> {
+    let mut reader = Reader::new(CONTENT, root);
+    Error::check_version(CONTENT, reader.u8()?.into(), VERSION.into())?;
+    let (mut chunks, mut left) = (Vec::new(), blob.size);
+    while left > 0 {
+        let chunk = Extent::read(&mut reader)?;
+        if u64::from(chunk.len) != left.min(CHUNK_BYTES as u64) {
+            return Err(reader.malformed("a chunk has the wrong length"));
+        }
+        left -= u64::from(chunk.len);
+        chunks.push(chunk);
+    }
+    reader.finish().map(|()| chunks)
+}
+
+/// For each chunk that `range` touches, its number and the part of it that is wanted.
+pub fn parts(range: Range<u64>) -> impl Iterator<Item = (usize, Range<usize>)> {
+    let size = CHUNK_BYTES as u64;
+    let end = if range.is_empty() { 0 } else { range.end.div_ceil(size) };
+    (range.start / size..end).map(move |chunk| {
+        let within = |at: u64| at.saturating_sub(chunk * size).min(size) as usize;
+        (chunk as usize, within(range.start)..within(range.end))
+    })
+}
+
+/// Writes a layer from rising names, each with its blob or, for a tombstone, none.
+pub fn write_layer(
+    sink: &mut dyn Sink,
+    entries: impl Iterator<Item = Result<(String, Option<Blob>)>>,
+) -> Result<Contents> {
+    let mut root = vec![VERSION];
+    let (mut by_address, mut holds) = (BTreeMap::new(), Vec::new());
+    let mut names = TableWriter::new(sink);
+    for entry in entries {
+        let (name, blob) = entry?;
+        names.push(name.as_bytes(), &Blob::encode(blob.as_ref()))?;
+        if let Some(blob) = blob {
+            // Writers that raced may have stored equal content twice, and both copies are named.
+            let first = by_address.entry(blob.address).or_insert_with(|| {
+                holds.push(blob.content);
+                blob
+            });
+            holds.extend((first.content != blob.content).then_some(blob.content));
+        }
+    }
+    names.finish()?.write(&mut root);
+    let mut addresses = TableWriter::new(sink);
+    for (address, blob) in &by_address {
+        addresses.push(address.digest(), &Blob::encode(Some(blob)))?;
+    }
+    addresses.finish()?.write(&mut root);
+    Ok(Contents { root, events: 0, holds })
+}
+
+/// The blobs that some layers name.
+pub struct Catalog<'a> {
+    source: &'a dyn Source,
+    layers: &'a [Layer],
+    names: Vec<Table>,
+    addresses: Vec<Table>,
+}
+
+impl<'a> Catalog<'a> {
+    /// Reads the roots of `layers`.
+    pub fn open(source: &'a dyn Source, layers: &'a [Layer]) -> Result<Self> {
+        let (mut names, mut addresses) = (Vec::new(), Vec::new());
+        for (layer, root) in layers.iter().zip(source.layer_roots(layers)?) {
+            let mut reader = Reader::new(LAYER, &root);
+            Error::check_version(LAYER, reader.u8()?.into(), VERSION.into())?;
+            for tables in [&mut names, &mut addresses] {
+                tables.push(Table { stored: layer.stored, top: Extent::read(&mut reader)? });
+            }
+            reader.finish()?;
+        }
+        Ok(Self { source, layers, names, addresses })
+    }
+
+    /// The blob with this name.
+    pub fn get(&self, name: &str) -> Result<Option<Blob>> {
+        Ok(self.newest(&self.names, name.as_bytes())?.map(|(blob, _)| blob))
+    }
+
+    /// Stored content with this address, and the layer that keeps it alive.
+    pub fn find(&self, address: Address) -> Result<Option<(Blob, LayerId)>> {
+        let found = self.newest(&self.addresses, address.digest())?;
+        Ok(found.map(|(blob, layer)| (blob, layer.id())))
+    }
+
+    /// The names that start with `prefix`, in order, each with its blob or a tombstone.
+    pub fn entries(&self, prefix: &str) -> impl Iterator<Item = Result<(String, Option<Blob>)>> {
+        let rows = Cursor::new(self.source, &self.names, KeyRange::prefix(prefix.as_bytes()));
+        rows.map(|row| {
+            let row = row?;
+            let blob = self.among(&row, 0..self.names.len())?;
+            Ok((name(row)?, blob))
+        })
+    }
+
+    fn newest(&self, tables: &[Table], key: &[u8]) -> Result<Option<(Blob, &Layer)>> {
+        let values = table::get(self.source, tables, key)?.into_iter().enumerate();
+        match values.rev().find_map(|(at, value)| Some((at, value?))) {
+            Some((at, value)) => {
+                Ok(Blob::decode(&value, &tables[at])?.map(|blob| (blob, &self.layers[at])))
+            }
+            None => Ok(None),
+        }
+    }
+
+    /// What the layers at these positions make of a row.
+    fn among(&self, row: &Row, layers: Range<usize>) -> Result<Option<Blob>> {
+        let newest = row.values.iter().rfind(|(at, _)| layers.contains(at));
+        newest.map_or(Ok(None), |(at, value)| Blob::decode(value, &self.names[*at]))
+    }
+}
+
+fn name(row: Row) -> Result<String> {
+    String::from_utf8(row.key).map_err(|why| Error::malformed(LAYER, why))
+}
+
+/// The engine of the memory that names blobs.
+#[derive(Clone, Copy, Debug)]
+pub struct Blobs;
+
+impl Engine for Blobs {
+    fn merge(
+        &self,
+        source: &dyn Source,
+        run: &[Layer],
+        oldest: bool,
+        sink: &mut dyn Sink,
+    ) -> Result<Contents> {
+        let catalog = Catalog::open(source, run)?;
+        let needed = |entry: &Result<_>| !(oldest && matches!(entry, Ok((_, None))));
+        write_layer(sink, catalog.entries("").filter(needed))
+    }
+
+    /// A name that both sides changed, and differently, keeps our blob.
+    fn replay(&self, source: &dyn Source, sides: Sides<'_>, sink: &mut dyn Sink) -> Result<Replay> {
+        let layers = [sides.base, sides.ours, sides.theirs].concat();
+        let catalog = Catalog::open(source, &layers)?;
+        let (ours_at, theirs_at) = (sides.base.len(), sides.base.len() + sides.ours.len());
+        let address = |blob: Option<Blob>| blob.map(|blob| blob.address);
+        let (mut changes, mut skipped) = (Vec::new(), Vec::new());
+        for row in Cursor::new(source, &catalog.names, KeyRange::default()) {
+            let row = row?;
+            let base = address(catalog.among(&row, 0..ours_at)?);
+            let ours = address(catalog.among(&row, ours_at..theirs_at)?);
+            let theirs = catalog.among(&row, theirs_at..layers.len())?;
+            if address(theirs) == base || address(theirs) == ours {
+                continue;
+            }
+            if ours == base {
+                changes.push(Ok((name(row)?, theirs)));
+            } else {
+                skipped.push(format!("both branches changed the blob {:?}", name(row)?));
+            }
+        }
+        let contents = (!changes.is_empty()).then(|| write_layer(sink, changes.into_iter()));
+        Ok(Replay { contents: contents.transpose()?, skipped })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::memory::{OWN_STAMP, Shelf, decode_held};
+
+    fn blob(bytes: &str) -> Option<Blob> {
+        let content = Stored::plain(bytes.as_bytes(), 0);
+        (!bytes.is_empty()).then_some(Blob { address: content.address, size: 1, content })
+    }
+
+    fn layer(shelf: &Shelf, entries: &[(&str, &str)]) -> Layer {
+        let entries = entries.iter().map(|(name, bytes)| Ok((name.to_string(), blob(bytes))));
+        shelf.layer(|sink| write_layer(sink, entries)).unwrap().0
+    }
+
+    fn entries(shelf: &Shelf, layers: &[Layer]) -> Vec<(String, Option<Blob>)> {
+        Catalog::open(shelf, layers).unwrap().entries("").map(Result::unwrap).collect()
+    }
+
+    #[test]
+    fn a_merge_lets_go_of_what_no_name_holds() {
+        let shelf = Shelf::default();
+        let old = layer(&shelf, &[("a", "1"), ("b", "2"), ("c", "3"), ("d", "3")]);
+        let run = [old, layer(&shelf, &[("a", "4"), ("b", "")])];
+        for oldest in [false, true] {
+            let (merged, contents) = shelf.layer(|s| Blobs.merge(&shelf, &run, oldest, s)).unwrap();
+            assert_eq!(contents.holds, ["4", "3"].map(|it| blob(it).unwrap().content));
+            assert_eq!(entries(&shelf, &[merged]).len(), if oldest { 3 } else { 4 });
+        }
+    }
+
+    #[test]
+    fn content_uploaded_with_a_layer_follows_its_stamp() {
+        let shelf = Shelf::default();
+        let mut own = blob("1").unwrap();
+        own.content.stamp = OWN_STAMP;
+        let written = [Ok(("a".to_owned(), Some(own)))].into_iter();
+        let mut layers = [shelf.layer(|sink| write_layer(sink, written)).unwrap().0];
+        layers[0].stored.stamp = 9;
+        let list = shelf.read(&[(layers[0].stored, layers[0].holds.unwrap())]).unwrap();
+        assert_eq!(decode_held(&list[0], &layers[0].stored).unwrap()[0].stamp, 9);
+        assert_eq!(entries(&shelf, &layers)[0].1.unwrap().content.stamp, 9);
+    }
+
+    #[test]
+    fn replay_takes_their_changes_and_reports_clashes() {
+        let shelf = Shelf::default();
+        let base = layer(&shelf, &[("clash", "0"), ("gone", "0"), ("ours", "0"), ("same", "0")]);
+        let ours = [base.clone(), layer(&shelf, &[("clash", "1"), ("ours", "1"), ("same", "1")])];
+        let theirs = [layer(&shelf, &[("clash", "2"), ("new", "2"), ("ours", "0"), ("same", "1")])];
+        let sides = Sides { base: &[base], ours: &ours, theirs: &theirs };
+        let replayed = shelf.layer(|sink| {
+            let replay = Blobs.replay(&shelf, sides, sink)?;
+            assert_eq!(replay.skipped, ["both branches changed the blob \"clash\""]);
+            Ok(replay.contents.unwrap())
+        });
+        let expected = [("gone".to_owned(), None), ("new".to_owned(), blob("2"))];
+        assert_eq!(entries(&shelf, &[replayed.unwrap().0]), expected);
+    }
+
+    #[test]
+    fn a_range_is_cut_at_chunks() {
+        let chunk = CHUNK_BYTES as u64;
+        assert_eq!(parts(5..5).count(), 0);
+        assert_eq!(parts(chunk..2 * chunk).collect::<Vec<_>>(), [(1, 0..CHUNK_BYTES)]);
+        assert_eq!(parts(3..chunk + 1).collect::<Vec<_>>(), [(0, 3..CHUNK_BYTES), (1, 0..1)]);
+    }
+}

@@ -1,0 +1,287 @@
+//! What a commit can do to a memory. Any writer can apply any other's change, with no I/O and no
+//! knowledge of the engine.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Edit, Layer, LayerId, Memories, Memory, Origin, State};
+use crate::pack::Stored;
+use crate::track::Conflict;
+use crate::{Checksum, cbor};
+
+/// A change to one memory, whose objects are already stored.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct MemoryChange {
+    /// The memory's name.
+    pub name: String,
+    /// What happens to it.
+    pub action: Action,
+}
+
+/// What happens to a memory.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase", deny_unknown_fields)]
+pub enum Action {
+    /// Adds a layer, creating the memory if need be.
+    Write(Box<Write>),
+    /// Replaces a run of layers, which must all still be there, by one that reads the same.
+    Merge {
+        /// The run.
+        inputs: Vec<LayerId>,
+        /// What replaces it.
+        output: Box<Layer>,
+    },
+    /// Takes another branch's memory whole, where this branch has not changed its own.
+    Adopt {
+        /// The other branch's memory.
+        memory: Box<Memory>,
+        /// The state that this branch must still have.
+        over: Option<State>,
+    },
+}
+
+/// An [`Edit`] whose layer is stored.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Write {
+    /// The name of the engine that wrote it.
+    pub kind: String,
+    /// See [`Edit::config`].
+    pub config: Bytes,
+    /// The settings that the writer found, if it changes them.
+    pub old_config: Option<Bytes>,
+    /// The layer, which has no origin yet.
+    pub layer: Option<Layer>,
+    /// Bundles that were uploaded with the layer, for it to hold.
+    pub attached: Vec<Stored>,
+    /// How many events to assign.
+    pub events: u64,
+    /// An event of another branch that this one has now seen.
+    pub seen: u64,
+    /// See [`Edit::replace`].
+    pub replace: bool,
+    /// What must hold of the memory.
+    pub only_if: Option<Condition>,
+}
+
+/// What a write relied on.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Condition {
+    /// There is no such memory.
+    Absent,
+    /// Nothing has been written since this state.
+    Unchanged(State),
+    /// These layers are there, and so is everything that they hold.
+    Holding(Vec<LayerId>),
+}
+
+/// What a commit assigns to its changes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Occasion<'a> {
+    /// The commit's time, in microseconds since 1970.
+    pub time: i64,
+    /// The branch that it is made on.
+    pub branch: &'a str,
+}
+
+impl Write {
+    /// The write for an `edit` that was prepared against `memory`, and whose contents are `layer`.
+    pub fn new(kind: &str, memory: Option<&Memory>, edit: &Edit, layer: Option<Layer>) -> Self {
+        Self {
+            kind: kind.to_owned(),
+            config: edit.config.clone(),
+            old_config: memory.map(|it| it.config.clone()).filter(|old| *old != edit.config),
+            layer,
+            attached: Vec::new(),
+            events: edit.contents.as_ref().map_or(0, |contents| contents.events),
+            seen: 0,
+            replace: edit.replace,
+            only_if: edit.condition(memory.map(|memory| memory.state)),
+        }
+    }
+
+    fn fits(&self, memory: Option<&Memory>) -> bool {
+        let has = |id: &LayerId| memory.is_some_and(|it| it.layers.iter().any(|l| l.id() == *id));
+        let holds = match &self.only_if {
+            None => true,
+            Some(Condition::Absent) => memory.is_none(),
+            Some(Condition::Unchanged(state)) => memory.is_some_and(|it| it.state == *state),
+            Some(Condition::Holding(layers)) => layers.iter().all(has),
+        };
+        let known = |config| config == &self.config || Some(config) == self.old_config.as_ref();
+        holds && memory.is_none_or(|it| it.kind == self.kind && known(&it.config))
+    }
+
+    fn apply(&self, memory: Option<&Memory>, occasion: Occasion<'_>) -> Option<Memory> {
+        if !self.fits(memory) {
+            return None;
+        }
+        let before = memory.map_or(0, |memory| memory.events).max(self.seen);
+        let events = before.checked_add(self.events)?;
+        let origin = (self.events > 0).then(|| Origin {
+            first_event: before + 1,
+            time: occasion.time,
+            branch: occasion.branch.to_owned(),
+        });
+        let layer = self.layer.clone().map(|layer| Layer { origin, ..layer });
+        let kept = memory.filter(|_| !self.replace);
+        let state = match (kept, &layer) {
+            (Some(memory), None) if memory.config == self.config => memory.state,
+            _ => {
+                let step = (kept.map(|it| it.state), &self.kind, &self.config, &layer);
+                State(Checksum::of(&cbor::encode(&step)))
+            }
+        };
+        let layers = kept.into_iter().flat_map(|it| &it.layers).cloned().chain(layer).collect();
+        Some(Memory { kind: self.kind.clone(), config: self.config.clone(), events, state, layers })
+    }
+}
+
+impl MemoryChange {
+    /// Every bundle that was uploaded for it.
+    pub fn stored(&self) -> impl Iterator<Item = &Stored> {
+        let (layer, attached) = match &self.action {
+            Action::Write(write) => (write.layer.as_ref(), write.attached.as_slice()),
+            Action::Merge { output, .. } => (Some(&**output), &[][..]),
+            Action::Adopt { .. } => (None, &[][..]),
+        };
+        layer.map(|layer| &layer.stored).into_iter().chain(attached)
+    }
+
+    /// The same as [`stored`](Self::stored), for giving them all one new stamp.
+    pub fn stored_mut(&mut self) -> impl Iterator<Item = &mut Stored> {
+        let (layer, attached) = match &mut self.action {
+            Action::Write(write) => (write.layer.as_mut(), write.attached.as_mut_slice()),
+            Action::Merge { output, .. } => (Some(&mut **output), &mut [][..]),
+            Action::Adopt { .. } => (None, &mut [][..]),
+        };
+        layer.map(|layer| &mut layer.stored).into_iter().chain(attached)
+    }
+}
+
+impl Memories {
+    /// Makes a change, and returns the memory's highest event. On a conflict nothing has changed,
+    /// and the change's owner must prepare it again.
+    pub fn apply(
+        &mut self,
+        change: &MemoryChange,
+        occasion: Occasion<'_>,
+    ) -> Result<u64, Conflict> {
+        let now = self.get(&change.name);
+        let next = match &change.action {
+            Action::Write(write) => write.apply(now, occasion),
+            Action::Merge { inputs, output } => now.and_then(|now| now.merged(inputs, output)),
+            Action::Adopt { memory, over } => (now.map(|now| now.state) == *over).then(|| {
+                let events = memory.events.max(now.map_or(0, |now| now.events));
+                Memory { events, ..(**memory).clone() }
+            }),
+        };
+        let next = next.ok_or(Conflict::Stale)?;
+        let events = next.events;
+        self.0.insert(change.name.clone(), next);
+        Ok(events)
+    }
+}
+
+impl Memory {
+    fn merged(&self, inputs: &[LayerId], output: &Layer) -> Option<Self> {
+        let ids: Vec<_> = self.layers.iter().map(Layer::id).collect();
+        let start = ids.windows(inputs.len().max(1)).position(|run| run == inputs)?;
+        let mut merged = self.clone();
+        merged.layers.splice(start..start + inputs.len(), [output.clone()]);
+        Some(merged)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::memory::Contents;
+
+    const NOW: Occasion<'_> = Occasion { time: 5, branch: "main" };
+
+    fn layer(content: &[u8]) -> Layer {
+        Layer { stored: Stored::plain(content, 0), bytes: 1, holds: None, origin: None }
+    }
+
+    fn append(events: u64) -> Edit {
+        Edit::append(Contents::new(Vec::new(), events))
+    }
+
+    fn change(action: Action) -> MemoryChange {
+        MemoryChange { name: "m".to_owned(), action }
+    }
+
+    fn prepared(seen: &Memories, edit: &Edit) -> MemoryChange {
+        change(Action::Write(Write::new("kind", seen.get("m"), edit, Some(layer(b"x"))).into()))
+    }
+
+    fn merge_all(seen: &Memories) -> MemoryChange {
+        let inputs = seen.get("m").unwrap().layers.iter().map(Layer::id).collect();
+        change(Action::Merge { inputs, output: layer(b"merged").into() })
+    }
+
+    #[test]
+    fn plain_writes_rebase_and_take_the_next_events() {
+        let mut memories = Memories::default();
+        let (first, second) = (prepared(&memories, &append(3)), prepared(&memories, &append(2)));
+        assert_eq!(memories.apply(&first, NOW), Ok(3));
+        assert_eq!(memories.apply(&second, NOW), Ok(5));
+        let layers = &memories.get("m").unwrap().layers;
+        assert_eq!(layers[1].origin.as_ref().unwrap().first_event, 4);
+        assert_ne!(layers[0].id(), layers[1].id());
+        assert_eq!(cbor::decode("memories", &cbor::encode(&memories)).as_ref(), Ok(&memories));
+        assert_eq!(cbor::decode("change", &cbor::encode(&first)), Ok(first));
+    }
+
+    #[test]
+    fn a_checked_write_survives_a_merge_of_layers_but_not_a_write() {
+        let mut memories = Memories::default();
+        let create = prepared(&memories, &append(1).only_if_unchanged());
+        memories.apply(&create, NOW).unwrap();
+        assert_eq!(memories.apply(&create, NOW), Err(Conflict::Stale));
+
+        let checked = prepared(&memories, &append(1).only_if_unchanged());
+        let borrows_from = vec![memories.get("m").unwrap().layers[0].id()];
+        let borrowing = prepared(&memories, &Edit { borrows_from, ..append(1) });
+        assert_eq!(memories.clone().apply(&borrowing, NOW), Ok(2));
+        memories.apply(&merge_all(&memories), NOW).unwrap();
+        assert_eq!(memories.apply(&borrowing, NOW), Err(Conflict::Stale));
+        assert_eq!(memories.apply(&checked, NOW), Ok(2));
+        assert_eq!(memories.apply(&checked, NOW), Err(Conflict::Stale));
+    }
+
+    #[test]
+    fn a_merge_lands_once_and_keeps_later_layers() {
+        let mut memories = Memories::default();
+        let write = prepared(&memories, &append(1));
+        (0..2).for_each(|_| _ = memories.apply(&write, NOW));
+        let merge = merge_all(&memories);
+        memories.apply(&write, NOW).unwrap();
+        assert_eq!(memories.apply(&merge, NOW), Ok(3));
+        assert_eq!(memories.get("m").unwrap().layers.len(), 2);
+        assert_eq!(memories.apply(&merge, NOW), Err(Conflict::Stale));
+    }
+
+    #[test]
+    fn writers_must_agree_on_settings() {
+        let mut memories = Memories::default();
+        let [ours, theirs] = ["a", "b"].map(|it| prepared(&memories, &append(1).config(it)));
+        memories.apply(&ours, NOW).unwrap();
+        assert_eq!(memories.apply(&theirs, NOW), Err(Conflict::Stale));
+        memories.apply(&prepared(&memories, &append(1).config("c")), NOW).unwrap();
+        assert_eq!(memories.apply(&ours, NOW), Err(Conflict::Stale));
+    }
+
+    #[test]
+    fn a_revert_gives_out_no_event_twice() {
+        let mut memories = Memories::default();
+        let write = prepared(&memories, &append(1));
+        memories.apply(&write, NOW).unwrap();
+        let old = memories.clone();
+        memories.apply(&write, NOW).unwrap();
+        assert_eq!(memories.revert_to(&old).apply(&write, NOW), Ok(3));
+    }
+}

@@ -1,0 +1,134 @@
+//! Memories as a manifest holds them: stacks of immutable layers, oldest first.
+//!
+//! Every write adds a layer, and writers merge runs of layers as they go, so the oldest layer is a
+//! snapshot and the rest are the log since. The commit path sees only this module. What a layer
+//! holds is the business of the memory's [`Engine`].
+
+pub mod blob;
+mod change;
+mod engine;
+mod held;
+mod plan;
+mod shelf;
+pub mod table;
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+pub use change::{Action, Condition, MemoryChange, Occasion, Write};
+pub use engine::{Contents, Edit, Engine, Replay, Sides, Sink, Source};
+pub use held::{OWN_STAMP, decode_held, encode_held, read_held, write_held};
+pub use plan::plan_merge;
+use serde::{Deserialize, Serialize};
+pub use shelf::Shelf;
+
+use crate::pack::{Extent, Stored};
+use crate::{Checksum, cbor};
+
+/// Every memory of one commit, by name.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Memories(BTreeMap<String, Memory>);
+
+/// One memory, as of one commit.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Memory {
+    /// The name of its engine.
+    pub kind: String,
+    /// The engine's settings.
+    #[serde(default, skip_serializing_if = "Bytes::is_empty")]
+    pub config: Bytes,
+    /// The highest event that this branch has seen. Events count from 1.
+    pub events: u64,
+    /// What changes with every write, and not when layers merge.
+    pub state: State,
+    /// Its layers, oldest first.
+    pub layers: Vec<Layer>,
+}
+
+/// A digest of the writes that led to a memory's content. Equal states mean equal content.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct State(Checksum);
+
+/// One write to a memory, or a run of them merged.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Layer {
+    /// Its bundle.
+    pub stored: Stored,
+    /// The size of all the bundle's objects.
+    pub bytes: u64,
+    /// A list of other bundles that it keeps alive: see [`decode_held`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub holds: Option<Extent>,
+    /// What its commit assigned. A layer with none stores these values itself.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub origin: Option<Origin>,
+}
+
+/// What tells a layer from every other, even one with the same bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct LayerId(Checksum);
+
+/// Values that a commit assigns. They live here so that losing a swap rewrites no layer.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Origin {
+    /// The event of the write that the layer numbers 0.
+    #[serde(rename = "event")]
+    pub first_event: u64,
+    /// The commit's time, in microseconds since 1970.
+    pub time: i64,
+    /// The branch that was committed to.
+    pub branch: String,
+}
+
+impl Memories {
+    /// The memory with this name.
+    pub fn get(&self, name: &str) -> Option<&Memory> {
+        self.0.get(name)
+    }
+
+    /// Every memory, by ascending name.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &Memory)> {
+        self.0.iter().map(|(name, memory)| (name.as_str(), memory))
+    }
+
+    /// Whether there is none.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Every layer's bundle.
+    pub fn stored(&self) -> impl Iterator<Item = &Stored> {
+        self.layers().map(|layer| &layer.stored)
+    }
+
+    /// Where to find the further bundles that the layers keep alive: see [`decode_held`].
+    pub fn holds(&self) -> impl Iterator<Item = (&Stored, Extent)> {
+        self.layers().filter_map(|layer| Some((&layer.stored, layer.holds?)))
+    }
+
+    /// The memories of `old`, except that no event's number will be given out again.
+    pub fn revert_to(&self, old: &Self) -> Self {
+        let mut reverted = old.clone();
+        for (name, memory) in &mut reverted.0 {
+            memory.events = memory.events.max(self.get(name).map_or(0, |now| now.events));
+        }
+        reverted
+    }
+
+    fn layers(&self) -> impl Iterator<Item = &Layer> {
+        self.0.values().flat_map(|memory| &memory.layers)
+    }
+}
+
+impl Layer {
+    /// Its identity, which also keys whatever is decoded from it.
+    pub fn id(&self) -> LayerId {
+        LayerId(Checksum::of(&cbor::encode(self)))
+    }
+}
