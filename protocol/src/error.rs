@@ -27,6 +27,20 @@ pub enum Error {
         /// The newest version that this release reads.
         supported: u64,
     },
+    /// A registry entry that disagrees with the SpatialIndex objects that it names.
+    #[error("the manifest is corrupted: {0}")]
+    ManifestCorrupted(String),
+    /// A SpatialIndex object whose key width is not the one that its cells call for.
+    #[error("the SpatialIndex object has keys of {bits} bits, but its cells need exactly {needed}")]
+    BitsTooNarrow {
+        /// The width that it declares.
+        bits: u32,
+        /// The width that it must declare.
+        needed: u32,
+    },
+    /// A spatial algorithm that is neither built in nor registered.
+    #[error("the index algorithm {0:?} is neither built in nor registered in this process")]
+    UnknownAlgorithm(String),
     /// An argument that cannot be used.
     #[error("{0}")]
     Invalid(String),

@@ -10,10 +10,12 @@ mod address;
 pub mod cbor;
 mod error;
 mod id;
+pub mod kernel;
 pub mod memory;
 mod metric;
 pub mod pack;
 pub mod seeded;
+pub mod spatial;
 pub mod track;
 pub mod wire;
 
