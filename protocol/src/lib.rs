@@ -16,6 +16,7 @@ mod metric;
 pub mod pack;
 pub mod seeded;
 pub mod spatial;
+pub mod text;
 pub mod track;
 pub mod wire;
 
