@@ -8,6 +8,7 @@ compile_error!("stored vectors are read in place, so the target must be little-e
 
 mod address;
 pub mod cbor;
+pub mod codes;
 mod error;
 mod id;
 pub mod kernel;
@@ -15,6 +16,7 @@ pub mod memory;
 mod metric;
 pub mod pack;
 pub mod seeded;
+pub mod segment;
 pub mod spatial;
 pub mod text;
 pub mod track;

@@ -6,6 +6,7 @@ use std::str::FromStr;
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
+use crate::kernel::Kernel;
 
 /// How a track scores a pair of vectors. Under each, a higher score is nearer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -27,6 +28,16 @@ impl Metric {
             Self::Cosine => "cosine",
             Self::L2 => "l2",
             Self::Dot => "dot",
+        }
+    }
+
+    /// The exact score of a stored vector. Under cosine, `query` must have unit length.
+    #[inline]
+    pub fn score(self, kernel: Kernel, query: &[f32], row: &[f32]) -> f32 {
+        match self {
+            Self::Cosine => (kernel.dot(query, row) / kernel.dot(row, row).sqrt()).clamp(-1.0, 1.0),
+            Self::L2 => 0.0 - kernel.l2(query, row),
+            Self::Dot => kernel.dot(query, row),
         }
     }
 }

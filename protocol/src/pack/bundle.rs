@@ -16,6 +16,8 @@ pub struct Bundle {
     inline: Bytes,
     root: Bytes,
     packs: Bytes,
+    /// The content of every pack, or of none.
+    resident: Vec<Bytes>,
 }
 
 impl Bundle {
@@ -28,7 +30,12 @@ impl Bundle {
         let root_len = bytemuck::pod_read_unaligned::<u32>(&take_last(4)?);
         let packs = take_last(stored.packs as usize * PACK_ENTRY)?;
         let root = take_last(root_len as usize)?;
-        Ok(Self { stored, inline: object, root, packs })
+        Ok(Self { stored, inline: object, root, packs, resident: Vec::new() })
+    }
+
+    /// The same bundle with all its packs at hand, each checked against its address by the caller.
+    pub fn with_packs(&self, resident: Vec<Bytes>) -> Self {
+        Self { resident, ..self.clone() }
     }
 
     /// The reference that it was opened by.
@@ -56,13 +63,16 @@ impl Bundle {
         object.filter(|object| extent.range().end <= object.size).ok_or_else(outside)
     }
 
-    /// An extent's bytes, if they are in the root object.
+    /// An extent's bytes, if they are at hand: in the root object, or in a resident pack.
     pub fn inline(&self, extent: &Extent) -> Result<Option<Bytes>> {
         let range = extent.range();
-        match extent.pack {
-            0 if range.end > self.inline.len() as u64 => Err(outside()),
-            0 => Ok(Some(self.inline.slice(range.start as usize..range.end as usize))),
-            _ => Ok(None),
+        let object = match extent.pack.checked_sub(1) {
+            None => Some(&self.inline),
+            Some(index) => self.resident.get(index as usize),
+        };
+        match object {
+            Some(object) if range.end > object.len() as u64 => Err(outside()),
+            _ => Ok(object.map(|object| object.slice(range.start as usize..range.end as usize))),
         }
     }
 

@@ -70,6 +70,11 @@ impl PackWriter {
         Self { pack_bytes: bytes.min(PACK_BYTES), ..self }
     }
 
+    /// The size at which a pack is sealed.
+    pub fn pack_size(&self) -> usize {
+        self.pack_bytes
+    }
+
     /// The bytes appended so far.
     pub fn written(&self) -> u64 {
         self.written

@@ -1,0 +1,77 @@
+//! The few operations of a scan that need instructions of their own, and their scalar reference.
+//!
+//! The rest is plain Rust over fixed-size arrays, inlined into one function for each instruction
+//! set, where the compiler vectorises it. All the arithmetic here is on integers, so every kernel
+//! gives the same result.
+
+use super::{GROUP, Line};
+use crate::kernel::{Kernel, Level};
+
+/// For eight dimensions, a table for the low four bits of a byte and one for the high four.
+/// No entry is above 127.
+pub(super) type Tables = [[u8; 16]; 2];
+
+/// Holding a value of such a type proves that the processor runs its instructions.
+pub(super) trait Lanes: Copy {
+    /// For each row of a group, the sum of the entries that its bits select, modulo 2¹⁶.
+    fn look_up(self, tables: &[Tables], lines: &[Line]) -> [u16; GROUP];
+
+    /// A bit for each value that is not below `floor`.
+    fn reach(self, values: &[f32; GROUP], floor: f32) -> u64;
+
+    /// The dot product of `query` and the numbers whose bits are `planes`, highest plane first.
+    fn dot_planes(self, planes: &[u8], query: &[[i8; 64]]) -> i32;
+
+    /// Starts to bring these bytes into the processor's cache.
+    #[inline(always)]
+    fn prefetch(self, _bytes: &[u8]) {}
+}
+
+/// Work that is written once, and compiled for every instruction set.
+pub(super) trait Job {
+    /// Must be `#[inline(always)]`, as must all that it calls.
+    fn run<L: Lanes>(self, lanes: L);
+}
+
+pub(super) fn run(kernel: Kernel, job: impl Job) {
+    match kernel.level() {
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a `Kernel` holds only a level whose features were detected.
+        Level::Avx512 => unsafe { super::x86::run_avx512(job) },
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: as above.
+        Level::Avx2 => unsafe { super::x86::run_avx2(job) },
+        #[cfg(target_arch = "aarch64")]
+        Level::Neon => job.run(super::arm::Neon),
+        _ => job.run(Scalar),
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Scalar;
+
+impl Lanes for Scalar {
+    fn look_up(self, tables: &[Tables], lines: &[Line]) -> [u16; GROUP] {
+        std::array::from_fn(|lane| {
+            tables.iter().zip(lines).fold(0u16, |sum, ([low, high], line)| {
+                let byte = usize::from(line.0[Line::byte_of(lane)]);
+                sum.wrapping_add(u16::from(low[byte & 15]) + u16::from(high[byte >> 4]))
+            })
+        })
+    }
+
+    fn reach(self, values: &[f32; GROUP], floor: f32) -> u64 {
+        let below =
+            values.iter().rev().fold(0, |mask, &value| mask << 1 | u64::from(value < floor));
+        !below
+    }
+
+    fn dot_planes(self, planes: &[u8], query: &[[i8; 64]]) -> i32 {
+        let query = query.as_flattened();
+        planes.chunks_exact(query.len() / 8).fold(0, |higher, plane| {
+            let bit = |at: usize| i32::from(plane[at / 8] >> (at % 8) & 1);
+            2 * higher
+                + query.iter().enumerate().map(|(at, &q)| bit(at) * i32::from(q)).sum::<i32>()
+        })
+    }
+}

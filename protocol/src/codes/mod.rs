@@ -1,0 +1,130 @@
+//! Residual codes: a few bits a dimension, from which a score can be estimated, with its error.
+//!
+//! A row's residual `r` from its bucket's centre `c` is rotated, and each element is rounded to one
+//! of `2^bits` levels, giving `y`. For any `u`, RaBitQ estimates `<r, u>` as `scale · <y, u>`,
+//! where `scale = |r|² / <r, y>`. With `u = q - pull · c` for a query `q`, every metric is then
+//!
+//! ```text
+//! score = base + pull · bias + scale · <y, u>
+//! ```
+//!
+//! where `base` and `pull` belong to the bucket, and `bias` and `scale` to the row. The top bit of
+//! each level is a code in its own right, so a scan reads only those until a row looks promising.
+
+#![allow(unsafe_code)]
+
+#[cfg(target_arch = "aarch64")]
+mod arm;
+mod encode;
+mod lanes;
+mod rotation;
+mod scan;
+#[cfg(test)]
+mod tests;
+#[cfg(target_arch = "x86_64")]
+mod x86;
+
+pub use encode::Quantiser;
+pub use rotation::Rotation;
+pub use scan::{Candidate, Caution, Scanner};
+
+use crate::Result;
+use crate::wire::Reader;
+
+/// The rows that are scanned side by side.
+const GROUP: usize = 64;
+const MAX_BITS: usize = 4;
+
+/// One byte of the top plane for each row of a group: rows 0 to 31 in the even bytes, and the rest
+/// in the odd, so that widening to 16 bits leaves the rows in order.
+#[derive(Clone, Copy)]
+#[repr(C, align(64))]
+struct Line([u8; GROUP]);
+
+/// What the first pass needs for each row of a group.
+#[derive(Clone, Copy)]
+#[repr(C, align(64))]
+struct Factors {
+    bias: [f32; GROUP],
+    top_scale: [f32; GROUP],
+}
+
+/// One bucket's codes, laid out for scanning.
+pub struct Codes {
+    rows: usize,
+    /// The bucket's centre, rotated.
+    centre: Vec<f32>,
+    /// For each group, a line for every eight dimensions.
+    top: Vec<Line>,
+    factors: Vec<Factors>,
+    /// The bytes of `rest` that belong to one row. Zero if there is only the top plane.
+    stride: usize,
+    /// For each row, its lower planes, highest first, and then its scale.
+    rest: Vec<u8>,
+}
+
+impl Codes {
+    /// Reads what [`Quantiser::encode`] appended for `rows` rows.
+    pub fn read(reader: &mut Reader<'_>, dim: usize, rows: usize) -> Result<Self> {
+        let bits = usize::from(reader.u8()?);
+        if !(1..=MAX_BITS).contains(&bits) {
+            return Err(reader.malformed(format_args!("codes cannot have {bits} bits")));
+        }
+        let plane = Rotation::width_for(dim) / 8;
+        let stride = if bits == 1 { 0 } else { (bits - 1) * plane + 4 };
+        let centre = reader.f32s(plane * 8)?;
+        let top_rows = reader.take(rows.saturating_mul(plane))?;
+        let pairs = reader.f32s(rows * 2)?;
+        let rest = reader.take(rows.saturating_mul(stride))?.to_vec();
+
+        let groups = rows.div_ceil(GROUP);
+        let mut top = vec![Line([0; GROUP]); groups * plane];
+        let mut factors = vec![Factors { bias: [0.0; GROUP], top_scale: [0.0; GROUP] }; groups];
+        for (row, (bytes, pair)) in top_rows.chunks(plane).zip(pairs.chunks(2)).enumerate() {
+            let (group, lane) = (row / GROUP, row % GROUP);
+            for (line, &byte) in top[group * plane..].iter_mut().zip(bytes) {
+                line.0[Line::byte_of(lane)] = byte;
+            }
+            (factors[group].bias[lane], factors[group].top_scale[lane]) = (pair[0], pair[1]);
+        }
+        Ok(Self { rows, centre, top, factors, stride, rest })
+    }
+
+    /// The memory that they take.
+    pub fn size(&self) -> usize {
+        size_of_val(&self.top[..])
+            + size_of_val(&self.factors[..])
+            + size_of_val(&self.centre[..])
+            + self.rest.len()
+    }
+}
+
+impl Line {
+    const fn byte_of(lane: usize) -> usize {
+        lane % (GROUP / 2) * 2 + lane / (GROUP / 2)
+    }
+}
+
+/// A dot product whose order of summing is fixed, so that every processor gives the same bits.
+#[inline(always)]
+pub(crate) fn dot(a: &[f32], b: &[f32]) -> f32 {
+    let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<16>(), b.as_chunks::<16>());
+    let mut sums = [0.0f32; 16];
+    for (a, b) in a.iter().zip(b) {
+        sums = std::array::from_fn(|lane| sums[lane] + a[lane] * b[lane]);
+    }
+    a_tail.iter().zip(b_tail).fold(reduce(sums, |a, b| a + b), |sum, (a, b)| sum + a * b)
+}
+
+#[inline(always)]
+fn reduce(lanes: [f32; 16], join: impl Fn(f32, f32) -> f32) -> f32 {
+    let eight: [f32; 8] = std::array::from_fn(|lane| join(lanes[lane], lanes[lane + 8]));
+    let four: [f32; 4] = std::array::from_fn(|lane| join(eight[lane], eight[lane + 4]));
+    join(join(four[0], four[2]), join(four[1], four[3]))
+}
+
+/// The low byte of the nearest integer. Unlike `as`, this compiles to vector instructions.
+#[inline(always)]
+fn round_to_byte(value: f32) -> u8 {
+    (value + 12_582_912.0).to_bits() as u8
+}

@@ -1,0 +1,305 @@
+//! Finds the rows that may be among a query's best, from their codes alone.
+//!
+//! The *floor* is the k-th best estimate so far. A first pass over the top plane drops each row
+//! that cannot reach it, even allowing for the estimate's error. The rest are estimated again from
+//! all their bits, and kept for an exact rerank if they still can.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use super::encode::ratio;
+use super::lanes::{Job, Lanes, Tables, run};
+use super::{Codes, GROUP, Rotation, dot, reduce, round_to_byte};
+use crate::Metric;
+use crate::kernel::Kernel;
+
+/// An estimate's standard deviation is this times `scale · |u|`, within 7% for any number of bits:
+/// it is the rounding error of one element, in steps.
+const DEVIATION: f32 = 0.32;
+/// The groups between one pass and the other, during which the lower planes arrive from memory.
+const STRETCH: usize = 8;
+
+/// How many standard deviations a row's estimate may fall short of the floor, and still be kept.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Caution {
+    /// In the first pass, where keeping a row costs nanoseconds.
+    pub first: f32,
+    /// In the last, where keeping a row may cost a request.
+    pub last: f32,
+}
+
+impl Caution {
+    /// Enough that the codes lose about a tenth of the neighbours that `recall` allows to be lost.
+    pub fn for_recall(recall: f32) -> Self {
+        let nines = -(1.0 - recall).clamp(1e-4, 0.2).log10();
+        Self { first: 1.15 + 0.65 * nines, last: 0.65 + 0.65 * nines }
+    }
+}
+
+/// A row that is worth scoring exactly.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Candidate {
+    /// The label that its bucket was scanned under.
+    pub bucket: u32,
+    /// Its place in the bucket.
+    pub row: u32,
+    /// The most that it is likely to score. It orders as scores do, on a scale of its own.
+    pub reach: f32,
+}
+
+/// One query's progress through some buckets. Reuse it, and queries allocate nothing.
+pub struct Scanner<'a> {
+    kernel: Kernel,
+    metric: Metric,
+    rotation: &'a Rotation,
+    caution: Caution,
+    query: Vec<f32>,
+    /// The query, less its pull towards the centre of the bucket at hand.
+    residual: Vec<f32>,
+    tables: Vec<Tables>,
+    rounded: Vec<[i8; 64]>,
+    /// Rows that passed the first pass: each one's place, its table sum and its reach.
+    passed: Vec<(u32, u16, f32)>,
+    best: Best,
+    candidates: Vec<Candidate>,
+}
+
+impl<'a> Scanner<'a> {
+    /// A scanner for one track's codes.
+    pub fn new(kernel: Kernel, metric: Metric, rotation: &'a Rotation, caution: Caution) -> Self {
+        let width = rotation.width();
+        Self {
+            kernel,
+            metric,
+            rotation,
+            caution,
+            query: vec![0.0; width],
+            residual: vec![0.0; width],
+            tables: vec![[[0; 16]; 2]; width / 8],
+            rounded: vec![[0; 64]; width / 64],
+            passed: Vec::with_capacity(STRETCH * GROUP),
+            best: Best { k: 1, estimates: BinaryHeap::new(), floor: f32::NEG_INFINITY },
+            candidates: Vec::new(),
+        }
+    }
+
+    /// Starts a search for the best `k`. Under cosine, `query` must have unit length.
+    pub fn start(&mut self, query: &[f32], k: usize) {
+        self.query.fill(0.0);
+        self.query[..query.len()].copy_from_slice(query);
+        run(self.kernel, Rotate(self));
+        (self.best.k, self.best.floor) = (k.max(1), f32::NEG_INFINITY);
+        self.best.estimates.clear();
+        self.candidates.clear();
+    }
+
+    /// Scans a bucket of the track. Nearer buckets should come first, to raise the floor early.
+    /// `admit` is asked only about promising rows; one that it refuses does not count.
+    pub fn scan(&mut self, bucket: u32, codes: &Codes, admit: &mut dyn FnMut(u32) -> bool) {
+        assert_eq!(codes.centre.len(), self.query.len(), "the codes are of another dimension");
+        run(self.kernel, Scan { scanner: self, bucket, codes, admit });
+    }
+
+    /// The rows that can still reach the floor, most promising first, and at most `limit`.
+    pub fn finish(&mut self, limit: usize) -> &[Candidate] {
+        let floor = self.best.floor;
+        self.candidates.retain(|candidate| candidate.reach >= floor);
+        self.candidates.sort_by(|a, b| b.reach.total_cmp(&a.reach));
+        self.candidates.truncate(limit);
+        &self.candidates
+    }
+
+    /// Fills the tables and the rounded query for a bucket, and says how to read their sums.
+    #[inline(always)]
+    fn approach(&mut self, centre: &[f32]) -> Terms {
+        let (base, pull) = if self.metric == Metric::Dot {
+            let along = dot(&self.query, centre);
+            (Some(along), ratio(along, dot(centre, centre)))
+        } else {
+            (None, 1.0)
+        };
+        for ((u, q), c) in self.residual.iter_mut().zip(&self.query).zip(centre) {
+            *u = q - pull * c;
+        }
+        let square = dot(&self.residual, &self.residual);
+
+        let larger = |a: f32, b: f32| if a > b { a } else { b };
+        let (mut element, mut quad) = ([0.0f32; 16], [0.0f32; 16]);
+        for u in self.residual.as_chunks::<16>().0 {
+            let size = u.map(f32::abs);
+            let pairs: [f32; 16] = std::array::from_fn(|i| size[i] + size[i ^ 1]);
+            element = std::array::from_fn(|i| larger(element[i], size[i]));
+            quad = std::array::from_fn(|i| larger(quad[i], pairs[i] + pairs[i ^ 2]));
+        }
+        // Entries are small enough that two fit a byte, and that all of a row's fit 16 bits.
+        let nibbles = self.residual.len() / 4;
+        let middle = (usize::from(u16::MAX) / nibbles).min(126) as f32 / 2.0;
+        let to_entry = ratio(middle - 0.01, reduce(quad, larger));
+        let tables = self.tables.as_flattened_mut();
+        for (table, u) in tables.iter_mut().zip(self.residual.as_chunks::<4>().0) {
+            let mut entries = [middle; 16];
+            for (signs, u) in SIGNS.iter().zip(u) {
+                entries = std::array::from_fn(|bits| entries[bits] + signs[bits] * (u * to_entry));
+            }
+            *table = entries.map(round_to_byte);
+        }
+
+        let to_byte = ratio(127.0, reduce(element, larger));
+        let mut rounded_sum = 0;
+        for (bytes, u) in self.rounded.iter_mut().zip(self.residual.as_chunks::<64>().0) {
+            for (byte, u) in bytes.iter_mut().zip(u) {
+                *byte = round_to_byte(u * to_byte) as i8;
+                rounded_sum += i32::from(*byte);
+            }
+        }
+        Terms {
+            base: base.unwrap_or(-0.5 * square),
+            pull,
+            deviation: DEVIATION * square.sqrt(),
+            per_entry: ratio(0.5, to_entry),
+            entries_middle: middle * nibbles as f32,
+            per_byte: ratio(1.0, to_byte),
+            rounded_sum: rounded_sum as f32,
+        }
+    }
+}
+
+/// For each of four dimensions, its sign in each of the sixteen nibbles.
+const SIGNS: [[f32; 16]; 4] = {
+    let mut signs = [[-1.0; 16]; 4];
+    let mut at = 0;
+    while at < 64 {
+        if (at % 16) >> (at / 16) & 1 == 1 {
+            signs[at / 16][at % 16] = 1.0;
+        }
+        at += 1;
+    }
+    signs
+};
+
+/// What turns one bucket's integer sums into estimates.
+struct Terms {
+    base: f32,
+    pull: f32,
+    /// An estimate's standard deviation, over its row's scale.
+    deviation: f32,
+    per_entry: f32,
+    entries_middle: f32,
+    per_byte: f32,
+    rounded_sum: f32,
+}
+
+struct Rotate<'a, 'b>(&'a mut Scanner<'b>);
+
+impl Job for Rotate<'_, '_> {
+    #[inline(always)]
+    fn run<L: Lanes>(self, _: L) {
+        self.0.rotation.apply(&mut self.0.query, &mut self.0.residual);
+    }
+}
+
+struct Scan<'a, 'b> {
+    scanner: &'a mut Scanner<'b>,
+    bucket: u32,
+    codes: &'a Codes,
+    admit: &'a mut dyn FnMut(u32) -> bool,
+}
+
+impl Job for Scan<'_, '_> {
+    #[inline(always)]
+    fn run<L: Lanes>(mut self, lanes: L) {
+        let terms = self.scanner.approach(&self.codes.centre);
+        let (mut group, groups) = (0, self.codes.factors.len());
+        while group < groups {
+            // Until there is a floor every row passes, so get one soon.
+            let stretch = if self.scanner.best.floor.is_finite() { STRETCH } else { 1 };
+            for group in group..groups.min(group + stretch) {
+                self.first_pass(lanes, &terms, group);
+            }
+            self.last_pass(lanes, &terms);
+            group += stretch;
+        }
+    }
+}
+
+impl Scan<'_, '_> {
+    #[inline(always)]
+    fn first_pass(&mut self, lanes: impl Lanes, terms: &Terms, group: usize) {
+        let (scanner, codes) = (&mut *self.scanner, self.codes);
+        let (lines, factors) = (scanner.tables.len(), &codes.factors[group]);
+        let sums = lanes.look_up(&scanner.tables, &codes.top[group * lines..][..lines]);
+        let lift = scanner.caution.first * terms.deviation - terms.entries_middle * terms.per_entry;
+        let mut reach = [0.0; GROUP];
+        for lane in 0..GROUP {
+            let most = f32::from(sums[lane]) * terms.per_entry + lift;
+            reach[lane] = terms.pull * factors.bias[lane] + factors.top_scale[lane] * most;
+        }
+        let rows = (codes.rows - group * GROUP).min(GROUP);
+        let mut mask = lanes.reach(&reach, scanner.best.floor - terms.base);
+        mask &= u64::MAX >> (GROUP - rows);
+        while mask != 0 {
+            let lane = mask.trailing_zeros() as usize;
+            mask &= mask - 1;
+            let row = group * GROUP + lane;
+            lanes.prefetch(&codes.rest[row * codes.stride..][..codes.stride]);
+            scanner.passed.push((row as u32, sums[lane], terms.base + reach[lane]));
+        }
+    }
+
+    #[inline(always)]
+    fn last_pass(&mut self, lanes: impl Lanes, terms: &Terms) {
+        let (scanner, codes) = (&mut *self.scanner, self.codes);
+        let weight = (1 << (codes.stride.saturating_sub(4) / scanner.tables.len())) as f32;
+        let lower_middle = (weight - 1.0) / 2.0 * terms.rounded_sum;
+        for (row, sum, reach) in scanner.passed.drain(..) {
+            if reach < scanner.best.floor {
+                continue;
+            }
+            let (factors, lane) = (&codes.factors[row as usize / GROUP], row as usize % GROUP);
+            let top = (f32::from(sum) - terms.entries_middle) * terms.per_entry;
+            let rest = &codes.rest[row as usize * codes.stride..][..codes.stride];
+            let (scale, product) = match rest.split_last_chunk() {
+                None => (factors.top_scale[lane], top),
+                Some((planes, &scale)) => {
+                    let lower = lanes.dot_planes(planes, &scanner.rounded) as f32 - lower_middle;
+                    (f32::from_le_bytes(scale), weight * top + lower * terms.per_byte)
+                }
+            };
+            let estimate = terms.base + terms.pull * factors.bias[lane] + scale * product;
+            let reach = estimate + (scanner.caution.last * terms.deviation * scale).abs();
+            // An estimate that overflowed says nothing, so the row is kept but sets no floor.
+            let reach = if reach.is_nan() { f32::INFINITY } else { reach };
+            if reach >= scanner.best.floor && (self.admit)(row) {
+                scanner.best.offer(estimate);
+                scanner.candidates.push(Candidate { bucket: self.bucket, row, reach });
+            }
+        }
+    }
+}
+
+/// The best `k` estimates.
+struct Best {
+    k: usize,
+    estimates: BinaryHeap<Reverse<i32>>,
+    floor: f32,
+}
+
+impl Best {
+    #[inline(always)]
+    fn offer(&mut self, estimate: f32) {
+        // Flipping the magnitude of a negative float makes its bits order as an integer, and back.
+        let flip = |bits: i32| bits ^ ((bits >> 31) & i32::MAX);
+        if !estimate.is_finite() || estimate <= self.floor {
+            return;
+        }
+        let entry = Reverse(flip(estimate.to_bits() as i32));
+        if self.estimates.len() < self.k {
+            self.estimates.push(entry);
+        } else if let Some(mut worst) = self.estimates.peek_mut() {
+            *worst = entry;
+        }
+        if let Some(worst) = self.estimates.peek().filter(|_| self.estimates.len() == self.k) {
+            self.floor = f32::from_bits(flip(worst.0) as u32);
+        }
+    }
+}

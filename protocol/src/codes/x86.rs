@@ -1,0 +1,166 @@
+//! The scan's operations in AVX2 and AVX-512.
+
+use std::arch::x86_64::*;
+use std::mem::transmute;
+
+use super::lanes::{Job, Lanes, Tables};
+use super::{GROUP, Line};
+
+#[target_feature(enable = "avx2,bmi2,popcnt")]
+pub(super) fn run_avx2(job: impl Job) {
+    job.run(Avx2);
+}
+
+#[target_feature(enable = "avx512f,avx512bw,avx512dq,avx512vl,avx512vbmi,avx512vnni,bmi2,popcnt")]
+pub(super) fn run_avx512(job: impl Job) {
+    job.run(Avx512);
+}
+
+#[inline(always)]
+fn prefetch(bytes: &[u8]) {
+    for byte in bytes.iter().step_by(64).chain(bytes.last()) {
+        // SAFETY: every x86-64 processor has SSE, and a prefetch cannot fault.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(byte).cast()) }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Avx512;
+
+impl Lanes for Avx512 {
+    #[inline(always)]
+    fn look_up(self, tables: &[Tables], lines: &[Line]) -> [u16; GROUP] {
+        // SAFETY: `self` proves the features, and each transmute is between plain data of one size.
+        unsafe {
+            let (mut both, mut odd) = (_mm512_setzero_si512(), _mm512_setzero_si512());
+            for (&tables, &line) in tables.iter().zip(lines) {
+                // A table fills all four quarters, so the two bits above an index's four are moot.
+                let [low, high] = transmute::<Tables, [__m128i; 2]>(tables);
+                let bytes = transmute::<Line, __m512i>(line);
+                let sums = _mm512_add_epi8(
+                    _mm512_permutexvar_epi8(bytes, _mm512_broadcast_i32x4(low)),
+                    _mm512_permutexvar_epi8(
+                        _mm512_srli_epi16::<4>(bytes),
+                        _mm512_broadcast_i32x4(high),
+                    ),
+                );
+                both = _mm512_add_epi16(both, sums);
+                odd = _mm512_add_epi16(odd, _mm512_srli_epi16::<8>(sums));
+            }
+            let even = _mm512_sub_epi16(both, _mm512_slli_epi16::<8>(odd));
+            transmute::<[__m512i; 2], [u16; GROUP]>([even, odd])
+        }
+    }
+
+    #[inline(always)]
+    fn reach(self, values: &[f32; GROUP], floor: f32) -> u64 {
+        let mut mask = 0;
+        // SAFETY: as above.
+        unsafe {
+            for (at, values) in transmute::<[f32; GROUP], [__m512; 4]>(*values).iter().enumerate() {
+                let bits = _mm512_cmp_ps_mask::<_CMP_NLT_UQ>(*values, _mm512_set1_ps(floor));
+                mask |= u64::from(bits) << (16 * at);
+            }
+        }
+        mask
+    }
+
+    #[inline(always)]
+    fn dot_planes(self, planes: &[u8], query: &[[i8; 64]]) -> i32 {
+        let words = planes.as_chunks::<8>().0;
+        // SAFETY: as above.
+        unsafe {
+            let (mut sums, one) = (_mm512_setzero_si512(), _mm512_set1_epi8(1));
+            for (mut at, &elements) in query.iter().enumerate() {
+                let mut levels = _mm512_setzero_si512();
+                while let Some(&word) = words.get(at) {
+                    levels = _mm512_add_epi8(levels, levels);
+                    levels = _mm512_mask_add_epi8(levels, u64::from_le_bytes(word), levels, one);
+                    at += query.len();
+                }
+                sums = _mm512_dpbusd_epi32(sums, levels, transmute::<[i8; 64], __m512i>(elements));
+            }
+            _mm512_reduce_add_epi32(sums)
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch(self, bytes: &[u8]) {
+        prefetch(bytes);
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Avx2;
+
+impl Lanes for Avx2 {
+    #[inline(always)]
+    fn look_up(self, tables: &[Tables], lines: &[Line]) -> [u16; GROUP] {
+        // SAFETY: `self` proves the features, and each transmute is between plain data of one size.
+        unsafe {
+            let nibble = _mm256_set1_epi8(15);
+            let (mut both, mut odd) = ([_mm256_setzero_si256(); 2], [_mm256_setzero_si256(); 2]);
+            for (&tables, &line) in tables.iter().zip(lines) {
+                let [low, high] = transmute::<Tables, [__m128i; 2]>(tables);
+                let (low, high) =
+                    (_mm256_broadcastsi128_si256(low), _mm256_broadcastsi128_si256(high));
+                for (half, &bytes) in transmute::<Line, [__m256i; 2]>(line).iter().enumerate() {
+                    let upper = _mm256_srli_epi16::<4>(bytes);
+                    let sums = _mm256_add_epi8(
+                        _mm256_shuffle_epi8(low, _mm256_and_si256(bytes, nibble)),
+                        _mm256_shuffle_epi8(high, _mm256_and_si256(upper, nibble)),
+                    );
+                    both[half] = _mm256_add_epi16(both[half], sums);
+                    odd[half] = _mm256_add_epi16(odd[half], _mm256_srli_epi16::<8>(sums));
+                }
+            }
+            let first = _mm256_sub_epi16(both[0], _mm256_slli_epi16::<8>(odd[0]));
+            let second = _mm256_sub_epi16(both[1], _mm256_slli_epi16::<8>(odd[1]));
+            transmute::<[__m256i; 4], [u16; GROUP]>([first, second, odd[0], odd[1]])
+        }
+    }
+
+    #[inline(always)]
+    fn reach(self, values: &[f32; GROUP], floor: f32) -> u64 {
+        let mut mask = 0;
+        // SAFETY: as above.
+        unsafe {
+            for (at, values) in transmute::<[f32; GROUP], [__m256; 8]>(*values).iter().enumerate() {
+                let lanes = _mm256_cmp_ps::<_CMP_NLT_UQ>(*values, _mm256_set1_ps(floor));
+                mask |= (_mm256_movemask_ps(lanes) as u64) << (8 * at);
+            }
+        }
+        mask
+    }
+
+    #[inline(always)]
+    fn dot_planes(self, planes: &[u8], query: &[[i8; 64]]) -> i32 {
+        let (words, query) = (planes.as_chunks::<4>().0, query.as_flattened().as_chunks::<32>().0);
+        // SAFETY: as above.
+        unsafe {
+            let ones = 0x0101_0101_0101_0101;
+            let byte_of_lane = _mm256_setr_epi64x(0, ones, 2 * ones, 3 * ones);
+            let bit_of_lane = _mm256_set1_epi64x(0x8040_2010_0804_0201_u64 as i64);
+            let mut sums = _mm256_setzero_si256();
+            for (mut at, &elements) in query.iter().enumerate() {
+                let mut levels = _mm256_setzero_si256();
+                while let Some(&word) = words.get(at) {
+                    let word = _mm256_set1_epi32(i32::from_le_bytes(word));
+                    let bits =
+                        _mm256_and_si256(_mm256_shuffle_epi8(word, byte_of_lane), bit_of_lane);
+                    let minus_one = _mm256_cmpeq_epi8(bits, bit_of_lane);
+                    levels = _mm256_sub_epi8(_mm256_add_epi8(levels, levels), minus_one);
+                    at += query.len();
+                }
+                let pairs = _mm256_maddubs_epi16(levels, transmute::<[i8; 32], __m256i>(elements));
+                sums = _mm256_add_epi32(sums, _mm256_madd_epi16(pairs, _mm256_set1_epi16(1)));
+            }
+            transmute::<__m256i, [i32; 8]>(sums).iter().sum()
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch(self, bytes: &[u8]) {
+        prefetch(bytes);
+    }
+}

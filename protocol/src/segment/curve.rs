@@ -1,0 +1,205 @@
+//! The recall curve: how many probes find how many of the true neighbours.
+//!
+//! A writer holds some rows out of training as queries, shows every bucket to a [`Gauge`], which
+//! keeps their exact neighbours, and then asks how far down the probe order each neighbour lies.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use crate::Metric;
+use crate::kernel::{Kernel, Measure, Panel, normalize};
+use crate::spatial::SpatialIndex;
+
+/// The two numbers of neighbours that a curve is measured for.
+const DEPTHS: [usize; 2] = [10, 100];
+/// A curve follows the probe order this far. Past it, reading every bucket is as cheap.
+const MAX_PROBES: usize = 1 << 15;
+
+/// Recall against probes, by ascending probes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Curve(pub Vec<Point>);
+
+/// The recall that some number of probes gave.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(from = "(u32, f32, f32)", into = "(u32, f32, f32)")]
+pub struct Point {
+    /// The cells probed.
+    pub probes: u32,
+    /// The share of the nearest 10 rows that lie in them.
+    pub recall_10: f32,
+    /// The share of the nearest 100.
+    pub recall_100: f32,
+}
+
+impl From<(u32, f32, f32)> for Point {
+    fn from((probes, recall_10, recall_100): (u32, f32, f32)) -> Self {
+        Self { probes, recall_10, recall_100 }
+    }
+}
+
+impl From<Point> for (u32, f32, f32) {
+    fn from(point: Point) -> Self {
+        (point.probes, point.recall_10, point.recall_100)
+    }
+}
+
+impl Curve {
+    /// The probes that give at least `recall` of the nearest `k`, or `None` if only all cells do.
+    ///
+    /// It aims to miss a third less than allowed, for the sample's error and what the codes lose.
+    pub fn probes_for(&self, recall: f32, k: usize) -> Option<usize> {
+        let aim = 1.0 - (1.0 - recall) * 0.68;
+        let reaching = |recall: fn(&Point) -> f32| {
+            self.0.iter().find(|point| recall(point) >= aim).map(|point| f64::from(point.probes))
+        };
+        let near = reaching(|point| point.recall_10).filter(|_| recall < 1.0)?;
+        if k <= DEPTHS[0] {
+            return Some(near as usize);
+        }
+        // Probes grow about as a power of k, and beyond the last depth no slower than its root.
+        let far = reaching(|point| point.recall_100)?.max(near);
+        let decades = (k as f64 / DEPTHS[0] as f64).log10();
+        let beyond = (far / near).max(10f64.sqrt()).powf((decades - 1.0).max(0.0));
+        Some((near * (far / near).powf(decades.min(1.0)) * beyond).ceil() as usize)
+    }
+}
+
+/// Finds the exact neighbours of some queries among rows that go by.
+pub struct Gauge {
+    metric: Metric,
+    dim: usize,
+    queries: Vec<f32>,
+    panel: Panel,
+    /// One for each thread that has been here at once.
+    tallies: Mutex<Vec<Tally>>,
+}
+
+/// For each query, the scores and cells of its best rows so far, and the score to beat.
+struct Tally {
+    best: Vec<Vec<(f32, u64)>>,
+    floors: Vec<f32>,
+}
+
+impl Gauge {
+    /// A gauge for these queries, of which there must be at least one.
+    pub fn new(metric: Metric, dim: usize, queries: Vec<f32>) -> Self {
+        let measure = if metric == Metric::L2 { Measure::L2 } else { Measure::Dot };
+        let mut unit = queries.clone();
+        if metric == Metric::Cosine {
+            unit.chunks_exact_mut(dim).for_each(|query| _ = normalize(query));
+        }
+        Self {
+            metric,
+            dim,
+            panel: Panel::new(&unit, dim, measure),
+            queries,
+            tallies: Mutex::default(),
+        }
+    }
+
+    /// Shows it rows of one cell. Many threads may do so at once, in any order.
+    pub fn observe(&self, cell: u64, vectors: &[f32]) {
+        let (kernel, count) = (Kernel::best(), self.queries.len() / self.dim);
+        let idle = self.tallies.lock().expect("no thread panics with it").pop();
+        let mut tally = idle.unwrap_or_else(|| Tally {
+            best: vec![Vec::new(); count],
+            floors: vec![f32::NEG_INFINITY; count],
+        });
+        for batch in vectors.chunks(48 * self.dim) {
+            let scores = self.panel.scores(kernel, batch);
+            for (row, scores) in batch.chunks_exact(self.dim).zip(scores.chunks_exact(count)) {
+                let scale = match self.metric {
+                    Metric::Cosine => crate::codes::dot(row, row).sqrt().recip(),
+                    Metric::L2 | Metric::Dot => 1.0,
+                };
+                for (first, scores) in (0..).step_by(32).zip(scores.chunks(32)) {
+                    let pairs = scores.iter().zip(&tally.floors[first..]);
+                    if pairs.fold(false, |any, (score, floor)| any | (score * scale >= *floor)) {
+                        self.offer(&mut tally, first, scores, scale, row, cell);
+                    }
+                }
+            }
+        }
+        self.tallies.lock().expect("no thread panics with it").push(tally);
+    }
+
+    fn offer(
+        &self,
+        tally: &mut Tally,
+        first: usize,
+        scores: &[f32],
+        scale: f32,
+        row: &[f32],
+        cell: u64,
+    ) {
+        for (query, score) in (first..).zip(scores.iter().map(|score| score * scale)) {
+            // A query's own row, and any copy of it, would be found whatever the index.
+            if score >= tally.floors[query] && row != &self.queries[query * self.dim..][..self.dim]
+            {
+                let best = &mut tally.best[query];
+                best.push((score, cell));
+                if best.len() == 2 * DEPTHS[1] {
+                    keep_best(best);
+                    tally.floors[query] = best[DEPTHS[1] - 1].0;
+                }
+            }
+        }
+    }
+
+    /// The curve of the index that placed the rows.
+    pub fn finish(self, index: &SpatialIndex) -> Curve {
+        let tallies = self.tallies.into_inner().expect("no thread panics with it");
+        let ranks: Vec<Vec<usize>> = (self.queries.par_chunks(self.dim).enumerate())
+            .map(|(query, vector)| {
+                let mut best =
+                    tallies.iter().flat_map(|tally| &tally.best[query]).copied().collect();
+                keep_best(&mut best);
+                ranks(index, vector, &best)
+            })
+            .collect();
+        let [near, far] = DEPTHS.map(|depth| {
+            let mut all: Vec<usize> =
+                ranks.iter().flat_map(|it| it.iter().take(depth)).copied().collect();
+            all.sort_unstable();
+            all
+        });
+        let share = |ranks: &[usize], probes: usize| {
+            ranks.partition_point(|&rank| rank < probes) as f32 / ranks.len().max(1) as f32
+        };
+        let (mut points, mut probes) = (Vec::new(), 1);
+        while probes <= MAX_PROBES && (probes as u64) < index.cells() {
+            let (recall_10, recall_100) = (share(&near, probes), share(&far, probes));
+            points.push(Point { probes: probes as u32, recall_10, recall_100 });
+            if recall_10.min(recall_100) > 0.9995 {
+                break;
+            }
+            probes += 1 + probes / 12;
+        }
+        Curve(points)
+    }
+}
+
+fn keep_best(best: &mut Vec<(f32, u64)>) {
+    best.sort_unstable_by(|a, b| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1)));
+    best.truncate(DEPTHS[1]);
+}
+
+/// How many probes come before the cell of each neighbour.
+fn ranks(index: &SpatialIndex, query: &[f32], neighbours: &[(f32, u64)]) -> Vec<usize> {
+    let mut ranks: HashMap<u64, usize> = neighbours.iter().map(|it| (it.1, usize::MAX)).collect();
+    let mut keys = Vec::new();
+    for count in [128, 2048, MAX_PROBES] {
+        index.probes(query, count, &mut keys);
+        for (rank, key) in keys.iter().enumerate() {
+            ranks.entry(*key).and_modify(|known| *known = rank);
+        }
+        if keys.len() < count || ranks.values().all(|&rank| rank < count) {
+            break;
+        }
+    }
+    neighbours.iter().map(|(_, cell)| ranks[cell]).collect()
+}
