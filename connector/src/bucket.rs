@@ -28,7 +28,7 @@ pub(crate) trait Client: Send + Sync + 'static {
     async fn store(&self) -> Result<&dyn ObjectStore>;
 
     async fn prepare(&self) -> Result<()> {
-        Ok(())
+        self.store().await.map(drop)
     }
 
     fn delete_batch(&self) -> usize {
@@ -152,7 +152,11 @@ impl Backend for Bucket {
             Expect::Absent => self.put(key, bytes, PutMode::Create).await,
             Expect::Version(Version(version)) => {
                 self.put(key, bytes, PutMode::Update(version)).await.map_err(|error| {
-                    if error.kind() == ErrorKind::NotFound { Error::condition_failed() } else { error }
+                    if error.kind() == ErrorKind::NotFound {
+                        Error::condition_failed()
+                    } else {
+                        error
+                    }
                 })
             }
         }
@@ -203,20 +207,27 @@ impl Backend for Bucket {
 /// Recovers the error that our own transport raised, or else judges by `object_store`'s kind.
 fn translate(error: object_store::Error) -> Error {
     use object_store::Error as E;
-    if let Some(own) = causes(&error).find_map(|cause| cause.downcast_ref::<Error>()) {
-        return own.clone();
+    if let Some(own) = Error::among(&error) {
+        return own;
     }
     let text = causes(&error).last().map(ToString::to_string).unwrap_or_default();
     match error {
         E::NotFound { .. } => Error::not_found(),
         E::AlreadyExists { .. } | E::Precondition { .. } => Error::condition_failed(),
-        E::PermissionDenied { .. } | E::Unauthenticated { .. } => Error::new(ErrorKind::Denied, text),
-        E::NotSupported { .. } | E::NotImplemented { .. } => Error::new(ErrorKind::Unsupported, text),
+        E::PermissionDenied { .. } | E::Unauthenticated { .. } => {
+            Error::new(ErrorKind::Denied, text)
+        }
+        E::NotSupported { .. } | E::NotImplemented { .. } => {
+            Error::new(ErrorKind::Unsupported, text)
+        }
         E::InvalidPath { .. } => Error::new(ErrorKind::InvalidInput, text),
         // These have no public type to match on.
         _ if text.starts_with("Wanted range starting at") => Error::out_of_range(),
         _ if text.starts_with("Received non-partial response") => {
             Error::new(ErrorKind::Unsupported, "the server ignores Range requests")
+        }
+        _ if text.starts_with("Content-Length Header missing") => {
+            Error::new(ErrorKind::Unsupported, "the server sends no Content-Length")
         }
         _ if text.contains("AccessDenied") => Error::in_doubt(ErrorKind::Denied, text),
         _ => Error::in_doubt(ErrorKind::Unavailable, text),

@@ -20,7 +20,9 @@ use crate::location::{Location, parse_key, parse_prefix};
 use crate::meter::Meter;
 use crate::options::DEFAULT_MAX_REQUESTS;
 use crate::request::{Link, Request};
-use crate::{Cost, Entry, Error, ErrorKind, Expect, Options, Protocol, Result, Version, ranges};
+use crate::{
+    Cost, Entry, Error, ErrorKind, Expect, Options, Protocol, Result, Version, ranges, remote,
+};
 
 /// The keys in one page of a listing, on S3 and GCS.
 const PAGE: usize = 1000;
@@ -86,7 +88,10 @@ impl Connector {
         let backend: Box<dyn Backend> = match location {
             Location::Folder(root) => Box::new(Folder::new(root)),
             Location::Memory { name, prefix } => Box::new(Bucket::memory(&name, prefix)),
-            _ => return Err(Error::new(ErrorKind::Unsupported, "this build has no remote stores")),
+            Location::Cloud { provider, bucket, prefix } => {
+                Box::new(remote::cloud(provider, bucket, prefix, options)?)
+            }
+            Location::Web(url) => Box::new(remote::web(url, options)?),
         };
         Ok(Self::from_link(Link {
             backend,
@@ -154,7 +159,8 @@ impl Connector {
             if local && !range.is_empty() {
                 return read_exactly(request, &key, range).await;
             }
-            let reads = ranges::split(range).map(|piece| read_exactly(request.clone(), &key, piece));
+            let reads =
+                ranges::split(range).map(|piece| read_exactly(request.clone(), &key, piece));
             Ok(match &try_join_all(reads).await?[..] {
                 [only] => only.clone(),
                 pieces => pieces.concat().into(),

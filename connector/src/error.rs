@@ -81,12 +81,21 @@ impl Error {
         Self::new(ErrorKind::NotFound, "no such object")
     }
 
+    /// The error of ours, if any, that another library's error carries.
+    pub(crate) fn among(error: &(dyn std::error::Error + 'static)) -> Option<Self> {
+        causes(error).find_map(|cause| cause.downcast_ref()).cloned()
+    }
+
     pub(crate) fn with(self, evidence: Evidence) -> Self {
         Self { evidence, ..self }
     }
 
     pub(crate) fn context(self, context: impl Display) -> Self {
         Self { message: format!("{context}: {}", self.message).into(), ..self }
+    }
+
+    pub(crate) fn hint(self, hint: impl Display) -> Self {
+        Self { message: format!("{}; {hint}", self.message).into(), ..self }
     }
 
     /// What the caller should do about it.
@@ -110,5 +119,9 @@ impl Error {
 pub(crate) fn causes<'a>(
     error: &'a (dyn std::error::Error + 'static),
 ) -> impl Iterator<Item = &'a (dyn std::error::Error + 'static)> {
-    std::iter::successors(Some(error), |error| error.source())
+    // An I/O error's `source` skips the error that it wraps.
+    std::iter::successors(Some(error), |error| match error.downcast_ref::<std::io::Error>() {
+        Some(io) => io.get_ref().map(|inner| inner as _),
+        None => error.source(),
+    })
 }

@@ -139,7 +139,8 @@ impl Root {
     }
 
     fn lock(&self) -> io::Result<Lock> {
-        let file = File::options().create(true).append(true).open(self.path.join(STAGING).join(LOCK))?;
+        let file =
+            File::options().create(true).append(true).open(self.path.join(STAGING).join(LOCK))?;
         loop {
             match file.lock() {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
@@ -232,7 +233,11 @@ fn walk(folder: PathBuf, prefix: String) -> io::Result<Vec<Entry>> {
             if metadata.is_dir() {
                 pending.push((child.path(), key));
             } else if metadata.is_file() {
-                entries.push(Entry { key, size: metadata.len(), last_modified: metadata.modified()? });
+                entries.push(Entry {
+                    key,
+                    size: metadata.len(),
+                    last_modified: metadata.modified()?,
+                });
             }
         }
     }

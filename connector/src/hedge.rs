@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 use crate::meter::Meter;
 
 /// The silence allowed before any reply has been seen. It covers DNS and a TLS handshake.
-const FIRST_PATIENCE: Duration = Duration::from_millis(100);
+const FIRST_PATIENCE: Duration = Duration::from_millis(80);
 /// Shorter silences are as likely to be our own scheduler's as the store's.
 const LEAST_PATIENCE: Duration = Duration::from_millis(40);
 const SAMPLES: usize = 31;
@@ -31,7 +31,7 @@ pub(crate) struct Hedger(Mutex<History>);
 
 struct History {
     first_bytes: VecDeque<Duration>,
-    /// Twice the median of `first_bytes`.
+    /// Half as long again as the median of `first_bytes`.
     patience: Option<Duration>,
     credit: u32,
 }
@@ -49,7 +49,7 @@ impl Hedger {
         history.first_bytes.push_front(first_byte);
         let mut sorted = Vec::from(history.first_bytes.clone());
         sorted.sort_unstable();
-        history.patience = Some(LEAST_PATIENCE.max(2 * sorted[(sorted.len() - 1) / 2]));
+        history.patience = Some(LEAST_PATIENCE.max(sorted[(sorted.len() - 1) / 2] * 3 / 2));
     }
 
     /// Returns once the read has been silent for too long and a hedge can be afforded.

@@ -14,6 +14,7 @@ mod meter;
 mod options;
 mod probe;
 mod ranges;
+mod remote;
 mod request;
 
 pub use backend::{Entry, Expect, Protocol, Version};

@@ -48,7 +48,9 @@ impl Options {
     pub fn from_settings<K: AsRef<str>, V: Into<String>>(
         settings: impl IntoIterator<Item = (K, V)>,
     ) -> Result<Self> {
-        settings.into_iter().try_fold(Self::new(), |all, (name, value)| all.set(name.as_ref(), value))
+        settings
+            .into_iter()
+            .try_fold(Self::new(), |all, (name, value)| all.set(name.as_ref(), value))
     }
 
     /// Sets an option by its name, or by the name of its environment variable, in either case.
@@ -142,6 +144,10 @@ impl Options {
 
     pub(crate) fn max_requests(&self) -> usize {
         self.count("max_requests").map_or(DEFAULT_MAX_REQUESTS, |n| MOST_REQUESTS.min(n as usize))
+    }
+
+    pub(crate) fn is_anonymous(&self) -> bool {
+        self.flag("anonymous") == Some(true)
     }
 
     pub(crate) fn hedges(&self) -> bool {

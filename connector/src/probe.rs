@@ -38,7 +38,11 @@ impl Connector {
         tokio::try_join!(
             self.must_refuse(taken, Expect::Absent, "If-None-Match"),
             self.must_refuse(taken, Expect::Version(wrong), "If-Match"),
-            self.must_refuse(missing, Expect::Version(current.clone()), "If-Match on a missing key"),
+            self.must_refuse(
+                missing,
+                Expect::Version(current.clone()),
+                "If-Match on a missing key"
+            ),
             self.must_accept(swapped, Expect::Version(current)),
         )?;
         Ok(())
@@ -60,7 +64,12 @@ impl Connector {
     }
 
     /// Repeats a conditional write until it is known to have landed (`Some`) or not.
-    async fn settle(&self, key: &str, body: &'static str, expect: Expect) -> Result<Option<Version>> {
+    async fn settle(
+        &self,
+        key: &str,
+        body: &'static str,
+        expect: Expect,
+    ) -> Result<Option<Version>> {
         let mut doubt = None;
         for attempt in 0..ATTEMPTS {
             match self.put_if(key, Bytes::from(body), expect.clone()).await? {
@@ -68,7 +77,9 @@ impl Connector {
                 Swap::Refused if doubt.is_none() => return Ok(None),
                 Swap::Refused => {
                     let stored = self.get_versioned(key).await?;
-                    return Ok(stored.filter(|(bytes, _)| bytes == body).map(|(_, version)| version));
+                    return Ok(stored
+                        .filter(|(bytes, _)| bytes == body)
+                        .map(|(_, version)| version));
                 }
                 Swap::Throttled => {}
                 Swap::Unknown(error) => doubt = Some(error),

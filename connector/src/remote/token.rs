@@ -1,0 +1,56 @@
+//! What GCS and Azure share: settings that pass to `object_store`, which also finds their tokens.
+
+use std::str::FromStr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use object_store::CredentialProvider;
+
+use super::transport::Transport;
+use super::{misconfigured, smuggle};
+use crate::{Error, ErrorKind, Options, Result};
+
+/// A metadata service answers at once, or is not there.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The settings whose names begin with `prefix`, under the provider's own keys.
+pub(super) fn settings<'a, K: FromStr>(
+    options: &'a Options,
+    prefix: &str,
+) -> Result<Vec<(K, &'a str)>> {
+    let own = options.settings().filter(|(name, _)| name.starts_with(prefix));
+    own.map(|(name, value)| match name.parse() {
+        Ok(key) => Ok((key, value)),
+        Err(_) => Err(misconfigured(format_args!("unknown setting {name:?}"))),
+    })
+    .collect()
+}
+
+pub(super) fn transport(options: &Options) -> Transport {
+    Transport::for_credentials(options, Some(CONNECT_TIMEOUT))
+}
+
+/// A source of tokens whose failures cannot pass for the store's: its 404 is no missing object.
+#[derive(Debug)]
+pub(super) struct Tokens<T> {
+    pub source: Arc<dyn CredentialProvider<Credential = T>>,
+    pub hint: &'static str,
+}
+
+#[async_trait]
+impl<T: std::fmt::Debug + Send + Sync> CredentialProvider for Tokens<T> {
+    type Credential = T;
+
+    async fn get_credential(&self) -> object_store::Result<Arc<T>> {
+        self.source.get_credential().await.map_err(|error| {
+            let own = Error::among(&error);
+            let kind = match own.as_ref().map(Error::kind) {
+                Some(kind @ (ErrorKind::Unavailable | ErrorKind::Throttled)) => kind,
+                _ => ErrorKind::Denied,
+            };
+            let reason = own.map_or_else(|| error.to_string(), |own| own.to_string());
+            smuggle(Error::new(kind, reason).context("cannot get credentials").hint(self.hint))
+        })
+    }
+}
