@@ -129,6 +129,10 @@ pub(super) fn compare(left: &Arc<Term>, how: Comparison, right: &Arc<Term>) -> R
         (_, Some(literal)) => within(left, how, literal),
         (Some(literal), _) => within(right, how.mirrored(), literal),
         _ if comparable => decide(Test::Compare(left.clone(), how, right.clone())),
+        // An unquoted date reads as a subtraction.
+        _ if matches!((left.kind(), &right.form), (Kind::Time(..), Form::Arithmetic(..))) => {
+            refuse(format!("{left} cannot be compared with a number; write '2024-01-31' in quotes"))
+        }
         _ => refuse(format!("{left} cannot be compared with {right}")),
     }
 }
@@ -327,7 +331,10 @@ pub(super) fn call(name: &str, arguments: &[Arc<Term>]) -> Result<Value> {
         }
         [term, other] if arity == 2 => (term, other),
         _ => {
-            return refuse(format!("{name} takes {}", ["one argument", "two arguments"][arity - 1]));
+            return refuse(format!(
+                "{name} takes {}",
+                ["one argument", "two arguments"][arity - 1]
+            ));
         }
     };
     let joined = |texts: &[&str]| Ok(Pattern::joining(texts));
