@@ -1,5 +1,6 @@
 """Untimed work on the test bed's bucket, through a client that no system under test uses."""
 
+import shutil
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -43,7 +44,8 @@ class Bucket:
         def copy(key: str) -> None:
             file = folder / key.removeprefix(f"{prefix}/")
             file.parent.mkdir(parents=True, exist_ok=True)
-            self._client.download_file(self.name, key, str(file))
+            with file.open("wb") as sink:
+                shutil.copyfileobj(self._client.get_object(**self._object(key))["Body"], sink)
 
         _each(self.sizes(prefix), copy)
 

@@ -4,6 +4,7 @@ import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from hashlake_bench.errors import BenchError
 from hashlake_bench.results import Section
 from hashlake_bench.rig import Rig, Traffic
 from hashlake_bench.systems import Question, System, Timing
@@ -49,6 +50,8 @@ def measure(rig: Rig, system: System, questions: Sequence[Question]) -> ColdRuns
         rig.take_traffic()
         runs.timings.append(system.cold(question, row))
         runs.traffic.append(rig.take_traffic())
+        if not runs.traffic[-1].requests:
+            raise BenchError("a query made no request through the proxy, so it was not cold")
     return runs
 
 

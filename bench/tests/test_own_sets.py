@@ -47,7 +47,7 @@ def test_queries_are_held_out_of_a_lone_file(tmp_path: Path, dtype: str) -> None
         ("few.fvecs", fvecs(ROWS[:50]), "has 50 rows"),
         ("zero.fvecs", fvecs(np.insert(ROWS, 9, 0, axis=0)), "row 9"),
         ("nan.fvecs", fvecs(np.insert(ROWS, 4, np.nan, axis=0)), "row 4"),
-        ("text.npy", b"1,2,3\n", "cannot read"),
+        ("text.npy", b"1,2,3\n4,5,6\n", "magic string"),
         ("rows.csv", b"1,2,3\n", "a .fvecs or .npy file"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

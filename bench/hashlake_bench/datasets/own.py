@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.format import open_memmap
 
 from hashlake_bench.datasets.dataset import FEWEST_ROWS, QUERIES, Rows
 from hashlake_bench.errors import BenchError
@@ -30,7 +31,7 @@ def build(path: Path) -> tuple[Rows, Rows]:
 
 def _read(path: Path) -> Vectors:
     try:
-        array = _read_fvecs(path) if path.suffix == ".fvecs" else np.load(path)
+        array = _read_fvecs(path) if path.suffix == ".fvecs" else open_memmap(path, "r")
         vectors = np.ascontiguousarray(array, dtype=np.float32)
     except (OSError, ValueError, TypeError, EOFError) as error:
         raise BenchError(f"cannot read {path}: {error}") from error

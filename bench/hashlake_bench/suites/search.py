@@ -96,7 +96,7 @@ def cold_query(run: Run) -> Iterator[Section]:
         section.expect("Time over the faster of LanceDB and DreamDB", over_faster, "at most", 0.6)
     if run.data.is_from("sift", "wordnet"):
         section.expect("Time over the rig's floor", ratio(ours, least), "at most", 1.2)
-        section.expect("Requests, at the median", section.figure(cold.REQUESTS), "at most", 20)
+        section.expect("Requests, the harder bound", section.figure(cold.REQUESTS), "at most", 20)
     yield section
 
 
@@ -111,7 +111,8 @@ def stalls(run: Run) -> Iterator[Section]:
         with run.rig.stalling(share=0.01, seconds=1):
             runs = cold.measure(run.rig, system, [Question()] * count)
         samples = runs.samples()
-        p50, p99, p100 = np.percentile(samples[cold.MILLISECONDS], [50, 99, 100], method="higher")
+        ranked = np.percentile(samples[cold.MILLISECONDS], [50, 99, 100], method="inverted_cdf")
+        p50, p99, p100 = ranked.tolist()
         section.record(
             OURS,
             {

@@ -17,7 +17,7 @@ _UNACCOUNTED = "Rows stored less rows acknowledged"
 
 def short_lived(run: Run) -> Iterator[Section]:
     """hashlake pays for a new process on each commit, and the peers do not."""
-    section = Section(f"16 writers: {_SHORT_LIVED}")
+    section = Section(f"Short-lived: {_SHORT_LIVED}")
     for name in run.among(*IN_A_BUCKET):
         with section.measuring(name):
             system = run.scratch(name)
@@ -30,7 +30,7 @@ def short_lived(run: Run) -> Iterator[Section]:
 def long_lived(run: Run) -> Iterator[Section]:
     if OURS not in run.chosen:
         return
-    section = Section(f"64 long-lived writers: {_LONG_LIVED}")
+    section = Section(f"Long-lived: {_LONG_LIVED}")
     for column, crowd in (OURS, _LONG_LIVED), ("one writer alone", _LONE):
         with section.measuring(column):
             system = Hashlake(run.scratch(OURS).place, run.data)

@@ -17,7 +17,6 @@ _TABLE = "rows"
 
 # On a small machine Lance otherwise loads one partition at a time.
 os.environ.setdefault("LANCE_CPU_THREADS", "32")
-os.environ.setdefault("LANCE_LOG", "error")
 
 
 class LanceDb(Peer):
@@ -66,7 +65,9 @@ class LanceDb(Peer):
         return int(handle.count_rows())
 
     def rehearse(self) -> None:
-        table = lancedb.connect("memory://").create_table(_TABLE, [{"vector": [1.0, 0.0]}])
+        rows = pa.table({"vector": pa.array([[1.0, 0.0]], pa.list_(pa.float32(), 2))})
+        table = lancedb.connect("memory://").create_table(_TABLE, rows)
+        table.add(rows)
         table.search([1.0, 0.0]).to_arrow()
 
     def prefetch(self, handle: Any) -> None:

@@ -87,7 +87,7 @@ class Crowd:
     rows: int
 
     def __str__(self) -> str:
-        return f"{self.commits} commits each, of {self.rows} row{'s' * (self.rows > 1)}"
+        return f"{self.writers} writers, {self.commits} commits each"
 
     def batch(self, data: Dataset, number: int) -> pa.Table:
         """Batch 0 creates the store."""
