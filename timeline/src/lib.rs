@@ -1,1 +1,44 @@
-//! Commits, history and collection for hashlake.
+//! A store's commits: landing them among many writers, finding them again, and collecting what
+//! none of them needs. `spec/timeline.md` gives the protocols and their invariants.
+//!
+//! The hard decisions do no I/O: `draft` applies tickets to a head, `readback` says whether one
+//! landed, and `retention` says what may be deleted.
+//!
+//! This crate is internal to hashlake and may change in any release. Use the `hashlake` crate.
+
+mod change;
+mod collect;
+mod commit;
+mod draft;
+mod driver;
+mod env;
+mod error;
+mod history;
+mod queue;
+mod reach;
+mod readback;
+mod refs;
+mod retention;
+mod revision;
+mod snapshot;
+mod ticket;
+mod timeline;
+mod uploads;
+mod verify;
+
+pub use change::Change;
+pub use collect::{Collected, Collection};
+pub use commit::{Committed, Prepared};
+pub use draft::REMEMBERED_KEYS;
+pub use env::Env;
+pub use error::{Error, Result};
+pub use hashlake_protocol::head::DEFAULT_BRANCH;
+pub use hashlake_protocol::manifest::{CommitId, Registry};
+pub use history::Log;
+pub use refs::Start;
+pub use revision::Revision;
+pub use snapshot::{Commit, Snapshot, View};
+pub use ticket::RefKind;
+pub use timeline::Timeline;
+pub use uploads::Uploads;
+pub use verify::{Damage, Fault, Verified};

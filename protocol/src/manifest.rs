@@ -1,0 +1,283 @@
+//! A manifest is a commit: its place in history, and the registry of what the store then held.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::pack::Stored;
+use crate::track::Track;
+use crate::{Address, Error, Result, cbor};
+
+/// The format version of heads, manifests and tickets.
+pub const FORMAT: u64 = 1;
+
+/// The folder of a store that holds manifests.
+pub const MANIFESTS: &str = "manifests";
+
+/// A random number that tells one commit, or one store, from every other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Nonce(pub u64);
+
+impl fmt::Display for Nonce {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// What users call a commit, written as `42-9f3a1c07be55d2e1`. Later commits compare greater.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(from = "(u64, Nonce)", into = "(u64, Nonce)")]
+pub struct CommitId {
+    number: u64,
+    nonce: Nonce,
+}
+
+impl CommitId {
+    /// The store's sequence when the commit was made. Numbers rise, with gaps.
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    /// The part that its writer drew at random.
+    pub fn nonce(&self) -> Nonce {
+        self.nonce
+    }
+}
+
+impl From<(u64, Nonce)> for CommitId {
+    fn from((number, nonce): (u64, Nonce)) -> Self {
+        Self { number, nonce }
+    }
+}
+
+impl From<CommitId> for (u64, Nonce) {
+    fn from(id: CommitId) -> Self {
+        (id.number, id.nonce)
+    }
+}
+
+impl fmt::Display for CommitId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{}-{}", self.number, self.nonce))
+    }
+}
+
+/// A reference to a manifest, with enough of it to steer a search.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(from = "(Address, u64, u64, i64)", into = "(Address, u64, u64, i64)")]
+pub struct Link {
+    /// The manifest's address.
+    pub address: Address,
+    /// See [`Manifest::sequence`]. It is also the manifest's stamp.
+    pub sequence: u64,
+    /// The number in its commit id.
+    pub number: u64,
+    /// Its commit's time.
+    pub time: i64,
+}
+
+impl Link {
+    /// The manifest's key.
+    pub fn key(&self) -> String {
+        format!("{MANIFESTS}/{}.{}", self.address, self.sequence)
+    }
+}
+
+impl From<(Address, u64, u64, i64)> for Link {
+    fn from((address, sequence, number, time): (Address, u64, u64, i64)) -> Self {
+        Self { address, sequence, number, time }
+    }
+}
+
+impl From<Link> for (Address, u64, u64, i64) {
+    fn from(link: Link) -> Self {
+        (link.address, link.sequence, link.number, link.time)
+    }
+}
+
+/// Everything that a branch holds at one commit.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Registry {
+    /// The tracks, by name.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub tracks: BTreeMap<String, Track>,
+}
+
+impl Registry {
+    /// Every bundle and object that it names.
+    pub fn stored(&self) -> impl Iterator<Item = &Stored> {
+        self.tracks.values().flat_map(Track::stored)
+    }
+}
+
+/// One commit.
+///
+/// Upkeep changes how rows are stored and not what they are. It *amends* the tip of a branch: the
+/// new manifest has the same id and parents, and a later `sequence`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Manifest {
+    /// See [`FORMAT`].
+    pub format: u64,
+    /// The store's sequence when this manifest was made.
+    pub sequence: u64,
+    /// The commit's id.
+    pub id: CommitId,
+    /// When the commit was made, in microseconds since 1970. It is later than every earlier one.
+    pub time: i64,
+    /// Who made it.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub author: String,
+    /// Why.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub message: String,
+    /// How many first parents lie between it and the store's creation, which has depth 0.
+    pub depth: u64,
+    /// The first parent, then the first-parent ancestors whose depths are the parent's with its
+    /// lowest set bits cleared one by one. A search along them takes logarithmically many reads.
+    pub ancestors: Vec<Link>,
+    /// The tip of the branch that this commit merged.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub merged: Option<Link>,
+    /// Manifests that stopped being in use at `sequence` and are no ancestors: the one that this
+    /// amends, and those of deleted branches and tags. They are kept for the grace period.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub released: Vec<Link>,
+    /// The first automatic id of each of the commit's changes to tracks.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub first_ids: Vec<i64>,
+    /// What the branch holds.
+    pub registry: Registry,
+}
+
+impl Manifest {
+    /// The empty manifest with which a store begins.
+    pub fn origin(nonce: Nonce, time: i64) -> Self {
+        Self {
+            format: FORMAT,
+            sequence: 0,
+            id: (0, nonce).into(),
+            time,
+            author: String::new(),
+            message: String::new(),
+            depth: 0,
+            ancestors: Vec::new(),
+            merged: None,
+            released: Vec::new(),
+            first_ids: Vec::new(),
+            registry: Registry::default(),
+        }
+    }
+
+    /// The next commit after this one, which is at `link`.
+    pub fn child(&self, link: Link, id: CommitId, time: i64, registry: Registry) -> Self {
+        let shared = self.ancestors.len().saturating_sub(self.depth.count_ones() as usize);
+        Self {
+            sequence: id.number,
+            id,
+            depth: self.depth + 1,
+            ancestors: [&[link], &self.ancestors[shared..]].concat(),
+            registry,
+            ..Self::origin(id.nonce, time)
+        }
+    }
+
+    /// The same commit as this one, which is at `link`, stored anew at `sequence`.
+    pub fn amended(&self, link: Link, sequence: u64) -> Self {
+        Self { sequence, released: vec![link], ..self.clone() }
+    }
+
+    /// The first parent.
+    pub fn parent(&self) -> Option<&Link> {
+        self.ancestors.first()
+    }
+
+    /// The link to this manifest, whose encoding is `bytes`.
+    pub fn link(&self, bytes: &[u8]) -> Link {
+        (Address::of(bytes), self.sequence, self.id.number, self.time).into()
+    }
+
+    /// Reads a manifest.
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let manifest: Self = decode_versioned("manifest", bytes, |it: &Self| it.format)?;
+        // Every walk of history ends because links only lead back.
+        let mut parents = manifest.ancestors.iter().chain(&manifest.merged);
+        let ordered = manifest.id.number <= manifest.sequence
+            && manifest.depth <= manifest.id.number
+            && parents.all(|link| link.number < manifest.id.number)
+            && manifest.released.iter().all(|link| link.sequence < manifest.sequence);
+        if ordered { Ok(manifest) } else { Err(Error::malformed("manifest", "a link leads forward")) }
+    }
+}
+
+/// Decodes an object with a `format` field. A newer one is refused as such, whatever its shape.
+pub fn decode_versioned<T: DeserializeOwned>(
+    what: &'static str,
+    bytes: &[u8],
+    format: impl FnOnce(&T) -> u64,
+) -> Result<T> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        format: u64,
+    }
+    let decoded = cbor::decode::<T>(what, bytes);
+    let found = match &decoded {
+        Ok(object) => format(object),
+        Err(_) => cbor::decode::<Versioned>(what, bytes).map_or(FORMAT, |it| it.format),
+    };
+    Error::check_version(what, found, FORMAT)?;
+    decoded
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn chain(commits: u64) -> Manifest {
+        (1..=commits).fold(Manifest::origin(Nonce(7), 0), |tip, number| {
+            let link = tip.link(&cbor::encode(&tip));
+            tip.child(link, (number, Nonce(number)).into(), number as i64, Registry::default())
+        })
+    }
+
+    #[test]
+    fn ancestors_clear_the_parents_bits_one_by_one() {
+        let numbers = |depth| chain(depth).ancestors.iter().map(|it| it.number).collect::<Vec<_>>();
+        assert_eq!(numbers(1), [0]);
+        assert_eq!(numbers(17), [16, 0]);
+        assert_eq!(numbers(24), [23, 22, 20, 16, 0]);
+    }
+
+    #[test]
+    fn a_newer_manifest_is_refused_by_name() {
+        let newer = BTreeMap::from([("format", 2), ("novelty", 1)]);
+        let error = Manifest::decode(&cbor::encode(&newer)).unwrap_err();
+        assert_eq!(error, Error::Newer { what: "manifest", found: 2, supported: 1 });
+    }
+
+    #[test]
+    fn an_unknown_field_is_refused_and_so_never_dropped() {
+        let mut fields: BTreeMap<String, ciborium::Value> =
+            cbor::decode("manifest", &cbor::encode(&chain(2))).unwrap();
+        assert_eq!(Manifest::decode(&cbor::encode(&fields)), Ok(chain(2)));
+        fields.insert("novelty".to_owned(), 1.into());
+        let error = Manifest::decode(&cbor::encode(&fields)).unwrap_err();
+        assert!(error.to_string().contains("novelty"), "{error}");
+    }
+
+    #[test]
+    fn a_link_that_leads_forward_is_refused() {
+        let mut manifest = chain(3);
+        manifest.ancestors[0].number = 3;
+        assert!(Manifest::decode(&cbor::encode(&manifest)).is_err());
+    }
+
+    #[test]
+    fn the_encoding_is_pinned() {
+        assert_eq!(Address::of(&cbor::encode(&chain(3))).to_string(), "PIN");
+    }
+}

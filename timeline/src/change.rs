@@ -1,0 +1,93 @@
+//! What a commit can do to a registry.
+
+use std::collections::BTreeMap;
+
+use hashlake_protocol::manifest::Registry;
+use hashlake_protocol::pack::Stored;
+use hashlake_protocol::track::{Assign, Track, TrackChange};
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Result};
+
+/// One part of a commit. Its objects are already stored, so any writer can apply it with no I/O.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase", deny_unknown_fields)]
+pub enum Change {
+    /// Changes a track, creating it if need be.
+    Track {
+        /// The track's name.
+        name: String,
+        /// The change.
+        change: TrackChange,
+    },
+    /// Puts a track of the commit's [source](crate::Prepared::source) in place, or drops one.
+    Adopt {
+        /// The track's name.
+        name: String,
+        /// The track as the source has it.
+        track: Option<Box<Track>>,
+    },
+    /// Puts back the whole registry of the commit's [source](crate::Prepared::source).
+    Restore(Registry),
+}
+
+/// The commit that changes are applied in.
+pub(crate) struct Occasion {
+    pub sequence: u64,
+    pub time: i64,
+    pub next_ids: BTreeMap<String, i64>,
+    pub first_ids: Vec<i64>,
+}
+
+impl Change {
+    /// The objects that it brings, other than from a source.
+    pub(crate) fn stored(&self) -> Vec<&Stored> {
+        match self {
+            Self::Track { change, .. } => change.stored().collect(),
+            Self::Adopt { .. } | Self::Restore(_) => Vec::new(),
+        }
+    }
+
+    pub(crate) fn stored_mut(&mut self) -> Vec<&mut Stored> {
+        match self {
+            Self::Track { change, .. } => change.stored_mut().collect(),
+            Self::Adopt { .. } | Self::Restore(_) => Vec::new(),
+        }
+    }
+
+    /// Whether it refers to objects that only a source keeps from the collector.
+    pub(crate) fn needs_source(&self) -> bool {
+        matches!(self, Self::Adopt { track: Some(_), .. } | Self::Restore(_))
+    }
+
+    /// After an error, neither `registry` nor `occasion` is of any use.
+    pub(crate) fn apply(&self, registry: &mut Registry, occasion: &mut Occasion) -> Result<()> {
+        let Occasion { sequence, time, .. } = *occasion;
+        match self {
+            Self::Track { name, change } => {
+                let next_id = occasion.next_ids.entry(name.clone()).or_default();
+                let mut assign = Assign { sequence, time, next_id: *next_id };
+                let track = change.apply(registry.tracks.get(name), &mut assign);
+                let track = track.map_err(|conflict| Error::Track { track: name.clone(), conflict })?;
+                registry.tracks.insert(name.clone(), track);
+                occasion.first_ids.push(std::mem::replace(next_id, assign.next_id));
+            }
+            Self::Adopt { name, track: Some(track) } => {
+                registry.tracks.insert(name.clone(), track.clone().restored(sequence));
+            }
+            Self::Adopt { name, track: None } => {
+                registry.tracks.remove(name);
+            }
+            Self::Restore(old) => {
+                let restore = |(name, old): (&String, &Track)| match registry.tracks.get(name) {
+                    Some(current) if current == old => {
+                        (name.clone(), current.clone())
+                    }
+                    _ => (name.clone(), old.clone().restored(sequence)),
+                };
+                registry.tracks = old.tracks.iter().map(restore).collect();
+            }
+        }
+        Ok(())
+    }
+}

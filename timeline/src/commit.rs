@@ -1,0 +1,218 @@
+//! A commit as its writer states it, and what the writer hears back.
+
+use bytes::Bytes;
+use hashlake_protocol::Checksum;
+use hashlake_protocol::head::{DEFAULT_BRANCH, Landing};
+use hashlake_protocol::manifest::{CommitId, Nonce};
+use hashlake_protocol::pack::Stored;
+
+use crate::draft::Refusal;
+use crate::driver::Landed;
+use crate::queue::{HOLDS, Note};
+use crate::ticket::{Action, Proposal, Ticket};
+use crate::uploads::Ledger;
+use crate::{Change, Error, Result, Snapshot, Timeline, Uploads, View};
+
+/// How often a commit's objects are stored again before the collector counts as too eager.
+const RESTAMPS: u32 = 10;
+/// The message and author travel with the head, which every query reads.
+const MAX_TEXT_BYTES: usize = 64 << 10;
+
+/// A commit whose objects are stored.
+#[derive(Debug)]
+#[must_use]
+pub struct Prepared {
+    proposal: Proposal,
+    key: Option<String>,
+    store: Option<Nonce>,
+    ledger: Ledger,
+}
+
+impl Prepared {
+    /// A commit that makes all of these changes in order, or none.
+    pub fn new(changes: Vec<Change>) -> Self {
+        let proposal = Proposal { changes, ..Proposal::default() };
+        Self { proposal, key: None, store: None, ledger: Ledger::default() }
+    }
+
+    /// Adds uploads that the changes refer to, once they have all finished.
+    pub fn uploads(mut self, uploads: Uploads) -> Self {
+        self.store.get_or_insert(uploads.snapshot().head().store);
+        self.ledger.merge(uploads.ledger());
+        self
+    }
+
+    /// Says why.
+    pub fn message(mut self, message: impl Into<String>) -> Self {
+        self.proposal.message = message.into();
+        self
+    }
+
+    /// Says who.
+    pub fn author(mut self, author: impl Into<String>) -> Self {
+        self.proposal.author = author.into();
+        self
+    }
+
+    /// Does nothing if a commit with this idempotency key has landed on the branch. See
+    /// [`REMEMBERED_KEYS`](crate::REMEMBERED_KEYS).
+    pub fn key(mut self, key: impl Into<String>) -> Self {
+        self.key = Some(key.into());
+        self
+    }
+
+    /// Fails with [`Error::Changed`] unless `commit` is still the tip. Upkeep does not count.
+    pub fn if_unchanged_since(mut self, commit: CommitId) -> Self {
+        self.proposal.only_after = Some(commit);
+        self
+    }
+
+    /// Declares that no row changes. The tip is amended, and keeps its id, time and message.
+    pub fn upkeep(mut self) -> Self {
+        self.proposal.upkeep = true;
+        self
+    }
+
+    /// Names the commit whose objects the changes adopt. If a collector lets that go first, the
+    /// commit fails with [`Error::Expired`].
+    pub fn source(mut self, view: &View) -> Self {
+        self.store.get_or_insert(view.snapshot.head().store);
+        self.proposal.source = Some(view.source());
+        self
+    }
+
+    /// Makes `tip`, of another branch, both the source and the second parent.
+    pub fn merges(mut self, branch: &str, tip: &View) -> Self {
+        self.proposal.merges = Some(branch.to_owned());
+        self.source(tip)
+    }
+}
+
+/// A commit that has landed.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Committed {
+    /// Its id. For upkeep, that of the branch's tip in `snapshot`.
+    pub commit: CommitId,
+    /// Its time, in microseconds since 1970.
+    pub time: i64,
+    /// The first automatic id of each [`Change::Track`], in order.
+    pub first_ids: Vec<i64>,
+    /// Whether this is an earlier commit with the same idempotency key, and nothing was written.
+    pub repeated: bool,
+    /// Whether this caller made the swap. Of all the commits in a swap, at most one did.
+    pub swapped: bool,
+    /// A snapshot that includes it.
+    pub snapshot: Snapshot,
+}
+
+impl Committed {
+    fn new(Landed { nonce, landing, snapshot, swapped }: Landed) -> Self {
+        let Landing { sequence, time, first_ids } = landing;
+        Self { commit: (sequence, nonce).into(), time, first_ids, repeated: false, swapped, snapshot }
+    }
+}
+
+impl Timeline {
+    /// Lands a commit exactly once, whatever else lands meanwhile.
+    ///
+    /// After [`Error::OutcomeUnknown`], or if the future is dropped, it may have landed or may land
+    /// yet. After any other error it has not and never will.
+    pub async fn commit(&self, branch: &str, prepared: Prepared) -> Result<Committed> {
+        let Prepared { mut proposal, key, store, mut ledger } = prepared;
+        if proposal.message.len() + proposal.author.len() > MAX_TEXT_BYTES {
+            let limit = MAX_TEXT_BYTES >> 10;
+            return Err(Error::Invalid(format!("a commit's message is limited to {limit} KiB")));
+        }
+        proposal.branch = branch.to_owned();
+        proposal.key = key.map(|key| Checksum::of(format!("{branch}\0{key}").as_bytes()));
+        let store = store.unwrap_or(self.open().await?.head().store);
+
+        let mut holds = Vec::new();
+        let outcome = self.land(store, &mut proposal, &mut ledger, &mut holds).await;
+        self.discard(HOLDS, &holds).await;
+        let mut committed = outcome?;
+        if proposal.upkeep {
+            let snapshot = &committed.snapshot;
+            let link = snapshot.branch(branch).unwrap_or(snapshot.tip().link());
+            // The upkeep has landed, so a failure to name the tip must not be reported as its own.
+            if let Ok(tip) = self.load(snapshot, link).await {
+                (committed.commit, committed.time) = (tip.id, tip.time);
+            }
+        }
+        Ok(committed)
+    }
+
+    async fn land(
+        &self,
+        store: Nonce,
+        proposal: &mut Proposal,
+        ledger: &mut Ledger,
+        holds: &mut Vec<Note>,
+    ) -> Result<Committed> {
+        for _ in 0..=RESTAMPS {
+            match self.submit(store, Action::Commit(Box::new(proposal.clone()))).await {
+                Ok(landed) => return Ok(Committed::new(landed)),
+                Err(Refusal::Repeated((_, nonce, landing))) => {
+                    let earlier = Landed { nonce, landing, snapshot: self.open().await?, swapped: false };
+                    return Ok(Committed { repeated: true, ..Committed::new(earlier) });
+                }
+                Err(Refusal::Fenced(stored)) => self.restamp(proposal, ledger, &stored, holds).await?,
+                Err(Refusal::Failed(error)) => return Err(error),
+            }
+        }
+        Err(Error::Expired(format!(
+            "a collector overtook this write {RESTAMPS} times; nothing was committed"
+        )))
+    }
+
+    /// Stores a commit's objects again above the fence, and asks collectors to wait for it.
+    async fn restamp(
+        &self,
+        proposal: &mut Proposal,
+        ledger: &mut Ledger,
+        fenced: &[Stored],
+        holds: &mut Vec<Note>,
+    ) -> Result<()> {
+        ledger.adopt(self, fenced).await?;
+        let stamp = self.open().await?.stamp();
+        for stored in proposal.changes.iter_mut().flat_map(Change::stored_mut) {
+            if ledger.holds(stored) {
+                stored.stamp = stamp;
+            }
+        }
+        let hold = Note { time: self.env().now(), sequence: stamp, nonce: self.env().nonce() };
+        holds.push(hold);
+        let held = self.connector.put(&hold.key(HOLDS), Bytes::from_static(b"hold"));
+        tokio::try_join!(async { Ok(held.await?) }, ledger.restamp(self, stamp)).map(drop)
+    }
+
+    /// Whether a ticket whose receipt the head has dropped landed, by the commits since.
+    pub(crate) async fn landing_in_history(
+        &self,
+        snapshot: &Snapshot,
+        ticket: &Ticket,
+    ) -> Result<Option<Landing>> {
+        let unknown = || Error::OutcomeUnknown("the store no longer records the outcome".into());
+        let branch = match &ticket.action {
+            Action::Commit(proposal) if !proposal.upkeep => &proposal.branch,
+            // Landing twice does no harm.
+            Action::Collect(_) => return Ok(None),
+            _ => return Err(unknown()),
+        };
+        let older = |it: &hashlake_protocol::head::Branch| it.created <= ticket.since;
+        if branch != DEFAULT_BRANCH && !snapshot.head().branches.get(branch).is_some_and(older) {
+            return Err(unknown());
+        }
+        let tip = self.resolve(snapshot, branch, None).await?;
+        let (mut log, mut complete) = (self.log(&tip).after(ticket.since), tip.id.number() <= ticket.since);
+        while let Some(view) = log.next().await? {
+            if view.id.nonce() == ticket.nonce {
+                let (sequence, first_ids) = (view.id.number(), view.first_ids.clone());
+                return Ok(Some(Landing { sequence, time: view.time, first_ids }));
+            }
+            complete = view.parent().is_none_or(|parent| parent.number <= ticket.since);
+        }
+        if complete { Ok(None) } else { Err(unknown()) }
+    }
+}

@@ -1,0 +1,294 @@
+//! The next head, made by applying tickets to a snapshot. No I/O.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hashlake_protocol::head::{Bounds, Branch, DEFAULT_BRANCH, Head, Keyed, Landing};
+use hashlake_protocol::manifest::{Link, Manifest, Nonce, Registry};
+use hashlake_protocol::pack::Stored;
+use hashlake_protocol::{Checksum, cbor};
+
+use crate::change::Occasion;
+use crate::snapshot::{Source, named};
+use crate::ticket::{Action, Proposal, RefKind, Ticket};
+use crate::{Change, Commit, Error, Snapshot};
+
+/// An idempotency key is remembered until this many later commits have carried one.
+pub const REMEMBERED_KEYS: usize = 10_000;
+/// Past this many, the head's keys move to an object of their own.
+const RECENT_KEYS: usize = 64;
+const RECEIPTS: usize = 32;
+/// A writer that waits in the queue may look away for a while, and many commits land meanwhile.
+const CONTENDED_RECEIPTS: usize = 256;
+const CONTENDED_MICROS: i64 = 60_000_000;
+/// Every reader loads every name with the head.
+const MAX_NAMES: usize = 10_000;
+
+/// Why a ticket does not apply.
+#[derive(Clone, Debug)]
+pub(crate) enum Refusal {
+    /// A commit with its idempotency key has landed.
+    Repeated(Keyed),
+    /// These objects are stamped below the fence, and must be stored again.
+    Fenced(Vec<Stored>),
+    Failed(Error),
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+type Applied<T> = Result<T, Refusal>;
+
+/// What tickets need that the head only refers to.
+#[derive(Clone, Default)]
+pub(crate) struct Context {
+    /// The tip of each branch that a ticket commits to.
+    pub tips: BTreeMap<String, Commit>,
+    /// The older idempotency keys, if a ticket has a key.
+    pub older_keys: Arc<Vec<Keyed>>,
+}
+
+pub(crate) struct Draft {
+    head: Head,
+    tip: Commit,
+    context: Context,
+    now: i64,
+    manifests: Vec<Commit>,
+    objects: Vec<(String, Bytes)>,
+}
+
+/// A head, and what must be stored before it is swapped in.
+pub(crate) struct Finished {
+    pub head: Head,
+    pub tip: Commit,
+    pub manifests: Vec<Commit>,
+    pub objects: Vec<(String, Bytes)>,
+}
+
+impl Draft {
+    pub fn new(snapshot: &Snapshot, context: Context, now: i64) -> Self {
+        let (head, tip) = (snapshot.head().clone(), snapshot.tip().clone());
+        Self { head, tip, context, now, manifests: Vec::new(), objects: Vec::new() }
+    }
+
+    /// Whether the head proves that a ticket has not landed: it holds a receipt for every sequence
+    /// since the ticket was last known not to have, and none is the ticket's.
+    pub fn admits(&self, ticket: &Ticket) -> bool {
+        ticket.store == self.head.store
+            && ticket.since >= self.head.horizon()
+            && self.head.receipt(ticket.nonce).is_none()
+    }
+
+    /// Lands a ticket that the draft [admits](Self::admits), or changes nothing.
+    pub fn apply(&mut self, ticket: &Ticket) -> Applied<()> {
+        let mut landing = self.next_landing();
+        match &ticket.action {
+            Action::Commit(proposal) => self.commit(ticket.nonce, proposal, &mut landing)?,
+            Action::Name { kind, name, origin, source } => self.name(*kind, name, origin, *source)?,
+            Action::Unname { kind, name } => self.unname(*kind, name)?,
+            Action::Collect(wanted) => {
+                let Bounds { fence, floor } = &mut self.head.bounds;
+                *fence = wanted.fence.min(landing.sequence).max(*fence);
+                *floor = wanted.floor.min(*fence).max(*floor);
+            }
+        }
+        self.record(ticket.nonce, Some(landing));
+        Ok(())
+    }
+
+    /// Records that a ticket will never land, which frees its owner to report why.
+    pub fn refuse(&mut self, ticket: &Ticket) {
+        self.record(ticket.nonce, None);
+    }
+
+    pub fn note_contention(&mut self) {
+        self.head.receipts.contended = Some(self.now);
+    }
+
+    pub fn finish(self, base: &Snapshot) -> Finished {
+        let Self { mut head, tip, manifests, objects, now, .. } = self;
+        let receipts = &mut head.receipts;
+        receipts.contended.take_if(|time| time.abs_diff(now) > CONTENDED_MICROS as u64);
+        let kept = if receipts.contended.is_some() { CONTENDED_RECEIPTS } else { RECEIPTS };
+        let kept = kept.max((head.sequence - base.stamp()) as usize);
+        receipts.latest.drain(..receipts.latest.len().saturating_sub(kept));
+        head.manifest = tip.bytes();
+        Finished { head, tip, manifests, objects }
+    }
+
+    fn next_landing(&self) -> Landing {
+        let (sequence, time) = (self.head.sequence + 1, self.now.max(self.head.time + 1));
+        Landing { sequence, time, first_ids: Vec::new() }
+    }
+
+    fn record(&mut self, nonce: Nonce, landing: Option<Landing>) {
+        let Landing { sequence, time, .. } = self.next_landing();
+        (self.head.sequence, self.head.time) = (sequence, time);
+        self.head.receipts.latest.push_back((nonce, landing).into());
+    }
+
+    fn commit(&mut self, nonce: Nonce, proposal: &Proposal, landing: &mut Landing) -> Applied<()> {
+        let branch = &proposal.branch;
+        if let Some(earlier) = proposal.key.and_then(|key| self.keyed(key)) {
+            return Err(Refusal::Repeated(earlier.clone()));
+        }
+        let tip = self.tip_of(branch)?;
+        if let Some(expected) = proposal.only_after.filter(|expected| *expected != tip.id) {
+            return Err(Error::Changed { branch: branch.clone(), expected, found: tip.id }.into());
+        }
+        match proposal.source {
+            Some(source) => self.check_kept(source)?,
+            None if proposal.changes.iter().any(Change::needs_source) => {
+                return Err(Error::Invalid("a commit that adopts needs a source".into()).into());
+            }
+            None => {}
+        }
+
+        let Landing { sequence, time, .. } = *landing;
+        let next_ids = self.head.next_ids.clone();
+        let mut occasion = Occasion { sequence, time, next_ids, first_ids: Vec::new() };
+        let mut registry = tip.registry.clone();
+        for change in &proposal.changes {
+            change.apply(&mut registry, &mut occasion)?;
+        }
+        self.check_fence(&proposal.changes, &tip.registry, &registry)?;
+
+        let merged = proposal.merges.as_ref().zip(proposal.source.map(|source| source.link));
+        let manifest = if proposal.upkeep {
+            Manifest { registry, ..tip.amended(tip.link(), sequence) }
+        } else {
+            landing.first_ids.clone_from(&occasion.first_ids);
+            Manifest {
+                message: proposal.message.clone(),
+                author: proposal.author.clone(),
+                merged: merged.map(|(_, link)| link),
+                first_ids: occasion.first_ids,
+                ..tip.child(tip.link(), (sequence, nonce).into(), time, registry)
+            }
+        };
+        self.advance(branch, manifest);
+        self.head.next_ids = occasion.next_ids;
+        if let Some((other, link)) = merged {
+            self.note_shared(branch, other, link);
+        }
+        if let Some(key) = proposal.key {
+            self.remember((key, nonce, landing.clone()));
+        }
+        Ok(())
+    }
+
+    /// No commit may add a reference to an object that a collector may have condemned.
+    fn check_fence(&self, changes: &[Change], before: &Registry, after: &Registry) -> Applied<()> {
+        let brought = changes.iter().flat_map(Change::stored);
+        let mut old: Vec<_> = brought.filter(|it| it.stamp < self.head.bounds.fence).collect();
+        if !old.is_empty() {
+            let (before, after): (HashSet<_>, HashSet<_>) =
+                (before.stored().collect(), after.stored().collect());
+            old.retain(|stored| after.contains(stored) && !before.contains(stored));
+        }
+        if old.is_empty() { Ok(()) } else { Err(Refusal::Fenced(old.into_iter().copied().collect())) }
+    }
+
+    /// Nothing may start from a commit that a collector may have let go.
+    fn check_kept(&self, Source { link, kept_through }: Source) -> Applied<()> {
+        let Bounds { fence, floor } = self.head.bounds;
+        let kept = fence <= kept_through.fence && floor <= kept_through.floor
+            || link == self.tip.link()
+            || named(&self.head).any(|root| root == link);
+        if kept {
+            return Ok(());
+        }
+        let number = link.number;
+        Err(Error::Expired(format!("commit {number} may have been collected meanwhile")).into())
+    }
+
+    fn tip_of(&self, branch: &str) -> Applied<Commit> {
+        let tip = if branch == DEFAULT_BRANCH { Some(&self.tip) } else { self.context.tips.get(branch) };
+        Ok(tip.cloned().ok_or_else(|| Error::no_branch(branch))?)
+    }
+
+    fn advance(&mut self, branch: &str, manifest: Manifest) {
+        let commit = Commit::encode(manifest);
+        match self.head.branches.get_mut(branch) {
+            None => self.manifests.push(std::mem::replace(&mut self.tip, commit)),
+            Some(entry) => {
+                entry.tip = commit.link();
+                self.context.tips.insert(branch.to_owned(), commit.clone());
+                self.manifests.push(commit);
+            }
+        }
+    }
+
+    /// Notes that two branches now share a commit. The old base may have been kept for that alone,
+    /// but then only a merge was reading it, which starts again if it goes.
+    fn note_shared(&mut self, one: &str, other: &str, shared: Link) {
+        for (name, origin) in [(one, other), (other, one)] {
+            let branch = self.head.branches.get_mut(name);
+            if let Some(branch) = branch.filter(|it| it.origin == origin) {
+                branch.base = shared;
+            }
+        }
+    }
+
+    fn name(&mut self, kind: RefKind, name: &str, origin: &str, at: Option<Source>) -> Applied<()> {
+        let head = &self.head;
+        let is_branch = name == DEFAULT_BRANCH || head.branches.contains_key(name);
+        if is_branch || head.tags.contains_key(name) {
+            let taken = if is_branch { RefKind::Branch } else { RefKind::Tag };
+            return Err(Error::Invalid(format!("there is already a {taken} {name:?}")).into());
+        }
+        if head.branches.len() + head.tags.len() >= MAX_NAMES {
+            let message = format!("a store holds at most {MAX_NAMES} branches and tags");
+            return Err(Error::Invalid(message).into());
+        }
+        let link = match at {
+            Some(source) => self.check_kept(source).map(|()| source.link)?,
+            None if origin == DEFAULT_BRANCH => self.tip.link(),
+            None => head.branches.get(origin).ok_or_else(|| Error::no_branch(origin))?.tip,
+        };
+        match kind {
+            RefKind::Tag => drop(self.head.tags.insert(name.to_owned(), link)),
+            RefKind::Branch => {
+                let (created, origin) = (head.sequence + 1, origin.to_owned());
+                let branch = Branch { tip: link, created, origin, base: link };
+                self.head.branches.insert(name.to_owned(), branch);
+            }
+        }
+        Ok(())
+    }
+
+    /// The default branch's tip takes over the name's commits, to keep them for the grace period.
+    fn unname(&mut self, kind: RefKind, name: &str) -> Applied<()> {
+        let released = match kind {
+            RefKind::Tag => self.head.tags.remove(name).map(|link| vec![link]),
+            RefKind::Branch => self.head.branches.remove(name).map(|it| vec![it.tip, it.base]),
+        };
+        let released = released.ok_or(Error::NotFound(format!("there is no {kind} {name:?}")))?;
+        self.context.tips.remove(name);
+        let mut manifest = self.tip.amended(self.tip.link(), self.head.sequence + 1);
+        manifest.released.extend(released);
+        self.advance(DEFAULT_BRANCH, manifest);
+        Ok(())
+    }
+
+    fn keyed(&self, key: Checksum) -> Option<&Keyed> {
+        self.head.keys.recent.iter().chain(&*self.context.older_keys).find(|it| it.0 == key)
+    }
+
+    fn remember(&mut self, keyed: Keyed) {
+        let keys = &mut self.head.keys;
+        keys.recent.push(keyed);
+        if keys.recent.len() > RECENT_KEYS {
+            let older = Arc::make_mut(&mut self.context.older_keys);
+            older.append(&mut keys.recent);
+            older.drain(..older.len().saturating_sub(REMEMBERED_KEYS));
+            let bytes = cbor::encode(older);
+            let stored = *keys.older.insert(Stored::plain(&bytes, self.head.sequence + 1));
+            self.objects.push((stored.key(), bytes.into()));
+        }
+    }
+}

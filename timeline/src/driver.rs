@@ -1,0 +1,428 @@
+//! Gets tickets into the head: alone, in the company of this process's others, or by the queue.
+//!
+//! Nothing is spawned. Whichever caller holds the driver takes one step for all that wait, and the
+//! driver is sound at every `await`, so any caller may be dropped at any time.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures::future::try_join_all;
+use hashlake_connector::{Expect, Swap};
+use hashlake_protocol::cbor;
+use hashlake_protocol::head::{DEFAULT_BRANCH, HEAD, Keyed, Landing};
+use hashlake_protocol::manifest::Nonce;
+use hashlake_protocol::pack::Stored;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use crate::draft::{Context, Draft, Finished, Refusal};
+use crate::queue::{Note, WAITING};
+use crate::readback::{Exposure, Verdict, verdict};
+use crate::ticket::{Action, Ticket};
+use crate::timeline::lock;
+use crate::{Error, Result, Snapshot, Timeline};
+
+/// A ticket is given up once it has waited this long and through this many steps. A process that
+/// was frozen has only done the first.
+const PATIENCE: (Duration, u32) = (Duration::from_secs(120), 100);
+/// Swaps that get no answer, one after another, before the store counts as broken.
+const MAX_UNANSWERED: u32 = 20;
+/// The most tickets that one swap takes from the queue.
+const MAX_CARRIED: usize = 96;
+/// A head older than this, in microseconds, has no writers waiting on it.
+const QUIET_AFTER: i64 = 10_000_000;
+/// A swap by the queue takes about five round trips. After this many, its leader may be dead.
+const TRIPS_TO_TAKE_OVER: u32 = 12;
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+
+/// A ticket that is in the head.
+pub(crate) struct Landed {
+    pub nonce: Nonce,
+    pub landing: Landing,
+    pub snapshot: Snapshot,
+    /// Whether this process made the swap, and this was the last of its tickets in it.
+    pub swapped: bool,
+}
+
+type Outcome = Result<Landed, Refusal>;
+
+/// What the callers of one timeline share.
+#[derive(Default)]
+pub(crate) struct Combiner {
+    arrivals: Mutex<Vec<Waiter>>,
+    driver: tokio::sync::Mutex<Driver>,
+    /// A listing of the queue that was made beside an upload, for the next step to use.
+    foreseen: Mutex<Option<Vec<Note>>>,
+    older_keys: Mutex<Option<(Stored, Arc<Vec<Keyed>>)>>,
+}
+
+struct Waiter {
+    ticket: Ticket,
+    exposure: Exposure,
+    /// The head as it was read before the caller came may be too old to justify a refusal.
+    head_is_fresh: bool,
+    arrived: Instant,
+    steps: u32,
+    reply: oneshot::Sender<Outcome>,
+}
+
+#[derive(Default)]
+struct Driver {
+    waiters: Vec<Waiter>,
+    /// The latest snapshot is known to be behind, or a swap may have replaced it.
+    behind: bool,
+    /// Swaps lost in a row, and swaps in a row that the store throttled or did not answer.
+    losses: u32,
+    setbacks: u32,
+    unanswered: u32,
+    /// How long the latest read of the head took.
+    round_trip: Duration,
+    place: Option<Place>,
+    /// The last own ticket of the latest swap that this process made.
+    swapped: Option<Nonce>,
+}
+
+/// Where this process stands in the queue, as of one state of the head.
+#[derive(Clone, Copy)]
+struct Place {
+    sequence: u64,
+    ahead: u32,
+    since: Instant,
+}
+
+impl Timeline {
+    /// Lands an action at most once in the store `store`, or says why not.
+    pub(crate) async fn submit(&self, store: Nonce, action: Action) -> Outcome {
+        let combiner = &self.shared.combiner;
+        let (reply, mut outcome) = oneshot::channel();
+        lock(&combiner.arrivals).push(Waiter {
+            ticket: Ticket::new(store, self.env().nonce(), 0, action),
+            exposure: Exposure::default(),
+            head_is_fresh: false,
+            arrived: Instant::now(),
+            steps: 0,
+            reply,
+        });
+        loop {
+            let mut driver = tokio::select! {
+                biased;
+                outcome = &mut outcome => {
+                    let lost = || Error::OutcomeUnknown("another commit of this process failed".into());
+                    return outcome.unwrap_or_else(|_| Err(lost().into()));
+                }
+                driver = combiner.driver.lock() => driver,
+            };
+            driver.waiters.append(&mut lock(&combiner.arrivals));
+            driver.waiters.retain(|waiter| !waiter.reply.is_closed());
+            match Box::pin(driver.step(self)).await {
+                Ok(()) => {}
+                // A manifest went between two reads, so the head has moved on.
+                Err(Error::Expired(_)) => driver.behind = true,
+                Err(error) => driver.give_up(&error, |_| true),
+            }
+            driver.give_up(&Error::Busy(PATIENCE.0.as_secs()), |waiter| {
+                waiter.arrived.elapsed() > PATIENCE.0 && waiter.steps > PATIENCE.1
+            });
+        }
+    }
+
+    /// Does what a swap of this snapshot needs done first, so that it can share a round trip with
+    /// the caller's uploads. Whatever fails here is tried again by the swap.
+    pub(crate) async fn get_ready(&self, snapshot: &Snapshot, branch: &str) {
+        let archived = async {
+            if branch == DEFAULT_BRANCH {
+                let _ = self.archive(snapshot.tip()).await;
+            }
+        };
+        // A writer that never loses would otherwise never learn that others wait.
+        let listed = async {
+            let quiet = self.env().now().saturating_sub(snapshot.head().time) > QUIET_AFTER;
+            if quiet { Vec::new() } else { self.notes(WAITING).await }
+        };
+        let ((), notes) = tokio::join!(archived, listed);
+        *lock(&self.shared.combiner.foreseen) = Some(notes);
+    }
+
+    async fn context(&self, snapshot: &Snapshot, tickets: &[&Ticket]) -> Result<Context> {
+        let proposals = || tickets.iter().filter_map(|ticket| ticket.proposal());
+        let wanted = snapshot.head().branches.iter();
+        let wanted = wanted.filter(|(name, _)| proposals().any(|it| it.branch == **name));
+        let mut tips = Vec::new();
+        for (name, branch) in wanted {
+            tips.push(async { Ok((name.clone(), self.load(snapshot, branch.tip).await?)) });
+        }
+        let older = snapshot.head().keys.older.filter(|_| proposals().any(|it| it.key.is_some()));
+        let (tips, older_keys) = tokio::try_join!(try_join_all(tips), self.keys(snapshot, older))?;
+        Ok(Context { tips: tips.into_iter().collect(), older_keys })
+    }
+
+    async fn keys(&self, snapshot: &Snapshot, stored: Option<Stored>) -> Result<Arc<Vec<Keyed>>> {
+        let Some(stored) = stored else { return Ok(Arc::default()) };
+        let cache = &self.shared.combiner.older_keys;
+        if let Some((_, keys)) = lock(cache).as_ref().filter(|(known, _)| *known == stored) {
+            return Ok(keys.clone());
+        }
+        let key = stored.key();
+        let bytes = self.unless_expired(snapshot, self.read_object(&key, stored.address).await).await?;
+        let keys = cbor::decode("list of keys", &bytes).map_err(Error::unreadable(&key))?;
+        Ok(lock(cache).insert((stored, keys)).1.clone())
+    }
+}
+
+impl Driver {
+    async fn step(&mut self, timeline: &Timeline) -> Result<()> {
+        self.waiters.iter_mut().for_each(|waiter| waiter.steps += 1);
+        // A lost swap or a new ticket in the queue calls for both, so they share a round trip.
+        let list = async { Some(timeline.notes(WAITING).await) };
+        let (snapshot, mut notes) = match (self.behind, self.place) {
+            (false, _) => (timeline.open().await, lock(&timeline.shared.combiner.foreseen).take()),
+            (true, None) => tokio::join!(self.refresh(timeline), list),
+            (true, Some(_)) => (self.refresh(timeline).await, None),
+        };
+        let snapshot = snapshot?;
+        self.settle(timeline, &snapshot).await?;
+        if !self.screen(timeline, &snapshot).await? || self.waiters.is_empty() {
+            return Ok(());
+        }
+        if self.is_queued() && self.keeps_waiting(timeline, &snapshot).await {
+            return Ok(());
+        }
+        if notes.is_none() && !self.is_queued() && self.losses == 0 {
+            let proposal = self.waiters[0].ticket.proposal();
+            timeline.get_ready(&snapshot, proposal.map_or("", |it| &it.branch)).await;
+            notes = lock(&timeline.shared.combiner.foreseen).take();
+        }
+        let notes = match notes {
+            Some(notes) => notes,
+            None => timeline.notes(WAITING).await,
+        };
+
+        let now = timeline.env().now();
+        let waiting = notes.iter().filter(|note| note.is_waiting(snapshot.head(), now));
+        let ahead = waiting.take_while(|note| !self.owns(note.nonce)).count() as u32;
+        let overdue = self.place.is_some_and(|place| place.sequence == snapshot.stamp());
+        // One loss may only mean that the handle had been idle.
+        let contended = ahead > 0 || self.losses > 1;
+        if contended && !self.is_queued() {
+            self.enqueue(timeline).await
+        } else if ahead > 0 && !overdue {
+            self.place = Some(Place { sequence: snapshot.stamp(), ahead, since: Instant::now() });
+            Ok(())
+        } else {
+            self.lead(timeline, &snapshot, notes).await
+        }
+    }
+
+    async fn refresh(&mut self, timeline: &Timeline) -> Result<Snapshot> {
+        let began = Instant::now();
+        let snapshot = timeline.refresh().await?;
+        (self.behind, self.round_trip) = (false, began.elapsed());
+        self.waiters.iter_mut().for_each(|waiter| waiter.head_is_fresh = true);
+        Ok(snapshot)
+    }
+
+    /// Answers each caller whose ticket the head shows to have landed.
+    async fn settle(&mut self, timeline: &Timeline, snapshot: &Snapshot) -> Result<()> {
+        let head = snapshot.head();
+        for index in (0..self.waiters.len()).rev() {
+            let Waiter { ticket, exposure, .. } = &mut self.waiters[index];
+            if ticket.store != head.store {
+                let message = "the store was deleted and created again; open it anew";
+                self.waiters.remove(index).fail(&Error::Invalid(message.into()));
+                continue;
+            }
+            let landing = match verdict(head, ticket.nonce, ticket.since, *exposure) {
+                Verdict::Waiting(remaining) => {
+                    (ticket.since, *exposure) = (head.sequence, remaining);
+                    continue;
+                }
+                Verdict::Landed(landing) => Some(landing),
+                Verdict::Refused => None,
+                Verdict::Forgotten => match timeline.landing_in_history(snapshot, ticket).await {
+                    Ok(landing) => landing,
+                    Err(error) => {
+                        self.waiters.remove(index).fail(&error);
+                        continue;
+                    }
+                },
+            };
+            let Some(landing) = landing else {
+                // That nonce is spent. Under a new one, the owner sees any refusal for itself.
+                (ticket.nonce, ticket.since) = (timeline.env().nonce(), head.sequence);
+                *exposure = Exposure::default();
+                continue;
+            };
+            let (nonce, snapshot) = (ticket.nonce, snapshot.clone());
+            let landed = Landed { nonce, landing, snapshot, swapped: self.swapped == Some(nonce) };
+            let _ = self.waiters.remove(index).reply.send(Ok(landed));
+            (self.losses, self.setbacks, self.unanswered, self.place) = (0, 0, 0, None);
+        }
+        Ok(())
+    }
+
+    /// Answers each caller whose ticket does not apply and can no longer land. Returns false if the
+    /// head must be read first.
+    async fn screen(&mut self, timeline: &Timeline, snapshot: &Snapshot) -> Result<bool> {
+        let context = timeline.context(snapshot, &self.tickets()).await?;
+        for index in (0..self.waiters.len()).rev() {
+            let waiter = &self.waiters[index];
+            if !waiter.exposure.is_none() {
+                continue;
+            }
+            let mut draft = Draft::new(snapshot, context.clone(), timeline.env().now());
+            match draft.apply(&waiter.ticket) {
+                Ok(()) => {}
+                Err(Refusal::Failed(_)) if !waiter.head_is_fresh => self.behind = true,
+                Err(refusal) => drop(self.waiters.remove(index).reply.send(Err(refusal))),
+            }
+        }
+        Ok(!self.behind)
+    }
+
+    /// Sleeps and returns true, unless the head has moved or those ahead have taken too long.
+    async fn keeps_waiting(&mut self, timeline: &Timeline, snapshot: &Snapshot) -> bool {
+        let Some(place) = self.place.filter(|it| it.sequence == snapshot.stamp()) else {
+            return false;
+        };
+        let trip = self.round_trip.max(Duration::from_millis(2));
+        let rank = place.ahead.min(16);
+        if place.since.elapsed() > trip * TRIPS_TO_TAKE_OVER * rank {
+            return false;
+        }
+        self.behind = true;
+        timeline.env().pause((trip * (2 + rank.min(4))).min(LONGEST_PAUSE)).await;
+        true
+    }
+
+    async fn enqueue(&mut self, timeline: &Timeline) -> Result<()> {
+        let time = timeline.env().now();
+        (self.behind, self.place) = (true, None);
+        let mut puts = Vec::new();
+        for Waiter { ticket, exposure, .. } in &mut self.waiters {
+            if exposure.queued.is_none() {
+                exposure.queued = Some(ticket.since);
+                let note = Note { time, sequence: ticket.since, nonce: ticket.nonce };
+                puts.push(timeline.connector.put(&note.key(WAITING), ticket.encode()));
+            }
+        }
+        try_join_all(puts).await?;
+        Ok(())
+    }
+
+    /// Swaps in this process's tickets and those that wait.
+    async fn lead(&mut self, timeline: &Timeline, base: &Snapshot, notes: Vec<Note>) -> Result<()> {
+        let now = timeline.env().now();
+        let others = notes.iter().filter(|it| it.is_waiting(base.head(), now) && !self.owns(it.nonce));
+        let carried = timeline.tickets(&others.take(MAX_CARRIED).copied().collect::<Vec<_>>()).await;
+        let mut tickets = self.tickets();
+        tickets.extend(&carried);
+        // A new fence goes last, where it stops none of the others.
+        tickets.sort_by_key(|ticket| matches!(ticket.action, Action::Collect(_)));
+
+        let context = timeline.context(base, &tickets).await?;
+        let mut draft = Draft::new(base, context, timeline.env().now());
+        for ticket in tickets {
+            if draft.admits(ticket) && draft.apply(ticket).is_err() {
+                draft.refuse(ticket);
+            }
+        }
+        if !carried.is_empty() {
+            draft.note_contention();
+        }
+        let Some(snapshot) = self.swap(timeline, base, draft.finish(base)).await? else {
+            return Ok(());
+        };
+        self.swapped = self.waiters.iter().rev().map(|waiter| waiter.ticket.nonce).find(|nonce| {
+            snapshot.head().receipt(*nonce).is_some_and(|receipt| receipt.landing.is_some())
+        });
+        self.settle(timeline, &snapshot).await?;
+        let spent = notes.into_iter().filter(|note| !note.is_waiting(snapshot.head(), now));
+        timeline.discard(WAITING, &spent.collect::<Vec<_>>()).await;
+        Ok(())
+    }
+
+    /// The new snapshot, if the swap is known to have landed.
+    async fn swap(
+        &mut self,
+        timeline: &Timeline,
+        base: &Snapshot,
+        Finished { head, tip, manifests, objects }: Finished,
+    ) -> Result<Option<Snapshot>> {
+        let manifests = try_join_all(manifests.iter().map(|commit| timeline.archive(commit)));
+        let objects = objects.into_iter().map(|(key, bytes)| timeline.connector.put(&key, bytes));
+        let objects = try_join_all(objects);
+        tokio::try_join!(manifests, async { Ok(objects.await?) })?;
+
+        // Exposed before the request leaves, in case this future is dropped.
+        let before: Vec<_> = self.waiters.iter().map(|waiter| waiter.exposure).collect();
+        self.waiters.iter_mut().for_each(|waiter| waiter.exposure.swap = Some(base.stamp()));
+        (self.behind, self.place) = (true, None);
+        let expect = Expect::Version(base.version().clone());
+        let reply = timeline.connector.put_if(HEAD, head.encode(), expect).await;
+        if !matches!(reply, Ok(Swap::Done(_) | Swap::Unknown(_))) {
+            self.waiters.iter_mut().zip(before).for_each(|(waiter, it)| waiter.exposure = it);
+        }
+        match reply {
+            Ok(Swap::Done(version)) => {
+                self.behind = false;
+                let snapshot = Snapshot::new(head, tip, version);
+                timeline.publish(snapshot.clone());
+                return Ok(Some(snapshot));
+            }
+            Ok(Swap::Refused) => {
+                (self.losses, self.unanswered) = (self.losses + 1, 0);
+                return Ok(None);
+            }
+            Ok(Swap::Throttled) => (self.losses, self.setbacks) = (self.losses + 1, self.setbacks + 1),
+            Ok(Swap::Unknown(error)) | Err(error) if error.is_transient() || self.is_in_doubt() => {
+                self.unanswered += 1;
+                if self.unanswered >= MAX_UNANSWERED {
+                    return Err(error.into());
+                }
+                self.setbacks = self.unanswered - 1;
+            }
+            Ok(Swap::Unknown(error)) | Err(error) => return Err(error.into()),
+        }
+        if self.setbacks > 0 {
+            let wait = Duration::from_millis(25) * (1 << self.setbacks.min(6));
+            timeline.env().pause(wait.min(LONGEST_PAUSE)).await;
+        }
+        Ok(None)
+    }
+
+    fn give_up(&mut self, error: &Error, which: impl Fn(&Waiter) -> bool) {
+        self.waiters.extract_if(.., |waiter| which(waiter)).for_each(|waiter| waiter.fail(error));
+        if self.waiters.is_empty() {
+            *self = Self { behind: self.behind, round_trip: self.round_trip, ..Self::default() };
+        }
+    }
+
+    fn tickets(&self) -> Vec<&Ticket> {
+        self.waiters.iter().map(|waiter| &waiter.ticket).collect()
+    }
+
+    fn owns(&self, nonce: Nonce) -> bool {
+        self.waiters.iter().any(|waiter| waiter.ticket.nonce == nonce)
+    }
+
+    fn is_queued(&self) -> bool {
+        self.waiters.iter().all(|waiter| waiter.exposure.queued.is_some())
+    }
+
+    fn is_in_doubt(&self) -> bool {
+        self.waiters.iter().any(|waiter| waiter.exposure.swap.is_some())
+    }
+}
+
+impl Waiter {
+    /// Reports a failure only if the ticket can never land.
+    fn fail(self, error: &Error) {
+        let error = match error {
+            Error::OutcomeUnknown(_) => error.clone(),
+            _ if self.exposure.is_none() => error.clone(),
+            Error::Busy(seconds) => Error::OutcomeUnknown(format!("no answer in {seconds} seconds")),
+            _ => Error::OutcomeUnknown(error.to_string()),
+        };
+        let _ = self.reply.send(Err(error.into()));
+    }
+}

@@ -1,0 +1,72 @@
+//! What can go wrong on a timeline. After any error but one, nothing was committed or will be.
+
+use hashlake_protocol::manifest::CommitId;
+use hashlake_protocol::track::Conflict;
+
+/// The result of an operation on a timeline.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// A failed operation.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    /// The store failed.
+    #[error(transparent)]
+    Store(#[from] hashlake_connector::Error),
+    /// There is no head at the URL.
+    #[error("there is no hashlake store at {0}")]
+    NoStore(String),
+    /// A branch, tag or commit does not exist.
+    #[error("{0}")]
+    NotFound(String),
+    /// The request cannot be met as it stands.
+    #[error("{0}")]
+    Invalid(String),
+    /// A change to a track does not apply to the branch as it now is.
+    #[error("cannot change the track {track:?}: {conflict}")]
+    Track {
+        /// The track's name.
+        track: String,
+        /// Why not.
+        conflict: Conflict,
+    },
+    /// The caller's precondition does not hold.
+    #[error("the branch {branch:?} has moved from commit {expected} to {found}")]
+    Changed {
+        /// The branch.
+        branch: String,
+        /// The commit that the caller required.
+        expected: CommitId,
+        /// The branch's tip.
+        found: CommitId,
+    },
+    /// The collector may have deleted what the operation needed.
+    #[error("{0}")]
+    Expired(String),
+    /// The store took no commit for so long that the writer gave up.
+    #[error("the store took no commit for {0} seconds; nothing was committed")]
+    Busy(u64),
+    /// The one error after which the commit may have landed, or may land yet.
+    #[error("the commit may or may not have landed: {0}")]
+    OutcomeUnknown(String),
+    /// An object that a kept commit needs is gone.
+    #[error("the object {0} is missing")]
+    Missing(String),
+    /// An object is damaged, or comes from a later release.
+    #[error("cannot use the object {key}: {cause}")]
+    Unreadable {
+        /// The object's key.
+        key: String,
+        /// What is wrong with it.
+        cause: hashlake_protocol::Error,
+    },
+}
+
+impl Error {
+    pub(crate) fn no_branch(name: &str) -> Self {
+        Self::NotFound(format!("there is no branch {name:?}"))
+    }
+
+    pub(crate) fn unreadable(key: &str) -> impl FnOnce(hashlake_protocol::Error) -> Self {
+        move |cause| Self::Unreadable { key: key.to_owned(), cause }
+    }
+}

@@ -1,0 +1,243 @@
+//! Finding old commits: by revision in logarithmically many reads, or one after another.
+
+use std::collections::{BTreeMap, HashMap};
+
+use futures::future::try_join_all;
+use hashlake_protocol::head::DEFAULT_BRANCH;
+use hashlake_protocol::manifest::Link;
+
+use crate::revision::{Spelling, format_time, parse_number, parse_time};
+use crate::{Commit, Error, Result, Revision, Snapshot, Timeline, View};
+
+/// How far back a walk reads ahead, in commit numbers. It starts small, for `log -n 3`.
+const READ_AHEAD: std::ops::RangeInclusive<u64> = 1..=512;
+
+impl Timeline {
+    /// The commit that `at` names, or else the tip of `branch`. For the tip of the default branch
+    /// this reads nothing.
+    pub async fn resolve(
+        &self,
+        snapshot: &Snapshot,
+        branch: &str,
+        at: Option<&Revision>,
+    ) -> Result<View> {
+        let tip = snapshot.branch(branch).ok_or_else(|| Error::no_branch(branch))?;
+        let Some(revision) = at else { return self.root(snapshot, tip).await };
+        let found = match &revision.0 {
+            Spelling::Time(time) => return self.at_time(snapshot, tip, *time).await,
+            Spelling::Id(id) => self.numbered(snapshot, tip, id.number()).await?.filter(|it| it.id == *id),
+            Spelling::Text(text) => {
+                let named = snapshot.branch(text).or(snapshot.head().tags.get(text).copied());
+                match (named, parse_number(text), parse_time(text)) {
+                    (Some(link), ..) => Some(self.root(snapshot, link).await?),
+                    (_, Some(number), _) => (self.numbered(snapshot, tip, number).await?)
+                        .filter(|it| it.id.to_string().starts_with(&text.to_ascii_lowercase())),
+                    (.., Some(time)) => return self.at_time(snapshot, tip, time).await,
+                    _ => {
+                        let message = format!("{revision} is no branch, tag, commit or time");
+                        return Err(Error::NotFound(message));
+                    }
+                }
+            }
+        };
+        let collected = if snapshot.bounds().floor > 0 { ", or it has been collected" } else { "" };
+        found.ok_or_else(|| Error::NotFound(format!("there is no commit {revision}{collected}")))
+    }
+
+    /// A commit and its first-parent ancestors, newest first, as far back as they are kept.
+    pub fn log(&self, from: &View) -> Log {
+        let walk = Walk::new(self, &from.snapshot);
+        Log { walk, next: Some(Next::Loaded(from.clone())), after: 0 }
+    }
+
+    /// The latest commit that two branches both descend from.
+    pub async fn merge_base(&self, snapshot: &Snapshot, ours: &str, theirs: &str) -> Result<View> {
+        const BOTH: u8 = 0b11;
+        let head = snapshot.head();
+        let recorded = [(ours, theirs), (theirs, ours)].into_iter().find_map(|(name, origin)| {
+            head.branches.get(name).filter(|branch| branch.origin == origin).map(|it| it.base)
+        });
+        // Newest first, each commit with the sides that reach it, and whether it is kept.
+        let mut frontier = BTreeMap::<u64, (Link, u8, bool)>::new();
+        let reach = |frontier: &mut BTreeMap<_, _>, link: Link, sides: u8, kept: bool| {
+            let entry = frontier.entry(link.number).or_insert((link, 0, kept));
+            *entry = if kept { (link, entry.1 | sides, true) } else { (entry.0, entry.1 | sides, entry.2) };
+        };
+        for (name, side) in [(ours, 0b01), (theirs, 0b10)] {
+            let tip = snapshot.branch(name).ok_or_else(|| Error::no_branch(name))?;
+            reach(&mut frontier, tip, side, true);
+        }
+        let mut walk = Walk::new(self, snapshot);
+        while let Some((number, (link, sides, kept))) = frontier.pop_last() {
+            let link = snapshot.roots().find(|root| root.number == number).or(kept.then_some(link));
+            let Some(link) = link else { continue };
+            let commit = walk.load(link).await?;
+            if sides == BOTH && recorded.is_none_or(|base| base.number <= number) {
+                return Ok(View::of_parent(snapshot, commit, number + 1));
+            }
+            for parent in commit.parent().into_iter().chain(&commit.merged) {
+                reach(&mut frontier, *parent, sides, number > head.bounds.floor);
+            }
+        }
+        match recorded {
+            Some(base) => self.root(snapshot, base).await,
+            None => Err(Error::NotFound(format!(
+                "the commit at which {ours:?} and {theirs:?} parted has been collected"
+            ))),
+        }
+    }
+
+    async fn root(&self, snapshot: &Snapshot, link: Link) -> Result<View> {
+        Ok(View::of_root(snapshot, self.load(snapshot, link).await?))
+    }
+
+    async fn at_time(&self, snapshot: &Snapshot, tip: Link, time: i64) -> Result<View> {
+        let found = self.search(snapshot, tip, |link| link.time > time).await?;
+        found.ok_or_else(|| {
+            Error::NotFound(format!("the branch keeps no commit from {} or before", format_time(time)))
+        })
+    }
+
+    /// Looks along `tip`'s first parents, then along those of every other name, and last in what
+    /// they have merged.
+    async fn numbered(&self, snapshot: &Snapshot, tip: Link, number: u64) -> Result<Option<View>> {
+        let is_it = |view: &View| view.id.number() == number;
+        let mut roots: Vec<_> = snapshot.roots().filter(|root| root.number >= number).collect();
+        roots.sort_by_key(|root| (*root != tip, root.number));
+        roots.dedup();
+        for &root in &roots {
+            let found = self.search(snapshot, root, |link| link.number > number).await?;
+            if found.as_ref().is_some_and(is_it) {
+                return Ok(found);
+            }
+        }
+        let mut walk = Walk::new(self, snapshot);
+        let mut frontier: BTreeMap<_, _> = roots.iter().map(|root| (root.number, *root)).collect();
+        while let Some((child, link)) = frontier.pop_last() {
+            if child <= number.max(snapshot.bounds().floor) {
+                break;
+            }
+            let commit = walk.load(link).await?;
+            for parent in commit.parent().into_iter().chain(&commit.merged) {
+                if parent.number == number {
+                    return Ok(Some(View::of_parent(snapshot, walk.load(*parent).await?, child)));
+                }
+                frontier.insert(parent.number, *parent);
+            }
+        }
+        Ok(None)
+    }
+
+    /// The latest of `root` and its kept first-parent ancestors that is not `too_new`.
+    pub(crate) async fn search(
+        &self,
+        snapshot: &Snapshot,
+        root: Link,
+        too_new: impl Fn(&Link) -> bool,
+    ) -> Result<Option<View>> {
+        if !too_new(&root) {
+            return self.root(snapshot, root).await.map(Some);
+        }
+        let floor = snapshot.bounds().floor;
+        let mut child = self.load(snapshot, root).await?;
+        // Each jump goes to the oldest ancestor that is still too new.
+        while let Some(link) = child.ancestors.iter().rfind(|it| too_new(it) && it.number > floor) {
+            child = self.load(snapshot, *link).await?;
+        }
+        let number = child.id.number();
+        let Some(parent) = child.parent().filter(|it| !too_new(it) && number > floor) else {
+            return Ok(None);
+        };
+        let mut view = View::of_parent(snapshot, self.load(snapshot, *parent).await?, number);
+        if snapshot.branch(DEFAULT_BRANCH) == Some(root) {
+            // That branch is never deleted, so only the floor can let its history go.
+            view.kept_through.fence = u64::MAX;
+        }
+        Ok(Some(view))
+    }
+}
+
+/// A walk along first parents. See [`Timeline::log`].
+pub struct Log {
+    walk: Walk,
+    next: Option<Next>,
+    after: u64,
+}
+
+enum Next {
+    Loaded(View),
+    /// The parent of the commit with this number.
+    Parent(Link, u64),
+}
+
+impl Log {
+    /// Ends the walk before any commit with this number or a lower one.
+    pub fn after(mut self, number: u64) -> Self {
+        self.after = number;
+        self.walk.floor = self.walk.floor.max(number);
+        self
+    }
+
+    /// The next commit. The store's creation is none.
+    pub async fn next(&mut self) -> Result<Option<View>> {
+        let view = match &self.next {
+            Some(Next::Loaded(view)) if view.id.number() > self.after => view.clone(),
+            Some(Next::Parent(link, child)) if link.number > self.after => {
+                let commit = self.walk.load(*link).await?;
+                View::of_parent(&self.walk.snapshot, commit, *child)
+            }
+            _ => return Ok(None),
+        };
+        let number = view.id.number();
+        let parent = view.parent().filter(|_| number > self.walk.snapshot.bounds().floor);
+        self.next = parent.map(|link| Next::Parent(*link, number));
+        Ok(Some(view))
+    }
+}
+
+/// Loads manifests that are asked for newest first. Along the skip links it reads ahead, so a long
+/// walk does not take a round trip for each.
+struct Walk {
+    timeline: Timeline,
+    snapshot: Snapshot,
+    /// Nothing with this number or a lower one is read ahead.
+    floor: u64,
+    reach: u64,
+    ready: HashMap<Link, Commit>,
+    /// Links that loaded manifests hold, by number.
+    known: BTreeMap<u64, Link>,
+}
+
+impl Walk {
+    fn new(timeline: &Timeline, snapshot: &Snapshot) -> Self {
+        Self {
+            timeline: timeline.clone(),
+            snapshot: snapshot.clone(),
+            floor: snapshot.bounds().floor,
+            reach: *READ_AHEAD.start(),
+            ready: HashMap::new(),
+            known: BTreeMap::new(),
+        }
+    }
+
+    async fn load(&mut self, link: Link) -> Result<Commit> {
+        if let Some(commit) = self.ready.remove(&link) {
+            return Ok(commit);
+        }
+        let oldest = link.number.saturating_sub(self.reach).max(self.floor) + 1;
+        self.reach = (self.reach * 4).min(*READ_AHEAD.end());
+        self.known.split_off(&link.number);
+        let wanted = self.timeline.load(&self.snapshot, link).await?;
+        let mut loaded = vec![wanted.clone()];
+        while !loaded.is_empty() {
+            let links = loaded.iter().flat_map(|commit| &commit.ancestors);
+            let links = links.filter(|link| !self.ready.contains_key(link));
+            self.known.extend(links.map(|link| (link.number, *link)));
+            let batch = self.known.split_off(&oldest).into_values();
+            let batch = batch.map(|link| self.timeline.load(&self.snapshot, link));
+            loaded = try_join_all(batch.collect::<Vec<_>>()).await?;
+            self.ready.extend(loaded.iter().map(|commit| (commit.link(), commit.clone())));
+        }
+        Ok(wanted)
+    }
+}

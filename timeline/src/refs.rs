@@ -1,0 +1,54 @@
+//! Making and deleting branches and tags.
+
+use hashlake_protocol::head::DEFAULT_BRANCH;
+
+use crate::draft::Refusal;
+use crate::ticket::{Action, RefKind};
+use crate::{Error, Result, Snapshot, Timeline, View};
+
+const MAX_NAME_BYTES: usize = 255;
+
+/// Where a new branch or tag begins.
+#[derive(Clone, Copy, Debug)]
+pub struct Start<'a> {
+    /// The branch that it is made from.
+    pub branch: &'a str,
+    /// The commit, if not whichever is that branch's tip at the time.
+    pub commit: Option<&'a View>,
+}
+
+impl Timeline {
+    /// Makes a branch or a tag. The two kinds share one set of names.
+    pub async fn name(&self, kind: RefKind, name: &str, start: Start<'_>) -> Result<Snapshot> {
+        let unfit = |c: char| c.is_control() || c.is_whitespace();
+        if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(unfit) {
+            return Err(Error::Invalid(format!(
+                "a {kind}'s name is 1 to {MAX_NAME_BYTES} bytes, with no space or control character"
+            )));
+        }
+        let seen = start.commit.map(|view| &view.snapshot);
+        let (name, origin) = (name.to_owned(), start.branch.to_owned());
+        let source = start.commit.map(View::source);
+        self.perform(seen, Action::Name { kind, name, origin, source }).await
+    }
+
+    /// Deletes a branch or a tag. What it alone held is kept for the collector's grace period.
+    pub async fn unname(&self, kind: RefKind, name: &str) -> Result<Snapshot> {
+        if (kind, name) == (RefKind::Branch, DEFAULT_BRANCH) {
+            return Err(Error::Invalid(format!("the branch {name:?} cannot be deleted")));
+        }
+        self.perform(None, Action::Unname { kind, name: name.to_owned() }).await
+    }
+
+    /// Lands an action that is no commit, in the store that `seen` is of.
+    pub(crate) async fn perform(&self, seen: Option<&Snapshot>, action: Action) -> Result<Snapshot> {
+        let store = seen.unwrap_or(&self.open().await?).head().store;
+        match self.submit(store, action).await {
+            Ok(landed) => Ok(landed.snapshot),
+            Err(Refusal::Failed(error)) => Err(error),
+            Err(Refusal::Repeated(_) | Refusal::Fenced(_)) => {
+                unreachable!("only a commit has a key or objects")
+            }
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! The ways to say which commit.
+
+use std::fmt;
+use std::time::SystemTime;
+
+use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime};
+use hashlake_protocol::manifest::CommitId;
+
+use crate::env::since_epoch;
+
+/// A commit, by its id, a branch, a tag or a time.
+///
+/// Text is tried as a branch or tag, then as a commit's id, its number or any longer start of it,
+/// then as an RFC 3339 time. A time with no zone is UTC, and a date is its first moment. A time
+/// means the commit that was the branch's tip then.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Revision(pub(crate) Spelling);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Spelling {
+    Text(String),
+    Id(CommitId),
+    /// Microseconds since 1970.
+    Time(i64),
+}
+
+impl From<&str> for Revision {
+    fn from(text: &str) -> Self {
+        text.to_owned().into()
+    }
+}
+
+impl From<&String> for Revision {
+    fn from(text: &String) -> Self {
+        text.clone().into()
+    }
+}
+
+impl From<String> for Revision {
+    fn from(text: String) -> Self {
+        Self(Spelling::Text(text))
+    }
+}
+
+impl From<CommitId> for Revision {
+    fn from(id: CommitId) -> Self {
+        Self(Spelling::Id(id))
+    }
+}
+
+impl From<SystemTime> for Revision {
+    fn from(time: SystemTime) -> Self {
+        Self(Spelling::Time(since_epoch(time)))
+    }
+}
+
+impl fmt::Display for Revision {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Spelling::Text(text) => write!(f, "{text:?}"),
+            Spelling::Id(id) => id.fmt(f),
+            Spelling::Time(time) => f.write_str(&format_time(*time)),
+        }
+    }
+}
+
+pub(crate) fn format_time(time: i64) -> String {
+    let time = DateTime::from_timestamp_micros(time).unwrap_or_default();
+    time.to_rfc3339_opts(chrono::SecondsFormat::AutoSi, true)
+}
+
+/// The number in the start of a commit's id.
+pub(crate) fn parse_number(text: &str) -> Option<u64> {
+    let (number, nonce) = text.split_once('-').unwrap_or((text, ""));
+    let is_hex = nonce.bytes().all(|byte| byte.is_ascii_hexdigit());
+    number.parse().ok().filter(|_| is_hex)
+}
+
+pub(crate) fn parse_time(text: &str) -> Option<i64> {
+    let text = text.trim().replacen(' ', "T", 1);
+    let zoned = ["%FT%T%.f%#z", "%FT%R%#z"].iter().find_map(|it| DateTime::parse_from_str(&text, it).ok());
+    let naive = || ["%FT%T%.f", "%FT%R"].iter().find_map(|it| NaiveDateTime::parse_from_str(&text, it).ok());
+    let date = || Some(NaiveDate::parse_from_str(&text, "%F").ok()?.and_time(NaiveTime::MIN));
+    let utc = zoned.map(|time| time.naive_utc()).or_else(naive).or_else(date)?;
+    Some(utc.and_utc().timestamp_micros())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_are_read_as_people_write_them() {
+        for text in [
+            "1970-01-02",
+            "1970-01-02T00:00",
+            "1970-01-02 00:00:00",
+            "1970-01-02T00:00:00.000000Z",
+            "1970-01-02T02:00:00+02:00",
+            "1970-01-01 19:00-0500",
+        ] {
+            assert_eq!(parse_time(text), Some(86_400_000_000), "{text}");
+        }
+        assert_eq!(parse_time(&format_time(1_234_567)), Some(1_234_567));
+        assert_eq!(parse_time("1970-13-01"), None);
+    }
+
+    #[test]
+    fn a_date_is_never_a_commit() {
+        let numbers = ["42", "42-", "42-9f3a", "2026-12-21", "v1"].map(parse_number);
+        assert_eq!(numbers, [Some(42), Some(42), Some(42), None, None]);
+    }
+}

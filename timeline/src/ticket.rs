@@ -1,0 +1,93 @@
+//! A ticket is one operation on the head, stated so that any writer can carry it out.
+
+use bytes::Bytes;
+use hashlake_protocol::Checksum;
+use hashlake_protocol::head::{Bounds, seal, unseal};
+use hashlake_protocol::manifest::{CommitId, FORMAT, Nonce, decode_versioned};
+use serde::{Deserialize, Serialize};
+
+use crate::Change;
+use crate::snapshot::Source;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Ticket {
+    format: u64,
+    pub store: Nonce,
+    pub nonce: Nonce,
+    /// It is known not to have landed at or before this sequence.
+    pub since: u64,
+    pub action: Action,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase", deny_unknown_fields)]
+pub(crate) enum Action {
+    Commit(Box<Proposal>),
+    /// Makes a branch or tag at `source`, or else at the tip of `origin`.
+    Name { kind: RefKind, name: String, origin: String, source: Option<Source> },
+    /// Deletes a branch or tag.
+    Unname { kind: RefKind, name: String },
+    /// Raises the fence and the floor.
+    Collect(Bounds),
+}
+
+/// A commit that has no place in history yet.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Proposal {
+    pub branch: String,
+    pub changes: Vec<Change>,
+    pub message: String,
+    pub author: String,
+    /// The checksum of the branch's name and the idempotency key.
+    pub key: Option<Checksum>,
+    /// Land only on this tip.
+    pub only_after: Option<CommitId>,
+    /// The commit that changes take objects from.
+    pub source: Option<Source>,
+    /// The branch whose tip `source` was, if it is to be the second parent.
+    pub merges: Option<String>,
+    /// Amend the tip, because no row changes.
+    pub upkeep: bool,
+}
+
+/// The two kinds of name for a commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum RefKind {
+    /// A name that moves with each commit.
+    Branch,
+    /// A name that stays.
+    Tag,
+}
+
+impl std::fmt::Display for RefKind {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(match self {
+            Self::Branch => "branch",
+            Self::Tag => "tag",
+        })
+    }
+}
+
+impl Ticket {
+    pub fn new(store: Nonce, nonce: Nonce, since: u64, action: Action) -> Self {
+        Self { format: FORMAT, store, nonce, since, action }
+    }
+
+    pub fn proposal(&self) -> Option<&Proposal> {
+        match &self.action {
+            Action::Commit(proposal) => Some(proposal),
+            _ => None,
+        }
+    }
+
+    pub fn encode(&self) -> Bytes {
+        seal(self)
+    }
+
+    pub fn decode(bytes: &[u8]) -> hashlake_protocol::Result<Self> {
+        decode_versioned("ticket", unseal("ticket", bytes)?, |ticket: &Self| ticket.format)
+    }
+}

@@ -1,0 +1,225 @@
+//! The handle on a store's timeline: opening it, and reading its head and manifests.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hashlake_connector::{Connector, ErrorKind, Expect, Swap};
+use hashlake_protocol::Address;
+use hashlake_protocol::head::{HEAD, Head};
+use hashlake_protocol::manifest::{Link, Manifest};
+
+use crate::driver::Combiner;
+use crate::{Commit, Env, Error, Result, Snapshot};
+
+/// How often bytes that fail their hash are read before the object counts as damaged.
+const READS: u32 = 4;
+const CREATE_ATTEMPTS: u32 = 12;
+const CACHED_MANIFESTS: usize = 64;
+
+/// A store's timeline. Clones are cheap, and their concurrent commits share swaps.
+#[derive(Clone)]
+pub struct Timeline {
+    pub(crate) connector: Connector,
+    pub(crate) shared: Arc<Shared>,
+}
+
+pub(crate) struct Shared {
+    pub env: Env,
+    pub combiner: Combiner,
+    latest: Mutex<Option<Snapshot>>,
+    /// The newest manifests that are known to be stored under their own keys, by sequence.
+    archived: Mutex<BTreeMap<u64, Commit>>,
+}
+
+impl Timeline {
+    /// A handle that has read nothing yet.
+    pub fn new(connector: Connector, env: Env) -> Self {
+        let (latest, archived, combiner) = Default::default();
+        Self { connector, shared: Arc::new(Shared { env, combiner, latest, archived }) }
+    }
+
+    /// The same timeline, with its requests made through another clone of its connector.
+    pub fn through(&self, connector: Connector) -> Self {
+        Self { connector, shared: self.shared.clone() }
+    }
+
+    /// The store.
+    pub fn connector(&self) -> &Connector {
+        &self.connector
+    }
+
+    /// The clock and the randomness.
+    pub fn env(&self) -> &Env {
+        &self.shared.env
+    }
+
+    /// The newest snapshot that this handle has read or written.
+    pub fn latest(&self) -> Option<Snapshot> {
+        lock(&self.shared.latest).clone()
+    }
+
+    /// The [latest](Self::latest) snapshot, which takes one GET if there is none yet.
+    pub async fn open(&self) -> Result<Snapshot> {
+        match self.latest() {
+            Some(snapshot) => Ok(snapshot),
+            None => self.refresh().await,
+        }
+    }
+
+    /// Reads the head, in one GET.
+    pub async fn refresh(&self) -> Result<Snapshot> {
+        let mut reads = 0;
+        loop {
+            reads += 1;
+            let Some((bytes, version)) = self.connector.get_versioned(HEAD).await? else {
+                return Err(Error::NoStore(self.connector.url().to_owned()));
+            };
+            if let Some(known) = self.latest().filter(|known| *known.version() == version) {
+                return Ok(known);
+            }
+            match Snapshot::decode(&bytes, version) {
+                Ok(snapshot) => return Ok(self.publish(snapshot)),
+                Err(hashlake_protocol::Error::Malformed { .. }) if reads < READS => {}
+                Err(cause) => return Err(Error::unreadable(HEAD)(cause)),
+            }
+        }
+    }
+
+    /// Opens the store, creating it first if there is none. Of several that race, one creates it
+    /// and all succeed.
+    pub async fn create(&self) -> Result<Snapshot> {
+        match self.open().await {
+            Err(Error::NoStore(_)) => {}
+            Err(Error::Store(error)) if error.may_be_missing() => {}
+            opened => return opened,
+        }
+        self.connector.probe_conditional_writes().await?;
+        let (store, now) = (self.env().nonce(), self.env().now());
+        let origin = Commit::encode(Manifest::origin(store, now));
+        let head = Head::new(store, now, origin.bytes());
+        let mut failure = Error::Busy(CREATE_ATTEMPTS.into());
+        for attempt in 0..CREATE_ATTEMPTS {
+            match self.connector.put_if(HEAD, head.encode(), Expect::Absent).await? {
+                Swap::Done(version) => return Ok(self.publish(Snapshot::new(head, origin, version))),
+                Swap::Unknown(error) => failure = error.into(),
+                Swap::Refused | Swap::Throttled => {}
+            }
+            match self.refresh().await {
+                Err(Error::NoStore(_)) => self.env().pause(Duration::from_millis(200) * attempt).await,
+                opened => return opened,
+            }
+        }
+        Err(failure)
+    }
+
+    /// Whether an object that `snapshot` led to may since have been collected, or the store
+    /// replaced. Ask when one is missing: if not, the store is damaged.
+    pub async fn expired(&self, snapshot: &Snapshot) -> Result<bool> {
+        let now = self.refresh().await?;
+        Ok(now.store() != snapshot.store() || now.bounds() != snapshot.bounds())
+    }
+
+    /// Makes `snapshot` the latest unless a newer one is known, and returns the latest.
+    pub(crate) fn publish(&self, snapshot: Snapshot) -> Snapshot {
+        let mut latest = lock(&self.shared.latest);
+        match &*latest {
+            Some(known) if known.store() == snapshot.store() && known.stamp() > snapshot.stamp() => {
+                known.clone()
+            }
+            _ => latest.insert(snapshot).clone(),
+        }
+    }
+
+    /// Reads a manifest that `snapshot` leads to.
+    pub async fn load(&self, snapshot: &Snapshot, link: Link) -> Result<Commit> {
+        if let Some(commit) = self.archived(link) {
+            return Ok(commit);
+        }
+        let commit = self.unless_expired(snapshot, self.read_manifest(snapshot, link).await).await?;
+        if link != snapshot.tip().link() {
+            self.note_archived(&commit);
+        }
+        Ok(commit)
+    }
+
+    /// Like [`load`](Self::load), but trusts no cache and does not ask why an object is missing.
+    pub(crate) async fn read_manifest(&self, snapshot: &Snapshot, link: Link) -> Result<Commit> {
+        if link == snapshot.tip().link() {
+            return Ok(snapshot.tip().clone());
+        }
+        let key = link.key();
+        let commit = Commit::decode(self.read_object(&key, link.address).await?);
+        let disagrees = || hashlake_protocol::Error::malformed("manifest", "its link disagrees");
+        let checked = |it: Commit| if it.link() == link { Ok(it) } else { Err(disagrees()) };
+        commit.and_then(checked).map_err(Error::unreadable(&key))
+    }
+
+    /// Reads a whole object and checks it against its address.
+    pub(crate) async fn read_object(&self, key: &str, address: Address) -> Result<Bytes> {
+        for _ in 0..READS {
+            match self.connector.get(key).await {
+                Ok(bytes) if has_address(&bytes, address).await => return Ok(bytes),
+                Ok(_) => {}
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    return Err(Error::Missing(key.to_owned()));
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        let cause = hashlake_protocol::Error::malformed("object", "its bytes do not match its hash");
+        Err(Error::unreadable(key)(cause))
+    }
+
+    /// Blames a missing object on the collector, if it has run since `snapshot`.
+    pub(crate) async fn unless_expired<T>(&self, snapshot: &Snapshot, read: Result<T>) -> Result<T> {
+        match read {
+            Err(Error::Missing(key)) if self.expired(snapshot).await? => Err(Error::Expired(format!(
+                "the snapshot has expired: the object {key} was collected while it was being read"
+            ))),
+            read => read,
+        }
+    }
+
+    /// Stores a manifest under its own key, unless it is known to be there.
+    pub(crate) async fn archive(&self, commit: &Commit) -> Result<()> {
+        if self.archived(commit.link()).is_none() {
+            self.connector.put(&commit.link().key(), commit.bytes()).await?;
+            self.note_archived(commit);
+        }
+        Ok(())
+    }
+
+    fn archived(&self, link: Link) -> Option<Commit> {
+        lock(&self.shared.archived).get(&link.sequence).filter(|it| it.link() == link).cloned()
+    }
+
+    fn note_archived(&self, commit: &Commit) {
+        let mut archived = lock(&self.shared.archived);
+        archived.insert(commit.sequence, commit.clone());
+        if archived.len() > CACHED_MANIFESTS {
+            archived.pop_first();
+        }
+    }
+}
+
+impl std::fmt::Debug for Timeline {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Timeline").field(&self.connector.url()).finish()
+    }
+}
+
+/// Hashes a large object off the async threads.
+async fn has_address(bytes: &Bytes, address: Address) -> bool {
+    if bytes.len() < 1 << 20 {
+        return Address::of(bytes) == address;
+    }
+    let bytes = bytes.clone();
+    tokio::task::spawn_blocking(move || Address::of(&bytes) == address).await.unwrap_or(false)
+}
+
+/// No update here can be left half done, so a panic elsewhere does not spoil the value.
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,154 @@
+//! A writer's objects between their upload and their commit.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use hashlake_connector::ErrorKind;
+use hashlake_protocol::pack::{Bundle, Stored, object_key, parse_object_key};
+
+use crate::timeline::lock;
+use crate::{Error, Result, Snapshot, Timeline};
+
+/// Up to this much stays in memory, to be stored again should a collector delete it.
+const RETAINED_BYTES: usize = 64 << 20;
+const COPIES_AT_ONCE: usize = 16;
+
+/// Stores the objects of one commit. Clones share one set.
+#[derive(Clone, Debug)]
+pub struct Uploads(Arc<Inner>);
+
+#[derive(Debug)]
+struct Inner {
+    timeline: Timeline,
+    snapshot: Snapshot,
+    branch: String,
+    begun: AtomicBool,
+    ledger: Mutex<Ledger>,
+}
+
+/// Every key that was stored, with its bytes if there was room.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Ledger {
+    objects: BTreeMap<String, Option<Bytes>>,
+    retained: usize,
+}
+
+impl Timeline {
+    /// Begins the uploads of a commit to `branch` that was worked out from `snapshot`.
+    pub fn uploads(&self, snapshot: &Snapshot, branch: &str) -> Uploads {
+        Uploads(Arc::new(Inner {
+            timeline: self.clone(),
+            snapshot: snapshot.clone(),
+            branch: branch.to_owned(),
+            begun: AtomicBool::new(false),
+            ledger: Mutex::default(),
+        }))
+    }
+}
+
+impl Uploads {
+    /// The stamp of these objects.
+    pub fn stamp(&self) -> u64 {
+        self.snapshot().stamp()
+    }
+
+    /// The snapshot that they were worked out from.
+    pub fn snapshot(&self) -> &Snapshot {
+        &self.0.snapshot
+    }
+
+    /// Stores an object under the key of a [`Stored`] with this stamp. The first call also readies
+    /// the head for its swap, in the same round trip.
+    pub fn put(&self, key: &str, bytes: Bytes) -> impl Future<Output = Result<()>> + Send + use<> {
+        let inner = self.0.clone();
+        lock(&inner.ledger).note(key, &bytes);
+        let put = inner.timeline.connector.put(key, bytes);
+        async move {
+            let ready = async {
+                if !inner.begun.swap(true, Relaxed) {
+                    Box::pin(inner.timeline.get_ready(&inner.snapshot, &inner.branch)).await;
+                }
+                Ok(())
+            };
+            tokio::try_join!(ready, put)?;
+            Ok(())
+        }
+    }
+
+    pub(crate) fn ledger(&self) -> Ledger {
+        lock(&self.0.ledger).clone()
+    }
+}
+
+impl Ledger {
+    fn note(&mut self, key: &str, bytes: &Bytes) {
+        if !self.objects.contains_key(key) {
+            let fits = self.retained + bytes.len() <= RETAINED_BYTES;
+            self.retained += if fits { bytes.len() } else { 0 };
+            self.objects.insert(key.to_owned(), fits.then(|| bytes.clone()));
+        }
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        self.objects.extend(other.objects);
+    }
+
+    pub fn holds(&self, stored: &Stored) -> bool {
+        self.objects.contains_key(&stored.key())
+    }
+
+    /// Takes in bundles that another process uploaded.
+    pub async fn adopt(&mut self, timeline: &Timeline, bundles: &[Stored]) -> Result<()> {
+        for stored in bundles {
+            if self.holds(stored) {
+                continue;
+            }
+            let key = stored.key();
+            if stored.packs > 0 {
+                let root = timeline.read_object(&key, stored.address).await.map_err(outrun)?;
+                let bundle = Bundle::decode(*stored, root).map_err(Error::unreadable(&key))?;
+                self.objects.extend(bundle.packs().map(|pack| (pack.key(), None)));
+            }
+            self.objects.insert(key, None);
+        }
+        Ok(())
+    }
+
+    /// Stores every object again under `stamp`.
+    pub async fn restamp(&mut self, timeline: &Timeline, stamp: u64) -> Result<()> {
+        let (mut objects, mut writes) = (BTreeMap::new(), Vec::new());
+        for (old, bytes) in std::mem::take(&mut self.objects) {
+            let Some((address, _)) = parse_object_key(&old) else { continue };
+            let new = object_key(&address, stamp);
+            objects.insert(new.clone(), bytes.clone());
+            if new != old {
+                writes.push(store_again(timeline.clone(), old, new, bytes));
+            }
+        }
+        self.objects = objects;
+        stream::iter(writes).buffer_unordered(COPIES_AT_ONCE).try_collect().await
+    }
+}
+
+async fn store_again(timeline: Timeline, old: String, new: String, bytes: Option<Bytes>) -> Result<()> {
+    match bytes {
+        Some(bytes) => Ok(timeline.connector.put(&new, bytes).await?),
+        None => match timeline.connector.copy(&old, &new).await {
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(outrun(Error::Missing(old))),
+            copied => Ok(copied?),
+        },
+    }
+}
+
+fn outrun(error: Error) -> Error {
+    match error {
+        Error::Missing(key) => Error::Expired(format!(
+            "the write took longer than the collector's grace period, and {key} was collected; \
+             nothing was committed"
+        )),
+        error => error,
+    }
+}

@@ -1,0 +1,115 @@
+//! Checks every object that a store keeps against its hash.
+
+use std::collections::{BTreeMap, HashSet};
+
+use futures::{StreamExt, stream};
+use hashlake_protocol::pack::Stored;
+use tokio::sync::Semaphore;
+
+use crate::reach::Reach;
+use crate::{Error, Result, Snapshot, Timeline};
+
+/// The bytes in flight, in units of a mebibyte or less.
+const MEBIBYTES_AT_ONCE: u32 = 128;
+const READS_AT_ONCE: usize = 32;
+/// How often the walk starts again because a collector ran meanwhile.
+const PASSES: u32 = 6;
+
+/// What a verification found.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Verified {
+    /// The commits that are kept, on all branches.
+    pub commits: u64,
+    /// The objects that they need.
+    pub objects: u64,
+    /// The size of those objects.
+    pub bytes: u64,
+    /// Every object that is not as it should be. A sound store has none.
+    pub damage: Vec<Damage>,
+}
+
+/// An object that a kept commit needs and cannot have.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Damage {
+    /// Its key within the store.
+    pub key: String,
+    /// What is wrong.
+    pub fault: Fault,
+}
+
+/// What is wrong with an object.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Fault {
+    /// It does not exist.
+    #[error("missing")]
+    Missing,
+    /// Its bytes are wrong, for this reason.
+    #[error("damaged: {0}")]
+    Damaged(String),
+}
+
+impl Timeline {
+    /// Reads every object that any kept commit needs. It is safe beside writers and collectors.
+    pub async fn verify(&self) -> Result<Verified> {
+        let mut sound = HashSet::new();
+        let mut earlier: Vec<Damage> = Vec::new();
+        let mut passes = 0;
+        loop {
+            passes += 1;
+            let snapshot = self.refresh().await?;
+            let mut found = self.verify_once(&snapshot, &mut sound).await?;
+            let is_missing = |damage: &Damage| damage.fault == Fault::Missing;
+            if !found.damage.iter().any(is_missing) || !self.expired(&snapshot).await? {
+                return Ok(found);
+            }
+            // What was missing before this head was read, and is kept by it, was not collected.
+            let is_certain = |damage: &Damage| !is_missing(damage) || earlier.contains(damage);
+            if passes == PASSES || found.damage.iter().all(is_certain) {
+                found.damage.retain(is_certain);
+                return Ok(found);
+            }
+            earlier = found.damage;
+        }
+    }
+
+    async fn verify_once(&self, snapshot: &Snapshot, sound: &mut HashSet<Stored>) -> Result<Verified> {
+        let mut reach = Reach::default();
+        reach.walk(self, snapshot, snapshot.bounds()).await?;
+        let budget = Semaphore::new(MEBIBYTES_AT_ONCE as usize);
+        let unread = reach.leaves.values().filter(|leaf| !sound.contains(leaf));
+        let checks: Vec<_> = unread.map(|leaf| self.check(*leaf, &budget)).collect();
+        let mut checks = stream::iter(checks).buffer_unordered(READS_AT_ONCE);
+        let mut faults: BTreeMap<_, _> = reach.faults;
+        while let Some((leaf, outcome)) = checks.next().await {
+            match outcome {
+                Ok(()) => drop(sound.insert(leaf)),
+                Err(fault @ (Error::Missing(_) | Error::Unreadable { .. })) => {
+                    faults.insert(leaf.key(), fault);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        let damage = faults.into_iter().map(|(key, error)| match error {
+            Error::Unreadable { cause: hashlake_protocol::Error::Malformed { why, .. }, .. } => {
+                Ok(Damage { key, fault: Fault::Damaged(why) })
+            }
+            Error::Missing(_) => Ok(Damage { key, fault: Fault::Missing }),
+            newer => Err(newer),
+        });
+        Ok(Verified {
+            commits: reach.commits.len() as u64,
+            objects: reach.keys.len() as u64,
+            bytes: reach.bytes_read + reach.leaves.values().map(|leaf| leaf.size).sum::<u64>(),
+            damage: damage.collect::<Result<_>>()?,
+        })
+    }
+
+    async fn check(&self, leaf: Stored, budget: &Semaphore) -> (Stored, Result<()>) {
+        let share = leaf.size.div_ceil(1 << 20).min(MEBIBYTES_AT_ONCE.into());
+        let _permit = budget.acquire_many(share as u32).await;
+        (leaf, self.read_object(&leaf.key(), leaf.address).await.map(drop))
+    }
+}
