@@ -116,19 +116,19 @@ pub struct Landing {
     pub sequence: u64,
     /// Its time.
     pub time: i64,
-    /// The first automatic id of each of its changes to tracks.
-    pub first_ids: Vec<i64>,
+    /// See [`Manifest::assigned`](crate::manifest::Manifest::assigned).
+    pub assigned: Vec<i64>,
 }
 
 impl From<(u64, i64, Vec<i64>)> for Landing {
-    fn from((sequence, time, first_ids): (u64, i64, Vec<i64>)) -> Self {
-        Self { sequence, time, first_ids }
+    fn from((sequence, time, assigned): (u64, i64, Vec<i64>)) -> Self {
+        Self { sequence, time, assigned }
     }
 }
 
 impl From<Landing> for (u64, i64, Vec<i64>) {
     fn from(landing: Landing) -> Self {
-        (landing.sequence, landing.time, landing.first_ids)
+        (landing.sequence, landing.time, landing.assigned)
     }
 }
 
@@ -222,7 +222,7 @@ mod tests {
     fn sample() -> Head {
         let manifest = cbor::encode(&Manifest::origin(Nonce(1), 5));
         let mut head = Head { sequence: 2, ..Head::new(Nonce(1), 7, manifest.into()) };
-        let landing = Landing { sequence: 2, time: 7, first_ids: vec![0] };
+        let landing = Landing { sequence: 2, time: 7, assigned: vec![0] };
         head.receipts.latest.extend([(Nonce(2), None).into(), (Nonce(3), Some(landing)).into()]);
         head
     }

@@ -6,6 +6,7 @@ use std::fmt;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::memory::Memories;
 use crate::pack::Stored;
 use crate::track::Track;
 use crate::{Address, Error, Result, cbor};
@@ -105,12 +106,15 @@ pub struct Registry {
     /// The tracks, by name.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub tracks: BTreeMap<String, Track>,
+    /// The memories and the blobs.
+    #[serde(default, skip_serializing_if = "Memories::is_empty")]
+    pub memories: Memories,
 }
 
 impl Registry {
     /// Every bundle and object that it names.
     pub fn stored(&self) -> impl Iterator<Item = &Stored> {
-        self.tracks.values().flat_map(Track::stored)
+        self.tracks.values().flat_map(Track::stored).chain(self.memories.stored())
     }
 }
 
@@ -147,9 +151,9 @@ pub struct Manifest {
     /// amends, and those of deleted branches and tags. They are kept for the grace period.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub released: Vec<Link>,
-    /// The first automatic id of each of the commit's changes to tracks.
+    /// For each change to a track, its first automatic id; for each to a memory, its last event.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub first_ids: Vec<i64>,
+    pub assigned: Vec<i64>,
     /// What the branch holds.
     pub registry: Registry,
 }
@@ -168,7 +172,7 @@ impl Manifest {
             ancestors: Vec::new(),
             merged: None,
             released: Vec::new(),
-            first_ids: Vec::new(),
+            assigned: Vec::new(),
             registry: Registry::default(),
         }
     }
@@ -210,7 +214,11 @@ impl Manifest {
             && manifest.depth <= manifest.id.number
             && parents.all(|link| link.number < manifest.id.number)
             && manifest.released.iter().all(|link| link.sequence < manifest.sequence);
-        if ordered { Ok(manifest) } else { Err(Error::malformed("manifest", "a link leads forward")) }
+        if ordered {
+            Ok(manifest)
+        } else {
+            Err(Error::malformed("manifest", "a link leads forward"))
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use hashlake_protocol::manifest::Registry;
+use hashlake_protocol::memory::{self, MemoryChange};
 use hashlake_protocol::pack::Stored;
 use hashlake_protocol::track::{Assign, Track, TrackChange};
 use serde::{Deserialize, Serialize};
@@ -20,6 +21,8 @@ pub enum Change {
         /// The change.
         change: TrackChange,
     },
+    /// Changes a memory, creating it if need be.
+    Memory(MemoryChange),
     /// Puts a track of the commit's [source](crate::Prepared::source) in place, or drops one.
     Adopt {
         /// The track's name.
@@ -32,11 +35,12 @@ pub enum Change {
 }
 
 /// The commit that changes are applied in.
-pub(crate) struct Occasion {
+pub(crate) struct Occasion<'a> {
+    pub branch: &'a str,
     pub sequence: u64,
     pub time: i64,
     pub next_ids: BTreeMap<String, i64>,
-    pub first_ids: Vec<i64>,
+    pub assigned: Vec<i64>,
 }
 
 impl Change {
@@ -44,6 +48,7 @@ impl Change {
     pub(crate) fn stored(&self) -> Vec<&Stored> {
         match self {
             Self::Track { change, .. } => change.stored().collect(),
+            Self::Memory(change) => change.stored().collect(),
             Self::Adopt { .. } | Self::Restore(_) => Vec::new(),
         }
     }
@@ -51,26 +56,38 @@ impl Change {
     pub(crate) fn stored_mut(&mut self) -> Vec<&mut Stored> {
         match self {
             Self::Track { change, .. } => change.stored_mut().collect(),
+            Self::Memory(change) => change.stored_mut().collect(),
             Self::Adopt { .. } | Self::Restore(_) => Vec::new(),
         }
     }
 
     /// Whether it refers to objects that only a source keeps from the collector.
     pub(crate) fn needs_source(&self) -> bool {
-        matches!(self, Self::Adopt { track: Some(_), .. } | Self::Restore(_))
+        match self {
+            Self::Track { .. } => false,
+            Self::Memory(change) => matches!(change.action, memory::Action::Adopt { .. }),
+            Self::Adopt { track, .. } => track.is_some(),
+            Self::Restore(_) => true,
+        }
     }
 
     /// After an error, neither `registry` nor `occasion` is of any use.
-    pub(crate) fn apply(&self, registry: &mut Registry, occasion: &mut Occasion) -> Result<()> {
-        let Occasion { sequence, time, .. } = *occasion;
+    pub(crate) fn apply(&self, registry: &mut Registry, occasion: &mut Occasion<'_>) -> Result<()> {
+        let Occasion { branch, sequence, time, .. } = *occasion;
         match self {
             Self::Track { name, change } => {
                 let next_id = occasion.next_ids.entry(name.clone()).or_default();
                 let mut assign = Assign { sequence, time, next_id: *next_id };
                 let track = change.apply(registry.tracks.get(name), &mut assign);
-                let track = track.map_err(|conflict| Error::Track { track: name.clone(), conflict })?;
+                let track =
+                    track.map_err(|conflict| Error::Track { track: name.clone(), conflict })?;
                 registry.tracks.insert(name.clone(), track);
-                occasion.first_ids.push(std::mem::replace(next_id, assign.next_id));
+                occasion.assigned.push(std::mem::replace(next_id, assign.next_id));
+            }
+            Self::Memory(change) => {
+                let event = registry.memories.apply(change, memory::Occasion { time, branch });
+                let event = event.map_err(|_| Error::Memory(change.name.clone()))?;
+                occasion.assigned.push(event.cast_signed());
             }
             Self::Adopt { name, track: Some(track) } => {
                 registry.tracks.insert(name.clone(), track.clone().restored(sequence));
@@ -80,12 +97,11 @@ impl Change {
             }
             Self::Restore(old) => {
                 let restore = |(name, old): (&String, &Track)| match registry.tracks.get(name) {
-                    Some(current) if current == old => {
-                        (name.clone(), current.clone())
-                    }
+                    Some(current) if current == old => (name.clone(), current.clone()),
                     _ => (name.clone(), old.clone().restored(sequence)),
                 };
                 registry.tracks = old.tracks.iter().map(restore).collect();
+                registry.memories = registry.memories.revert_to(&old.memories);
             }
         }
         Ok(())

@@ -100,7 +100,8 @@ impl Timeline {
             let fence = held.map(|hold| hold.sequence).fold(bounds.fence, u64::min);
             if fence < bounds.fence {
                 // Lower bounds keep more, which the first walk has passed by.
-                (bounds, reach) = (Bounds { fence, floor: bounds.floor.min(fence) }, Reach::default());
+                (bounds, reach) =
+                    (Bounds { fence, floor: bounds.floor.min(fence) }, Reach::default());
             }
             let after = self.perform(Some(&before), Action::Collect(bounds)).await?;
             bounds = after.bounds();
@@ -116,7 +117,9 @@ impl Timeline {
         };
         doomed.extend(waiting.into_iter().chain(holds).filter(is_spent));
         if !collection.dry_run {
-            self.connector.delete(doomed.iter().map(|entry| entry.key.clone()).collect::<Vec<_>>()).await?;
+            self.connector
+                .delete(doomed.iter().map(|entry| entry.key.clone()).collect::<Vec<_>>())
+                .await?;
         }
         let size = |entries: &[Entry]| entries.iter().map(|entry| entry.size).sum();
         Ok(Collected {

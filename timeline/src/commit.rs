@@ -96,8 +96,9 @@ pub struct Committed {
     pub commit: CommitId,
     /// Its time, in microseconds since 1970.
     pub time: i64,
-    /// The first automatic id of each [`Change::Track`], in order.
-    pub first_ids: Vec<i64>,
+    /// In order, the first automatic id of each [`Change::Track`] and the last event of each
+    /// [`Change::Memory`].
+    pub assigned: Vec<i64>,
     /// Whether this is an earlier commit with the same idempotency key, and nothing was written.
     pub repeated: bool,
     /// Whether this caller made the swap. Of all the commits in a swap, at most one did.
@@ -108,8 +109,15 @@ pub struct Committed {
 
 impl Committed {
     fn new(Landed { nonce, landing, snapshot, swapped }: Landed) -> Self {
-        let Landing { sequence, time, first_ids } = landing;
-        Self { commit: (sequence, nonce).into(), time, first_ids, repeated: false, swapped, snapshot }
+        let Landing { sequence, time, assigned } = landing;
+        Self {
+            commit: (sequence, nonce).into(),
+            time,
+            assigned,
+            repeated: false,
+            swapped,
+            snapshot,
+        }
     }
 }
 
@@ -154,10 +162,13 @@ impl Timeline {
             match self.submit(store, Action::Commit(Box::new(proposal.clone()))).await {
                 Ok(landed) => return Ok(Committed::new(landed)),
                 Err(Refusal::Repeated((_, nonce, landing))) => {
-                    let earlier = Landed { nonce, landing, snapshot: self.open().await?, swapped: false };
+                    let earlier =
+                        Landed { nonce, landing, snapshot: self.open().await?, swapped: false };
                     return Ok(Committed { repeated: true, ..Committed::new(earlier) });
                 }
-                Err(Refusal::Fenced(stored)) => self.restamp(proposal, ledger, &stored, holds).await?,
+                Err(Refusal::Fenced(stored)) => {
+                    self.restamp(proposal, ledger, &stored, holds).await?
+                }
                 Err(Refusal::Failed(error)) => return Err(error),
             }
         }
@@ -205,11 +216,12 @@ impl Timeline {
             return Err(unknown());
         }
         let tip = self.resolve(snapshot, branch, None).await?;
-        let (mut log, mut complete) = (self.log(&tip).after(ticket.since), tip.id.number() <= ticket.since);
+        let (mut log, mut complete) =
+            (self.log(&tip).after(ticket.since), tip.id.number() <= ticket.since);
         while let Some(view) = log.next().await? {
             if view.id.nonce() == ticket.nonce {
-                let (sequence, first_ids) = (view.id.number(), view.first_ids.clone());
-                return Ok(Some(Landing { sequence, time: view.time, first_ids }));
+                let (sequence, assigned) = (view.id.number(), view.assigned.clone());
+                return Ok(Some(Landing { sequence, time: view.time, assigned }));
             }
             complete = view.parent().is_none_or(|parent| parent.number <= ticket.since);
         }

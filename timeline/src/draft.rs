@@ -88,7 +88,9 @@ impl Draft {
         let mut landing = self.next_landing();
         match &ticket.action {
             Action::Commit(proposal) => self.commit(ticket.nonce, proposal, &mut landing)?,
-            Action::Name { kind, name, origin, source } => self.name(*kind, name, origin, *source)?,
+            Action::Name { kind, name, origin, source } => {
+                self.name(*kind, name, origin, *source)?
+            }
             Action::Unname { kind, name } => self.unname(*kind, name)?,
             Action::Collect(wanted) => {
                 let Bounds { fence, floor } = &mut self.head.bounds;
@@ -122,7 +124,7 @@ impl Draft {
 
     fn next_landing(&self) -> Landing {
         let (sequence, time) = (self.head.sequence + 1, self.now.max(self.head.time + 1));
-        Landing { sequence, time, first_ids: Vec::new() }
+        Landing { sequence, time, assigned: Vec::new() }
     }
 
     fn record(&mut self, nonce: Nonce, landing: Option<Landing>) {
@@ -150,7 +152,7 @@ impl Draft {
 
         let Landing { sequence, time, .. } = *landing;
         let next_ids = self.head.next_ids.clone();
-        let mut occasion = Occasion { sequence, time, next_ids, first_ids: Vec::new() };
+        let mut occasion = Occasion { branch, sequence, time, next_ids, assigned: Vec::new() };
         let mut registry = tip.registry.clone();
         for change in &proposal.changes {
             change.apply(&mut registry, &mut occasion)?;
@@ -158,23 +160,23 @@ impl Draft {
         self.check_fence(&proposal.changes, &tip.registry, &registry)?;
 
         let merged = proposal.merges.as_ref().zip(proposal.source.map(|source| source.link));
-        let manifest = if proposal.upkeep {
+        let mut manifest = if proposal.upkeep {
             Manifest { registry, ..tip.amended(tip.link(), sequence) }
         } else {
-            landing.first_ids.clone_from(&occasion.first_ids);
+            landing.assigned.clone_from(&occasion.assigned);
             Manifest {
                 message: proposal.message.clone(),
                 author: proposal.author.clone(),
                 merged: merged.map(|(_, link)| link),
-                first_ids: occasion.first_ids,
+                assigned: occasion.assigned,
                 ..tip.child(tip.link(), (sequence, nonce).into(), time, registry)
             }
         };
+        if let Some((other, link)) = merged {
+            manifest.released.extend(self.note_shared(branch, other, link));
+        }
         self.advance(branch, manifest);
         self.head.next_ids = occasion.next_ids;
-        if let Some((other, link)) = merged {
-            self.note_shared(branch, other, link);
-        }
         if let Some(key) = proposal.key {
             self.remember((key, nonce, landing.clone()));
         }
@@ -190,7 +192,11 @@ impl Draft {
                 (before.stored().collect(), after.stored().collect());
             old.retain(|stored| after.contains(stored) && !before.contains(stored));
         }
-        if old.is_empty() { Ok(()) } else { Err(Refusal::Fenced(old.into_iter().copied().collect())) }
+        if old.is_empty() {
+            Ok(())
+        } else {
+            Err(Refusal::Fenced(old.into_iter().copied().collect()))
+        }
     }
 
     /// Nothing may start from a commit that a collector may have let go.
@@ -207,7 +213,8 @@ impl Draft {
     }
 
     fn tip_of(&self, branch: &str) -> Applied<Commit> {
-        let tip = if branch == DEFAULT_BRANCH { Some(&self.tip) } else { self.context.tips.get(branch) };
+        let tip =
+            if branch == DEFAULT_BRANCH { Some(&self.tip) } else { self.context.tips.get(branch) };
         Ok(tip.cloned().ok_or_else(|| Error::no_branch(branch))?)
     }
 
@@ -223,15 +230,16 @@ impl Draft {
         }
     }
 
-    /// Notes that two branches now share a commit. The old base may have been kept for that alone,
-    /// but then only a merge was reading it, which starts again if it goes.
-    fn note_shared(&mut self, one: &str, other: &str, shared: Link) {
+    /// Notes that two branches now share a commit. Returns the bases that this releases.
+    fn note_shared(&mut self, one: &str, other: &str, shared: Link) -> Vec<Link> {
+        let mut released = Vec::new();
         for (name, origin) in [(one, other), (other, one)] {
             let branch = self.head.branches.get_mut(name);
             if let Some(branch) = branch.filter(|it| it.origin == origin) {
-                branch.base = shared;
+                released.push(std::mem::replace(&mut branch.base, shared));
             }
         }
+        released
     }
 
     fn name(&mut self, kind: RefKind, name: &str, origin: &str, at: Option<Source>) -> Applied<()> {

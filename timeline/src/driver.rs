@@ -163,7 +163,8 @@ impl Timeline {
             return Ok(keys.clone());
         }
         let key = stored.key();
-        let bytes = self.unless_expired(snapshot, self.read_object(&key, stored.address).await).await?;
+        let bytes =
+            self.unless_expired(snapshot, self.read_object(&key, stored.address).await).await?;
         let keys = cbor::decode("list of keys", &bytes).map_err(Error::unreadable(&key))?;
         Ok(lock(cache).insert((stored, keys)).1.clone())
     }
@@ -312,8 +313,10 @@ impl Driver {
     /// Swaps in this process's tickets and those that wait.
     async fn lead(&mut self, timeline: &Timeline, base: &Snapshot, notes: Vec<Note>) -> Result<()> {
         let now = timeline.env().now();
-        let others = notes.iter().filter(|it| it.is_waiting(base.head(), now) && !self.owns(it.nonce));
-        let carried = timeline.tickets(&others.take(MAX_CARRIED).copied().collect::<Vec<_>>()).await;
+        let others =
+            notes.iter().filter(|it| it.is_waiting(base.head(), now) && !self.owns(it.nonce));
+        let carried =
+            timeline.tickets(&others.take(MAX_CARRIED).copied().collect::<Vec<_>>()).await;
         let mut tickets = self.tickets();
         tickets.extend(&carried);
         // A new fence goes last, where it stops none of the others.
@@ -373,7 +376,9 @@ impl Driver {
                 (self.losses, self.unanswered) = (self.losses + 1, 0);
                 return Ok(None);
             }
-            Ok(Swap::Throttled) => (self.losses, self.setbacks) = (self.losses + 1, self.setbacks + 1),
+            Ok(Swap::Throttled) => {
+                (self.losses, self.setbacks) = (self.losses + 1, self.setbacks + 1)
+            }
             Ok(Swap::Unknown(error)) | Err(error) if error.is_transient() || self.is_in_doubt() => {
                 self.unanswered += 1;
                 if self.unanswered >= MAX_UNANSWERED {
@@ -420,7 +425,9 @@ impl Waiter {
         let error = match error {
             Error::OutcomeUnknown(_) => error.clone(),
             _ if self.exposure.is_none() => error.clone(),
-            Error::Busy(seconds) => Error::OutcomeUnknown(format!("no answer in {seconds} seconds")),
+            Error::Busy(seconds) => {
+                Error::OutcomeUnknown(format!("no answer in {seconds} seconds"))
+            }
             _ => Error::OutcomeUnknown(error.to_string()),
         };
         let _ = self.reply.send(Err(error.into()));

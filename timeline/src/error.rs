@@ -29,6 +29,9 @@ pub enum Error {
         /// Why not.
         conflict: Conflict,
     },
+    /// A change to the memory with this name must be prepared again.
+    #[error("another commit changed the memory {0:?} first")]
+    Memory(String),
     /// The caller's precondition does not hold.
     #[error("the branch {branch:?} has moved from commit {expected} to {found}")]
     Changed {

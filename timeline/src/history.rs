@@ -25,7 +25,9 @@ impl Timeline {
         let Some(revision) = at else { return self.root(snapshot, tip).await };
         let found = match &revision.0 {
             Spelling::Time(time) => return self.at_time(snapshot, tip, *time).await,
-            Spelling::Id(id) => self.numbered(snapshot, tip, id.number()).await?.filter(|it| it.id == *id),
+            Spelling::Id(id) => {
+                self.numbered(snapshot, tip, id.number()).await?.filter(|it| it.id == *id)
+            }
             Spelling::Text(text) => {
                 let named = snapshot.branch(text).or(snapshot.head().tags.get(text).copied());
                 match (named, parse_number(text), parse_time(text)) {
@@ -61,7 +63,11 @@ impl Timeline {
         let mut frontier = BTreeMap::<u64, (Link, u8, bool)>::new();
         let reach = |frontier: &mut BTreeMap<_, _>, link: Link, sides: u8, kept: bool| {
             let entry = frontier.entry(link.number).or_insert((link, 0, kept));
-            *entry = if kept { (link, entry.1 | sides, true) } else { (entry.0, entry.1 | sides, entry.2) };
+            *entry = if kept {
+                (link, entry.1 | sides, true)
+            } else {
+                (entry.0, entry.1 | sides, entry.2)
+            };
         };
         for (name, side) in [(ours, 0b01), (theirs, 0b10)] {
             let tip = snapshot.branch(name).ok_or_else(|| Error::no_branch(name))?;
@@ -94,7 +100,10 @@ impl Timeline {
     async fn at_time(&self, snapshot: &Snapshot, tip: Link, time: i64) -> Result<View> {
         let found = self.search(snapshot, tip, |link| link.time > time).await?;
         found.ok_or_else(|| {
-            Error::NotFound(format!("the branch keeps no commit from {} or before", format_time(time)))
+            Error::NotFound(format!(
+                "the branch keeps no commit from {} or before",
+                format_time(time)
+            ))
         })
     }
 

@@ -66,14 +66,16 @@ impl Timeline {
         let listed = self.connector.list(folder).await;
         let listed = listed.inspect_err(|error| tracing::debug!(%error, "cannot list notes"));
         let entries = listed.unwrap_or_default();
-        let mut notes: Vec<_> = entries.iter().filter_map(|it| Note::parse(folder, &it.key)).collect();
+        let mut notes: Vec<_> =
+            entries.iter().filter_map(|it| Note::parse(folder, &it.key)).collect();
         notes.sort_unstable();
         notes
     }
 
     /// The tickets that can be read. The owners of the others will carry them themselves.
     pub(crate) async fn tickets(&self, notes: &[Note]) -> Vec<Ticket> {
-        let replies = join_all(notes.iter().map(|note| self.connector.get(&note.key(WAITING)))).await;
+        let replies =
+            join_all(notes.iter().map(|note| self.connector.get(&note.key(WAITING)))).await;
         replies.iter().flatten().filter_map(|bytes| Ticket::decode(bytes).ok()).collect()
     }
 

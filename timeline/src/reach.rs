@@ -4,9 +4,11 @@ use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use hashlake_protocol::Checksum;
 use hashlake_protocol::head::Bounds;
 use hashlake_protocol::manifest::Link;
-use hashlake_protocol::pack::{Bundle, Stored};
+use hashlake_protocol::memory::decode_held;
+use hashlake_protocol::pack::{Extent, Stored};
 
 use crate::retention::kept_by;
 use crate::{Error, Result, Snapshot, Timeline};
@@ -31,20 +33,36 @@ pub(crate) struct Reach {
 enum Node {
     Manifest(Link),
     Bundle(Stored),
+    /// The list, within a memory's layer, of the further bundles that it holds.
+    Held(Stored, Extent),
 }
 
 impl Node {
     fn key(&self) -> String {
         match self {
             Self::Manifest(link) => link.key(),
-            Self::Bundle(stored) => stored.key(),
+            Self::Bundle(stored) | Self::Held(stored, _) => stored.key(),
         }
     }
 }
 
 impl Reach {
+    /// Records an error that is about one object, and passes on any other.
+    pub fn note_fault(&mut self, error: Error) -> Result<()> {
+        let (Error::Missing(key) | Error::Unreadable { key, .. }) = &error else {
+            return Err(error);
+        };
+        self.faults.insert(key.clone(), error);
+        Ok(())
+    }
+
     /// Adds what `snapshot` keeps under `bounds`, which are no lower than any used before.
-    pub async fn walk(&mut self, timeline: &Timeline, snapshot: &Snapshot, bounds: Bounds) -> Result<()> {
+    pub async fn walk(
+        &mut self,
+        timeline: &Timeline,
+        snapshot: &Snapshot,
+        bounds: Bounds,
+    ) -> Result<()> {
         let mut queue: VecDeque<_> = snapshot.roots().map(Node::Manifest).collect();
         queue.extend(snapshot.head().keys.older.map(Node::Bundle));
         let mut reads = FuturesUnordered::new();
@@ -57,8 +75,14 @@ impl Reach {
                 }
                 self.keys.insert(node.key());
                 match node {
-                    Node::Bundle(leaf) if leaf.packs == 0 => drop(self.leaves.insert(leaf.key(), leaf)),
-                    _ => reads.push(async move { (node, expand(timeline, snapshot, bounds, node).await) }),
+                    Node::Bundle(leaf) if leaf.packs == 0 => {
+                        drop(self.leaves.insert(leaf.key(), leaf))
+                    }
+                    _ => {
+                        reads.push(
+                            async move { (node, expand(timeline, snapshot, bounds, node).await) },
+                        )
+                    }
                 }
             }
             match reads.next().await {
@@ -68,12 +92,10 @@ impl Reach {
                     if let Node::Manifest(link @ Link { number: 1.., .. }) = node {
                         self.commits.insert(link.number);
                     }
-                    queue.extend(children.into_iter().filter(|child| !self.visited.contains(child)));
+                    queue
+                        .extend(children.into_iter().filter(|child| !self.visited.contains(child)));
                 }
-                Some((node, Err(fault @ (Error::Missing(_) | Error::Unreadable { .. })))) => {
-                    self.faults.insert(node.key(), fault);
-                }
-                Some((_, Err(error))) => return Err(error),
+                Some((_, Err(error))) => self.note_fault(error)?,
             }
         }
     }
@@ -90,14 +112,33 @@ async fn expand(
         Node::Manifest(link) => {
             let commit = timeline.read_manifest(snapshot, link).await?;
             let bundles = commit.registry.stored().copied().map(Node::Bundle);
-            let children = kept_by(&commit, bounds).map(Node::Manifest).chain(bundles);
+            let held = commit.registry.memories.holds().map(|(layer, at)| Node::Held(*layer, at));
+            let children = kept_by(&commit, bounds).map(Node::Manifest).chain(bundles).chain(held);
             Ok((commit.bytes().len() as u64, children.collect()))
         }
         Node::Bundle(stored) => {
-            let key = stored.key();
-            let root = timeline.read_object(&key, stored.address).await?;
-            let bundle = Bundle::decode(stored, root).map_err(Error::unreadable(&key))?;
+            let bundle = timeline.read_bundle(stored).await?;
             Ok((stored.size, bundle.packs().map(Node::Bundle).collect()))
+        }
+        Node::Held(layer, extent) => {
+            let (key, bundle) = (layer.key(), timeline.read_bundle(layer).await?);
+            let list = match bundle.inline(&extent).map_err(Error::unreadable(&key))? {
+                Some(list) => list,
+                None => {
+                    let pack = bundle.object_of(&extent).map_err(Error::unreadable(&key))?;
+                    let range = extent.range();
+                    let bytes = timeline.read_object(&pack.key(), pack.address).await?;
+                    let end = bytes.len().min(range.end as usize);
+                    bytes.slice(end.min(range.start as usize)..end)
+                }
+            };
+            if Checksum::of(&list) != extent.checksum {
+                let cause =
+                    hashlake_protocol::Error::malformed("layer", "a checksum does not match");
+                return Err(Error::unreadable(&key)(cause));
+            }
+            let held = decode_held(&list, &layer).map_err(Error::unreadable(&key))?;
+            Ok((0, held.into_iter().map(Node::Bundle).collect()))
         }
     }
 }

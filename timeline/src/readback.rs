@@ -48,7 +48,7 @@ pub(crate) fn verdict(head: &Head, nonce: Nonce, since: u64, exposure: Exposure)
 mod tests {
     use super::*;
 
-    const LANDING: Landing = Landing { sequence: 10, time: 0, first_ids: Vec::new() };
+    const LANDING: Landing = Landing { sequence: 10, time: 0, assigned: Vec::new() };
 
     /// A head at sequence 10 that refused ticket 1, then landed ticket 2.
     fn ask(nonce: u64, since: u64, swap: Option<u64>, queued: Option<u64>) -> Verdict {

@@ -41,7 +41,11 @@ impl Timeline {
     }
 
     /// Lands an action that is no commit, in the store that `seen` is of.
-    pub(crate) async fn perform(&self, seen: Option<&Snapshot>, action: Action) -> Result<Snapshot> {
+    pub(crate) async fn perform(
+        &self,
+        seen: Option<&Snapshot>,
+        action: Action,
+    ) -> Result<Snapshot> {
         let store = seen.unwrap_or(&self.open().await?).head().store;
         match self.submit(store, action).await {
             Ok(landed) => Ok(landed.snapshot),

@@ -8,7 +8,8 @@ use hashlake_protocol::pack::parse_object_key;
 /// The manifests that are kept because this one is.
 pub(crate) fn kept_by(manifest: &Manifest, bounds: Bounds) -> impl Iterator<Item = Link> {
     let has_history = manifest.id.number() > bounds.floor;
-    let parents = manifest.parent().into_iter().chain(&manifest.merged).filter(move |_| has_history);
+    let parents =
+        manifest.parent().into_iter().chain(&manifest.merged).filter(move |_| has_history);
     // These are kept in any case, by their children. Naming them here lets a walk fan out.
     let further = manifest.ancestors.iter().filter(move |link| link.number > bounds.floor);
     let released = manifest.released.iter().filter(move |_| manifest.sequence > bounds.fence);

@@ -78,8 +78,11 @@ pub(crate) fn parse_number(text: &str) -> Option<u64> {
 
 pub(crate) fn parse_time(text: &str) -> Option<i64> {
     let text = text.trim().replacen(' ', "T", 1);
-    let zoned = ["%FT%T%.f%#z", "%FT%R%#z"].iter().find_map(|it| DateTime::parse_from_str(&text, it).ok());
-    let naive = || ["%FT%T%.f", "%FT%R"].iter().find_map(|it| NaiveDateTime::parse_from_str(&text, it).ok());
+    let zoned =
+        ["%FT%T%.f%#z", "%FT%R%#z"].iter().find_map(|it| DateTime::parse_from_str(&text, it).ok());
+    let naive = || {
+        ["%FT%T%.f", "%FT%R"].iter().find_map(|it| NaiveDateTime::parse_from_str(&text, it).ok())
+    };
     let date = || Some(NaiveDate::parse_from_str(&text, "%F").ok()?.and_time(NaiveTime::MIN));
     let utc = zoned.map(|time| time.naive_utc()).or_else(naive).or_else(date)?;
     Some(utc.and_utc().timestamp_micros())

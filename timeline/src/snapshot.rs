@@ -138,7 +138,11 @@ impl View {
     /// A commit that the snapshot names directly.
     pub(crate) fn of_root(snapshot: &Snapshot, commit: Commit) -> Self {
         let seen = snapshot.stamp();
-        Self { snapshot: snapshot.clone(), commit, kept_through: Bounds { fence: seen, floor: seen } }
+        Self {
+            snapshot: snapshot.clone(),
+            commit,
+            kept_through: Bounds { fence: seen, floor: seen },
+        }
     }
 
     /// A commit that is kept for being the parent of the commit numbered `child`.

@@ -25,9 +25,17 @@ pub(crate) struct Ticket {
 pub(crate) enum Action {
     Commit(Box<Proposal>),
     /// Makes a branch or tag at `source`, or else at the tip of `origin`.
-    Name { kind: RefKind, name: String, origin: String, source: Option<Source> },
+    Name {
+        kind: RefKind,
+        name: String,
+        origin: String,
+        source: Option<Source>,
+    },
     /// Deletes a branch or tag.
-    Unname { kind: RefKind, name: String },
+    Unname {
+        kind: RefKind,
+        name: String,
+    },
     /// Raises the fence and the floor.
     Collect(Bounds),
 }

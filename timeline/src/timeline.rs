@@ -9,6 +9,7 @@ use hashlake_connector::{Connector, ErrorKind, Expect, Swap};
 use hashlake_protocol::Address;
 use hashlake_protocol::head::{HEAD, Head};
 use hashlake_protocol::manifest::{Link, Manifest};
+use hashlake_protocol::pack::{Bundle, Stored};
 
 use crate::driver::Combiner;
 use crate::{Commit, Env, Error, Result, Snapshot};
@@ -102,12 +103,16 @@ impl Timeline {
         let mut failure = Error::Busy(CREATE_ATTEMPTS.into());
         for attempt in 0..CREATE_ATTEMPTS {
             match self.connector.put_if(HEAD, head.encode(), Expect::Absent).await? {
-                Swap::Done(version) => return Ok(self.publish(Snapshot::new(head, origin, version))),
+                Swap::Done(version) => {
+                    return Ok(self.publish(Snapshot::new(head, origin, version)));
+                }
                 Swap::Unknown(error) => failure = error.into(),
                 Swap::Refused | Swap::Throttled => {}
             }
             match self.refresh().await {
-                Err(Error::NoStore(_)) => self.env().pause(Duration::from_millis(200) * attempt).await,
+                Err(Error::NoStore(_)) => {
+                    self.env().pause(Duration::from_millis(200) * attempt).await
+                }
                 opened => return opened,
             }
         }
@@ -125,7 +130,9 @@ impl Timeline {
     pub(crate) fn publish(&self, snapshot: Snapshot) -> Snapshot {
         let mut latest = lock(&self.shared.latest);
         match &*latest {
-            Some(known) if known.store() == snapshot.store() && known.stamp() > snapshot.stamp() => {
+            Some(known)
+                if known.store() == snapshot.store() && known.stamp() > snapshot.stamp() =>
+            {
                 known.clone()
             }
             _ => latest.insert(snapshot).clone(),
@@ -137,7 +144,8 @@ impl Timeline {
         if let Some(commit) = self.archived(link) {
             return Ok(commit);
         }
-        let commit = self.unless_expired(snapshot, self.read_manifest(snapshot, link).await).await?;
+        let commit =
+            self.unless_expired(snapshot, self.read_manifest(snapshot, link).await).await?;
         if link != snapshot.tip().link() {
             self.note_archived(&commit);
         }
@@ -168,16 +176,30 @@ impl Timeline {
                 Err(error) => return Err(error.into()),
             }
         }
-        let cause = hashlake_protocol::Error::malformed("object", "its bytes do not match its hash");
+        let cause =
+            hashlake_protocol::Error::malformed("object", "its bytes do not match its hash");
         Err(Error::unreadable(key)(cause))
     }
 
+    /// Reads a bundle's root object.
+    pub(crate) async fn read_bundle(&self, stored: Stored) -> Result<Bundle> {
+        let key = stored.key();
+        let root = self.read_object(&key, stored.address).await?;
+        Bundle::decode(stored, root).map_err(Error::unreadable(&key))
+    }
+
     /// Blames a missing object on the collector, if it has run since `snapshot`.
-    pub(crate) async fn unless_expired<T>(&self, snapshot: &Snapshot, read: Result<T>) -> Result<T> {
+    pub(crate) async fn unless_expired<T>(
+        &self,
+        snapshot: &Snapshot,
+        read: Result<T>,
+    ) -> Result<T> {
         match read {
-            Err(Error::Missing(key)) if self.expired(snapshot).await? => Err(Error::Expired(format!(
-                "the snapshot has expired: the object {key} was collected while it was being read"
-            ))),
+            Err(Error::Missing(key)) if self.expired(snapshot).await? => {
+                Err(Error::Expired(format!(
+                    "the snapshot has expired: the object {key} was collected while it was being read"
+                )))
+            }
             read => read,
         }
     }

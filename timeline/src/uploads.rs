@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex};
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use hashlake_connector::ErrorKind;
-use hashlake_protocol::pack::{Bundle, Stored, object_key, parse_object_key};
+use hashlake_protocol::pack::{Stored, object_key, parse_object_key};
 
 use crate::timeline::lock;
 use crate::{Error, Result, Snapshot, Timeline};
@@ -106,13 +106,11 @@ impl Ledger {
             if self.holds(stored) {
                 continue;
             }
-            let key = stored.key();
             if stored.packs > 0 {
-                let root = timeline.read_object(&key, stored.address).await.map_err(outrun)?;
-                let bundle = Bundle::decode(*stored, root).map_err(Error::unreadable(&key))?;
+                let bundle = timeline.read_bundle(*stored).await.map_err(outrun)?;
                 self.objects.extend(bundle.packs().map(|pack| (pack.key(), None)));
             }
-            self.objects.insert(key, None);
+            self.objects.insert(stored.key(), None);
         }
         Ok(())
     }
@@ -133,7 +131,12 @@ impl Ledger {
     }
 }
 
-async fn store_again(timeline: Timeline, old: String, new: String, bytes: Option<Bytes>) -> Result<()> {
+async fn store_again(
+    timeline: Timeline,
+    old: String,
+    new: String,
+    bytes: Option<Bytes>,
+) -> Result<()> {
     match bytes {
         Some(bytes) => Ok(timeline.connector.put(&new, bytes).await?),
         None => match timeline.connector.copy(&old, &new).await {

@@ -1,6 +1,6 @@
 //! Checks every object that a store keeps against its hash.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::HashSet;
 
 use futures::{StreamExt, stream};
 use hashlake_protocol::pack::Stored;
@@ -75,27 +75,27 @@ impl Timeline {
         }
     }
 
-    async fn verify_once(&self, snapshot: &Snapshot, sound: &mut HashSet<Stored>) -> Result<Verified> {
+    async fn verify_once(
+        &self,
+        snapshot: &Snapshot,
+        sound: &mut HashSet<Stored>,
+    ) -> Result<Verified> {
         let mut reach = Reach::default();
         reach.walk(self, snapshot, snapshot.bounds()).await?;
         let budget = Semaphore::new(MEBIBYTES_AT_ONCE as usize);
         let unread = reach.leaves.values().filter(|leaf| !sound.contains(leaf));
         let checks: Vec<_> = unread.map(|leaf| self.check(*leaf, &budget)).collect();
         let mut checks = stream::iter(checks).buffer_unordered(READS_AT_ONCE);
-        let mut faults: BTreeMap<_, _> = reach.faults;
         while let Some((leaf, outcome)) = checks.next().await {
             match outcome {
                 Ok(()) => drop(sound.insert(leaf)),
-                Err(fault @ (Error::Missing(_) | Error::Unreadable { .. })) => {
-                    faults.insert(leaf.key(), fault);
-                }
-                Err(error) => return Err(error),
+                Err(error) => reach.note_fault(error)?,
             }
         }
-        let damage = faults.into_iter().map(|(key, error)| match error {
-            Error::Unreadable { cause: hashlake_protocol::Error::Malformed { why, .. }, .. } => {
-                Ok(Damage { key, fault: Fault::Damaged(why) })
-            }
+        let damage = reach.faults.into_iter().map(|(key, error)| match error {
+            Error::Unreadable {
+                cause: hashlake_protocol::Error::Malformed { why, .. }, ..
+            } => Ok(Damage { key, fault: Fault::Damaged(why) }),
             Error::Missing(_) => Ok(Damage { key, fault: Fault::Missing }),
             newer => Err(newer),
         });
