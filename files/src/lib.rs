@@ -1,1 +1,42 @@
-//! File readers and writers for hashlake.
+//! The files that people have, as Arrow record batches, and back.
+//!
+//! A [`Reader`] takes [`Input`]s of any [`Format`], finds their id and vector columns, and yields
+//! batches whose vectors are `FixedSizeList<Float32>` and finite. A [`Writer`] does the reverse.
+//! Both are synchronous and hold a few batches at most, whatever the size of the file.
+//! `docs/files.md` gives the rules.
+//!
+//! This crate is internal to hashlake and may change in any release. Use the `hashlake` crate.
+
+mod binary;
+mod chunk;
+mod error;
+mod format;
+mod ids;
+mod input;
+mod options;
+mod reader;
+mod roles;
+mod text;
+mod vectors;
+mod write;
+
+pub use error::{Error, ErrorKind, Result};
+pub use format::Format;
+pub use input::Input;
+pub use options::{DateOrder, DecimalMark, ReadOptions};
+pub use reader::{Reader, Report};
+pub use text::batch_from_json;
+pub use vectors::{parse_vector, vector_array};
+pub use write::{Writer, json_line, printable};
+
+/// The most elements in a vector.
+pub const MAX_DIMENSION: usize = 65_536;
+/// The most bytes in one row of a text file.
+pub const MAX_ROW_BYTES: usize = 64 << 20;
+/// The most columns in a text file: a longest vector in numbered columns, and plenty more.
+pub const MAX_COLUMNS: usize = 70_000;
+
+/// Readers aim for batches of this size: small enough to be checked while still in cache.
+const BATCH_BYTES: usize = 2 << 20;
+/// The name of a vector column that the file does not name.
+const VECTOR: &str = "vector";

@@ -1,0 +1,54 @@
+//! Rows as a format's reader gives them: not yet checked, but knowing where they came from.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, RecordBatch, RecordBatchOptions};
+use arrow_schema::{Field, Schema};
+
+use crate::{Error, Result};
+
+pub(crate) type Chunks = Box<dyn Iterator<Item = Result<Chunk>> + Send>;
+
+pub(crate) struct Chunk {
+    pub batch: RecordBatch,
+    /// The line on which each row begins. Empty unless the file is text.
+    pub lines: Vec<u64>,
+    pub faults: Faults,
+}
+
+impl From<RecordBatch> for Chunk {
+    fn from(batch: RecordBatch) -> Self {
+        Self { batch, lines: Vec::new(), faults: Faults::default() }
+    }
+}
+
+/// The first thing found wrong with each bad row, by the row's index in its chunk.
+#[derive(Default)]
+pub(crate) struct Faults(pub BTreeMap<usize, Error>);
+
+impl Faults {
+    pub fn add(&mut self, row: usize, column: &str, error: Error) {
+        self.0.entry(row).or_insert_with(|| error.in_column(column));
+    }
+}
+
+/// A batch of nullable columns.
+pub(crate) fn batch_of<'a>(
+    columns: impl IntoIterator<Item = (&'a str, ArrayRef)>,
+    rows: usize,
+) -> Result<RecordBatch> {
+    let field = |(name, array): (&str, ArrayRef)| {
+        (Field::new(name, array.data_type().clone(), true), array)
+    };
+    assemble(columns.into_iter().map(field), rows)
+}
+
+pub(crate) fn assemble(
+    columns: impl IntoIterator<Item = (Field, ArrayRef)>,
+    rows: usize,
+) -> Result<RecordBatch> {
+    let (fields, arrays): (Vec<_>, Vec<_>) = columns.into_iter().unzip();
+    let options = RecordBatchOptions::new().with_row_count(Some(rows));
+    Ok(RecordBatch::try_new_with_options(Arc::new(Schema::new(fields)), arrays, &options)?)
+}

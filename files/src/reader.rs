@@ -1,0 +1,307 @@
+//! The reader: many inputs in, one stream of checked batches out.
+
+use std::collections::{HashMap, HashSet, VecDeque};
+
+use arrow_array::{ArrayRef, BooleanArray, RecordBatch};
+use arrow_schema::Field;
+
+use crate::chunk::{Chunk, Chunks, Faults, assemble};
+use crate::error::{Place, quoted};
+use crate::roles::{self, Vectors};
+use crate::text::{self, TextFile};
+use crate::vectors::Ragged;
+use crate::{Error, Format, Input, ReadOptions, Result, VECTOR, binary, ids};
+
+/// How many skipped rows a report describes.
+const SKIPS_KEPT: usize = 100;
+
+/// What a [`Reader`] has seen so far.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Report {
+    /// Good rows.
+    pub rows: u64,
+    /// Rows in all, good or bad, if every input tells that ahead of being read.
+    pub expected_rows: Option<u64>,
+    /// Bad rows that were left out.
+    pub skipped: u64,
+    /// What was wrong with the first hundred of them.
+    pub skips: Vec<Error>,
+    /// Guesses that the user should know of, each naming its file.
+    pub warnings: Vec<String>,
+}
+
+/// Batches of good rows from a series of files. It ends at the first error.
+///
+/// Every batch has the same [id](Self::id) and [vector](Self::vector) columns. The others may
+/// differ from file to file.
+pub struct Reader {
+    /// The `known_` fields and the dimension are filled in as the first rows are read.
+    options: ReadOptions,
+    waiting: VecDeque<(Input, Plan)>,
+    current: Option<OpenFile>,
+    file: String,
+    /// Whether the rows have ids, once any have been read.
+    has_ids: Option<bool>,
+    /// Each column's first spelling, by its name in lower case.
+    spellings: HashMap<String, String>,
+    first: Option<RecordBatch>,
+    report: Report,
+}
+
+enum Plan {
+    Binary(Format),
+    Text(Box<TextFile>),
+}
+
+struct OpenFile {
+    chunks: Chunks,
+    rows_read: u64,
+    layout: Option<Layout>,
+}
+
+/// What becomes of each column of one file.
+struct Layout {
+    id: Option<usize>,
+    /// The column to embed.
+    text: Option<usize>,
+    vectors: Option<Vectors>,
+    /// The columns to keep, and their names. The first of a run stands for all of it.
+    kept: Vec<(usize, String)>,
+}
+
+impl Reader {
+    /// Looks at every input, reads text files through to learn their types, and reads the first
+    /// batch to find the id and vector columns.
+    pub fn open(inputs: impl IntoIterator<Item = Input>, options: ReadOptions) -> Result<Self> {
+        let mut report = Report { expected_rows: Some(0), ..Report::default() };
+        let mut waiting = VecDeque::new();
+        for mut input in inputs {
+            let planned = plan(&mut input, &options, &mut report);
+            let plan = planned.map_err(|error| error.in_file(input.name()))?;
+            waiting.push_back((input, plan));
+        }
+        let texts = waiting.iter_mut().filter_map(|(_, plan)| match plan {
+            Plan::Text(file) => Some(&mut **file),
+            Plan::Binary(_) => None,
+        });
+        text::agree(texts.collect());
+
+        let known = options.known_columns.iter().map(|field| field.name());
+        let spellings = known.map(|name| (name.to_lowercase(), name.clone())).collect();
+        let mut reader = Self {
+            options,
+            waiting,
+            current: None,
+            file: String::new(),
+            has_ids: None,
+            spellings,
+            first: None,
+            report,
+        };
+        reader.first = reader.next().transpose()?;
+        Ok(reader)
+    }
+
+    /// The id column, if the rows have one.
+    pub fn id(&self) -> Option<&str> {
+        self.options.known_id.as_deref().filter(|_| self.has_ids == Some(true))
+    }
+
+    /// The vector column, unless there are no rows or their text is to be embedded.
+    pub fn vector(&self) -> Option<&str> {
+        let found = self.has_ids.is_some() && self.options.embed.is_none();
+        self.options.known_vector.as_deref().filter(|_| found)
+    }
+
+    /// A column's name as the batches spell it, given it in any case.
+    pub fn spelling<'a>(&'a self, name: &'a str) -> &'a str {
+        self.spellings.get(&name.to_lowercase()).map_or(name, String::as_str)
+    }
+
+    /// The name of the file that the latest batch came from.
+    pub fn file(&self) -> &str {
+        &self.file
+    }
+
+    /// What has been read, skipped and guessed so far.
+    pub fn report(&self) -> &Report {
+        &self.report
+    }
+
+    fn read(&mut self) -> Result<Option<RecordBatch>> {
+        loop {
+            let Some(mut file) = self.current.take() else {
+                let Some((input, plan)) = self.waiting.pop_front() else { return Ok(None) };
+                self.file = input.name().to_owned();
+                let chunks = match plan {
+                    Plan::Binary(format) => binary::read(input, format)?,
+                    Plan::Text(text) => text.read(input)?,
+                };
+                self.current = Some(OpenFile { chunks, rows_read: 0, layout: None });
+                continue;
+            };
+            let Some(chunk) = file.chunks.next().transpose()? else { continue };
+            let rows = chunk.batch.num_rows() as u64;
+            let batch = if rows == 0 { None } else { self.check(chunk, &mut file)? };
+            file.rows_read += rows;
+            self.current = Some(file);
+            if let Some(batch) = batch {
+                self.report.rows += batch.num_rows() as u64;
+                return Ok(Some(batch));
+            }
+        }
+    }
+
+    /// The good rows of a chunk, if it has any.
+    fn check(&mut self, chunk: Chunk, file: &mut OpenFile) -> Result<Option<RecordBatch>> {
+        let Chunk { batch, lines, mut faults } = chunk;
+        let rows_read = file.rows_read;
+        let place =
+            |row: usize| Place { row: rows_read + row as u64 + 1, line: lines.get(row).copied() };
+        if faults.0.len() == batch.num_rows() {
+            return self.reject(faults, place).map(|()| None);
+        }
+        let layout = match &mut file.layout {
+            Some(layout) => layout,
+            empty => empty.insert(self.lay_out(&batch)?),
+        };
+
+        let name = |index: usize| batch.schema_ref().field(index).name().as_str();
+        let mut columns = batch.columns().to_vec();
+        let vectors = match &layout.vectors {
+            Some(Vectors::Column(index)) => {
+                Some((*index, Ragged::from_column(name(*index), &columns[*index], &mut faults)?))
+            }
+            Some(Vectors::Run(run)) => Some((run[0], Ragged::from_run(&batch, run, &mut faults)?)),
+            None => None,
+        };
+        if let Some((index, vectors)) = &vectors {
+            let ReadOptions { dimension, refuse_zero_vectors, .. } = &mut self.options;
+            *dimension = dimension.or_else(|| vectors.usual_dimension());
+            vectors.check(name(*index), *dimension, *refuse_zero_vectors, &mut faults);
+        }
+        if let Some(index) = layout.id {
+            columns[index] = ids::checked(name(index), &columns[index], &mut faults)?;
+        }
+        if let Some((index, nulls)) =
+            layout.text.and_then(|i| Some((i, columns[i].logical_nulls()?)))
+        {
+            for row in (0..nulls.len()).filter(|&row| nulls.is_null(row)) {
+                faults.add(row, name(index), Error::bad_row("there is no text to embed"));
+            }
+        }
+
+        let good = batch.num_rows() - faults.0.len();
+        let mask: Option<BooleanArray> = (!faults.0.is_empty())
+            .then(|| (0..batch.num_rows()).map(|row| Some(!faults.0.contains_key(&row))).collect());
+        let vectors = vectors.zip(self.options.dimension);
+        let vectors =
+            vectors.map(|((index, vectors), dim)| (index, vectors.into_array(dim, &faults)));
+        self.reject(faults, place)?;
+        if good == 0 {
+            return Ok(None);
+        }
+        let keep = |(index, name): &(usize, String)| -> Result<(Field, ArrayRef)> {
+            let array = match (&vectors, &mask) {
+                (Some((at, vectors)), _) if at == index => vectors.clone(),
+                (_, Some(mask)) => arrow_select::filter::filter(&columns[*index], mask)?,
+                (_, None) => columns[*index].clone(),
+            };
+            let field = batch.schema_ref().field(*index);
+            let field = match field.data_type() == array.data_type() {
+                true => field.clone().with_name(name),
+                false => Field::new(name, array.data_type().clone(), true),
+            };
+            Ok((field, array))
+        };
+        assemble(layout.kept.iter().map(keep).collect::<Result<Vec<_>>>()?, good).map(Some)
+    }
+
+    /// Fails at the first bad row, or notes them all as skipped.
+    fn reject(&mut self, faults: Faults, place: impl Fn(usize) -> Place) -> Result<()> {
+        for (row, error) in faults.0 {
+            let error = error.at(place(row)).in_file(&self.file);
+            if self.options.vectors_only {
+                return Err(error);
+            } else if !self.options.skip_bad_rows {
+                return Err(
+                    error.with_hint("fix the row, or leave such rows out with --skip-bad-rows")
+                );
+            }
+            self.report.skipped += 1;
+            if self.report.skips.len() < SKIPS_KEPT {
+                self.report.skips.push(error);
+            }
+        }
+        Ok(())
+    }
+
+    fn lay_out(&mut self, batch: &RecordBatch) -> Result<Layout> {
+        let options = &mut self.options;
+        let names: Vec<&str> =
+            batch.schema_ref().fields().iter().map(|f| f.name().as_str()).collect();
+        let id = if options.vectors_only { None } else { roles::find_id(&names, options)? };
+        let text = options.embed.as_deref().map(|name| roles::require(&names, name)).transpose()?;
+        let vectors = text.is_none().then(|| roles::find_vectors(batch, options)).transpose()?;
+        if *self.has_ids.get_or_insert(id.is_some()) != id.is_some() {
+            let (this, those) = if id.is_some() { ("an", "none") } else { ("no", "one") };
+            let problem =
+                format!("the file has {this} id column, and the files before it had {those}");
+            return Err(Error::invalid(problem).with_hint("ingest them one at a time"));
+        }
+
+        let (vector, absorbed): (_, HashSet<usize>) = match &vectors {
+            Some(Vectors::Column(index)) => (Some((*index, names[*index])), HashSet::new()),
+            Some(Vectors::Run(run)) => (Some((run[0], VECTOR)), run[1..].iter().copied().collect()),
+            None => (None, HashSet::new()),
+        };
+        let own_names: HashSet<&str> = names.iter().copied().collect();
+        let (mut kept, mut taken) = (Vec::new(), HashSet::new());
+        for (index, &name) in names.iter().enumerate().filter(|(i, _)| !absorbed.contains(i)) {
+            let name = match vector {
+                Some((at, name)) if at == index => options.known_vector.get_or_insert(name.into()),
+                _ if options.vectors_only => continue,
+                _ if id == Some(index) => options.known_id.get_or_insert(name.into()),
+                _ => match &*self.spellings.entry(name.to_lowercase()).or_insert(name.into()) {
+                    first if own_names.contains(first.as_str()) => name,
+                    first => first.as_str(),
+                },
+            };
+            if !taken.insert(name.to_owned()) {
+                let problem = format!("two columns would both be called {}", quoted(name));
+                return Err(Error::invalid(problem).with_hint("rename one of them"));
+            }
+            kept.push((index, name.to_owned()));
+        }
+        Ok(Layout { id, text, vectors, kept })
+    }
+}
+
+impl Iterator for Reader {
+    type Item = Result<RecordBatch>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let next = self.first.take().map(Ok).or_else(|| self.read().transpose())?;
+        Some(next.map_err(|error| {
+            self.waiting.clear();
+            error.in_file(&self.file)
+        }))
+    }
+}
+
+fn plan(input: &mut Input, options: &ReadOptions, report: &mut Report) -> Result<Plan> {
+    let head = input.head()?;
+    if head.is_empty() {
+        return Err(Error::invalid("the file is empty"));
+    }
+    let format = options.format.map_or_else(|| Format::detect(input.name(), &head), Ok)?;
+    let (rows, plan) = if format.is_text() {
+        let file = TextFile::survey(input, format, &head, options, &mut report.warnings)?;
+        (Some(file.rows), Plan::Text(Box::new(file)))
+    } else {
+        (binary::count_rows(input, format, &head)?, Plan::Binary(format))
+    };
+    report.expected_rows = report.expected_rows.zip(rows).map(|(a, b)| a.saturating_add(b));
+    Ok(plan)
+}

@@ -1,0 +1,195 @@
+//! CSV and JSON. A file is read twice: once to learn its columns' types from every row, and once
+//! to build them. So a type never depends on where in the file an odd value happens to be.
+
+mod build;
+mod csv;
+mod dates;
+mod dialect;
+mod encoding;
+mod json;
+mod nested;
+mod numbers;
+mod row;
+mod survey;
+
+use std::collections::HashMap;
+
+pub use nested::batch_from_json;
+pub(crate) use numbers::whole;
+
+use crate::chunk::Chunks;
+use crate::error::{Place, quoted};
+use crate::input::HEAD_BYTES;
+use crate::{Error, Format, Input, ReadOptions, Result, roles};
+use dialect::Dialect;
+use encoding::Charset;
+use json::Framing;
+use row::{Row, Rows};
+use survey::{Column, Evidence, Kind};
+
+/// A text file whose dialect and column types are known.
+pub(crate) struct TextFile {
+    charset: Charset,
+    syntax: Syntax,
+    /// `None` for a column that is dropped.
+    columns: Vec<Option<Column>>,
+    pub rows: u64,
+}
+
+enum Syntax {
+    Csv(Dialect),
+    Json(Framing),
+}
+
+impl TextFile {
+    pub fn survey(
+        input: &mut Input,
+        format: Format,
+        head: &[u8],
+        options: &ReadOptions,
+        warnings: &mut Vec<String>,
+    ) -> Result<Self> {
+        input.keep()?;
+        let mut notes = Vec::new();
+        let charset = Charset::declared(head, options.encoding.as_deref())?;
+        let file = match Self::survey_as(charset, input, format, head, options, &mut notes)? {
+            Some(file) => file,
+            None => {
+                let charset = Charset::detect(input.open()?)?;
+                notes = vec![format!(
+                    "the text is not UTF-8, and was read as {charset}; if that is wrong, use --encoding"
+                )];
+                Self::survey_as(charset, input, format, head, options, &mut notes)?
+                    .ok_or_else(|| Error::invalid("the file is not text"))?
+            }
+        };
+        warnings.extend(
+            notes.iter().map(|note| Error::invalid(note).in_file(input.name()).to_string()),
+        );
+        Ok(file)
+    }
+
+    /// Gives `None` if the file was taken for UTF-8 and is not.
+    fn survey_as(
+        charset: Charset,
+        input: &mut Input,
+        format: Format,
+        head: &[u8],
+        options: &ReadOptions,
+        notes: &mut Vec<String>,
+    ) -> Result<Option<Self>> {
+        let sample = charset.sample(head)?;
+        let named_json = matches!(format, Format::Json | Format::JsonLines);
+        let syntax = match Framing::detect(&sample, named_json, options.format.is_none()) {
+            Some(framing) => Syntax::Json(framing),
+            None => Syntax::Csv(Dialect::detect(&sample, head.len() < HEAD_BYTES, format, notes)?),
+        };
+        let mut file = Self { charset, syntax, columns: Vec::new(), rows: 0 };
+        let mut rows = file.open(input)?;
+        let mut evidence: Vec<Evidence> = Vec::new();
+        let (mut row, mut vector) = (Row::default(), None);
+        loop {
+            let more = rows.read(&mut row);
+            if charset == Charset::Utf8 && rows.met_stray_bytes() {
+                return Ok(None);
+            }
+            let place = Place { row: file.rows + 1, line: Some(row.line) };
+            let more = more.map_err(|error| error.at(place))?;
+            if evidence.len() < rows.names().len() {
+                evidence.resize_with(rows.names().len(), Evidence::default);
+                vector = roles::named_vector(&borrowed(rows.names()), options);
+            }
+            if !more {
+                break;
+            }
+            file.rows += 1;
+            // A row with no vector, such as a line of totals, will be refused, and has no say.
+            if row.fault.is_none() && vector.is_none_or(|at| row.cells().any(|(i, _)| i == at)) {
+                row.cells().for_each(|(index, cell)| evidence[index].add(cell, place));
+            }
+        }
+        file.columns = file.settle(&borrowed(rows.names()), &evidence, options, notes)?;
+        Ok(Some(file))
+    }
+
+    fn settle(
+        &self,
+        names: &[&str],
+        evidence: &[Evidence],
+        options: &ReadOptions,
+        notes: &mut Vec<String>,
+    ) -> Result<Vec<Option<Column>>> {
+        let delimiter = match &self.syntax {
+            Syntax::Csv(dialect) => dialect.delimiter,
+            Syntax::Json(_) => b',',
+        };
+        let habits = survey::Habits::of(evidence, delimiter, options);
+        let id = roles::find_id(names, options).ok().flatten();
+        let vector = roles::named_vector(names, options);
+        let texts = options.text_columns.iter().chain(&options.embed);
+        let texts: Vec<usize> = texts.filter_map(|name| roles::position(names, name)).collect();
+        let known = options.known_columns.iter();
+        let known: HashMap<_, _> =
+            known.map(|f| (f.name().to_lowercase(), f.data_type())).collect();
+
+        let column = |(index, (&name, evidence)): (usize, (&&str, &Evidence))| {
+            if name.is_empty() && evidence.is_empty() {
+                return Ok(None);
+            }
+            let name = if name.is_empty() { dialect::column_name(index) } else { name.into() };
+            let stored_as =
+                options.known_id.as_ref().filter(|_| id == Some(index)).unwrap_or(&name);
+            let wanted = match known.get(&stored_as.to_lowercase()) {
+                // Vectors are parsed later, straight from their text.
+                _ if vector == Some(index) || texts.contains(&index) => Some(Kind::Text),
+                Some(data_type) => Kind::for_type(data_type),
+                None => None,
+            };
+            let wanted = wanted.or_else(|| (id == Some(index)).then(|| evidence.as_ids()));
+            let column = match evidence.settle(name.clone(), wanted.clone(), &habits) {
+                Err(_) if options.vectors_only && evidence.holds_dates() => return Ok(None),
+                settled => settled?,
+            };
+            if let (None, Kind::Text, Some((place, odd))) =
+                (wanted, &column.kind, evidence.odd_one())
+            {
+                let (name, odd) = (quoted(&name), quoted(odd));
+                notes.push(format!("column {name} is read as text because {place} holds {odd}"));
+            }
+            Ok(Some(column))
+        };
+        names.iter().zip(evidence).enumerate().map(column).collect()
+    }
+
+    fn open(&self, input: &mut Input) -> Result<Box<dyn Rows>> {
+        let text = self.charset.to_utf8(input.open()?);
+        Ok(match &self.syntax {
+            Syntax::Csv(dialect) => Box::new(csv::CsvRows::new(text, dialect)?),
+            Syntax::Json(framing) => Box::new(json::JsonRows::new(text, *framing)),
+        })
+    }
+
+    pub fn read(self, mut input: Input) -> Result<Chunks> {
+        let mut rows = self.open(&mut input)?;
+        Ok(Box::new(std::iter::from_fn(move || {
+            build::chunk(&mut *rows, &self.columns).transpose()
+        })))
+    }
+}
+
+/// Gives a column one type in all of the files that have it.
+pub(crate) fn agree(mut files: Vec<&mut TextFile>) {
+    let mut kinds = HashMap::<String, Kind>::new();
+    for column in files.iter().flat_map(|file| file.columns.iter().flatten()) {
+        kinds.entry(column.name.to_lowercase()).or_insert(Kind::Null).join(&column.kind);
+    }
+    if files.len() > 1 {
+        for column in files.iter_mut().flat_map(|file| file.columns.iter_mut().flatten()) {
+            column.kind = kinds[&column.name.to_lowercase()].clone();
+        }
+    }
+}
+
+fn borrowed(names: &[String]) -> Vec<&str> {
+    names.iter().map(String::as_str).collect()
+}

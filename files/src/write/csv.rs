@@ -1,0 +1,69 @@
+//! CSV and TSV that a spreadsheet shows as text and our reader reads back.
+
+use std::io::Write;
+
+use arrow_array::RecordBatch;
+use arrow_schema::Schema;
+
+use super::escape::{needs_formula_escape, printable};
+use super::json::Speller;
+use super::{Output, Sink};
+use crate::Result;
+
+pub(super) struct CsvSink {
+    output: Output,
+    delimiter: u8,
+    is_terminal: bool,
+}
+
+impl CsvSink {
+    pub fn new(output: Output, schema: &Schema, delimiter: u8, is_terminal: bool) -> Result<Self> {
+        let mut sink = Self { output, delimiter, is_terminal };
+        for (index, field) in schema.fields().iter().enumerate() {
+            sink.field(index, Some(field.name()), true)?;
+        }
+        if !schema.fields().is_empty() {
+            sink.output.write_all(b"\n")?;
+        }
+        Ok(sink)
+    }
+
+    fn field(&mut self, index: usize, text: Option<&str>, is_text: bool) -> std::io::Result<()> {
+        if index > 0 {
+            self.output.write_all(&[self.delimiter])?;
+        }
+        let Some(text) = text else { return Ok(()) };
+        let escape = if is_text && needs_formula_escape(text) { "'" } else { "" };
+        let text = if self.is_terminal { printable(text) } else { text.into() };
+        // Any delimiter is quoted, since a spreadsheet may split at another than ours.
+        let is_bare = !text.is_empty()
+            && text.trim_ascii() == text
+            && !text.starts_with(['[', '{', '`'])
+            && !text.contains([',', ';', '\t', '|', '"', '\n', '\r']);
+        if is_bare {
+            write!(self.output, "{escape}{text}")
+        } else {
+            write!(self.output, "\"{escape}{}\"", text.replace('"', "\"\""))
+        }
+    }
+}
+
+impl Sink for CsvSink {
+    fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+        let columns = batch.columns().iter().map(Speller::new).collect::<Result<Vec<_>>>()?;
+        let mut cell = String::new();
+        for row in 0..batch.num_rows() {
+            for (index, column) in columns.iter().enumerate() {
+                cell.clear();
+                column.plain(row, &mut cell);
+                self.field(index, (!column.is_null(row)).then_some(&cell), column.is_text())?;
+            }
+            self.output.write_all(b"\n")?;
+        }
+        Ok(())
+    }
+
+    fn finish(self: Box<Self>) -> Result<Output> {
+        Ok(self.output)
+    }
+}

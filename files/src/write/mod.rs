@@ -1,0 +1,146 @@
+//! Batches out to a file or a stream, in any format that can be written.
+
+mod csv;
+mod escape;
+mod json;
+mod npy;
+mod output;
+mod table;
+
+use std::io::Write;
+use std::path::Path;
+
+use arrow_array::RecordBatch;
+use arrow_ipc::writer::{FileWriter, StreamWriter};
+use arrow_schema::{DataType, SchemaRef};
+use parquet::arrow::ArrowWriter;
+use parquet::basic::{Compression, ZstdLevel};
+use parquet::file::properties::{EnabledStatistics, WriterProperties};
+
+pub use escape::printable;
+pub(crate) use escape::unescape_formula;
+pub use json::json_line;
+
+use crate::{Error, Format, Result};
+use output::Output;
+
+/// A Parquet row group is held in memory until it is this large.
+const ROW_GROUP_BYTES: usize = 32 << 20;
+
+/// Writes batches of one schema. A file appears, whole, only when [`finish`](Self::finish) succeeds.
+pub struct Writer {
+    name: String,
+    sink: Box<dyn Sink>,
+}
+
+/// One format's encoder, which owns the output until it has written the last byte.
+trait Sink: Send {
+    fn write(&mut self, batch: &RecordBatch) -> Result<()>;
+    fn finish(self: Box<Self>) -> Result<Output>;
+}
+
+impl Writer {
+    /// Starts a file in the format that its extension names, or else in `fallback`. A further
+    /// `.gz` or `.zst` compresses it. A `.npy` file takes the column `vector` and no other.
+    pub fn create(
+        path: &Path,
+        fallback: Option<Format>,
+        schema: SchemaRef,
+        vector: Option<&str>,
+    ) -> Result<Self> {
+        let name = path.display().to_string();
+        let start = || {
+            let format = Format::of_name(&name).or(fallback).ok_or_else(|| {
+                Error::invalid("the name does not tell the format")
+                    .with_hint("end it in .parquet, .arrow, .jsonl, .json, .csv, .tsv or .npy")
+            })?;
+            sink(format, Output::file(path)?, schema, vector, None)
+        };
+        Ok(Self { sink: start().map_err(|error| error.in_file(&name))?, name })
+    }
+
+    /// Writes to a stream. If that is a terminal, give its width: tables are then cut to fit, and
+    /// control characters are spelled out in CSV as they always are in tables and JSON.
+    pub fn to_stream(
+        stream: impl Write + Send + 'static,
+        format: Format,
+        schema: SchemaRef,
+        terminal_width: Option<usize>,
+    ) -> Result<Self> {
+        let sink = sink(format, Output::stream(stream), schema, None, terminal_width)?;
+        Ok(Self { name: "the output".to_owned(), sink })
+    }
+
+    /// Adds rows.
+    pub fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+        self.sink.write(batch).map_err(|error| error.in_file(&self.name))
+    }
+
+    /// Writes what is left, and puts a file in its place.
+    pub fn finish(self) -> Result<()> {
+        let finished = self.sink.finish().and_then(|output| Ok(output.finish()?));
+        finished.map_err(|error| error.in_file(&self.name))
+    }
+}
+
+fn sink(
+    format: Format,
+    output: Output,
+    schema: SchemaRef,
+    vector: Option<&str>,
+    terminal_width: Option<usize>,
+) -> Result<Box<dyn Sink>> {
+    let is_terminal = terminal_width.is_some();
+    Ok(match format {
+        Format::Parquet => Box::new(parquet_writer(output, schema)?),
+        // The file layout allows one dictionary for each column, and batches each bring their own.
+        Format::Arrow if schema.flattened_fields().iter().any(|f| is_dictionary(f.data_type())) => {
+            Box::new(StreamWriter::try_new(output, &schema)?)
+        }
+        Format::Arrow => Box::new(FileWriter::try_new(output, &schema)?),
+        Format::JsonLines => Box::new(json::JsonSink::new(output, false)),
+        Format::Json => Box::new(json::JsonSink::new(output, true)),
+        Format::Csv => Box::new(csv::CsvSink::new(output, &schema, b',', is_terminal)?),
+        Format::Tsv => Box::new(csv::CsvSink::new(output, &schema, b'\t', is_terminal)?),
+        Format::Npy => Box::new(npy::NpySink::new(output, &schema, vector)?),
+        Format::Table => Box::new(table::TableSink::new(output, &schema, terminal_width)),
+        Format::Fvecs | Format::Bvecs => {
+            return Err(Error::invalid("this format cannot be written").with_hint("use .npy"));
+        }
+    })
+}
+
+fn is_dictionary(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::Dictionary(..))
+}
+
+fn parquet_writer(output: Output, schema: SchemaRef) -> Result<ArrowWriter<Output>> {
+    let mut properties = WriterProperties::builder()
+        .set_compression(Compression::ZSTD(ZstdLevel::default()))
+        .set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
+    // A dictionary and statistics of a vector's elements cost much and serve nobody.
+    for column in parquet::arrow::ArrowSchemaConverter::new().convert(&schema)?.columns() {
+        if column.max_rep_level() > 0 && column.physical_type() == parquet::basic::Type::FLOAT {
+            properties = properties
+                .set_column_dictionary_enabled(column.path().clone(), false)
+                .set_column_statistics_enabled(column.path().clone(), EnabledStatistics::None);
+        }
+    }
+    Ok(ArrowWriter::try_new(output, schema, Some(properties.build()))?)
+}
+
+/// Arrow's three writers have the same methods but no trait in common.
+macro_rules! arrow_sink {
+    ($($writer:ident),*) => {$(
+        impl Sink for $writer<Output> {
+            fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+                Ok($writer::write(self, batch)?)
+            }
+
+            fn finish(self: Box<Self>) -> Result<Output> {
+                Ok(self.into_inner()?)
+            }
+        }
+    )*};
+}
+arrow_sink!(ArrowWriter, FileWriter, StreamWriter);
