@@ -78,7 +78,7 @@ impl Header {
     /// The first row and the row count of each batch.
     fn batches(self, bytes: usize) -> impl Iterator<Item = (u64, usize)> {
         let step = (bytes / (4 * self.dim.max(1))).max(1);
-        let count = move |first| (first, (self.rows - first).min(step as u64) as usize);
+        let count = move |first: u64| (first, (self.rows - first).min(step as u64) as usize);
         (0..self.rows).step_by(step).map(count)
     }
 }
