@@ -227,7 +227,7 @@ fn bad_rows_are_named_or_skipped() {
     assert_eq!(read.column("id"), json!([2, 7]));
     assert_eq!(read.column("vector"), json!([[1.0, 2.0], [3.0, 4.0]]));
     assert_eq!((read.report.rows, read.report.skipped, read.report.expected_rows), (2, 6, Some(8)));
-    let causes = ["dimension", "NaN", "1 fields", "id is missing", "zeros", "vector is missing"];
+    let causes = ["dimension", "NaN", "1 fields", "id is missing", "zeros", "Total"];
     for ((skip, cause), line) in read.report.skips.iter().zip(causes).zip([2, 5, 6, 7, 8, 10]) {
         assert_mentions(&skip.to_string(), &[cause, &format!("(line {line})")]);
     }
