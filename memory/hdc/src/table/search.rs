@@ -1,0 +1,142 @@
+//! Cleanup memory: the exact nearest keys, with ties settled by id.
+
+use std::collections::BinaryHeap;
+use std::ops::Range;
+
+use hashlake_protocol::kernel::Kernel;
+use rayon::prelude::*;
+
+use super::{Row, Rows, Table};
+use crate::change::Entry;
+use crate::hypervector::Hypervector;
+use crate::popcount::{distance, distances};
+
+/// The lines of keys that meet every cue of a group in turn: they stay in the first-level cache.
+const TILE_LINES: usize = 320;
+/// The lines of cues in a group: they stay in the second-level cache.
+const GROUP_LINES: usize = 4096;
+/// A thread is worth waking for this many lines of work.
+const LINES_PER_THREAD: usize = 1 << 17;
+
+/// Decides which items a search may return.
+pub(crate) type Filter<'a> = &'a dyn Fn(&Entry) -> bool;
+
+impl Table {
+    /// For each cue, the `k` nearest items within `radius` that pass `filter`, nearest first.
+    pub(crate) fn search(
+        &self,
+        cues: &[Hypervector],
+        k: usize,
+        radius: u32,
+        filter: Option<Filter>,
+    ) -> Vec<Vec<(u32, Row<'_>)>> {
+        let passing =
+            filter.map(|passes| self.hot.entries().iter().map(passes).collect::<Vec<_>>());
+        let scan = Scan { rows: &self.hot, passing: passing.as_deref(), k, radius };
+        let groups = cues.chunks((GROUP_LINES / self.hot.stride()).max(1));
+        let nearest = groups.flat_map(|group| scan.in_parallel(group)).zip(cues);
+        nearest
+            .map(|(mut nearest, cue)| {
+                self.search_attic(cue, filter, &mut nearest);
+                let found = nearest.heap.into_sorted_vec().into_iter();
+                found.filter_map(|(distance, id)| Some((distance, self.get(id)?))).collect()
+            })
+            .collect()
+    }
+
+    fn search_attic<'a>(&'a self, cue: &Hypervector, filter: Option<Filter>, to: &mut Nearest<'a>) {
+        for bundle in &self.attic {
+            if distance(cue.lines(), bundle.summary.lines()) > bundle.reach {
+                continue;
+            }
+            for (row, entry) in bundle.members.entries().iter().enumerate() {
+                if filter.is_none_or(|passes| passes(entry)) {
+                    let key = bundle.members.keys(row..row + 1);
+                    to.offer(distance(cue.lines(), key), &entry.record.id);
+                }
+            }
+        }
+    }
+}
+
+struct Scan<'a, 'b> {
+    rows: &'a Rows,
+    passing: Option<&'b [bool]>,
+    k: usize,
+    radius: u32,
+}
+
+impl<'a> Scan<'a, '_> {
+    fn in_parallel(&self, cues: &[Hypervector]) -> Vec<Nearest<'a>> {
+        let len = self.rows.len();
+        let threads = match len * self.rows.stride() * cues.len() / LINES_PER_THREAD {
+            0 | 1 => 1,
+            wanted => wanted.min(rayon::current_num_threads()),
+        };
+        if threads == 1 {
+            return self.over(0..len, cues);
+        }
+        let shares =
+            (0..threads).into_par_iter().map(|i| len * i / threads..len * (i + 1) / threads);
+        let merged = shares.map(|share| self.over(share, cues)).reduce_with(|mut ours, theirs| {
+            for (ours, theirs) in ours.iter_mut().zip(theirs) {
+                theirs.heap.into_iter().for_each(|(distance, id)| ours.offer(distance, id));
+            }
+            ours
+        });
+        merged.unwrap_or_default()
+    }
+
+    fn over(&self, rows: Range<usize>, cues: &[Hypervector]) -> Vec<Nearest<'a>> {
+        let kernel = Kernel::best();
+        let mut nearest: Vec<_> = cues.iter().map(|_| Nearest::new(self.k, self.radius)).collect();
+        let mut found = vec![0; (TILE_LINES / self.rows.stride()).max(1)];
+        let mut start = rows.start;
+        while let Some(tile) = self.next_tile(start..rows.end, found.len()) {
+            let (keys, found) = (self.rows.keys(tile.clone()), &mut found[..tile.len()]);
+            for (cue, nearest) in cues.iter().zip(&mut nearest) {
+                distances(kernel, cue.lines(), keys, found);
+                for (row, &distance) in tile.clone().zip(&*found) {
+                    if distance <= nearest.radius {
+                        nearest.offer(distance, &self.rows.entries()[row].record.id);
+                    }
+                }
+            }
+            start = tile.end;
+        }
+        nearest
+    }
+
+    /// The first run of at most `longest` rows that all pass the filter.
+    fn next_tile(&self, rest: Range<usize>, longest: usize) -> Option<Range<usize>> {
+        let passes = |row: usize| self.passing.is_none_or(|passing| passing[row]);
+        let start = rest.clone().find(|&row| passes(row))?;
+        let limit = rest.end.min(start + longest);
+        Some(start..(start..limit).find(|&row| !passes(row)).unwrap_or(limit))
+    }
+}
+
+/// The `k` least (distance, id) pairs offered so far.
+struct Nearest<'a> {
+    k: usize,
+    /// Nothing farther than this can enter. It shrinks once there are `k` pairs.
+    radius: u32,
+    heap: BinaryHeap<(u32, &'a str)>,
+}
+
+impl<'a> Nearest<'a> {
+    fn new(k: usize, radius: u32) -> Self {
+        Self { k, radius, heap: BinaryHeap::new() }
+    }
+
+    fn offer(&mut self, distance: u32, id: &'a str) {
+        if distance > self.radius {
+            return;
+        }
+        self.heap.push((distance, id));
+        if self.heap.len() > self.k {
+            self.heap.pop();
+            self.radius = self.heap.peek().map_or(0, |worst| worst.0);
+        }
+    }
+}
