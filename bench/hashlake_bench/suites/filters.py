@@ -20,10 +20,11 @@ FILTERS = (
 _SYSTEMS = OURS, "lancedb"
 _LAYOUT = Layout(filtered=("pos", "category"), keywords="text")
 _SHORT = "Share of queries with too few hits"
-_COLD_QUERIES = 7
+# Limits are held against the worst of hashlake's queries; of LanceDB's only the median is used.
+_COLD_QUERIES = {OURS: 21, "lancedb": 5}
 _WORDS = 3
 # Below this share of the rows, a peer may be quicker if it ignores its vector index.
-_WORTH_SCANNING = 0.05
+_WORTH_SCANNING = 0.2
 
 
 def tune(run: Run) -> list[Section]:
@@ -48,7 +49,7 @@ def where(run: Run) -> Iterator[Section]:
             with section.measuring(name):
                 store = run.store(name, _LAYOUT)
                 tried = {
-                    question: cold.measure(run.rig, store.system, [question] * _COLD_QUERIES)
+                    question: cold.measure(run.rig, store.system, [question] * _COLD_QUERIES[name])
                     for question in _candidates(run, store, each)
                 }
                 best, runs = min(tried.items(), key=lambda pair: pair[1].median(cold.MILLISECONDS))
@@ -72,8 +73,9 @@ def keywords(run: Run) -> Iterator[Section]:
             with section.measuring(name):
                 store = run.store(name, _LAYOUT)
                 probes = store.tuned(Question()).probes if by_vector else None
+                phrases = _phrases(run, _COLD_QUERIES[name])
                 questions = [
-                    Question(probes, keywords=words, by_vector=by_vector) for words in _phrases(run)
+                    Question(probes, keywords=each, by_vector=by_vector) for each in phrases
                 ]
                 runs = cold.measure(run.rig, store.system, questions)
                 section.record(name, runs.figures())
@@ -101,9 +103,9 @@ def _candidates(run: Run, store: Store, kept: Filter) -> list[Question]:
     return list(dict.fromkeys(questions))
 
 
-def _phrases(run: Run) -> list[str]:
+def _phrases(run: Run, count: int) -> list[str]:
     """For each query, the first longer words in the text of its nearest row."""
-    texts = run.data.columns()["text"].take(run.data.truth[:_COLD_QUERIES, 0]).to_pylist()
+    texts = run.data.columns()["text"].take(run.data.truth[:count, 0]).to_pylist()
     return [" ".join(re.findall(r"[a-z]{4,}", text.lower())[:_WORDS]) or text for text in texts]
 
 
