@@ -211,21 +211,21 @@ fn translate(error: object_store::Error) -> Error {
         return own;
     }
     let text = causes(&error).last().map(ToString::to_string).unwrap_or_default();
+    let ignores_ranges = || Error::new(ErrorKind::Unsupported, "the server ignores Range requests");
     match error {
         E::NotFound { .. } => Error::not_found(),
         E::AlreadyExists { .. } | E::Precondition { .. } => Error::condition_failed(),
         E::PermissionDenied { .. } | E::Unauthenticated { .. } => {
             Error::new(ErrorKind::Denied, text)
         }
+        E::NotSupported { .. } if text.starts_with("Range request") => ignores_ranges(),
         E::NotSupported { .. } | E::NotImplemented { .. } => {
             Error::new(ErrorKind::Unsupported, text)
         }
         E::InvalidPath { .. } => Error::new(ErrorKind::InvalidInput, text),
         // These have no public type to match on.
         _ if text.starts_with("Wanted range starting at") => Error::out_of_range(),
-        _ if text.starts_with("Received non-partial response") => {
-            Error::new(ErrorKind::Unsupported, "the server ignores Range requests")
-        }
+        _ if text.starts_with("Received non-partial response") => ignores_ranges(),
         _ if text.starts_with("Content-Length Header missing") => {
             Error::new(ErrorKind::Unsupported, "the server sends no Content-Length")
         }
