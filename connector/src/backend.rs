@@ -82,6 +82,11 @@ pub(crate) struct Fetched {
     pub version: Option<Version>,
 }
 
+pub(crate) struct Page {
+    pub entries: Vec<Entry>,
+    pub next: Option<String>,
+}
+
 /// Keys are relative to the store's prefix.
 #[async_trait]
 pub(crate) trait Backend: Send + Sync + 'static {
@@ -96,7 +101,8 @@ pub(crate) trait Backend: Send + Sync + 'static {
 
     async fn write_if(&self, key: &Path, bytes: Bytes, expect: Expect) -> Result<Version>;
 
-    async fn list(&self, prefix: &Path) -> Result<Vec<Entry>>;
+    /// The first page, or the one that an earlier page's `next` names.
+    async fn list(&self, prefix: &Path, page: Option<String>) -> Result<Page>;
 
     /// Keys that do not exist are no error.
     async fn delete(&self, keys: &[Path]) -> Result<()>;

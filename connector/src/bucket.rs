@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::memory::InMemory;
 use object_store::path::Path;
 use object_store::{
@@ -13,7 +14,7 @@ use object_store::{
     UpdateVersion,
 };
 
-use crate::backend::{Backend, Extent, Fetched};
+use crate::backend::{Backend, Extent, Fetched, Page};
 use crate::error::causes;
 use crate::hedge::{Progress, lock};
 use crate::location::join_url;
@@ -26,6 +27,11 @@ const MAX_RESERVED: u64 = 64 << 20;
 #[async_trait]
 pub(crate) trait Client: Send + Sync + 'static {
     async fn store(&self) -> Result<&dyn ObjectStore>;
+
+    /// The store's listing by pages, if it has one, so that a failure costs only a page.
+    async fn pager(&self) -> Result<Option<&dyn PaginatedListStore>> {
+        Ok(None)
+    }
 
     async fn prepare(&self) -> Result<()> {
         self.store().await.map(drop)
@@ -162,17 +168,28 @@ impl Backend for Bucket {
         }
     }
 
-    async fn list(&self, prefix: &Path) -> Result<Vec<Entry>> {
-        let objects = self.client.store().await?.list(Some(&self.path(prefix)));
-        let entries = objects.try_filter_map(|meta| async move {
-            let key = meta.location.prefix_match(&self.prefix).map(Path::from_iter);
-            Ok(key.filter(|key| key != prefix).map(|key| Entry {
-                key: key.into(),
-                size: meta.size,
-                last_modified: meta.last_modified.into(),
-            }))
+    async fn list(&self, prefix: &Path, page_token: Option<String>) -> Result<Page> {
+        let folder = self.path(prefix);
+        let (objects, next) = match self.client.pager().await? {
+            Some(pager) => {
+                let below = (!folder.as_ref().is_empty()).then(|| format!("{folder}/"));
+                let options =
+                    PaginatedListOptions { page_token, ..PaginatedListOptions::default() };
+                let page =
+                    pager.list_paginated(below.as_deref(), options).await.map_err(translate)?;
+                (page.result.objects, page.page_token.filter(|token| !token.is_empty()))
+            }
+            None => {
+                let objects = self.client.store().await?.list(Some(&folder));
+                (objects.try_collect().await.map_err(translate)?, None)
+            }
+        };
+        let entries = objects.into_iter().filter_map(|meta| {
+            let key = Path::from_iter(meta.location.prefix_match(&self.prefix)?);
+            let (size, last_modified) = (meta.size, meta.last_modified.into());
+            (key != *prefix).then(|| Entry { key: key.into(), size, last_modified })
         });
-        entries.try_collect().await.map_err(translate)
+        Ok(Page { entries: entries.collect(), next })
     }
 
     async fn delete(&self, keys: &[Path]) -> Result<()> {

@@ -24,9 +24,6 @@ use crate::{
     Cost, Entry, Error, ErrorKind, Expect, Options, Protocol, Result, Version, ranges, remote,
 };
 
-/// The keys in one page of a listing, on S3 and GCS.
-const PAGE: usize = 1000;
-
 /// The outcome of a conditional write.
 #[derive(Clone, Debug)]
 #[must_use]
@@ -230,8 +227,17 @@ impl Connector {
         let link = self.writable();
         self.call("list", prefix, |mut request, prefix| async move {
             let (link, prefix) = (link?, parse_prefix(&prefix)?);
-            let mut entries = request.write(&prefix, 0, || link.backend.list(&prefix)).await?;
-            (1..entries.len().div_ceil(PAGE)).for_each(|_| request.count_page());
+            let (mut entries, mut next) = (Vec::new(), None);
+            loop {
+                let page =
+                    request.write(&prefix, 0, || link.backend.list(&prefix, next.clone())).await?;
+                entries.extend(page.entries);
+                next = page.next;
+                if next.is_none() {
+                    break;
+                }
+                request.follow_up();
+            }
             entries.sort_unstable_by(|a, b| a.key.cmp(&b.key));
             Ok(entries)
         })

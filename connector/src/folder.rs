@@ -17,7 +17,7 @@ use object_store::UpdateVersion;
 use object_store::path::Path;
 use tempfile::NamedTempFile;
 
-use crate::backend::{Backend, Extent, Fetched};
+use crate::backend::{Backend, Extent, Fetched, Page};
 use crate::hedge::Progress;
 use crate::location::join_url;
 use crate::{Entry, Error, ErrorKind, Expect, Protocol, Result, Version};
@@ -88,9 +88,10 @@ impl Backend for Folder {
         .await
     }
 
-    async fn list(&self, prefix: &Path) -> Result<Vec<Entry>> {
+    async fn list(&self, prefix: &Path, _: Option<String>) -> Result<Page> {
         let (folder, prefix) = (self.file(prefix)?, prefix.to_string());
-        self.blocking(move |_| walk(folder, prefix).map_err(unread)).await
+        let entries = self.blocking(move |_| walk(folder, prefix).map_err(unread)).await?;
+        Ok(Page { entries, next: None })
     }
 
     async fn delete(&self, keys: &[Path]) -> Result<()> {

@@ -128,11 +128,10 @@ impl Request {
         .await
     }
 
-    /// Counts a further page of a listing, which the back end fetched by itself.
-    pub fn count_page(&mut self) {
+    /// Becomes a new request that had to wait for this one.
+    pub fn follow_up(&mut self) {
         self.depth.descend();
-        self.meter.began_write(0);
-        self.meter.ended(&self.depth);
+        (self.failures, self.first_failure) = (0, None);
     }
 
     async fn in_turn<T>(&self, attempt: impl Future<Output = Result<T>>) -> Result<T> {

@@ -37,6 +37,9 @@ const RENEWAL_MARGIN: Duration = Duration::from_secs(300);
 /// Keys with no expiry are read again this often, since their file may be rewritten.
 const REREAD_EVERY: Duration = Duration::from_secs(900);
 
+const NO_CREDENTIALS: &str = "found no AWS credentials; set AWS_ACCESS_KEY_ID and \
+    AWS_SECRET_ACCESS_KEY, or AWS_PROFILE, or HASHLAKE_ANONYMOUS=true for a public bucket";
+
 /// Fills the region and the endpoint from the profile, if they are unset and it has them.
 pub(super) async fn with_profile(mut options: Options) -> Options {
     let complete = options.text("region").is_some() && options.text("endpoint").is_some();
@@ -156,7 +159,7 @@ impl Chain {
     }
 
     async fn renew(&self) -> Result<Lease> {
-        let found = Box::pin(self.ask()).await.map_err(|error| no_credentials(&error))?;
+        let found = Box::pin(self.ask()).await.map_err(|error| self.explain(&error))?;
         let keys =
             credential(found.access_key_id(), found.secret_access_key(), found.session_token())?;
         Ok(Lease::new(Arc::new(keys), found.expiry()))
@@ -177,16 +180,27 @@ impl Chain {
         let chain = DefaultCredentialsChain::builder().configure(config).region(region);
         chain.build().await.provide_credentials().await
     }
-}
 
-fn no_credentials(error: &CredentialsError) -> Error {
-    if matches!(error, CredentialsError::CredentialsNotLoaded(_)) {
-        let message = "found no AWS credentials; set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or \
-                       AWS_PROFILE, or HASHLAKE_ANONYMOUS=true for a public bucket";
-        return Error::new(ErrorKind::Denied, message);
+    fn explain(&self, error: &CredentialsError) -> Error {
+        let profile = self
+            .options
+            .text("profile")
+            .map(str::to_owned)
+            .or_else(|| env::var("AWS_PROFILE").ok());
+        let message = match (error, profile) {
+            (CredentialsError::CredentialsNotLoaded(_), Some(name)) => {
+                format!(
+                    "the AWS profile `{}` does not exist or has no credentials",
+                    name.escape_debug()
+                )
+            }
+            (CredentialsError::CredentialsNotLoaded(_), None) => NO_CREDENTIALS.to_owned(),
+            _ => causes(error).fold("cannot get AWS credentials".to_owned(), |text, cause| {
+                format!("{text}: {cause}")
+            }),
+        };
+        Error::new(ErrorKind::Denied, message)
     }
-    let reasons: Vec<_> = causes(error).map(ToString::to_string).collect();
-    Error::new(ErrorKind::Denied, reasons.join(": ")).context("cannot get AWS credentials")
 }
 
 #[async_trait]

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
+use object_store::azure::{AzureConfigKey, MicrosoftAzure, MicrosoftAzureBuilder};
 
-use super::token::{self, Tokens};
 use super::transport::Transport;
-use super::{Lazy, check_address, misconfigured, no_retries};
+use super::vendor::{self, Lazy, Tokens};
+use super::{check_address, misconfigured, no_retries};
 use crate::location::without_secrets;
 use crate::{Options, Result};
 
@@ -15,9 +15,9 @@ const HINT: &str =
 /// The most blobs in one batch request.
 const DELETE_BATCH: usize = 256;
 
-pub(super) fn open(container: String, options: &Options) -> Result<Lazy> {
+pub(super) fn open(container: String, options: &Options) -> Result<Lazy<MicrosoftAzure>> {
     let mut builder = MicrosoftAzureBuilder::from_env();
-    for (key, value) in token::settings(options, "azure_")? {
+    for (key, value) in vendor::settings(options, "azure_")? {
         builder = builder.with_config(key, value);
     }
     if options.is_anonymous() {
@@ -29,7 +29,7 @@ pub(super) fn open(container: String, options: &Options) -> Result<Lazy> {
     let endpoint = builder.get_config_value(&AzureConfigKey::Endpoint);
     let endpoint = endpoint.unwrap_or_else(|| format!("https://{account}.blob.core.windows.net"));
     let endpoint = without_secrets(&check_address("azure_storage_endpoint", &endpoint)?);
-    let (transport, for_tokens) = (Transport::new(options), token::transport(options));
+    let (transport, for_tokens) = (Transport::new(options), vendor::token_transport(options));
     let builder = builder.with_container_name(&container).with_retry(no_retries());
     Ok(Lazy::new(format!("{endpoint}/{container}"), transport.clone(), DELETE_BATCH, move || {
         let source =

@@ -2,20 +2,20 @@
 
 use std::sync::Arc;
 
-use object_store::gcp::{GoogleCloudStorageBuilder, GoogleConfigKey};
+use object_store::gcp::{GoogleCloudStorage, GoogleCloudStorageBuilder, GoogleConfigKey};
 
-use super::token::{self, Tokens};
 use super::transport::Transport;
-use super::{Lazy, check_address, no_retries};
+use super::vendor::{self, Lazy, Tokens};
+use super::{check_address, no_retries};
 use crate::location::without_secrets;
 use crate::{Options, Result};
 
 const HINT: &str =
     "set GOOGLE_APPLICATION_CREDENTIALS, or run `gcloud auth application-default login`";
 
-pub(super) fn open(bucket: String, options: &Options) -> Result<Lazy> {
+pub(super) fn open(bucket: String, options: &Options) -> Result<Lazy<GoogleCloudStorage>> {
     let mut builder = GoogleCloudStorageBuilder::from_env();
-    for (key, value) in token::settings(options, "google_")? {
+    for (key, value) in vendor::settings(options, "google_")? {
         builder = builder.with_config(key, value);
     }
     if options.is_anonymous() {
@@ -26,7 +26,7 @@ pub(super) fn open(bucket: String, options: &Options) -> Result<Lazy> {
         endpoint = without_secrets(&check_address("google_base_url", &custom)?);
         builder = builder.with_config(GoogleConfigKey::BaseUrl, &endpoint);
     }
-    let (transport, for_tokens) = (Transport::new(options), token::transport(options));
+    let (transport, for_tokens) = (Transport::new(options), vendor::token_transport(options));
     let builder = builder.with_bucket_name(&bucket).with_retry(no_retries());
     Ok(Lazy::new(format!("{endpoint}/{bucket}"), transport.clone(), 1, move || {
         let source =

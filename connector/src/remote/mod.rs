@@ -10,22 +10,20 @@ mod pool;
 mod refusal;
 mod s3;
 mod tls;
-#[cfg(any(feature = "azure", feature = "gcs"))]
-mod token;
 mod transport;
+#[cfg(any(feature = "azure", feature = "gcs"))]
+mod vendor;
 mod watch;
+mod web;
 
-use async_trait::async_trait;
-use object_store::http::HttpBuilder;
+use object_store::RetryConfig;
 use object_store::path::Path;
-use object_store::{ObjectStore, RetryConfig};
-use tokio::sync::OnceCell;
 use url::Url;
 
-use self::transport::Transport;
-use crate::bucket::{Bucket, Client};
-use crate::location::{Provider, without_secrets};
-use crate::{Error, ErrorKind, Options, Protocol, Result};
+pub(crate) use self::web::open as web;
+use crate::bucket::Bucket;
+use crate::location::Provider;
+use crate::{Error, ErrorKind, Options, Result};
 
 pub(crate) fn cloud(
     provider: Provider,
@@ -47,62 +45,6 @@ pub(crate) fn cloud(
                 format_args!("this build lacks the `{feature}` feature"),
             ))
         }
-    }
-}
-
-pub(crate) fn web(mut url: Url, options: &Options) -> Result<Bucket> {
-    url.set_fragment(None);
-    if let Ok(mut segments) = url.path_segments_mut() {
-        segments.pop_if_empty();
-    }
-    check_address("the store's URL", url.as_str())?;
-    let transport = Transport::new(options).following_redirects();
-    let builder = HttpBuilder::new().with_url(url.as_str()).with_retry(no_retries());
-    let builder = builder.with_http_connector(transport.clone());
-    let client = Lazy::new(without_secrets(&url), transport, 1, move || builder.clone().build());
-    Ok(Bucket::new(client, Path::default()))
-}
-
-type Build = dyn Fn() -> object_store::Result<Box<dyn ObjectStore>> + Send + Sync;
-
-/// A store that is built on first use, since that may read key files.
-struct Lazy {
-    build: Box<Build>,
-    store: OnceCell<Box<dyn ObjectStore>>,
-    base_url: String,
-    transport: Transport,
-    delete_batch: usize,
-}
-
-impl Lazy {
-    fn new<S: ObjectStore>(
-        base_url: String,
-        transport: Transport,
-        delete_batch: usize,
-        build: impl Fn() -> object_store::Result<S> + Send + Sync + 'static,
-    ) -> Self {
-        let build = Box::new(move || Ok(Box::new(build()?) as _));
-        Self { build, store: OnceCell::new(), base_url, transport, delete_batch }
-    }
-}
-
-#[async_trait]
-impl Client for Lazy {
-    async fn store(&self) -> Result<&dyn ObjectStore> {
-        let store = self.store.get_or_try_init(|| async { (self.build)() }).await;
-        store.map(Box::as_ref).map_err(misconfigured)
-    }
-
-    fn delete_batch(&self) -> usize {
-        self.delete_batch
-    }
-
-    fn base_url(&self) -> String {
-        self.base_url.clone()
-    }
-
-    fn protocol(&self) -> Protocol {
-        self.transport.protocol()
     }
 }
 

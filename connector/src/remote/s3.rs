@@ -8,6 +8,7 @@ use object_store::aws::{AmazonS3, AmazonS3Builder, AwsCredentialProvider};
 use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpRequest, HttpResponse, HttpService,
 };
+use object_store::list::PaginatedListStore;
 use object_store::{ClientOptions, ObjectStore, StaticCredentialProvider};
 use tokio::sync::OnceCell;
 use url::Url;
@@ -96,17 +97,25 @@ impl S3 {
             .build()
             .map_err(misconfigured)
     }
-}
 
-#[async_trait]
-impl Client for S3 {
-    async fn store(&self) -> Result<&dyn ObjectStore> {
+    async fn current(&self) -> Result<&AmazonS3> {
         let account = self.account().await?;
         let (store, region) = match self.true_region.get() {
             Some(region) => (&self.corrected, region.as_str()),
             None => (&self.assumed, region_in(&account.options)),
         };
-        Ok(store.get_or_try_init(|| async { self.build(account, region) }).await?)
+        store.get_or_try_init(|| async { self.build(account, region) }).await
+    }
+}
+
+#[async_trait]
+impl Client for S3 {
+    async fn store(&self) -> Result<&dyn ObjectStore> {
+        Ok(self.current().await?)
+    }
+
+    async fn pager(&self) -> Result<Option<&dyn PaginatedListStore>> {
+        Ok(Some(self.current().await?))
     }
 
     async fn prepare(&self) -> Result<()> {

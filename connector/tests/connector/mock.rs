@@ -32,6 +32,7 @@ impl Mock {
     ) -> (Self, String) {
         let own = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
         let key = own.signing_key.serialize_der().try_into().unwrap();
+        #[allow(deprecated, reason = "the connector uses ring too")]
         let builder = rustls::ServerConfig::builder().with_no_client_auth();
         let mut config = builder.with_single_cert(vec![own.cert.der().clone()], key).unwrap();
         config.alpn_protocols = protocols.iter().map(|name| name.as_bytes().to_vec()).collect();

@@ -1,5 +1,7 @@
 //! What is particular to S3: prefixes, permissions, regions and the messages for a wrong set-up.
 
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use futures::future::try_join_all;
 use hashlake_connector::{Connector, ErrorKind, Expect, Options, Swap};
 use minio_testbed::{ACCESS_KEY_ID, BUCKET, SECRET_ACCESS_KEY, Settings, TestBed};
@@ -63,6 +65,30 @@ async fn listings_and_deletes_go_past_one_page() {
     upkeep.delete(&keys).await.unwrap();
     assert_eq!((upkeep.cost().requests, site.proxy().counts().requests), (4, 4));
     assert_eq!(store.list("").await.unwrap(), []);
+}
+
+#[tokio::test]
+async fn a_failed_page_does_not_restart_a_listing() {
+    let page = |key: &str, more: &str| {
+        let entry = format!(
+            "<Key>store/{key}</Key><Size>1</Size><LastModified>2024-01-01T00:00:00Z</LastModified>"
+        );
+        reply(
+            200,
+            &[],
+            format!("<ListBucketResult><Contents>{entry}</Contents>{more}</ListBucketResult>"),
+        )
+    };
+    let failed = AtomicBool::new(false);
+    let server = Mock::start(move |request| match request.uri.to_string().contains("token=next") {
+        false => page("a", "<NextContinuationToken>next</NextContinuationToken>"),
+        true if failed.swap(true, Ordering::Relaxed) => page("b", ""),
+        true => refusal(503, "SlowDown"),
+    })
+    .await;
+    let entries = open(&at(&server.url)).list("").await.unwrap();
+    assert!(entries.iter().map(|entry| &entry.key).eq(["a", "b"]));
+    assert_eq!(server.requests().len(), 3);
 }
 
 #[tokio::test]

@@ -176,6 +176,6 @@ async fn costs_count_the_longest_chain(store: &Connector) {
 
 async fn passes_the_probe_and_leaves_nothing(store: &Connector) {
     store.probe_conditional_writes().await.unwrap();
-    assert_eq!(store.cost().round_trips, 3);
+    assert_eq!(store.cost().requests, 7);
     assert!(keys(store, "").await.is_empty());
 }

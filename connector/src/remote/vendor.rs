@@ -5,14 +5,64 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use object_store::CredentialProvider;
+use object_store::list::PaginatedListStore;
+use object_store::{CredentialProvider, ObjectStore};
+use tokio::sync::OnceCell;
 
 use super::transport::Transport;
 use super::{misconfigured, smuggle};
-use crate::{Error, ErrorKind, Options, Result};
+use crate::bucket::Client;
+use crate::{Error, ErrorKind, Options, Protocol, Result};
 
 /// A metadata service answers at once, or is not there.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// A store that is built on first use, since that reads key files.
+pub(super) struct Lazy<S> {
+    build: Box<dyn Fn() -> object_store::Result<S> + Send + Sync>,
+    store: OnceCell<S>,
+    base_url: String,
+    transport: Transport,
+    delete_batch: usize,
+}
+
+impl<S> Lazy<S> {
+    pub fn new(
+        base_url: String,
+        transport: Transport,
+        delete_batch: usize,
+        build: impl Fn() -> object_store::Result<S> + Send + Sync + 'static,
+    ) -> Self {
+        Self { build: Box::new(build), store: OnceCell::new(), base_url, transport, delete_batch }
+    }
+
+    async fn built(&self) -> Result<&S> {
+        self.store.get_or_try_init(|| async { (self.build)().map_err(misconfigured) }).await
+    }
+}
+
+#[async_trait]
+impl<S: ObjectStore + PaginatedListStore> Client for Lazy<S> {
+    async fn store(&self) -> Result<&dyn ObjectStore> {
+        Ok(self.built().await?)
+    }
+
+    async fn pager(&self) -> Result<Option<&dyn PaginatedListStore>> {
+        Ok(Some(self.built().await?))
+    }
+
+    fn delete_batch(&self) -> usize {
+        self.delete_batch
+    }
+
+    fn base_url(&self) -> String {
+        self.base_url.clone()
+    }
+
+    fn protocol(&self) -> Protocol {
+        self.transport.protocol()
+    }
+}
 
 /// The settings whose names begin with `prefix`, under the provider's own keys.
 pub(super) fn settings<'a, K: FromStr>(
@@ -27,7 +77,7 @@ pub(super) fn settings<'a, K: FromStr>(
     .collect()
 }
 
-pub(super) fn transport(options: &Options) -> Transport {
+pub(super) fn token_transport(options: &Options) -> Transport {
     Transport::for_credentials(options, Some(CONNECT_TIMEOUT))
 }
 
