@@ -1,0 +1,42 @@
+//! The `hashlake` command: flags in, one call to the library, rows out.
+
+mod commands;
+mod context;
+mod failure;
+mod log;
+mod output;
+mod progress;
+mod units;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use commands::Command;
+use context::Context;
+
+/// A versioned vector database in a bucket, with no server.
+#[derive(Parser)]
+#[command(
+    name = "hashlake",
+    version,
+    after_help = "\
+STORE is a folder or a URL: s3://, gs://, az://, or read-only https://.
+S3 settings come from the usual AWS_* variables and files.
+To see it work, run: hashlake demo"
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    context: Context,
+}
+
+fn main() -> ExitCode {
+    let Cli { command, context } = Cli::parse();
+    log::install(context.quiet);
+    failure::exit_code(|| {
+        context.start_threads()?;
+        command.run(&context)
+    })
+}

@@ -1,0 +1,71 @@
+//! Results on standard output, in the format that was asked for.
+
+use std::io::{self, Write};
+
+use arrow_array::RecordBatch;
+use arrow_schema::SchemaRef;
+use hashlake_files::{Writer, batch_from_json, json_line, printable};
+use serde_json::Value;
+
+use crate::context::Context;
+use crate::failure::Result;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    #[default]
+    Table,
+    Jsonl,
+    Csv,
+}
+
+impl From<Format> for hashlake_files::Format {
+    fn from(format: Format) -> Self {
+        match format {
+            Format::Table => Self::Table,
+            Format::Jsonl => Self::JsonLines,
+            Format::Csv => Self::Csv,
+        }
+    }
+}
+
+impl Context {
+    /// Whether a person, and not a program, is to read the results.
+    pub fn is_table(&self) -> bool {
+        self.format.unwrap_or_default() == Format::Table
+    }
+
+    /// A writer for any number of batches. It must be finished.
+    pub fn writer(&self, schema: SchemaRef) -> Result<Writer> {
+        let terminal = console::Term::stdout();
+        let width = terminal.is_term().then(|| usize::from(terminal.size().1));
+        Ok(Writer::to_stream(io::stdout(), self.format.unwrap_or_default().into(), schema, width)?)
+    }
+
+    /// Prints one batch as the whole result.
+    pub fn print_batch(&self, batch: &RecordBatch) -> Result {
+        let mut writer = self.writer(batch.schema())?;
+        writer.write(batch)?;
+        Ok(writer.finish()?)
+    }
+
+    /// Prints JSON objects as the whole result, one a row.
+    pub fn print_records(&self, records: impl IntoIterator<Item = Value>) -> Result {
+        let records = records.into_iter();
+        match self.format {
+            Some(Format::Jsonl) => print_lines(records.map(|record| json_line(&record))),
+            _ => self.print_batch(&batch_from_json(&records.collect::<Vec<_>>())?),
+        }
+    }
+
+    /// Prints what a command did: `sentence` for a person, and `record` for a program.
+    pub fn print_outcome(&self, sentence: &str, record: Value) -> Result {
+        if self.is_table() { print_lines([sentence]) } else { self.print_records([record]) }
+    }
+}
+
+/// Prints lines, with control characters spelled out. Unlike `println!`, survives a closed pipe.
+pub fn print_lines(lines: impl IntoIterator<Item: AsRef<str>>) -> Result {
+    let mut out = io::BufWriter::new(io::stdout().lock());
+    lines.into_iter().try_for_each(|line| writeln!(out, "{}", printable(line.as_ref())))?;
+    Ok(out.flush()?)
+}

@@ -1,0 +1,64 @@
+//! A line on standard error that shows long work going on. Only a terminal gets it.
+
+use std::io::IsTerminal;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::context::Context;
+
+/// The bar on the screen, if there is one.
+static SHOWN: Mutex<Option<ProgressBar>> = Mutex::new(None);
+
+/// Shows work until it is dropped.
+pub struct Progress(ProgressBar);
+
+impl Context {
+    /// Starts a spinner beside `doing`, such as "verifying".
+    pub fn progress(&self, doing: &'static str) -> Progress {
+        if self.quiet || !std::io::stderr().is_terminal() {
+            return Progress(ProgressBar::hidden());
+        }
+        let bar = ProgressBar::no_length().with_style(style("{spinner} {msg}  {elapsed}"));
+        bar.set_message(doing);
+        bar.enable_steady_tick(Duration::from_millis(120));
+        _ = SHOWN.lock().map(|mut shown| shown.replace(bar.clone()));
+        Progress(bar)
+    }
+}
+
+impl Progress {
+    /// Something to call, from any thread, with the rows done and the rows in all if known.
+    pub fn rows(&self) -> impl Fn(u64, Option<u64>) + Send + Sync + 'static {
+        let bar = self.0.clone();
+        move |done, total| {
+            bar.set_style(style(match total {
+                Some(total) if done >= total => "{spinner} finishing {human_pos} rows  {elapsed}",
+                Some(_) => "{spinner} {msg} [{bar:30}] {human_pos} of {human_len} rows  {elapsed}",
+                None => "{spinner} {msg} {human_pos} rows  {elapsed}",
+            }));
+            bar.set_length(total.unwrap_or(done));
+            bar.set_position(done);
+        }
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        self.0.finish_and_clear();
+        _ = SHOWN.lock().map(|mut shown| shown.take());
+    }
+}
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).expect("the templates are fixed").progress_chars("=> ")
+}
+
+/// Hides the bar while `write` uses the terminal.
+pub fn set_aside(write: impl FnOnce()) {
+    match SHOWN.lock().ok().and_then(|shown| shown.clone()) {
+        Some(bar) => bar.suspend(write),
+        None => write(),
+    }
+}
