@@ -1,6 +1,7 @@
 """The command line of `bench/run`."""
 
 import argparse
+import os
 import signal
 import sys
 from pathlib import Path
@@ -26,7 +27,11 @@ def main() -> int:
                 print(datasets.load(name, arguments.rows).folder)
             return 0
         return _measure(arguments)
-    except BenchError as error:
+    except BrokenPipeError:
+        # Python flushes once more as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (BenchError, OSError) as error:
         print(f"bench: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
