@@ -230,7 +230,10 @@ mod tests {
     #[test]
     fn the_encoding_is_pinned() {
         assert_eq!(Head::decode(&sample().encode()), Ok(sample()));
-        assert_eq!(Address::of(&sample().encode()).to_string(), "PIN");
+        assert_eq!(
+            Address::of(&sample().encode()).to_string(),
+            "dzlrx4x4pso5hpfpe4byj6r26674lpzwy6lxfbrfmsulyqjxswmg6"
+        );
     }
 
     #[test]

@@ -286,6 +286,9 @@ mod tests {
 
     #[test]
     fn the_encoding_is_pinned() {
-        assert_eq!(Address::of(&cbor::encode(&chain(3))).to_string(), "PIN");
+        assert_eq!(
+            Address::of(&cbor::encode(&chain(3))).to_string(),
+            "d36mv2hiovfyx2xbstx6456vc7ckqm6cay3u2mzoks2ef32zyvszo"
+        );
     }
 }

@@ -259,7 +259,7 @@ impl Draft {
             None => head.branches.get(origin).ok_or_else(|| Error::no_branch(origin))?.tip,
         };
         match kind {
-            RefKind::Tag => drop(self.head.tags.insert(name.to_owned(), link)),
+            RefKind::Tag => _ = self.head.tags.insert(name.to_owned(), link),
             RefKind::Branch => {
                 let (created, origin) = (head.sequence + 1, origin.to_owned());
                 let branch = Branch { tip: link, created, origin, base: link };

@@ -76,7 +76,7 @@ impl Reach {
                 self.keys.insert(node.key());
                 match node {
                     Node::Bundle(leaf) if leaf.packs == 0 => {
-                        drop(self.leaves.insert(leaf.key(), leaf))
+                        _ = self.leaves.insert(leaf.key(), leaf)
                     }
                     _ => {
                         reads.push(

@@ -88,7 +88,7 @@ impl Timeline {
         let mut checks = stream::iter(checks).buffer_unordered(READS_AT_ONCE);
         while let Some((leaf, outcome)) = checks.next().await {
             match outcome {
-                Ok(()) => drop(sound.insert(leaf)),
+                Ok(()) => _ = sound.insert(leaf),
                 Err(error) => reach.note_fault(error)?,
             }
         }
