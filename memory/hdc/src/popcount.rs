@@ -54,14 +54,6 @@ mod x86 {
 
     use super::Line;
 
-    /// How many lines ahead to fetch. The processor's own prefetcher stops at each page's end.
-    const AHEAD: usize = 64;
-
-    #[target_feature(enable = "sse")]
-    fn prefetch(line: &Line) {
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(line).wrapping_add(AHEAD).cast());
-    }
-
     #[target_feature(enable = "avx512f,avx512vpopcntdq")]
     pub(super) fn avx512(cue: &[Line], rows: &[Line], out: &mut [u32]) {
         // SAFETY: a line is 64 initialised bytes, aligned as this load requires.
@@ -69,7 +61,6 @@ mod x86 {
         for (row, out) in rows.chunks_exact(cue.len()).zip(out) {
             let mut sums = _mm512_setzero_si512();
             for (a, b) in cue.iter().zip(row) {
-                prefetch(b);
                 let differing = _mm512_xor_si512(load(a), load(b));
                 sums = _mm512_add_epi64(sums, _mm512_popcnt_epi64(differing));
             }
@@ -90,7 +81,6 @@ mod x86 {
         for (row, out) in rows.chunks_exact(cue.len()).zip(out) {
             let mut sums = zero;
             for (a, b) in cue.iter().zip(row) {
-                prefetch(b);
                 let [a, b]: [[__m256i; 2]; 2] = [cast(*a), cast(*b)];
                 let bytes = _mm256_add_epi8(count(a[0], b[0]), count(a[1], b[1]));
                 sums = _mm256_add_epi64(sums, _mm256_sad_epu8(bytes, zero));

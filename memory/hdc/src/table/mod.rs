@@ -1,5 +1,6 @@
 //! A memory's state: every key and record, and no value. It changes only by [`Table::apply`].
 
+mod arena;
 mod consolidate;
 mod rows;
 mod search;

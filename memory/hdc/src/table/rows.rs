@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use super::arena::Arena;
 use crate::change::Entry;
 use crate::hypervector::{Hypervector, packed};
 use crate::item::{Id, Item};
@@ -13,7 +14,7 @@ use crate::popcount::Line;
 pub(super) struct Rows {
     dimension: usize,
     entries: Vec<Entry>,
-    keys: Vec<Line>,
+    keys: Arena,
 }
 
 /// One item of a table.
@@ -27,7 +28,7 @@ pub(crate) struct Row<'a> {
 
 impl Rows {
     pub(super) fn new(dimension: usize) -> Self {
-        Self { dimension, entries: Vec::new(), keys: Vec::new() }
+        Self { dimension, entries: Vec::new(), keys: Arena::default() }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -57,7 +58,7 @@ impl Rows {
     }
 
     pub(super) fn keys(&self, rows: Range<usize>) -> &[Line] {
-        &self.keys[rows.start * self.stride()..rows.end * self.stride()]
+        &self.keys.lines()[rows.start * self.stride()..rows.end * self.stride()]
     }
 
     pub(super) fn reserve(&mut self, rows: usize) {
@@ -67,16 +68,14 @@ impl Rows {
 
     pub(super) fn push(&mut self, entry: Entry, key: &Hypervector) -> usize {
         self.entries.push(entry);
-        self.keys.extend_from_slice(key.lines());
+        self.keys.extend(key.lines());
         self.len() - 1
     }
 
     /// Removes a row, and moves the last one into its place.
     pub(super) fn swap_remove(&mut self, row: usize) -> (Entry, Hypervector) {
         let key = self.row(row, false).key();
-        let (start, last) = (row * self.stride(), self.keys.len() - self.stride());
-        self.keys.copy_within(last.., start);
-        self.keys.truncate(last);
+        self.keys.swap_remove(row * self.stride(), self.stride());
         (self.entries.swap_remove(row), key)
     }
 }
