@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::mem::take;
+use std::num::NonZeroUsize;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use bytes::Bytes;
@@ -226,7 +227,8 @@ impl Engine for HdcEngine {
         let cache = LayerCache::default();
         let layers = Layers::of(source, Some(&self.settings), run, &cache).writing(sink);
         if oldest {
-            Substrate::new(KIND).transact(&layers, true, |session| session.snapshot())?;
+            let substrate = Substrate::new(KIND, NonZeroUsize::MIN);
+            substrate.transact(&layers, true, |session| session.snapshot())?;
             return Ok(layers.into_edit().and_then(|edit| edit.contents).unwrap_or_default());
         }
         layers.copy()?;

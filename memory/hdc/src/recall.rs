@@ -3,7 +3,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use rayon::prelude::*;
 use serde_json::Value;
 
 use crate::change::{Entry, Values};
@@ -13,6 +12,10 @@ use crate::error::{Error, Result};
 use crate::hypervector::{Hypervector, similarity};
 use crate::item::{Item, Metadata};
 use crate::table::Table;
+use crate::threads::Threads;
+
+/// A thread is worth starting to encode this many keys.
+const KEYS_PER_THREAD: usize = 16;
 
 type Predicate = dyn Fn(&[String], &Metadata) -> bool + Send + Sync;
 
@@ -86,6 +89,7 @@ impl Recall {
         config: &Config,
         table: &Table,
         values: &dyn Values,
+        threads: Threads,
     ) -> Result<Vec<Vec<Match>>> {
         let dimension = config.dimension;
         let floor = self.min_similarity.unwrap_or(config.default_min_similarity);
@@ -96,9 +100,10 @@ impl Recall {
         let passes = |entry: &Entry| {
             self.filters.iter().all(|passes| passes(&entry.record.tags, &entry.record.metadata))
         };
-        let cues = encode_all(&cues.iter().collect::<Vec<_>>(), config, "cue")?;
+        let cues = encode_all(&cues.iter().collect::<Vec<_>>(), config, "cue", threads)?;
         let k = self.k.unwrap_or(config.default_top_k);
-        let found = table.search(&cues, k, radius, (!self.filters.is_empty()).then_some(&passes));
+        let filter = (!self.filters.is_empty()).then_some(&passes as _);
+        let found = table.search(&cues, k, radius, filter, threads);
 
         let places: Vec<_> = found.iter().flatten().map(|(_, row)| row.entry.place).collect();
         let mut values = values.fetch(&places)?.into_iter();
@@ -115,12 +120,19 @@ impl Recall {
     }
 }
 
-/// Encodes on all threads. Among several keys, an error names the first bad one, counting from 1.
-pub(crate) fn encode_all(keys: &[&Key], config: &Config, what: &str) -> Result<Vec<Hypervector>> {
+/// Among several keys, an error names the first bad one, counting from 1.
+pub(crate) fn encode_all(
+    keys: &[&Key],
+    config: &Config,
+    what: &str,
+    threads: Threads,
+) -> Result<Vec<Hypervector>> {
     if let [key] = keys {
         return Ok(vec![config.encode(key)?]);
     }
-    let encoded: Vec<_> = keys.par_iter().map(|key| config.encode(key)).collect();
+    let encoded = threads.share(keys.len(), keys.len() / KEYS_PER_THREAD, |share| {
+        keys[share].iter().map(|key| config.encode(key)).collect::<Vec<_>>()
+    });
     let name = |(encoded, n): (Result<Hypervector>, usize)| {
         encoded.map_err(|error| match error {
             Error::Invalid(why) => Error::Invalid(format!("{what} {n}: {why}")),
@@ -134,7 +146,7 @@ pub(crate) fn encode_all(keys: &[&Key], config: &Config, what: &str) -> Result<V
             other => other,
         })
     };
-    encoded.into_iter().zip(1..).map(name).collect()
+    encoded.into_iter().flatten().zip(1..).map(name).collect()
 }
 
 impl fmt::Debug for Recall {

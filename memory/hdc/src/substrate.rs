@@ -1,6 +1,7 @@
 //! Every operation on a memory, over any [`Adapter`].
 
 use std::io::{Read, Seek, Write};
+use std::num::NonZeroUsize;
 use std::sync::{Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use crate::adapter::{Adapter, Assumes};
@@ -13,11 +14,13 @@ use crate::item::{Id, Item, Moment, Put, Record};
 use crate::kmf::{self, Dialect, Kmf};
 use crate::recall::{Match, Recall, encode_all};
 use crate::table::Report;
+use crate::threads::Threads;
 
 /// What a process keeps of one memory between operations: its table, and unrecorded accesses.
 #[derive(Debug)]
 pub struct Substrate {
     name: String,
+    threads: Threads,
     replica: RwLock<Replica>,
     accesses: Mutex<Accesses>,
 }
@@ -45,9 +48,9 @@ pub struct Info {
 
 impl Substrate {
     /// Nothing is loaded until an operation needs it. The name is for messages.
-    pub fn new(name: impl Into<String>) -> Self {
+    pub fn new(name: impl Into<String>, threads: NonZeroUsize) -> Self {
         let replica = RwLock::new(Replica::new(0));
-        Self { name: name.into(), replica, accesses: Mutex::default() }
+        Self { name: name.into(), threads: Threads(threads), replica, accesses: Mutex::default() }
     }
 
     /// Runs `operation` as one transaction of `adapter`.
@@ -187,7 +190,8 @@ impl<'a> Session<'a> {
     pub fn recall(self, cues: &[Key], options: &Recall, now: Moment) -> Result<Vec<Vec<Match>>> {
         let config = self.config()?;
         let replica = self.replica(&config)?;
-        let matches = options.run(cues, &config, &replica.table, &Logged(self.adapter))?;
+        let (values, threads) = (Logged(self.adapter), self.substrate.threads);
+        let matches = options.run(cues, &config, &replica.table, &values, threads)?;
         let mut accesses = self.substrate.accesses();
         for matches in &matches {
             let hits = matches.iter().map(|found| Id::from(found.item.id.as_str())).collect();
@@ -273,7 +277,7 @@ impl<'a> Session<'a> {
             _ => None,
         }));
         let keys: Vec<&Key> = puts.iter().map(|put| &put.key).collect();
-        let keys = encode_all(&keys, &descriptor.config, "item")?;
+        let keys = encode_all(&keys, &descriptor.config, "item", self.substrate.threads)?;
         self.append(&descriptor, Assumes::SameSettings, |writer| {
             for (n, (put, key)) in puts.iter().zip(keys).enumerate() {
                 let record = Record {

@@ -16,6 +16,7 @@ use crate::error::{Error, Result};
 use crate::item::Record;
 use crate::recall::{Match, Recall};
 use crate::table::Table;
+use crate::threads::Threads;
 
 /// What the header, keys, records and attic may expand to in all, beyond [`EXPANSION`].
 const ALLOWANCE: usize = 64 << 20;
@@ -89,7 +90,8 @@ impl<R: Read + Seek> Kmf<R> {
 
     /// Recalls straight from the file, reading only the blocks that hold the matches' values.
     pub fn recall(&self, cue: impl Into<Key>, options: &Recall) -> Result<Vec<Match>> {
-        let mut matches = options.run(&[cue.into()], self.config(), &self.table, self)?;
+        let mut matches =
+            options.run(&[cue.into()], self.config(), &self.table, self, Threads::ONE)?;
         Ok(matches.pop().unwrap_or_default())
     }
 }

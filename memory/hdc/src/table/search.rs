@@ -4,18 +4,18 @@ use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use hashlake_protocol::kernel::Kernel;
-use rayon::prelude::*;
 
 use super::{Row, Rows, Table};
 use crate::change::Entry;
 use crate::hypervector::Hypervector;
 use crate::popcount::{distance, distances};
+use crate::threads::Threads;
 
 /// The lines of keys that meet every cue of a group in turn: they stay in the first-level cache.
 const TILE_LINES: usize = 320;
 /// The lines of cues in a group: they stay in the second-level cache.
 const GROUP_LINES: usize = 4096;
-/// A thread is worth waking for this many lines of work.
+/// A thread is worth starting for this many lines of work.
 const LINES_PER_THREAD: usize = 1 << 17;
 
 /// Decides which items a search may return.
@@ -29,12 +29,13 @@ impl Table {
         k: usize,
         radius: u32,
         filter: Option<Filter>,
+        threads: Threads,
     ) -> Vec<Vec<(u32, Row<'_>)>> {
         let passing =
             filter.map(|passes| self.hot.entries().iter().map(passes).collect::<Vec<_>>());
         let scan = Scan { rows: &self.hot, passing: passing.as_deref(), k, radius };
         let groups = cues.chunks((GROUP_LINES / self.hot.stride()).max(1));
-        let nearest = groups.flat_map(|group| scan.in_parallel(group)).zip(cues);
+        let nearest = groups.flat_map(|group| scan.in_parallel(group, threads)).zip(cues);
         nearest
             .map(|(mut nearest, cue)| {
                 self.search_attic(cue, filter, &mut nearest);
@@ -67,18 +68,10 @@ struct Scan<'a, 'b> {
 }
 
 impl<'a> Scan<'a, '_> {
-    fn in_parallel(&self, cues: &[Hypervector]) -> Vec<Nearest<'a>> {
-        let len = self.rows.len();
-        let threads = match len * self.rows.stride() * cues.len() / LINES_PER_THREAD {
-            0 | 1 => 1,
-            wanted => wanted.min(rayon::current_num_threads()),
-        };
-        if threads == 1 {
-            return self.over(0..len, cues);
-        }
-        let shares =
-            (0..threads).into_par_iter().map(|i| len * i / threads..len * (i + 1) / threads);
-        let merged = shares.map(|share| self.over(share, cues)).reduce_with(|mut ours, theirs| {
+    fn in_parallel(&self, cues: &[Hypervector], threads: Threads) -> Vec<Nearest<'a>> {
+        let worth = self.rows.len() * self.rows.stride() * cues.len() / LINES_PER_THREAD;
+        let shares = threads.share(self.rows.len(), worth, |share| self.over(share, cues));
+        let merged = shares.into_iter().reduce(|mut ours, theirs| {
             for (ours, theirs) in ours.iter_mut().zip(theirs) {
                 theirs.heap.into_iter().for_each(|(distance, id)| ours.offer(distance, id));
             }

@@ -77,10 +77,9 @@ fn many_cues_on_many_threads_give_what_each_gives_alone() {
     rig.put_many(
         (0..2000).map(|n| Put::new(format!("k{}", n % 500), "").id(format!("{}", 9999 - n))),
     );
-    let cues: Vec<Key> = (0..60).map(|n| format!("k{n}").into()).collect();
+    let cues: Vec<Key> = (0..70).map(|n| format!("k{n}").into()).collect();
     let options = Recall::new().k(6).min_similarity(0.0);
-    let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
-    let together = pool.install(|| rig.read(|session, now| session.recall(&cues, &options, now)));
+    let together = rig.read(|session, now| session.recall(&cues, &options, now));
     let alone: Vec<_> = cues.iter().map(|cue| rig.recall(cue.clone(), options.clone())).collect();
     assert_eq!(ids(&alone[0])[..4], ["8499", "8999", "9499", "9999"]);
     assert_eq!(together.unwrap(), alone);

@@ -1,13 +1,15 @@
 //! A memory on a shelf, with a clock that the test sets.
 
 use std::io::Cursor;
+use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use hashlake_hdc::*;
 use hashlake_protocol::memory::{
-    Action, Contents, Engine, Layer, Memories, Memory, MemoryChange, Occasion, Shelf, Sides, Write,
+    Action, Engine, Layer, Memories, Memory, MemoryChange, Occasion, Shelf, Sides, Write,
 };
 
+pub const THREADS: NonZeroUsize = NonZeroUsize::new(3).unwrap();
 pub const DAY: u64 = 24 * 60 * 60 * 1000;
 
 pub struct Rig {
@@ -71,7 +73,13 @@ impl Rig {
     }
 
     fn on(shelf: Arc<Shelf>, memories: Memories, now: u64) -> Self {
-        Self { shelf, now, memories, substrate: Substrate::new("m"), cache: LayerCache::default() }
+        Self {
+            shelf,
+            now,
+            memories,
+            substrate: Substrate::new("m", THREADS),
+            cache: LayerCache::default(),
+        }
     }
 
     pub fn memory(&self) -> Option<&Memory> {
@@ -162,7 +170,7 @@ impl Rig {
         let mut replay = Default::default();
         let written = self.shelf.layer(|sink| {
             replay = self.engine().replay(&*self.shelf, sides, sink)?;
-            Ok(replay.contents.clone().unwrap_or_else(Contents::default))
+            Ok(replay.contents.clone().unwrap_or_default())
         });
         if let Some(contents) = replay.contents {
             let settings = self.memory().unwrap().config.clone();
