@@ -2,7 +2,7 @@
 
 use std::{arch::aarch64::*, mem::transmute};
 
-use super::simd::{Job, QUAD_LANES, Quads, Simd, intrinsics};
+use super::simd::{Bytes, Job, QUAD_LANES, Quads, Simd, intrinsics};
 
 #[target_feature(enable = "neon")]
 pub fn run_neon<J: Job>(job: J) -> J::Output {
@@ -27,6 +27,7 @@ impl Simd for Neon {
         fn sub(a: Floats, b: Floats) -> Floats { vsubq_f32(a, b) }
         fn mul(a: Floats, b: Floats) -> Floats { vmulq_f32(a, b) }
         fn mul_add(a: Floats, b: Floats, c: Floats) -> Floats { vfmaq_f32(c, a, b) }
+        fn max(a: Floats, b: Floats) -> Floats { vmaxq_f32(a, b) }
         fn sum(a: Floats) -> f32 { vaddvq_f32(a) }
         fn if_greater(a_b: [Floats; 2], x_y: [Floats; 2]) -> Floats {
             vbslq_f32(vcgtq_f32(a_b[0], a_b[1]), x_y[0], x_y[1])
@@ -37,8 +38,8 @@ impl Simd for Neon {
     }
 
     #[inline(always)]
-    fn quad_dots(self, lines: &[Quads], query: &[[i8; 4]], _: i32) -> [i32; QUAD_LANES] {
-        // SAFETY: `self` proves NEON, and the transmutes are between plain integers.
+    fn quad_dots(self, lines: &[Quads], (query, _): Bytes) -> [f32; QUAD_LANES] {
+        // SAFETY: `self` proves NEON, and the transmutes are between plain numbers.
         unsafe {
             // Each register holds two partial sums for each of two vectors. Two lines are taken
             // at once, as two products fit in 16 bits.
@@ -51,8 +52,8 @@ impl Simd for Neon {
                     sums[i] = vpadalq_s16(sums[i], vmlal_s8(vmull_s8(first[i], a), second[i], b));
                 }
             }
-            let sums = [0, 2, 4, 6].map(|i| vpaddq_s32(sums[i], sums[i + 1]));
-            transmute::<[int32x4_t; 4], [i32; QUAD_LANES]>(sums)
+            let sums = [0, 2, 4, 6].map(|i| vcvtq_f32_s32(vpaddq_s32(sums[i], sums[i + 1])));
+            transmute::<[Floats; 4], [f32; QUAD_LANES]>(sums)
         }
     }
 }

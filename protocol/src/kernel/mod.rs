@@ -5,6 +5,7 @@
 //! left to right with no fused operation, and give the same bits everywhere.
 
 #![allow(unsafe_code)]
+#![allow(clippy::needless_range_loop, reason = "counted loops unroll, and keep sums in registers")]
 
 #[cfg(target_arch = "aarch64")]
 mod arm;

@@ -28,6 +28,14 @@ pub enum Measure {
 }
 
 impl Measure {
+    /// The score of one pair, summed in any order.
+    pub fn fast(self, kernel: Kernel, a: &[f32], b: &[f32]) -> f32 {
+        match self {
+            Self::Dot => kernel.dot(a, b),
+            Self::L2 => -kernel.l2(a, b),
+        }
+    }
+
     /// The score that a [`Panel`] gives, for one pair.
     pub fn fold(self, a: &[f32], b: &[f32]) -> f32 {
         match self {
@@ -204,28 +212,30 @@ impl<K: Sink, const L2: bool> Sweep<'_, K, L2> {
     fn tile<S: Simd, const ROWS: usize, const REGISTERS: usize>(&mut self, simd: S, at: Place) {
         let dim = self.panel.dim;
         let lines = &self.panel.lines[at.block * dim..][..dim];
-        let rows = &self.rows[at.row * dim..][..ROWS * dim];
+        let mut rows = [&[][..]; ROWS];
+        for (i, row) in rows.iter_mut().enumerate() {
+            *row = &self.rows[(at.row + i) * dim..][..dim];
+        }
         let mut sums = [[simd.splat(0.0); REGISTERS]; ROWS];
         for (d, line) in lines.iter().enumerate() {
             let lanes = &line.0[at.lane..][..REGISTERS * S::LANES];
-            for (row, sums) in sums.iter_mut().enumerate() {
-                // SAFETY: `row < ROWS` and `d < dim`, and `rows` has `ROWS * dim` elements.
-                let x = simd.splat(unsafe { *rows.as_ptr().add(row * dim + d) });
-                for (register, sum) in sums.iter_mut().enumerate() {
-                    let y = simd.load(&lanes[register * S::LANES..]);
-                    *sum = if L2 {
+            for register in 0..REGISTERS {
+                let y = simd.load(&lanes[register * S::LANES..]);
+                for row in 0..ROWS {
+                    let (x, sum) = (simd.splat(rows[row][d]), sums[row][register]);
+                    sums[row][register] = if L2 {
                         let difference = simd.sub(x, y);
-                        simd.sub(*sum, simd.mul(difference, difference))
+                        simd.sub(sum, simd.mul(difference, difference))
                     } else {
-                        simd.add(*sum, simd.mul(x, y))
+                        simd.add(sum, simd.mul(x, y))
                     };
                 }
             }
         }
-        for (row, sums) in sums.into_iter().enumerate() {
-            for (register, sum) in sums.into_iter().enumerate() {
+        for row in 0..ROWS {
+            for register in 0..REGISTERS {
                 let at = Place { row: at.row + row, lane: at.lane + register * S::LANES, ..at };
-                self.sink.take(simd, at, sum);
+                self.sink.take(simd, at, sums[row][register]);
             }
         }
     }

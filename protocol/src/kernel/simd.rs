@@ -3,6 +3,12 @@
 /// Vectors in one line of a sketch.
 pub const QUAD_LANES: usize = 16;
 
+/// Rows that meet a line of a sketch while it is in a register.
+pub const TILE: usize = 8;
+
+/// A vector of bytes, in an even number of fours, and their sum. No byte is -128.
+pub type Bytes<'a> = (&'a [[i8; 4]], i32);
+
 /// Four consecutive elements of each of sixteen vectors. No element is -128.
 #[derive(Clone, Copy, Debug)]
 #[repr(C, align(64))]
@@ -25,15 +31,26 @@ pub trait Simd: Copy {
     fn mul(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
     /// `a * b + c`, rounded once or twice.
     fn mul_add(self, a: Self::Floats, b: Self::Floats, c: Self::Floats) -> Self::Floats;
+    /// In each lane the greater, or either if one is NaN.
+    fn max(self, a: Self::Floats, b: Self::Floats) -> Self::Floats;
     /// The sum of the lanes, in any order.
     fn sum(self, a: Self::Floats) -> f32;
     /// In each lane, `if a > b { x } else { y }`.
     fn if_greater(self, a_b: [Self::Floats; 2], x_y: [Self::Floats; 2]) -> Self::Floats;
     /// One bit for each lane, lowest first, set where `a < b`.
     fn less(self, a: Self::Floats, b: Self::Floats) -> u32;
-    /// The dot products of `query`, whose elements add up to `total`, with sixteen vectors.
-    /// Both slices have the same length, which is even.
-    fn quad_dots(self, lines: &[Quads], query: &[[i8; 4]], total: i32) -> [i32; QUAD_LANES];
+    /// The dot products of `query` with sixteen vectors of the same length.
+    fn quad_dots(self, lines: &[Quads], query: Bytes) -> [f32; QUAD_LANES];
+
+    /// [`Self::quad_dots`] for several queries.
+    #[inline(always)]
+    fn tile_dots(self, lines: &[Quads], queries: &[Bytes; TILE]) -> [[f32; QUAD_LANES]; TILE] {
+        let mut dots = [[0.0; QUAD_LANES]; TILE];
+        for (dots, &query) in dots.iter_mut().zip(queries) {
+            *dots = self.quad_dots(lines, query);
+        }
+        dots
+    }
 }
 
 /// A computation that runs on any [`Simd`].
@@ -86,6 +103,11 @@ impl Simd for Scalar {
     }
 
     #[inline(always)]
+    fn max(self, a: f32, b: f32) -> f32 {
+        a.max(b)
+    }
+
+    #[inline(always)]
     fn sum(self, a: f32) -> f32 {
         a
     }
@@ -100,15 +122,29 @@ impl Simd for Scalar {
         u32::from(a < b)
     }
 
-    fn quad_dots(self, lines: &[Quads], query: &[[i8; 4]], _: i32) -> [i32; QUAD_LANES] {
+    fn quad_dots(self, lines: &[Quads], (query, _): Bytes) -> [f32; QUAD_LANES] {
         let mut sums = [0; QUAD_LANES];
         for (line, quad) in lines.iter().zip(query) {
             for (sum, own) in sums.iter_mut().zip(&line.0) {
                 *sum += (0..4).map(|i| i32::from(own[i]) * i32::from(quad[i])).sum::<i32>();
             }
         }
-        sums
+        sums.map(|sum| sum as f32)
     }
+}
+
+/// The first `N` elements. Unlike a load through a pointer, this is as quick in a debug build.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub fn first<const N: usize>(from: &[f32]) -> [f32; N] {
+    *from.first_chunk().expect("a whole register")
+}
+
+/// The same for a store.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub fn first_mut<const N: usize>(to: &mut [f32]) -> &mut [f32; N] {
+    to.first_chunk_mut().expect("a whole register")
 }
 
 /// Writes the methods of [`Simd`] whose body is a line of intrinsics.

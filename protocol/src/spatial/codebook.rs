@@ -2,13 +2,19 @@
 
 use std::sync::OnceLock;
 
+use rayon::prelude::*;
+
+use super::kmeans::TASK_ROWS;
 use crate::{
     Metric,
-    kernel::{Kernel, Measure, Panel, Sketch, normalize},
+    kernel::{Kernel, Measure, Panel, Sketch, fold, normalize},
 };
 
 /// How far past its centroid a cell's best row is expected to lie, in standard deviations.
 const REACH: f32 = 3.0;
+
+/// The dimensions and centroids from which a sketch places rows faster than a panel.
+const SKETCH_FROM: (usize, usize) = (16, 64);
 
 /// A centroid and its score. Sorts best first, then by id.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -41,27 +47,26 @@ pub struct Codebook {
     centroids: Vec<f32>,
     /// Under dot, what a cell's spread adds to its score for a unit query. Otherwise empty.
     bonuses: Vec<f32>,
-    panel: OnceLock<Panel>,
-    coarse: OnceLock<Coarse>,
-}
-
-/// The centroids less their mean, so that a common offset costs the sketch no precision.
-#[derive(Debug)]
-struct Coarse {
-    mean: Vec<f32>,
-    sketch: Sketch,
-    /// The greatest dot product that a unit query can have with a centroid.
+    /// No dot product of a unit vector with a centroid is greater.
     longest: f32,
+    panel: OnceLock<Panel>,
+    sketch: OnceLock<Sketch>,
+    /// Under dot, queries rank cells otherwise than rows do.
+    query_sketch: OnceLock<Sketch>,
 }
 
 impl Codebook {
     /// `radii` has one element for each centroid under dot, and none otherwise.
     pub fn new(metric: Metric, dim: usize, mut centroids: Vec<f32>, radii: &[f32]) -> Self {
-        if metric == Metric::Cosine {
-            centroids.chunks_mut(dim).for_each(|centroid| _ = normalize(centroid));
+        let mut longest = 1.0;
+        match metric {
+            Metric::Cosine => centroids.chunks_mut(dim).for_each(|centroid| _ = normalize(centroid)),
+            Metric::Dot => longest = centroids.chunks(dim).map(|it| fold::dot(it, it).sqrt()).fold(0.0, f32::max),
+            Metric::L2 => {}
         }
         let bonuses = radii.iter().map(|radius| radius * (REACH / (dim as f32).sqrt())).collect();
-        Self { metric, dim, centroids, bonuses, panel: OnceLock::new(), coarse: OnceLock::new() }
+        let (panel, sketch, query_sketch) = Default::default();
+        Self { metric, dim, centroids, bonuses, longest, panel, sketch, query_sketch }
     }
 
     pub fn len(&self) -> usize {
@@ -72,30 +77,53 @@ impl Codebook {
         &self.centroids[id * self.dim..][..self.dim]
     }
 
-    /// The id of each row's cell. Under cosine the rows must be normalised.
-    pub fn assign(&self, kernel: Kernel, rows: &[f32]) -> impl Iterator<Item = u32> + use<> {
-        self.panel().nearest(kernel, rows).into_iter().map(|nearest| nearest.id)
+    /// The id of each row's cell, as the fold finds it. Under cosine no row may be longer than 1.
+    pub fn assign(&self, kernel: Kernel, rows: &[f32]) -> Vec<u32> {
+        let measure = placing(self.metric);
+        if self.dim < SKETCH_FROM.0 || self.len() < SKETCH_FROM.1 {
+            let panel = self.panel.get_or_init(|| Panel::new(&self.centroids, self.dim, measure));
+            return panel.nearest(kernel, rows).iter().map(|nearest| nearest.id).collect();
+        }
+        let (mut cells, mut scores) = (Vec::with_capacity(rows.len() / self.dim), Vec::new());
+        self.sketch(kernel).contenders(kernel, rows, |row, ids| {
+            cells.push(if let [only] = *ids { only } else { self.settle(kernel, row, ids, &mut scores) });
+        });
+        cells
+    }
+
+    /// Picks among `ids` by fast sums, and by the fold wherever those could mislead.
+    fn settle(&self, kernel: Kernel, row: &[f32], ids: &[u32], scores: &mut Vec<f32>) -> u32 {
+        let measure = placing(self.metric);
+        scores.clear();
+        scores.extend(ids.iter().map(|&id| measure.fast(kernel, row, self.centroid(id as usize))));
+        let best = scores.iter().copied().fold(f32::NEG_INFINITY, f32::max);
+        // Two sums of each of two scores, each off by half an epsilon of its terms at every step.
+        let terms = if measure == Measure::L2 { -best } else { 1.0 };
+        let doubt = (2 * self.dim + 16) as f32 * (f32::EPSILON * terms + f32::MIN_POSITIVE);
+        let close = ids.iter().zip(&*scores).filter(|(_, score)| **score >= best - doubt);
+        let mut close = close.map(|(&id, _)| id);
+        if close.clone().count() < 2 {
+            return close.next().unwrap_or(0);
+        }
+        let exact = close.map(|id| Ranked::new(id, measure.fold(row, self.centroid(id as usize))));
+        exact.min().map_or(0, Ranked::id)
     }
 
     /// The best `count` cells for a query, which must be normalised unless the metric is L2.
     /// The order is that of the folded scores, though the scores given may differ in their last bits.
     pub fn rank(&self, kernel: Kernel, query: &[f32], count: usize) -> Vec<Ranked> {
-        let coarse = self.coarse.get_or_init(|| self.sketch(kernel));
-        // How far two orders of summation can be expected to differ, relative to the terms.
-        let noise = 4.0 * (self.dim as f32).sqrt() * f32::EPSILON;
-        let ids = if self.metric == Metric::Dot {
-            coarse.sketch.shortlist(kernel, query, count, noise * coarse.longest)
-        } else {
-            let centred: Vec<f32> = query.iter().zip(&coarse.mean).map(|(x, m)| x - m).collect();
-            let terms =
-                if self.metric == Metric::L2 { kernel.dot(&centred, &centred) } else { 1.0 };
-            coarse.sketch.shortlist(kernel, &centred, count, noise * terms)
+        let sketch = match self.metric {
+            Metric::Dot => self.query_sketch.get_or_init(|| Sketch::with_bonuses(kernel, &self.centroids, &self.bonuses)),
+            _ => self.sketch(kernel),
         };
+        let ids = sketch.shortlist(kernel, query, count);
         let mut ranked: Vec<_> = ids.into_iter().map(|id| self.quick(kernel, query, id)).collect();
         ranked.sort_unstable();
 
+        // How far two orders of summation can be expected to differ, relative to the terms.
+        let noise = 4.0 * (self.dim as f32).sqrt() * f32::EPSILON;
         let is_close = |a: &Ranked, b: &Ranked| {
-            let terms = if self.metric == Metric::L2 { -b.score() } else { coarse.longest };
+            let terms = if self.metric == Metric::L2 { -b.score() } else { self.longest };
             a.score() - b.score() <= noise * terms
         };
         let mut settled = 0;
@@ -120,51 +148,49 @@ impl Codebook {
         ranked
     }
 
-    fn quick(&self, kernel: Kernel, query: &[f32], id: u32) -> Ranked {
-        let centroid = self.centroid(id as usize);
-        let score = match self.metric {
-            Metric::L2 => -kernel.l2(query, centroid),
-            _ => kernel.dot(query, centroid),
+    /// The best `count` cells of each query, in no order, from the folded score of every cell.
+    /// Training uses this, since no kernel can sway it.
+    pub fn best_of_all(&self, kernel: Kernel, queries: &[f32], count: usize) -> Vec<Vec<usize>> {
+        let panel = Panel::new(&self.centroids, self.dim, self.ranking());
+        let best = |scores: &[f32]| {
+            let cells =
+                (0..).zip(scores).map(|(id, score)| Ranked::new(id, score + self.bonus(id)));
+            let mut cells: Vec<_> = cells.collect();
+            if count < cells.len() {
+                cells.select_nth_unstable(count);
+            }
+            cells.iter().take(count).map(|cell| cell.id() as usize).collect()
         };
+        let task = |queries| {
+            panel.scores(kernel, queries).chunks(self.len()).map(best).collect::<Vec<_>>()
+        };
+        queries.par_chunks(TASK_ROWS * self.dim).flat_map_iter(task).collect()
+    }
+
+    fn ranking(&self) -> Measure {
+        if self.metric == Metric::L2 { Measure::L2 } else { Measure::Dot }
+    }
+
+    fn quick(&self, kernel: Kernel, query: &[f32], id: u32) -> Ranked {
+        let score = self.ranking().fast(kernel, query, self.centroid(id as usize));
         Ranked::new(id, score + self.bonus(id))
     }
 
     fn exact(&self, query: &[f32], id: u32) -> Ranked {
-        let measure = if self.metric == Metric::L2 { Measure::L2 } else { Measure::Dot };
-        Ranked::new(id, measure.fold(query, self.centroid(id as usize)) + self.bonus(id))
+        Ranked::new(id, self.ranking().fold(query, self.centroid(id as usize)) + self.bonus(id))
     }
 
     fn bonus(&self, id: u32) -> f32 {
         self.bonuses.get(id as usize).copied().unwrap_or(0.0)
     }
 
-    fn panel(&self) -> &Panel {
-        self.panel.get_or_init(|| Panel::new(&self.centroids, self.dim, placing(self.metric)))
-    }
-
-    fn sketch(&self, kernel: Kernel) -> Coarse {
-        let mut mean = vec![0.0; self.dim];
-        let share = (self.len() as f32).recip();
-        let mut longest = 0.0_f32;
-        for centroid in self.centroids.chunks(self.dim) {
-            mean.iter_mut().zip(centroid).for_each(|(m, x)| *m += x * share);
-            longest = longest.max(kernel.dot(centroid, centroid));
-        }
-        let mut centred = self.centroids.clone();
-        for centroid in centred.chunks_mut(self.dim) {
-            centroid.iter_mut().zip(&mean).for_each(|(x, m)| *x -= m);
-        }
-        // Among unit centroids, cosine ranks as distance does.
-        let biases = match self.metric {
-            Metric::Dot => self.bonuses.clone(),
-            _ => centred.chunks(self.dim).map(|y| -0.5 * kernel.dot(y, y)).collect(),
-        };
-        Coarse { mean, sketch: Sketch::new(kernel, &centred, biases), longest: longest.sqrt() }
+    fn sketch(&self, kernel: Kernel) -> &Sketch {
+        self.sketch.get_or_init(|| Sketch::new(kernel, &self.centroids, self.dim, placing(self.metric)))
     }
 }
 
 /// What decides a row's cell. Under dot it is distance, so that a cell's rows agree in length as
 /// well as direction; by product, every row would join one of the few longest centroids.
-pub fn placing(metric: Metric) -> Measure {
+fn placing(metric: Metric) -> Measure {
     if metric == Metric::Cosine { Measure::Dot } else { Measure::L2 }
 }

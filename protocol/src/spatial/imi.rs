@@ -56,7 +56,7 @@ impl Partition for Imi {
 
     fn keys(&self, kernel: Kernel, rows: &[f32]) -> Vec<u64> {
         let [high, low] = halves(self.dim, &prepared(self.metric, self.dim, rows));
-        let pairs = self.high.assign(kernel, &high).zip(self.low.assign(kernel, &low));
+        let pairs = self.high.assign(kernel, &high).into_iter().zip(self.low.assign(kernel, &low));
         pairs.map(|(high, low)| self.key(high, low)).collect()
     }
 

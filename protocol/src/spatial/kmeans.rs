@@ -1,13 +1,13 @@
 //! Deterministic k-means: one seed gives the same bits on any kernel and any number of threads.
 //!
-//! Threads and kernels only find nearest centroids, which a [`Panel`] does exactly. Every sum over
+//! Threads and kernels only find nearest centroids, which they do exactly. Every sum over
 //! rows is taken on one thread, in the order of the rows.
 
 use std::cmp::Reverse;
 
 use rayon::prelude::*;
 
-use super::codebook::placing;
+use super::codebook::Codebook;
 use crate::{
     Metric,
     kernel::{Kernel, Measure, Nearest, Panel, fold, normalize},
@@ -117,9 +117,12 @@ impl KMeans<'_> {
 
     /// The rows of each cell, in order.
     fn members(self, centroids: &[f32]) -> Vec<Vec<usize>> {
-        let mut members = vec![Vec::new(); centroids.len() / self.dim];
-        for (row, nearest) in self.nearest(centroids, placing(self.metric)).iter().enumerate() {
-            members[nearest.id as usize].push(row);
+        let codebook = Codebook::new(self.metric, self.dim, centroids.to_vec(), &[]);
+        let tasks = self.rows.par_chunks(TASK_ROWS * self.dim);
+        let cells: Vec<_> = tasks.map(|rows| codebook.assign(self.kernel, rows)).collect();
+        let mut members = vec![Vec::new(); codebook.len()];
+        for (row, cell) in cells.into_iter().flatten().enumerate() {
+            members[cell as usize].push(row);
         }
         members
     }

@@ -4,9 +4,7 @@
 //! is the heaviest path through the cells, where an edge weighs how often its ends are probed
 //! together. Taking the heaviest edges first comes close.
 
-use std::{borrow::Cow, cmp::Reverse};
-
-use rayon::prelude::*;
+use std::cmp::Reverse;
 
 use super::codebook::Codebook;
 use crate::kernel::Kernel;
@@ -18,14 +16,10 @@ const PROBES: usize = 24;
 const EDGES: usize = 24;
 
 /// The old id of each cell, in the new order. `queries` are prepared for [`Codebook::rank`].
-pub fn path(kernel: Kernel, codebook: &Codebook, queries: &[Cow<[f32]>]) -> Vec<usize> {
+pub fn path(kernel: Kernel, codebook: &Codebook, queries: &[f32]) -> Vec<usize> {
     let cells = codebook.len();
     let count = PROBES.min(cells / 4).max(2);
-    let probed = |query: &Cow<[f32]>| {
-        codebook.rank(kernel, query, count).iter().map(|cell| cell.id() as usize).collect()
-    };
-    let probes: Vec<Vec<usize>> = queries.par_iter().map(probed).collect();
-
+    let probes = codebook.best_of_all(kernel, queries, count);
     let mut paths = Paths::new(cells);
     for (_, a, b) in edges(cells, &probes) {
         paths.join(a, b);

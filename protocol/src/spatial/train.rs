@@ -122,7 +122,7 @@ impl Training<'_> {
         let codebook = Codebook::new(metric, dim, centroids.clone(), spreads);
         let queries = spread(rows, dim, QUERIES_A_CENTROID * radii.len());
         let queries: Vec<_> = queries.map(|row| prepared_query(metric, row)).collect();
-        let order = order::path(kernel, &codebook, &queries);
+        let order = order::path(kernel, &codebook, &queries.concat());
         Ok(Clusters {
             centroids: order
                 .iter()
