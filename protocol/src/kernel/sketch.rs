@@ -46,14 +46,20 @@ impl Sketch {
 
     /// Ranks centroids of any length by their dot product with a unit vector, plus a bonus each.
     pub fn with_bonuses(kernel: Kernel, centroids: &[f32], bonuses: &[f32]) -> Self {
-        let mut sketch = Self::build(kernel, centroids, centroids.len() / bonuses.len(), |_, _| 0.0);
+        let mut sketch =
+            Self::build(kernel, centroids, centroids.len() / bonuses.len(), |_, _| 0.0);
         sketch.biases[..bonuses.len()].copy_from_slice(bonuses);
         sketch.origin.fill(0.0);
         sketch.magnitude = sketch.magnitude.sqrt();
         sketch
     }
 
-    fn build(kernel: Kernel, centroids: &[f32], dim: usize, bias: impl Fn(&[f32], &[f32]) -> f32) -> Self {
+    fn build(
+        kernel: Kernel,
+        centroids: &[f32],
+        dim: usize,
+        bias: impl Fn(&[f32], &[f32]) -> f32,
+    ) -> Self {
         let count = centroids.len() / dim;
         let (mut origin, share) = (vec![0.0; dim], (count as f32).recip());
         for centroid in centroids.chunks(dim) {
@@ -109,8 +115,16 @@ impl Sketch {
 
     /// Writes the scores of the sixteen centroids from `first`.
     #[inline(always)]
-    fn score<S: Simd>(&self, simd: S, first: usize, dots: &[f32; QUAD_LANES], scale: f32, scores: &mut [f32]) {
-        let [scales, biases] = [&self.scales[first..][..QUAD_LANES], &self.biases[first..][..QUAD_LANES]];
+    fn score<S: Simd>(
+        &self,
+        simd: S,
+        first: usize,
+        dots: &[f32; QUAD_LANES],
+        scale: f32,
+        scores: &mut [f32],
+    ) {
+        let [scales, biases] =
+            [&self.scales[first..][..QUAD_LANES], &self.biases[first..][..QUAD_LANES]];
         let scores = &mut scores[first..][..QUAD_LANES];
         for register in 0..QUAD_LANES / S::LANES {
             let at = register * S::LANES;
@@ -182,7 +196,9 @@ impl Job for Round<'_> {
         }
         let scale = (f32::from_bits(largest) / 127.0).max(f32::MIN_POSITIVE);
         let (inverse, mut total) = (scale.recip(), 0_i32);
-        for ((byte, restored), x) in quads.as_flattened_mut().iter_mut().zip(&mut *restored).zip(&*centred) {
+        for ((byte, restored), x) in
+            quads.as_flattened_mut().iter_mut().zip(&mut *restored).zip(&*centred)
+        {
             let shifted = x * inverse + ROUNDER;
             *byte = (shifted.to_bits() as i8).max(-127);
             *restored = (shifted - ROUNDER) * scale;
@@ -223,7 +239,12 @@ impl<F: FnMut(&[f32], &[u32])> Job for Contenders<'_, F> {
             }
             for ((row, x), scores) in rows.chunks(dim).zip(&tile).zip(&scores) {
                 let (bytes, floats) = sketch.worst_errors(x);
-                sketch.keep(simd, scores, greatest(simd, scores) - 2.0 * (bytes + floats), &mut ids);
+                sketch.keep(
+                    simd,
+                    scores,
+                    greatest(simd, scores) - 2.0 * (bytes + floats),
+                    &mut ids,
+                );
                 each(row, &ids);
             }
         }
@@ -246,7 +267,13 @@ impl Job for Shortlist<'_> {
         Round { vector: query, origin: &sketch.origin, into: &mut x }.run(simd);
         let mut scores = vec![0.0; sketch.scales.len()];
         for (first, lines) in sketch.blocks() {
-            sketch.score(simd, first, &simd.quad_dots(lines, (&x.quads, x.total)), x.scale, &mut scores);
+            sketch.score(
+                simd,
+                first,
+                &simd.quad_dots(lines, (&x.quads, x.total)),
+                x.scale,
+                &mut scores,
+            );
         }
         // Errors that are not aligned add up to the worst over the root of the dimension.
         let (bytes, floats) = sketch.worst_errors(&x);

@@ -92,12 +92,15 @@ fn a_tie_goes_to_the_first_centroid() {
 fn a_shortlist_is_short_and_holds_the_best() {
     let rng = &mut Rng::derive("sketch", 0);
     for (dim, count) in [(4, 1), (13, 5), (128, 24), (131, 80)] {
-        let (centroids, bonuses, query) = (floats(rng, 1001 * dim), floats(rng, 1001), floats(rng, dim));
-        let score = |id: &u32| fold::dot(&query, &centroids[*id as usize * dim..]) + bonuses[*id as usize];
+        let (centroids, bonuses, query) =
+            (floats(rng, 1001 * dim), floats(rng, 1001), floats(rng, dim));
+        let score =
+            |id: &u32| fold::dot(&query, &centroids[*id as usize * dim..]) + bonuses[*id as usize];
         let mut best: Vec<u32> = (0..1001).collect();
         best.sort_by(|a, b| score(b).total_cmp(&score(a)));
         for kernel in Kernel::available() {
-            let ids = Sketch::with_bonuses(kernel, &centroids, &bonuses).shortlist(kernel, &query, count);
+            let ids =
+                Sketch::with_bonuses(kernel, &centroids, &bonuses).shortlist(kernel, &query, count);
             assert!(best[..count].iter().all(|id| ids.contains(id)), "{kernel} {dim}");
             assert!(ids.len() <= 2 * count + 8, "{kernel} {dim}: {}", ids.len());
         }
@@ -108,16 +111,22 @@ fn a_shortlist_is_short_and_holds_the_best() {
 fn the_winner_of_the_fold_is_always_a_contender() {
     let rng = &mut Rng::derive("contenders", 0);
     for (dim, scale, offset) in [(37, 1.0, 0.0), (64, 1.0, 1e4), (9, 1e-24, 0.0), (20, 1e19, 0.0)] {
-        let mut draw = |count| floats(rng, count * dim).iter().map(|x| x * scale + offset).collect();
+        let mut draw =
+            |count| floats(rng, count * dim).iter().map(|x| x * scale + offset).collect();
         let (centroids, mut rows): (Vec<f32>, Vec<f32>) = (draw(70), draw(30));
         rows.extend(centroids.iter().zip(&centroids[dim..]).map(|(a, b)| (a + b) / 2.0));
-        for (kernel, measure) in Kernel::available().flat_map(|it| [(it, Measure::Dot), (it, Measure::L2)]) {
+        for (kernel, measure) in
+            Kernel::available().flat_map(|it| [(it, Measure::Dot), (it, Measure::L2)])
+        {
             let winners = Panel::new(&centroids, dim, measure).nearest(kernel, &rows);
             let mut lists = Vec::new();
             let sketch = Sketch::new(kernel, &centroids, dim, measure);
             sketch.contenders(kernel, &rows, |_, ids| lists.push(ids.to_vec()));
             assert_eq!(lists.len(), winners.len());
-            assert!(lists.iter().zip(winners).all(|(ids, it)| ids.contains(&it.id)), "{kernel} {dim}");
+            assert!(
+                lists.iter().zip(winners).all(|(ids, it)| ids.contains(&it.id)),
+                "{kernel} {dim}"
+            );
             assert!(dim != 37 || lists.concat().len() < 3 * lists.len(), "{kernel}");
         }
     }
@@ -125,11 +134,13 @@ fn the_winner_of_the_fold_is_always_a_contender() {
 
 #[test]
 fn the_largest_bytes_do_not_saturate() {
-    let centroids: Vec<f32> = (0..64).flat_map(|id| [if id == 9 { -1.0 } else { 1.0 }; 256]).collect();
+    let centroids: Vec<f32> =
+        (0..64).flat_map(|id| [if id == 9 { -1.0 } else { 1.0 }; 256]).collect();
     // Only the full difference of 512 makes up for this.
     let bonuses: Vec<f32> = (0..64).map(|id| if id == 9 { -511.0 } else { 0.0 }).collect();
     for kernel in Kernel::available() {
-        let ids = Sketch::with_bonuses(kernel, &centroids, &bonuses).shortlist(kernel, &[-1.0; 256], 1);
+        let ids =
+            Sketch::with_bonuses(kernel, &centroids, &bonuses).shortlist(kernel, &[-1.0; 256], 1);
         assert_eq!(ids, [9], "{kernel}");
     }
 }

@@ -84,7 +84,7 @@ impl Simd for Avx2 {
                 }
             }
             let sums = [_mm256_cvtepi32_ps(sums[0]), _mm256_cvtepi32_ps(sums[1])];
- transmute::<[__m256; 2], [f32; QUAD_LANES]>(sums)
+            transmute::<[__m256; 2], [f32; QUAD_LANES]>(sums)
         }
     }
 }

@@ -60,8 +60,13 @@ impl Codebook {
     pub fn new(metric: Metric, dim: usize, mut centroids: Vec<f32>, radii: &[f32]) -> Self {
         let mut longest = 1.0;
         match metric {
-            Metric::Cosine => centroids.chunks_mut(dim).for_each(|centroid| _ = normalize(centroid)),
-            Metric::Dot => longest = centroids.chunks(dim).map(|it| fold::dot(it, it).sqrt()).fold(0.0, f32::max),
+            Metric::Cosine => {
+                centroids.chunks_mut(dim).for_each(|centroid| _ = normalize(centroid))
+            }
+            Metric::Dot => {
+                longest =
+                    centroids.chunks(dim).map(|it| fold::dot(it, it).sqrt()).fold(0.0, f32::max)
+            }
             Metric::L2 => {}
         }
         let bonuses = radii.iter().map(|radius| radius * (REACH / (dim as f32).sqrt())).collect();
@@ -86,7 +91,11 @@ impl Codebook {
         }
         let (mut cells, mut scores) = (Vec::with_capacity(rows.len() / self.dim), Vec::new());
         self.sketch(kernel).contenders(kernel, rows, |row, ids| {
-            cells.push(if let [only] = *ids { only } else { self.settle(kernel, row, ids, &mut scores) });
+            cells.push(if let [only] = *ids {
+                only
+            } else {
+                self.settle(kernel, row, ids, &mut scores)
+            });
         });
         cells
     }
@@ -113,7 +122,9 @@ impl Codebook {
     /// The order is that of the folded scores, though the scores given may differ in their last bits.
     pub fn rank(&self, kernel: Kernel, query: &[f32], count: usize) -> Vec<Ranked> {
         let sketch = match self.metric {
-            Metric::Dot => self.query_sketch.get_or_init(|| Sketch::with_bonuses(kernel, &self.centroids, &self.bonuses)),
+            Metric::Dot => self
+                .query_sketch
+                .get_or_init(|| Sketch::with_bonuses(kernel, &self.centroids, &self.bonuses)),
             _ => self.sketch(kernel),
         };
         let ids = sketch.shortlist(kernel, query, count);
@@ -185,7 +196,8 @@ impl Codebook {
     }
 
     fn sketch(&self, kernel: Kernel) -> &Sketch {
-        self.sketch.get_or_init(|| Sketch::new(kernel, &self.centroids, self.dim, placing(self.metric)))
+        self.sketch
+            .get_or_init(|| Sketch::new(kernel, &self.centroids, self.dim, placing(self.metric)))
     }
 }
 

@@ -73,7 +73,8 @@ impl Partition for Ivf {
     fn keys(&self, kernel: Kernel, rows: &[f32]) -> Vec<u64> {
         self.codebook
             .assign(kernel, &prepared(self.metric, self.dim, rows))
-            .into_iter().map(u64::from)
+            .into_iter()
+            .map(u64::from)
             .collect()
     }
 

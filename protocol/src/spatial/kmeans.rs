@@ -3,8 +3,6 @@
 //! Threads and kernels only find nearest centroids, which they do exactly. Every sum over
 //! rows is taken on one thread, in the order of the rows.
 
-use std::cmp::Reverse;
-
 use rayon::prelude::*;
 
 use super::codebook::Codebook;
@@ -14,10 +12,32 @@ use crate::{
     seeded::Rng,
 };
 
-const ITERATIONS: usize = 12;
+/// The most rows for each centroid that any stage uses.
+pub const ROWS_A_CENTROID: usize = 384;
 
-/// The last iterations move no centroid by force, so that the cells can settle.
-const SETTLING: usize = 3;
+/// Rows for each centroid that seeds are drawn from. Among few rows there are few outliers, which
+/// k-means++ would otherwise favour.
+const SEEDING_ROWS: usize = 8;
+
+/// The rows that a stage may use however few the centroids, since they cost next to nothing.
+pub const LEAST_ROWS: usize = 8192;
+
+/// Some of Lloyd's iterations.
+struct Stage {
+    iterations: usize,
+    rows_a_centroid: usize,
+    /// How far a centroid moves, as a multiple of the way to its rows' mean. Its rows will follow
+    /// it, so overshooting saves iterations.
+    stride: f32,
+    rebalances: bool,
+}
+
+/// Rough moves on few rows, then fine ones on many.
+const STAGES: [Stage; 3] = [
+    Stage { iterations: 9, rows_a_centroid: 48, stride: 1.5, rebalances: true },
+    Stage { iterations: 4, rows_a_centroid: 192, stride: 1.8, rebalances: false },
+    Stage { iterations: 2, rows_a_centroid: ROWS_A_CENTROID, stride: 1.8, rebalances: false },
+];
 
 /// The most seeds drawn between two passes over the rows.
 const SEEDS_A_PASS: usize = 32;
@@ -25,7 +45,7 @@ const SEEDS_A_PASS: usize = 32;
 /// Rows in one task of the thread pool.
 pub const TASK_ROWS: usize = 480;
 
-/// Rows to cluster. Under cosine they are normalised.
+/// Rows to cluster, in a random order. Under cosine they are normalised.
 #[derive(Clone, Copy)]
 pub struct KMeans<'a> {
     pub kernel: Kernel,
@@ -43,21 +63,27 @@ pub struct Clusters {
 impl KMeans<'_> {
     /// Finds `k` centroids, or one for each distinct row if there are fewer.
     pub fn run(self, k: usize, rng: &mut Rng) -> Clusters {
-        let mut centroids = self.seed(k, rng);
-        let mut members = Vec::new();
-        for iteration in 0..ITERATIONS {
-            let before = std::mem::replace(&mut members, self.members(&centroids));
-            if before == members {
-                break;
-            }
-            self.average(&mut centroids, &members);
-            if iteration + SETTLING < ITERATIONS {
-                self.rebalance(&mut centroids, &members, rng);
+        let mut centroids = self.first(k * SEEDING_ROWS).seed(k, rng);
+        if centroids.len() < k * self.dim {
+            centroids = self.seed(k, rng);
+        }
+        for stage in STAGES {
+            let part = self.first(LEAST_ROWS.max(k * stage.rows_a_centroid));
+            for _ in 0..stage.iterations {
+                let members = part.members(&centroids);
+                part.advance(&mut centroids, &members, stage.stride);
+                if stage.rebalances {
+                    part.rebalance(&mut centroids, &members, rng);
+                }
             }
         }
-        let cells = centroids.par_chunks(self.dim).zip(&members);
-        let radii = cells.map(|(centroid, rows)| self.radius(centroid, rows)).collect();
-        Clusters { centroids, radii }
+        let members = self.members(&centroids);
+        self.advance(&mut centroids, &members, 1.0);
+        Clusters { radii: self.radii(&centroids, &members), centroids }
+    }
+
+    fn first(self, rows: usize) -> Self {
+        Self { rows: &self.rows[..rows.min(self.len()) * self.dim], ..self }
     }
 
     fn len(self) -> usize {
@@ -68,8 +94,8 @@ impl KMeans<'_> {
         &self.rows[row * self.dim..][..self.dim]
     }
 
-    fn nearest(self, centroids: &[f32], measure: Measure) -> Vec<Nearest> {
-        let panel = Panel::new(centroids, self.dim, measure);
+    fn nearest(self, seeds: &[f32]) -> Vec<Nearest> {
+        let panel = Panel::new(seeds, self.dim, Measure::L2);
         let tasks = self.rows.par_chunks(TASK_ROWS * self.dim);
         tasks.map(|rows| panel.nearest(self.kernel, rows)).collect::<Vec<_>>().concat()
     }
@@ -83,7 +109,7 @@ impl KMeans<'_> {
         let mut distances = vec![f32::MAX; self.len()];
         let mut measured = 0;
         while seeds.len() < k * self.dim {
-            let nearest = self.nearest(&seeds[measured..], Measure::L2);
+            let nearest = self.nearest(&seeds[measured..]);
             measured = seeds.len();
             let mut total = 0.0;
             let running = distances.iter_mut().zip(nearest).map(|(distance, nearest)| {
@@ -127,16 +153,26 @@ impl KMeans<'_> {
         members
     }
 
-    fn average(self, centroids: &mut [f32], members: &[Vec<usize>]) {
-        centroids.par_chunks_mut(self.dim).zip(members).for_each(|(centroid, rows)| {
-            if rows.is_empty() {
-                return;
-            }
-            let mut sums = vec![0.0; self.dim];
+    /// Moves each centroid towards the mean of its rows.
+    fn advance(self, centroids: &mut [f32], members: &[Vec<usize>], stride: f32) {
+        let cells = centroids.par_chunks_mut(self.dim).zip(members);
+        cells.filter(|(_, rows)| !rows.is_empty()).for_each(|(centroid, rows)| {
+            // Offsets from the centroid are small, so `f32` sums them well.
+            let mut mean = vec![0.0; self.dim];
             for &row in rows {
-                sums.iter_mut().zip(self.row(row)).for_each(|(sum, &x)| *sum += f64::from(x));
+                let offsets = self.row(row).iter().zip(&*centroid).map(|(x, c)| x - c);
+                mean.iter_mut().zip(offsets).for_each(|(sum, offset)| *sum += offset);
             }
-            self.place(centroid, sums.iter().map(|sum| (sum / rows.len() as f64) as f32).collect());
+            mean.iter_mut()
+                .zip(&*centroid)
+                .for_each(|(sum, c)| *sum = c + *sum / rows.len() as f32);
+            if self.metric == Metric::Cosine {
+                normalize(&mut mean);
+            }
+            self.place(
+                centroid,
+                mean.iter().zip(&*centroid).map(|(m, c)| c + stride * (m - c)).collect(),
+            );
         });
     }
 
@@ -148,16 +184,20 @@ impl KMeans<'_> {
         }
     }
 
-    /// Spends the centroids of nearly empty cells on halving the heaviest, which cost a query most.
+    /// Spends the centroids of the lightest cells on halving the heaviest, which cost a query most.
     fn rebalance(self, centroids: &mut [f32], members: &[Vec<usize>], rng: &mut Rng) {
-        let mean = self.len() / members.len();
+        let loads = self.loads(centroids, members);
+        let mean = loads.iter().sum::<f32>() / loads.len() as f32;
         // Under dot, a few long rows win most queries and deserve their own cells.
-        let starved = if self.metric == Metric::Dot { 0 } else { mean / 4 };
+        let starved = if self.metric == Metric::Dot { 0.0 } else { mean / 1.5 };
         let mut cells: Vec<usize> = (0..members.len()).collect();
-        cells.sort_by_key(|&cell| Reverse(members[cell].len()));
-        let heavy = cells.iter().take_while(|&&cell| members[cell].len() > 2 * mean);
-        let light = cells.iter().rev().take_while(|&&cell| members[cell].len() <= starved);
-        for (&heavy, &light) in heavy.zip(light) {
+        cells.sort_by(|&a, &b| loads[b].total_cmp(&loads[a]));
+        let heavy = cells.iter().take_while(|&&cell| loads[cell] > mean * 1.75);
+        let light = cells.iter().rev().take_while(|&&cell| loads[cell] <= starved);
+        // Identical rows cannot be halved, and would take a centroid at every turn.
+        let heavy = heavy
+            .filter(|&&cell| members[cell].windows(2).any(|it| self.row(it[0]) != self.row(it[1])));
+        for (&heavy, &light) in heavy.zip(light).take(members.len().div_ceil(16)) {
             let centre = centroids[heavy * self.dim..][..self.dim].to_vec();
             let row = self.row(members[heavy][rng.below(members[heavy].len() as u64) as usize]);
             for (cell, step) in [(heavy, -1.0 / 16.0), (light, 1.0 / 16.0)] {
@@ -167,9 +207,28 @@ impl KMeans<'_> {
         }
     }
 
-    fn radius(self, centroid: &[f32], rows: &[usize]) -> f32 {
-        let squares: f64 =
-            rows.iter().map(|&row| f64::from(fold::l2(self.row(row), centroid))).sum();
-        ((squares / rows.len().max(1) as f64).sqrt() as f32).clamp(0.0, f32::MAX)
+    /// Each cell's rows, weighted by how tight it is.
+    ///
+    /// Where rows are diffuse, a query's neighbours scatter over many cells, so larger cells save
+    /// misses. Where they are tight, small cells lose nothing.
+    fn loads(self, centroids: &[f32], members: &[Vec<usize>]) -> Vec<f32> {
+        let radii = self.radii(centroids, members);
+        let typical = radii.iter().sum::<f32>() / radii.len() as f32;
+        let load = |(rows, radius): (&Vec<usize>, f32)| {
+            let tightness = (typical / radius.max(f32::MIN_POSITIVE)).clamp(0.8, 2.0);
+            rows.len() as f32 * tightness * tightness * tightness
+        };
+        members.iter().zip(radii).map(load).collect()
+    }
+
+    /// Estimated from each cell's first few rows.
+    fn radii(self, centroids: &[f32], members: &[Vec<usize>]) -> Vec<f32> {
+        let radius = |(centroid, rows): (&[f32], &Vec<usize>)| {
+            let rows = &rows[..rows.len().min(24)];
+            let squares = rows.iter().map(|&row| f64::from(fold::l2(self.row(row), centroid)));
+            let mean = squares.fold(0.0, |sum, square| sum + square) / rows.len().max(1) as f64;
+            (mean.sqrt() as f32).min(f32::MAX)
+        };
+        centroids.par_chunks(self.dim).zip(members).map(radius).collect()
     }
 }

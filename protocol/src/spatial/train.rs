@@ -1,25 +1,23 @@
 //! Makes an index from a sample of rows.
 
-use std::borrow::Cow;
+use rayon::prelude::*;
 
 use super::{
     Kind, MAX_BITS, MAX_DIM, Object, Params, SpatialIndex,
     codebook::Codebook,
     imi, ivf,
     key::bits_for,
-    kmeans::{Clusters, KMeans},
+    kmeans::{Clusters, KMeans, LEAST_ROWS, ROWS_A_CENTROID},
     lsh,
     object::all_finite,
     order,
     registry::{self, prepared, prepared_query},
 };
-use crate::{Error, Metric, Result, kernel::Kernel, seeded::Rng};
-
-/// Sample rows for each centroid. More move the centroids little.
-const ROWS_A_CENTROID: usize = 96;
-
-/// The rows that are used however few the centroids, since they cost next to nothing.
-const LEAST_ROWS: usize = 16_384;
+use crate::{
+    Error, Metric, Result,
+    kernel::{Kernel, normalize},
+    seeded::Rng,
+};
 
 /// Sample rows for each centroid that stand in for queries when cells are numbered.
 const QUERIES_A_CENTROID: usize = 16;
@@ -55,7 +53,7 @@ pub fn train(
         .run(&kind.algorithm(metric))
 }
 
-/// The most rows that training uses. Of a larger sample it takes rows at even intervals.
+/// The most rows that training uses. Of a larger sample it takes rows at random.
 pub fn sample_size(kind: Kind, cells: u64) -> usize {
     let centroids = match kind {
         Kind::Lsh => 0,
@@ -92,14 +90,18 @@ impl Training<'_> {
         Err(refusal(why))
     }
 
-    /// At most `limit` rows, as the built-in algorithms place them.
-    pub(super) fn rows(&self, limit: usize) -> Cow<'_, [f32]> {
-        if self.sample.len() / self.dim <= limit {
-            return prepared(self.metric, self.dim, self.sample);
-        }
-        let rows =
-            spread(self.sample, self.dim, limit).map(|row| prepared(self.metric, self.dim, row));
-        rows.collect::<Vec<_>>().concat().into()
+    /// At most `limit` rows in a random order, as the built-in algorithms place them.
+    pub(super) fn rows(&self, limit: usize) -> Vec<f32> {
+        let mut chosen: Vec<_> = self.sample.chunks(self.dim).collect();
+        Rng::derive("hashlake sample", self.seed).shuffle(&mut chosen);
+        let mut rows = vec![0.0; limit.min(chosen.len()) * self.dim];
+        rows.par_chunks_mut(self.dim).zip(chosen).for_each(|(row, chosen)| {
+            row.copy_from_slice(chosen);
+            if self.metric == Metric::Cosine {
+                normalize(row);
+            }
+        });
+        rows
     }
 
     /// Clusters `rows`, which may be halves of vectors, and numbers near cells consecutively.
@@ -120,7 +122,7 @@ impl Training<'_> {
 
         let spreads = if metric == Metric::Dot { &radii[..] } else { &[] };
         let codebook = Codebook::new(metric, dim, centroids.clone(), spreads);
-        let queries = spread(rows, dim, QUERIES_A_CENTROID * radii.len());
+        let queries = rows.chunks(dim).take(QUERIES_A_CENTROID * radii.len());
         let queries: Vec<_> = queries.map(|row| prepared_query(metric, row)).collect();
         let order = order::path(kernel, &codebook, &queries.concat());
         Ok(Clusters {
@@ -174,13 +176,6 @@ pub fn imi(training: &Training) -> Result<(u32, Params)> {
 /// The side of the smallest square that holds `cells`.
 fn side(cells: u64) -> u64 {
     cells.saturating_sub(1).isqrt() + 1
-}
-
-/// At most `limit` rows, at even intervals.
-fn spread(rows: &[f32], dim: usize, limit: usize) -> impl Iterator<Item = &[f32]> {
-    let all = rows.len() / dim;
-    let taken = limit.min(all);
-    (0..taken).map(move |i| &rows[i * all / taken * dim..][..dim])
 }
 
 fn refusal(why: impl std::fmt::Display) -> Error {

@@ -10,12 +10,12 @@ use crate::data::{METRICS, clustered, recall, uniform, unit};
 
 #[test]
 fn one_seed_gives_the_same_bytes_on_any_threads_and_kernel() {
-    let sample = clustered(0, 1500, 14);
+    let sample = clustered(0, 700, 18);
     for (kind, metric) in
         Kind::ALL.into_iter().flat_map(|kind| METRICS.map(|metric| (kind, metric)))
     {
         let bytes = |threads, kernel, seed| {
-            let training = Training { metric, dim: 14, sample: &sample, cells: 40, seed, kernel };
+            let training = Training { metric, dim: 18, sample: &sample, cells: 70, seed, kernel };
             let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
             pool.install(|| training.run(&kind.algorithm(metric)).unwrap().encode())
         };
@@ -45,10 +45,12 @@ fn dot_keeps_its_recall_when_lengths_span_a_hundredfold() {
     let lengths = uniform(2, 6000).into_iter().map(|x| 10_f32.powf(x));
     let scaled = |(row, length): (&[f32], f32)| unit(row).into_iter().map(move |x| x * length);
     let rows: Vec<f32> = directions.chunks(16).zip(lengths).flat_map(scaled).collect();
-    let [cosine, dot] = [Metric::Cosine, Metric::Dot].map(|metric| {
-        recall(&train(Kind::Ivf, metric, 16, &rows, 80, 0).unwrap(), &rows, &queries, 10)
-    });
-    assert!(dot.0 >= cosine.0.max(0.95) - 0.01 && dot.1 <= cosine.1, "{dot:?} against {cosine:?}");
+    let measure = |metric, count| {
+        recall(&train(Kind::Ivf, metric, 16, &rows, 80, 0).unwrap(), &rows, &queries, count)
+    };
+    // The cells of long rows are small, so more probes read fewer rows.
+    let (cosine, dot) = (measure(Metric::Cosine, 10), measure(Metric::Dot, 20));
+    assert!(dot.0 >= cosine.0.max(0.95) && dot.1 <= cosine.1, "{dot:?} against {cosine:?}");
 }
 
 #[test]
