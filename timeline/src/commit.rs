@@ -6,8 +6,8 @@ use hashlake_protocol::head::{DEFAULT_BRANCH, Landing};
 use hashlake_protocol::manifest::{CommitId, Nonce};
 use hashlake_protocol::pack::Stored;
 
+use crate::combiner::Landed;
 use crate::draft::Refusal;
-use crate::driver::Landed;
 use crate::queue::{HOLDS, Note};
 use crate::ticket::{Action, Proposal, Ticket};
 use crate::uploads::Ledger;

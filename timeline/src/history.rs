@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use futures::future::try_join_all;
 use hashlake_protocol::head::DEFAULT_BRANCH;
-use hashlake_protocol::manifest::Link;
+use hashlake_protocol::manifest::{CommitId, Link};
 
 use crate::revision::{Spelling, format_time, parse_number, parse_time};
 use crate::{Commit, Error, Result, Revision, Snapshot, Timeline, View};
@@ -50,6 +50,44 @@ impl Timeline {
     pub fn log(&self, from: &View) -> Log {
         let walk = Walk::new(self, &from.snapshot);
         Log { walk, next: Some(Next::Loaded(from.clone())), after: 0 }
+    }
+
+    /// The commit `from` as `branch` now has it, and then some of those that followed, in order.
+    /// There is at least one of them, unless the result is empty because `from` is the tip.
+    pub async fn successors(&self, snapshot: &Snapshot, branch: &str, from: CommitId) -> Result<Vec<View>> {
+        let tip = snapshot.branch(branch).ok_or_else(|| Error::no_branch(branch))?;
+        if tip.number == from.number() {
+            return Ok(Vec::new());
+        }
+        let mut span = *READ_AHEAD.end();
+        let last = loop {
+            let limit = from.number().saturating_add(span);
+            match self.search(snapshot, tip, |link| link.number > limit).await? {
+                Some(last) if last.id == from => span *= 2,
+                last => break last,
+            }
+        };
+        let mut commits = Vec::new();
+        if let Some(last) = last {
+            let mut log = self.log(&last).after(from.number());
+            while let Some(commit) = log.next().await? {
+                commits.push(commit);
+            }
+        }
+        let floor = snapshot.bounds().floor;
+        let first = commits.last().filter(|first| first.id.number() > floor);
+        match first.and_then(|first| first.parent().filter(|it| it.number == from.number()).zip(Some(first))) {
+            Some((link, first)) => {
+                let child = first.id.number();
+                commits.push(View::of_parent(snapshot, self.load(snapshot, *link).await?, child));
+                commits.reverse();
+                Ok(commits)
+            }
+            None if from.number() < floor => {
+                Err(Error::Expired(format!("the commits that followed {from} have been collected")))
+            }
+            None => Err(Error::NotFound(format!("the branch {branch:?} has no commit {from}"))),
+        }
     }
 
     /// The latest commit that two branches both descend from.

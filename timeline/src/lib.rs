@@ -8,6 +8,7 @@
 
 mod change;
 mod collect;
+mod combiner;
 mod commit;
 mod draft;
 mod driver;

@@ -11,7 +11,7 @@ use hashlake_protocol::head::{HEAD, Head};
 use hashlake_protocol::manifest::{Link, Manifest};
 use hashlake_protocol::pack::{Bundle, Stored};
 
-use crate::driver::Combiner;
+use crate::combiner::Combiner;
 use crate::{Commit, Env, Error, Result, Snapshot};
 
 /// How often bytes that fail their hash are read before the object counts as damaged.

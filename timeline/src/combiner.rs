@@ -1,0 +1,159 @@
+//! Brings the concurrent commits of one process together.
+//!
+//! Nothing is spawned. Whichever caller holds the driver takes one step for all that wait, and the
+//! driver is sound at every `await`, so any caller may be dropped at any time.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures::future::try_join_all;
+use hashlake_protocol::cbor;
+use hashlake_protocol::head::{DEFAULT_BRANCH, Keyed, Landing};
+use hashlake_protocol::manifest::Nonce;
+use hashlake_protocol::pack::Stored;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use crate::draft::{Context, Refusal};
+use crate::driver::Driver;
+use crate::queue::{Note, WAITING};
+use crate::readback::Exposure;
+use crate::ticket::{Action, Ticket};
+use crate::timeline::lock;
+use crate::{Error, Result, Snapshot, Timeline};
+
+/// A ticket is given up once it has waited this long and through this many steps. A process that
+/// was frozen has only done the first.
+const PATIENCE: (Duration, u32) = (Duration::from_secs(120), 100);
+/// A head older than this, in microseconds, has no writers waiting on it.
+const QUIET_AFTER: i64 = 10_000_000;
+
+/// A ticket that is in the head.
+pub(crate) struct Landed {
+    pub nonce: Nonce,
+    pub landing: Landing,
+    pub snapshot: Snapshot,
+    /// Whether this process made the swap, and this was the last of its tickets in it.
+    pub swapped: bool,
+}
+
+type Outcome = Result<Landed, Refusal>;
+
+/// What the callers of one timeline share.
+#[derive(Default)]
+pub(crate) struct Combiner {
+    arrivals: Mutex<Vec<Waiter>>,
+    driver: tokio::sync::Mutex<Driver>,
+    /// A listing of the queue that was made beside an upload, for the next step to use.
+    pub foreseen: Mutex<Option<Vec<Note>>>,
+    older_keys: Mutex<Option<(Stored, Arc<Vec<Keyed>>)>>,
+}
+
+pub(crate) struct Waiter {
+    pub ticket: Ticket,
+    pub exposure: Exposure,
+    /// The head as it was read before the caller came may be too old to justify a refusal.
+    pub head_is_fresh: bool,
+    arrived: Instant,
+    pub steps: u32,
+    pub reply: oneshot::Sender<Outcome>,
+}
+
+impl Timeline {
+    /// Lands an action at most once in the store `store`, or says why not.
+    pub(crate) async fn submit(&self, store: Nonce, action: Action) -> Outcome {
+        let combiner = &self.shared.combiner;
+        let (reply, mut outcome) = oneshot::channel();
+        lock(&combiner.arrivals).push(Waiter {
+            ticket: Ticket::new(store, self.env().nonce(), 0, action),
+            exposure: Exposure::default(),
+            head_is_fresh: false,
+            arrived: Instant::now(),
+            steps: 0,
+            reply,
+        });
+        loop {
+            let mut driver = tokio::select! {
+                biased;
+                outcome = &mut outcome => {
+                    let lost = || Error::OutcomeUnknown("another commit of this process failed".into());
+                    return outcome.unwrap_or_else(|_| Err(lost().into()));
+                }
+                driver = combiner.driver.lock() => driver,
+            };
+            driver.waiters.append(&mut lock(&combiner.arrivals));
+            driver.waiters.retain(|waiter| !waiter.reply.is_closed());
+            match Box::pin(driver.step(self)).await {
+                Ok(()) => {}
+                // A manifest went between two reads, so the head has moved on.
+                Err(Error::Expired(_)) => driver.behind = true,
+                Err(error) => driver.give_up(&error, |_| true),
+            }
+            driver.give_up(&Error::Busy(PATIENCE.0.as_secs()), |waiter| {
+                waiter.arrived.elapsed() > PATIENCE.0 && waiter.steps > PATIENCE.1
+            });
+        }
+    }
+
+    /// Does what a swap of this snapshot needs done first, so that it can share a round trip with
+    /// the caller's uploads. Whatever fails here is tried again by the swap.
+    pub(crate) async fn get_ready(&self, snapshot: &Snapshot, branch: &str) {
+        let archived = async {
+            if branch == DEFAULT_BRANCH {
+                let _ = self.archive(snapshot.tip()).await;
+            }
+        };
+        // A writer that never loses would otherwise never learn that others wait.
+        let listed = async {
+            let quiet = self.env().now().saturating_sub(snapshot.head().time) > QUIET_AFTER;
+            if quiet { Vec::new() } else { self.notes(WAITING).await }
+        };
+        let ((), notes) = tokio::join!(archived, listed);
+        *lock(&self.shared.combiner.foreseen) = Some(notes);
+    }
+
+    pub(crate) async fn context(
+        &self,
+        snapshot: &Snapshot,
+        tickets: &[&Ticket],
+    ) -> Result<Context> {
+        let proposals = || tickets.iter().filter_map(|ticket| ticket.proposal());
+        let wanted = snapshot.head().branches.iter();
+        let wanted = wanted.filter(|(name, _)| proposals().any(|it| it.branch == **name));
+        let mut tips = Vec::new();
+        for (name, branch) in wanted {
+            tips.push(async { Ok((name.clone(), self.load(snapshot, branch.tip).await?)) });
+        }
+        let older = snapshot.head().keys.older.filter(|_| proposals().any(|it| it.key.is_some()));
+        let (tips, older_keys) = tokio::try_join!(try_join_all(tips), self.keys(snapshot, older))?;
+        Ok(Context { tips: tips.into_iter().collect(), older_keys })
+    }
+
+    async fn keys(&self, snapshot: &Snapshot, stored: Option<Stored>) -> Result<Arc<Vec<Keyed>>> {
+        let Some(stored) = stored else { return Ok(Arc::default()) };
+        let cache = &self.shared.combiner.older_keys;
+        if let Some((_, keys)) = lock(cache).as_ref().filter(|(known, _)| *known == stored) {
+            return Ok(keys.clone());
+        }
+        let key = stored.key();
+        let bytes =
+            self.unless_expired(snapshot, self.read_object(&key, stored.address).await).await?;
+        let keys = cbor::decode("list of keys", &bytes).map_err(Error::unreadable(&key))?;
+        Ok(lock(cache).insert((stored, keys)).1.clone())
+    }
+}
+
+impl Waiter {
+    /// Reports a failure only if the ticket can never land.
+    pub fn fail(self, error: &Error) {
+        let error = match error {
+            Error::OutcomeUnknown(_) => error.clone(),
+            _ if self.exposure.is_none() => error.clone(),
+            Error::Busy(seconds) => {
+                Error::OutcomeUnknown(format!("no answer in {seconds} seconds"))
+            }
+            _ => Error::OutcomeUnknown(error.to_string()),
+        };
+        let _ = self.reply.send(Err(error.into()));
+    }
+}
