@@ -54,7 +54,12 @@ impl Timeline {
 
     /// The commit `from` as `branch` now has it, and then some of those that followed, in order.
     /// There is at least one of them, unless the result is empty because `from` is the tip.
-    pub async fn successors(&self, snapshot: &Snapshot, branch: &str, from: CommitId) -> Result<Vec<View>> {
+    pub async fn successors(
+        &self,
+        snapshot: &Snapshot,
+        branch: &str,
+        from: CommitId,
+    ) -> Result<Vec<View>> {
         let tip = snapshot.branch(branch).ok_or_else(|| Error::no_branch(branch))?;
         if tip.number == from.number() {
             return Ok(Vec::new());
@@ -76,7 +81,9 @@ impl Timeline {
         }
         let floor = snapshot.bounds().floor;
         let first = commits.last().filter(|first| first.id.number() > floor);
-        match first.and_then(|first| first.parent().filter(|it| it.number == from.number()).zip(Some(first))) {
+        match first.and_then(|first| {
+            first.parent().filter(|it| it.number == from.number()).zip(Some(first))
+        }) {
             Some((link, first)) => {
                 let child = first.id.number();
                 commits.push(View::of_parent(snapshot, self.load(snapshot, *link).await?, child));

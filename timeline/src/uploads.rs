@@ -12,7 +12,7 @@ use hashlake_protocol::pack::{Stored, object_key, parse_object_key};
 use crate::timeline::lock;
 use crate::{Error, Result, Snapshot, Timeline};
 
-/// Up to this much stays in memory, to be stored again should a collector delete it.
+/// Up to this much stays in memory by default, to be stored again should a collector delete it.
 const RETAINED_BYTES: usize = 64 << 20;
 const COPIES_AT_ONCE: usize = 16;
 
@@ -33,7 +33,8 @@ struct Inner {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Ledger {
     objects: BTreeMap<String, Option<Bytes>>,
-    retained: usize,
+    /// How many more bytes may be retained.
+    room: usize,
 }
 
 impl Timeline {
@@ -44,12 +45,19 @@ impl Timeline {
             snapshot: snapshot.clone(),
             branch: branch.to_owned(),
             begun: AtomicBool::new(false),
-            ledger: Mutex::default(),
+            ledger: Mutex::new(Ledger { room: RETAINED_BYTES, ..Ledger::default() }),
         }))
     }
 }
 
 impl Uploads {
+    /// Keeps no more than this many further bytes in memory.
+    #[must_use]
+    pub fn retain(self, bytes: usize) -> Self {
+        lock(&self.0.ledger).room = bytes.min(RETAINED_BYTES);
+        self
+    }
+
     /// The stamp of these objects.
     pub fn stamp(&self) -> u64 {
         self.snapshot().stamp()
@@ -86,8 +94,8 @@ impl Uploads {
 impl Ledger {
     fn note(&mut self, key: &str, bytes: &Bytes) {
         if !self.objects.contains_key(key) {
-            let fits = self.retained + bytes.len() <= RETAINED_BYTES;
-            self.retained += if fits { bytes.len() } else { 0 };
+            let fits = bytes.len() <= self.room;
+            self.room -= if fits { bytes.len() } else { 0 };
             self.objects.insert(key.to_owned(), fits.then(|| bytes.clone()));
         }
     }
