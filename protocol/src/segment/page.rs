@@ -106,9 +106,11 @@ impl Page {
 
     /// One value. `large` is where the large values of the page's bucket start.
     pub fn value(&self, row: usize, column: usize, large: Place) -> Value<'_> {
-        if let Some(bytes) = self.record(row).get(column) {
-            return Value::Near(bytes);
-        }
+        self.record(row).get(column).map_or_else(|| self.apart(row, column, large), Value::Near)
+    }
+
+    /// The same as [`value`](Self::value), for a column that is null in the row's record.
+    pub fn apart(&self, row: usize, column: usize, large: Place) -> Value<'_> {
         let wanted = (row as u32, column as u32);
         match self.apart.binary_search_by_key(&wanted, |it| (it.row, it.column)) {
             Ok(at) => {

@@ -1,0 +1,94 @@
+//! Brings a track into the caches ahead of its queries.
+
+use futures::{StreamExt, TryStreamExt, stream};
+use hashlake_protocol::segment::{ColumnDirectory, IdIndex, IdPage, Page, Stripe};
+
+use crate::read::Reader;
+use crate::table::{BucketRef, Segment, Table, waves};
+use crate::{Cost, Result, Store};
+
+const WAVES_AT_ONCE: usize = 4;
+
+/// What [`Store::prefetch`] did.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Prefetched {
+    /// Whether the track fits the caches. If not, they hold its codes, and what rows they can.
+    pub complete: bool,
+    /// What it asked of the store.
+    pub cost: Cost,
+}
+
+impl Store {
+    /// Reads the track into the memory cache, and into the disk cache if there is one. If it fits,
+    /// queries then make no request, except for values of over 16 KiB.
+    pub async fn prefetch(&self) -> Result<Prefetched> {
+        self.read(|state, reader| async move {
+            let complete = match state.table(&reader, &self.track, true).await? {
+                Some(table) => table.prefetch(&reader).await?,
+                None => true,
+            };
+            Ok(Prefetched { complete, cost: reader.cost() })
+        })
+        .await
+    }
+}
+
+impl Table {
+    async fn prefetch(&self, reader: &Reader) -> Result<bool> {
+        self.indexes(reader).await?;
+        let buckets = self.buckets(reader, |_| true).await?;
+        // Decoded forms are a little larger than stored ones.
+        let mut room = reader.shared.cache.capacity() / 10 * 9;
+        let mut fitting = |bytes: fn(&BucketRef) -> u32| {
+            let fits = |it: &&BucketRef| {
+                room.checked_sub(bytes(it).into()).inspect(|left| room = *left).is_some()
+            };
+            buckets.iter().take_while(fits).count()
+        };
+        let with_codes = fitting(|it| it.bucket.block.len);
+        let with_rows = fitting(|it| it.bucket.bytes).min(with_codes);
+
+        let step = reader.shared.budget.step();
+        let reads = (waves(&buckets[..with_rows], step).map(|wave| (wave, true)))
+            .chain(waves(&buckets[with_rows..with_codes], 8 * step).map(|wave| (wave, false)))
+            .map(|(wave, rows)| self.prefetch_buckets(reader, wave, rows));
+        let reads: Vec<_> = reads.collect();
+        stream::iter(reads).buffer_unordered(WAVES_AT_ONCE).try_collect::<()>().await?;
+        let complete = with_rows == buckets.len();
+        for segment in self.segments.iter().filter(|_| complete) {
+            segment.prefetch_indexes(reader).await?;
+        }
+        Ok(complete)
+    }
+
+    async fn prefetch_buckets(
+        &self,
+        reader: &Reader,
+        wave: &[BucketRef],
+        rows: bool,
+    ) -> Result<()> {
+        let mut pages = Vec::new();
+        for opened in self.open_buckets(reader, wave).await?.iter().filter(|_| rows) {
+            let bundle = &self.segments[opened.segment].bundle;
+            pages.extend(opened.block.pages(opened.bucket.pages).map(|page| (bundle, page.extent)));
+        }
+        reader.load::<Page>(&pages).await.map(drop)
+    }
+}
+
+impl Segment {
+    /// What filters and lookups by id read.
+    async fn prefetch_indexes(&self, reader: &Reader) -> Result<()> {
+        let within = |extent| (&self.bundle, extent);
+        let ids = reader.load_one::<IdIndex>(&self.bundle, self.root.ids).await?;
+        let ids: Vec<_> = ids.pages.iter().copied().map(within).collect();
+        let columns: Vec<_> = self.root.directories.iter().copied().map(within).collect();
+        let mut stripes = Vec::new();
+        for directory in reader.load::<ColumnDirectory>(&columns).await? {
+            stripes.extend(directory.0.iter().filter_map(|entry| entry.values).map(within));
+        }
+        futures::try_join!(reader.load::<IdPage>(&ids), reader.load::<Stripe>(&stripes))?;
+        Ok(())
+    }
+}

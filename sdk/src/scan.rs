@@ -1,0 +1,210 @@
+//! Streams a track's rows, reading only the columns and stripes that are wanted.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use arrow_array::{BooleanArray, RecordBatch};
+use arrow_schema::{Schema, SchemaRef};
+use futures::stream::{self, BoxStream};
+use futures::{Stream, StreamExt, TryStreamExt};
+use hashlake_columns::{Filter, Param};
+use hashlake_protocol::segment::TIME;
+use roaring::RoaringBitmap;
+
+use crate::read::Reader;
+use crate::table::{Projection, Slice, Table};
+use crate::{Cost, Result, Store};
+
+/// The rows whose filter columns are read together, so that their stripes share requests.
+const GROUP_ROWS: usize = 1 << 17;
+/// The groups, and the pieces of them, that are being read while one is consumed.
+const READ_AHEAD: usize = 4;
+
+/// Which rows and columns to [scan](Store::scan). The default is all of them.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Scan {
+    select: Option<Vec<String>>,
+    filter: Option<(String, Vec<Param>)>,
+    since: Option<Param>,
+    until: Option<Param>,
+}
+
+impl Scan {
+    /// Every row and column.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Only these columns, in this order. `_time`, `_sequence` and `_uri` can be named too.
+    pub fn select(self, columns: impl IntoIterator<Item: Into<String>>) -> Self {
+        Self { select: Some(columns.into_iter().map(Into::into).collect()), ..self }
+    }
+
+    /// Only the rows that pass a SQL condition, in which each `?` stands for the next parameter.
+    pub fn filter(self, sql: impl Into<String>, params: impl IntoIterator<Item = Param>) -> Self {
+        Self { filter: Some((sql.into(), params.into_iter().collect())), ..self }
+    }
+
+    /// Only the rows whose time is this or later: a `SystemTime`, or text such as `2026-03-01`.
+    pub fn since(self, time: impl Into<Param>) -> Self {
+        Self { since: Some(time.into()), ..self }
+    }
+
+    /// Only the rows whose time is before this.
+    pub fn until(self, time: impl Into<Param>) -> Self {
+        Self { until: Some(time.into()), ..self }
+    }
+
+    fn condition(&self, table: &Table) -> Result<Option<Filter>> {
+        let sql = self.filter.as_ref().map(|(sql, params)| table.columns.filter(sql, params));
+        let times = (self.since.is_some() || self.until.is_some()).then(|| {
+            Filter::time_range(TIME, self.since.clone(), self.until.clone(), table.columns.schema())
+        });
+        Ok([sql.transpose()?, times.transpose()?].into_iter().flatten().reduce(Filter::and))
+    }
+}
+
+/// A stream of the rows of one commit, in no particular order. No batch is empty.
+pub struct Batches {
+    schema: SchemaRef,
+    batches: BoxStream<'static, Result<RecordBatch>>,
+    reader: Reader,
+}
+
+impl Batches {
+    /// The schema of every batch.
+    pub fn schema(&self) -> SchemaRef {
+        self.schema.clone()
+    }
+
+    /// What the scan has asked of the store so far.
+    pub fn cost(&self) -> Cost {
+        self.reader.cost()
+    }
+}
+
+impl Stream for Batches {
+    type Item = Result<RecordBatch>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        self.batches.poll_next_unpin(context)
+    }
+}
+
+impl std::fmt::Debug for Batches {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Batches").field("schema", &self.schema).finish_non_exhaustive()
+    }
+}
+
+impl Store {
+    /// Streams rows. A scan that outlasts the collector's grace period may fail as expired.
+    pub async fn scan(&self, scan: &Scan) -> Result<Batches> {
+        self.read(|state, reader| async move {
+            let Some(table) = state.table(&reader, &self.track, false).await? else {
+                let (schema, batches) = (Arc::new(Schema::empty()), stream::empty().boxed());
+                return Ok(Batches { schema, batches, reader });
+            };
+            let projection = match &scan.select {
+                Some(names) => table.columns.select(names, false)?,
+                None => table.columns.all.clone(),
+            };
+            let (schema, filter) = (projection.schema.clone(), scan.condition(&table)?);
+            Ok(Batches { schema, batches: stream_rows(table, &reader, projection, filter), reader })
+        })
+        .await
+    }
+}
+
+/// The live rows of a table that pass a filter.
+pub(crate) fn stream_rows(
+    table: Arc<Table>,
+    reader: &Reader,
+    projection: Projection,
+    filter: Option<Filter>,
+) -> BoxStream<'static, Result<RecordBatch>> {
+    let mut groups: Vec<Vec<Slice>> = Vec::new();
+    let mut rows = GROUP_ROWS;
+    for slice in table.slices() {
+        if rows >= GROUP_ROWS {
+            groups.push(Vec::new());
+            rows = 0;
+        }
+        rows += slice.positions.len();
+        groups.last_mut().expect("a group was begun").push(slice);
+    }
+    let scanner = Arc::new(Scanner { table, reader: reader.passing(), projection, filter });
+    let planner = scanner.clone();
+    (stream::iter(groups).map(move |group| planner.clone().plan(group)).buffered(2))
+        .map_ok(|pieces| stream::iter(pieces).map(Ok))
+        .try_flatten()
+        .map_ok(move |piece| scanner.clone().read(piece))
+        .try_buffered(READ_AHEAD)
+        .map_ok(|batches| stream::iter(batches).map(Ok))
+        .try_flatten()
+        .boxed()
+}
+
+struct Scanner {
+    table: Arc<Table>,
+    reader: Reader,
+    projection: Projection,
+    filter: Option<Filter>,
+}
+
+/// Matching rows that are read together.
+enum Piece {
+    Stripes(Vec<Slice>, Vec<RoaringBitmap>),
+    Pages(Vec<(usize, u32)>),
+}
+
+impl Scanner {
+    async fn plan(self: Arc<Self>, slices: Vec<Slice>) -> Result<Vec<Piece>> {
+        let Self { table, reader, projection, filter } = &*self;
+        let matches = table.matches(reader, &slices, filter.as_ref()).await?;
+        let (mut pieces, mut striped) = (Vec::new(), (Vec::new(), Vec::new()));
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        for (slice, matches) in slices.into_iter().zip(matches).filter(|(_, it)| !it.is_empty()) {
+            if table.is_striped(reader, &slice, projection).await? {
+                striped.0.push(slice);
+                striped.1.push(matches);
+                continue;
+            }
+            let entry = &table.segments[slice.segment].entry;
+            let row_bytes = entry.bytes.div_ceil(entry.rows.max(1).into()) as usize;
+            for position in matches {
+                rows.push((slice.segment, position));
+                bytes += row_bytes;
+                if bytes >= reader.shared.budget.step() {
+                    pieces.push(Piece::Pages(std::mem::take(&mut rows)));
+                    bytes = 0;
+                }
+            }
+        }
+        pieces.extend((!rows.is_empty()).then_some(Piece::Pages(rows)));
+        pieces.extend((!striped.0.is_empty()).then_some(Piece::Stripes(striped.0, striped.1)));
+        Ok(pieces)
+    }
+
+    async fn read(self: Arc<Self>, piece: Piece) -> Result<Vec<RecordBatch>> {
+        let Self { table, reader, projection, .. } = &*self;
+        let (slices, matches) = match piece {
+            Piece::Pages(rows) => {
+                return Ok(vec![table.read_rows(reader, &rows, projection).await?]);
+            }
+            Piece::Stripes(slices, matches) => (slices, matches),
+        };
+        let batches = table.read_slices(reader, &slices, projection).await?;
+        let keep = |((slice, matches), batch): ((Slice, RoaringBitmap), RecordBatch)| {
+            if matches.len() == batch.num_rows() as u64 {
+                return Ok(batch);
+            }
+            let mask: Vec<bool> =
+                slice.positions.map(|position| matches.contains(position)).collect();
+            Ok(arrow_select::filter::filter_record_batch(&batch, &BooleanArray::from(mask))?)
+        };
+        slices.into_iter().zip(matches).zip(batches).map(keep).collect()
+    }
+}

@@ -1,0 +1,231 @@
+//! Nearest-neighbour search.
+//!
+//! `plan` chooses the buckets that each query probes, `rank` scans their codes and rescores the
+//! best candidates from their row pages, and `exact` scores rows that have no codes.
+
+mod exact;
+mod hits;
+mod plan;
+mod query;
+mod rank;
+mod top;
+
+use std::sync::Arc;
+
+use arrow_schema::Fields;
+use hashlake_protocol::Metric;
+use hashlake_protocol::kernel::normalize;
+pub use hits::Hits;
+pub(crate) use hits::{QUERY, SCORE};
+use query::{Effort, Target};
+pub use query::{MAX_K, Query};
+use roaring::RoaringBitmap;
+use top::{Scored, Top};
+
+use crate::embed::embed_all;
+use crate::read::Reader;
+use crate::store::off_thread;
+use crate::table::{Loaded, Located, Projection, Table};
+use crate::write::vector_fault;
+use crate::{Error, Result, Store};
+
+/// The queries that share one pass through the plan, the blocks and the pages.
+const BATCH: usize = 1024;
+
+impl Store {
+    /// Finds the nearest rows: for each query, `k` of them, or all that match if those are fewer.
+    pub async fn search(&self, query: &Query) -> Result<Hits> {
+        query.check()?;
+        self.read(|state, reader| async move {
+            let Some(table) = state.table(&reader, &self.track, true).await? else {
+                let nothing = (&Fields::empty(), Vec::new());
+                return Hits::new(
+                    vec![0; query.len()],
+                    Vec::new(),
+                    Vec::new(),
+                    nothing,
+                    reader.cost(),
+                );
+            };
+            let projection = match &query.select {
+                Some(names) => table.columns.select(names, true)?,
+                None => table.columns.hits.clone(),
+            };
+            let found = Search::new(&table, &reader, query).await?.run(&reader).await?;
+            collect(&table, &reader, found, &projection).await
+        })
+        .await
+    }
+}
+
+/// Queries that have been checked against a track.
+pub(crate) struct Search {
+    table: Arc<Table>,
+    /// Row after row, and of unit length under cosine.
+    vectors: Vec<f32>,
+    k: usize,
+    effort: Effort,
+    /// For each segment, the positions of the live rows that pass the filter.
+    allowed: Option<Vec<RoaringBitmap>>,
+}
+
+impl Search {
+    async fn new(table: &Arc<Table>, reader: &Reader, query: &Query) -> Result<Arc<Self>> {
+        let mut allowed = None;
+        if let Some((sql, params)) = &query.filter {
+            let (filter, slices) = (table.columns.filter(sql, params)?, table.slices());
+            let matches = Box::pin(table.matches(reader, &slices, Some(&filter))).await?;
+            let allowed = allowed.insert(vec![RoaringBitmap::new(); table.segments.len()]);
+            slices
+                .iter()
+                .zip(matches)
+                .for_each(|(slice, matches)| allowed[slice.segment] |= matches);
+        }
+        let vectors = query_vectors(table, reader, &query.target).await?;
+        table.indexes(reader).await?;
+        Ok(Arc::new(Self {
+            table: table.clone(),
+            vectors,
+            k: query.k,
+            effort: query.effort,
+            allowed,
+        }))
+    }
+
+    /// The best rows of each query, best first.
+    async fn run(self: Arc<Self>, reader: &Reader) -> Result<Vec<Vec<Scored>>> {
+        let count = self.vectors.len() / self.table.dim();
+        let mut tops: Vec<Top> = (0..count).map(|query| Top::new(query, self.k)).collect();
+        if self.effort != Effort::Exact {
+            let mut waiting = std::mem::take(&mut tops).into_iter();
+            while waiting.len() > 0 {
+                tops.extend(self.probe(reader, waiting.by_ref().take(BATCH).collect()).await?);
+            }
+            tops.sort_unstable_by_key(|top| top.query);
+        }
+        let tops = self.score_exactly(reader, tops).await?;
+        Ok(tops.into_iter().map(|top| top.into_sorted(&self.table)).collect())
+    }
+
+    /// Searches the segments that have codes. A query that finds too few rows looks more widely.
+    async fn probe(self: &Arc<Self>, reader: &Reader, mut tops: Vec<Top>) -> Result<Vec<Top>> {
+        let mut done = Vec::new();
+        for widening in 0.. {
+            let plans = self.plan(reader, tops, widening).await?;
+            tops = Vec::new();
+            for (top, exhaustive) in self.rank(reader, plans).await? {
+                if exhaustive || top.is_full() {
+                    done.push(top);
+                } else {
+                    tops.push(Top::new(top.query, self.k));
+                }
+            }
+            if tops.is_empty() {
+                break;
+            }
+        }
+        Ok(done)
+    }
+
+    fn vector(&self, query: usize) -> &[f32] {
+        &self.vectors[query * self.table.dim()..][..self.table.dim()]
+    }
+
+    fn metric(&self) -> Metric {
+        self.table.track.shape.metric
+    }
+
+    /// Whether a row may be a hit.
+    fn admits(&self, home: &crate::table::Opened, row: usize) -> bool {
+        let position = home.bucket.first + row as u32;
+        match &self.allowed {
+            Some(allowed) => allowed[home.segment].contains(position),
+            None => self.table.segments[home.segment].is_live(position, home.block.ids.get(row)),
+        }
+    }
+
+    /// Whether any row of a bucket may be.
+    fn may_admit(&self, it: &crate::table::BucketRef) -> bool {
+        let any = |allowed: &Vec<RoaringBitmap>| {
+            allowed[it.segment].range_cardinality(it.bucket.positions()) > 0
+        };
+        self.allowed.as_ref().is_none_or(any)
+    }
+}
+
+/// The vectors that a query means, checked, and of unit length under cosine.
+async fn query_vectors(table: &Table, reader: &Reader, target: &Target) -> Result<Vec<f32>> {
+    let (shape, dim) = (&table.track.shape, table.dim());
+    let (mut vectors, lengths): (Vec<f32>, Vec<usize>) = match target {
+        Target::Vectors(joined, ends) => {
+            let starts = [0].into_iter().chain(ends.iter().copied());
+            (joined.clone(), ends.iter().zip(starts).map(|(end, start)| end - start).collect())
+        }
+        Target::Like(id) => {
+            match Box::pin(table.get(reader, std::slice::from_ref(id))).await?.first() {
+                Some(row) => (row.vector().to_vec(), vec![dim]),
+                None => {
+                    return Err(Error::not_found(format!(
+                        "there is no row with the id {:?}",
+                        id.to_string()
+                    )));
+                }
+            }
+        }
+        Target::Texts(texts) => {
+            let Some(embedding) = shape.embedding.clone() else {
+                let why = "the track's vectors were not made from text: search it by vector";
+                return Err(Error::invalid(why));
+            };
+            let (shared, texts) = (reader.shared.clone(), texts.clone());
+            off_thread(move || {
+                let texts: Vec<&str> = texts.iter().map(String::as_str).collect();
+                let (joined, len) = embed_all(&*shared.embedder(Some(&embedding.model))?, &texts)?;
+                Ok((joined, vec![len; texts.len()]))
+            })
+            .await?
+        }
+    };
+    let blame = |query: usize, fault: String| match lengths.len() {
+        1 => Error::invalid(format!("the query {fault}")),
+        _ => Error::invalid(format!("query {query} {fault}")).at_row(query),
+    };
+    if let Some(query) = lengths.iter().position(|&len| len != dim) {
+        return Err(blame(
+            query,
+            format!("has {} dimensions, but the track has {dim}", lengths[query]),
+        ));
+    }
+    for (query, vector) in vectors.chunks_exact_mut(dim).enumerate() {
+        if let Some(fault) = vector_fault(vector, shape.metric) {
+            return Err(blame(query, fault.to_owned()));
+        }
+        if shape.metric == Metric::Cosine {
+            normalize(vector);
+        }
+    }
+    Ok(vectors)
+}
+
+/// Reads the columns of each query's best rows.
+async fn collect(
+    table: &Table,
+    reader: &Reader,
+    found: Vec<Vec<Scored>>,
+    projection: &Projection,
+) -> Result<Hits> {
+    let count = found.iter().map(Vec::len).sum();
+    let (mut ends, mut scores) = (Vec::with_capacity(found.len()), Vec::with_capacity(count));
+    let mut rows: Vec<Loaded> = Vec::with_capacity(count);
+    for hits in found {
+        for Scored { score, row } in hits {
+            scores.push(score);
+            rows.push(row);
+        }
+        ends.push(rows.len());
+    }
+    let id = |at: &Located| table.id_of(at).to_id();
+    let ids = rows.iter().map(|row| id(&row.at)).collect();
+    let columns = table.project(reader, &rows, projection).await?;
+    Hits::new(ends, ids, scores, (projection.schema.fields(), columns), reader.cost())
+}

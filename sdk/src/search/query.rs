@@ -1,0 +1,129 @@
+//! What to search for.
+
+use hashlake_columns::Param;
+use hashlake_protocol::Id;
+
+use crate::{Error, Result};
+
+/// The most hits for one query.
+pub const MAX_K: usize = 1_000_000;
+const DEFAULT_RECALL: f32 = 0.95;
+
+/// One query, or a batch of them with the same settings.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Query {
+    pub(crate) target: Target,
+    pub(crate) k: usize,
+    pub(crate) effort: Effort,
+    pub(crate) filter: Option<(String, Vec<Param>)>,
+    pub(crate) select: Option<Vec<String>>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Target {
+    /// Vectors joined, and where each ends.
+    Vectors(Vec<f32>, Vec<usize>),
+    Like(Id),
+    Texts(Vec<String>),
+}
+
+/// How hard to look.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Effort {
+    Recall(f32),
+    Probes(usize),
+    Exact,
+}
+
+impl Query {
+    fn new(target: Target) -> Self {
+        Self { target, k: 10, effort: Effort::Recall(DEFAULT_RECALL), filter: None, select: None }
+    }
+
+    /// The rows nearest to a vector.
+    pub fn vector(vector: impl Into<Vec<f32>>) -> Self {
+        let vector = vector.into();
+        let end = vector.len();
+        Self::new(Target::Vectors(vector, vec![end]))
+    }
+
+    /// The rows nearest to each of many vectors. They share their reads.
+    pub fn vectors(vectors: impl IntoIterator<Item: AsRef<[f32]>>) -> Self {
+        let (mut joined, mut ends) = (Vec::new(), Vec::new());
+        for vector in vectors {
+            joined.extend_from_slice(vector.as_ref());
+            ends.push(joined.len());
+        }
+        Self::new(Target::Vectors(joined, ends))
+    }
+
+    /// The rows nearest to the vector of the row with this id, which is itself among them.
+    pub fn like(id: impl Into<Id>) -> Self {
+        Self::new(Target::Like(id.into()))
+    }
+
+    /// The rows nearest to a text, as the track's model embeds it.
+    pub fn text(text: impl Into<String>) -> Self {
+        Self::texts([text])
+    }
+
+    /// The rows nearest to each of many texts.
+    pub fn texts(texts: impl IntoIterator<Item: Into<String>>) -> Self {
+        Self::new(Target::Texts(texts.into_iter().map(Into::into).collect()))
+    }
+
+    /// How many hits each query gets, if that many rows match. The default is 10.
+    pub fn k(self, k: usize) -> Self {
+        Self { k, ..self }
+    }
+
+    /// The least share of the true nearest rows to find, on average. The default is 0.95.
+    pub fn recall(self, recall: f32) -> Self {
+        Self { effort: Effort::Recall(recall), ..self }
+    }
+
+    /// Probes this many cells of each index, in place of aiming for a recall.
+    pub fn nprobe(self, probes: usize) -> Self {
+        Self { effort: Effort::Probes(probes), ..self }
+    }
+
+    /// Scores every row exactly.
+    pub fn exact(self) -> Self {
+        Self { effort: Effort::Exact, ..self }
+    }
+
+    /// Ranks only the rows that pass a SQL condition, in which each `?` is the next parameter.
+    pub fn filter(self, sql: impl Into<String>, params: impl IntoIterator<Item = Param>) -> Self {
+        Self { filter: Some((sql.into(), params.into_iter().collect())), ..self }
+    }
+
+    /// The columns to return after the id, in place of all but the vector. `_time`, `_sequence`
+    /// and `_uri` can be named too.
+    pub fn select(self, columns: impl IntoIterator<Item: Into<String>>) -> Self {
+        Self { select: Some(columns.into_iter().map(Into::into).collect()), ..self }
+    }
+
+    /// How many queries this is.
+    pub(crate) fn len(&self) -> usize {
+        match &self.target {
+            Target::Vectors(_, ends) => ends.len(),
+            Target::Like(_) => 1,
+            Target::Texts(texts) => texts.len(),
+        }
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        let why = match self.effort {
+            _ if !(1..=MAX_K).contains(&self.k) => {
+                format!("k is {}, and must be from 1 to {MAX_K}", self.k)
+            }
+            Effort::Recall(recall) if !(recall > 0.0 && recall <= 1.0) => {
+                format!("the recall is {recall}, and must be above 0 and at most 1")
+            }
+            Effort::Probes(0) => "nprobe must be at least 1".to_owned(),
+            _ => return Ok(()),
+        };
+        Err(Error::invalid(why))
+    }
+}

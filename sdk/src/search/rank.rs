@@ -1,0 +1,121 @@
+//! Scans the codes of planned buckets, then scores the best candidates exactly: two round trips.
+
+use std::sync::Arc;
+
+use hashlake_protocol::codes::{Caution, Scanner};
+use hashlake_protocol::kernel::Kernel;
+
+use super::plan::Plan;
+use super::{Effort, Search, Top};
+use crate::Result;
+use crate::read::Reader;
+use crate::store::{Work, map_each};
+use crate::table::{BucketRef, Distinct, Loaded, Located, Opened};
+
+/// The recall that the codes are read for when the caller has chosen the probes.
+const RECALL_OF_CODES: f32 = 0.97;
+/// A scan reads about this share of a block: the top plane and its factors.
+const SCANNED_SHARE: usize = 3;
+/// About what a row page takes in memory.
+const PAGE_BYTES: usize = 16 << 10;
+
+/// A query in progress, and whether its plan was exhaustive.
+type Pending<T> = (Top, bool, T);
+
+impl Search {
+    /// Each query's best rows, and whether its plan was exhaustive, in any order.
+    pub(super) async fn rank(
+        self: &Arc<Self>,
+        reader: &Reader,
+        mut plans: Vec<Plan>,
+    ) -> Result<Vec<(Top, bool)>> {
+        // Near cells are adjacent, so queries in this order find their blocks in the CPU's cache.
+        plans.sort_unstable_by_key(|plan| {
+            plan.buckets.first().map(|it| (it.segment, it.bucket.first))
+        });
+        let room = reader.shared.budget.bytes() / 4;
+        let mut ranked = Vec::with_capacity(plans.len());
+        let mut plans = plans.into_iter().peekable();
+        while plans.peek().is_some() {
+            let (mut buckets, mut held, mut scanned) = (Distinct::<BucketRef>::default(), 0, 0);
+            let mut queries = Vec::new();
+            while let Some(Plan { top, buckets: own, exhaustive }) = plans.next_if(|_| held < room)
+            {
+                let slots = own.into_iter().map(|it| {
+                    scanned += it.bucket.block.len as usize / SCANNED_SHARE;
+                    buckets.slot((it.segment, it.bucket.first), || {
+                        held += it.bucket.block.len as usize;
+                        it
+                    })
+                });
+                queries.push((top, exhaustive, slots.collect::<Vec<_>>()));
+            }
+            let opened = self.table.open_buckets(reader, &buckets.items).await?;
+            let search = self.clone();
+            let scan = move || Ok(search.scan(&opened, queries));
+            let mut candidates =
+                reader.shared.cpu.run(Work(scanned), scan).await?.into_iter().peekable();
+            while candidates.peek().is_some() {
+                let (mut queries, mut rows) = (Vec::new(), Vec::new());
+                while let Some((top, exhaustive, own)) =
+                    candidates.next_if(|_| rows.len() * PAGE_BYTES < room)
+                {
+                    queries.push((top, exhaustive, own.len()));
+                    rows.extend(own);
+                }
+                let (search, rows) = (self.clone(), self.table.load(reader, rows).await?);
+                let work = Work(rows.len() * self.table.dim() * 4);
+                ranked.extend(
+                    reader.shared.cpu.run(work, move || Ok(search.rescore(queries, rows))).await?,
+                );
+            }
+        }
+        Ok(ranked)
+    }
+
+    fn scan(
+        &self,
+        opened: &[Arc<Opened>],
+        queries: Vec<Pending<Vec<usize>>>,
+    ) -> Vec<Pending<Vec<Located>>> {
+        let caution = Caution::for_recall(match self.effort {
+            Effort::Recall(recall) => recall,
+            Effort::Probes(_) | Effort::Exact => RECALL_OF_CODES,
+        });
+        let scanner = || Scanner::new(Kernel::best(), self.metric(), &self.table.rotation, caution);
+        map_each(queries, scanner, |scanner, (top, exhaustive, slots)| {
+            scanner.start(self.vector(top.query), self.k);
+            let mut rows = Vec::new();
+            for slot in slots {
+                let home = &opened[slot];
+                match &home.block.codes {
+                    Some(codes) => {
+                        scanner.scan(slot as u32, codes, &mut |row| self.admits(home, row as usize))
+                    }
+                    None => rows.extend(home.rows().filter(|it| self.admits(home, it.row))),
+                }
+            }
+            // The limit binds only where many rows tie, or the codes can hardly tell them apart.
+            let candidates = scanner.finish(20 * self.k + 200).iter();
+            rows.extend(candidates.map(|it| Located {
+                home: opened[it.bucket as usize].clone(),
+                row: it.row as usize,
+            }));
+            (top, exhaustive, rows)
+        })
+    }
+
+    fn rescore(&self, queries: Vec<Pending<usize>>, rows: Vec<Loaded>) -> Vec<(Top, bool)> {
+        let mut rows = rows.into_iter();
+        let own = |(top, exhaustive, count)| (top, exhaustive, rows.by_ref().take(count).collect());
+        let queries: Vec<Pending<Vec<Loaded>>> = queries.into_iter().map(own).collect();
+        map_each(queries, Kernel::best, |kernel, (mut top, exhaustive, rows)| {
+            let query = self.vector(top.query);
+            for row in rows {
+                top.offer(&self.table, self.metric().score(*kernel, query, row.vector()), || row);
+            }
+            top.cut(&self.table);
+            (top, exhaustive)
+        })
+    }
+}

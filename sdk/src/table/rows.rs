@@ -1,0 +1,309 @@
+//! From buckets to blocks, to row pages, to Arrow.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use arrow_array::{ArrayRef, Int64Array, StringArray};
+use arrow_schema::Field;
+use bytes::Bytes;
+use futures::future::try_join_all;
+use hashlake_protocol::pack::Extent;
+use hashlake_protocol::segment::{Block, Bucket, Page, Value};
+use hashlake_protocol::{IdKind, IdRef};
+
+use super::{Part, Projection, Segment, Table};
+use crate::read::Reader;
+use crate::{Result, vector_column};
+
+/// A bucket of one of a table's segments.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct BucketRef {
+    pub segment: usize,
+    pub bucket: Bucket,
+}
+
+/// A bucket whose block has been read.
+pub(crate) struct Opened {
+    pub segment: usize,
+    pub bucket: Bucket,
+    pub block: Arc<Block>,
+}
+
+/// A row whose block has been read.
+#[derive(Clone)]
+pub(crate) struct Located {
+    pub home: Arc<Opened>,
+    /// Its place in the bucket.
+    pub row: usize,
+}
+
+/// A row whose page has been read.
+#[derive(Clone)]
+pub(crate) struct Loaded {
+    pub at: Located,
+    pub page: Arc<Page>,
+    /// Its place in the page.
+    pub row: usize,
+}
+
+impl Opened {
+    /// Each of its rows.
+    pub fn rows(self: &Arc<Self>) -> impl Iterator<Item = Located> {
+        (0..self.block.ids.len()).map(|row| Located { home: self.clone(), row })
+    }
+}
+
+impl Located {
+    pub fn position(&self) -> u32 {
+        self.home.bucket.first + self.row as u32
+    }
+}
+
+impl Loaded {
+    #[inline]
+    pub fn vector(&self) -> &[f32] {
+        self.page.vector(self.row)
+    }
+
+    /// The value in each place of its segment's records, up to the last that it has.
+    pub fn values(&self) -> impl Iterator<Item = Value<'_>> {
+        let values = self.page.record(self.row).values().enumerate();
+        values.map(|(column, near)| near.map_or_else(|| self.apart(column), Value::Near))
+    }
+
+    /// The value in a place of its segment's records.
+    pub fn value(&self, column: usize) -> Value<'_> {
+        self.page.record(self.row).get(column).map_or_else(|| self.apart(column), Value::Near)
+    }
+
+    fn apart(&self, column: usize) -> Value<'_> {
+        let Opened { block, bucket, .. } = &*self.at.home;
+        self.page.apart(self.row, column, block.large_values(bucket.pages))
+    }
+}
+
+impl Table {
+    pub fn segment_of(&self, row: &Located) -> &Segment {
+        &self.segments[row.home.segment]
+    }
+
+    pub fn id_of<'a>(&self, row: &'a Located) -> IdRef<'a> {
+        row.home.block.ids.get(row.row).offset(self.segment_of(row).entry.id_base())
+    }
+
+    pub fn is_live(&self, row: &Located) -> bool {
+        self.segment_of(row).is_live(row.position(), row.home.block.ids.get(row.row))
+    }
+
+    /// Every bucket of the segments that `keep` accepts, in order.
+    pub async fn buckets(
+        &self,
+        reader: &Reader,
+        keep: impl Fn(&Segment) -> bool,
+    ) -> Result<Vec<BucketRef>> {
+        let kept: Vec<_> = self.segments.iter().enumerate().filter(|(_, it)| keep(it)).collect();
+        let lacking = kept.iter().map(|(_, it)| it).filter(|it| !it.has_directory());
+        let reads: Vec<_> =
+            lacking.map(|it| it.read_directory(reader, it.all_pages().collect())).collect();
+        try_join_all(reads).await?;
+        let of = |(segment, it): (usize, &Segment)| {
+            it.buckets().map(|&bucket| BucketRef { segment, bucket }).collect::<Vec<_>>()
+        };
+        Ok(kept.into_iter().flat_map(of).collect())
+    }
+
+    /// Reads the blocks of some buckets, in one round trip.
+    pub async fn open_buckets(
+        &self,
+        reader: &Reader,
+        buckets: &[BucketRef],
+    ) -> Result<Vec<Arc<Opened>>> {
+        let extent = |it: &BucketRef| (&self.segments[it.segment].bundle, it.bucket.block);
+        let blocks = reader.load::<Block>(&buckets.iter().map(extent).collect::<Vec<_>>()).await?;
+        let open = |(&BucketRef { segment, bucket }, block): (&BucketRef, Arc<Block>)| {
+            let expected = (self.dim(), self.track.shape.ids, bucket.rows as usize);
+            if (block.dim, block.ids.kind(), block.ids.len()) != expected {
+                return Err(self.segments[segment].damaged("a block does not fit its bucket"));
+            }
+            Ok(Arc::new(Opened { segment, bucket, block }))
+        };
+        buckets.iter().zip(blocks).map(open).collect()
+    }
+
+    /// Reads the blocks of the rows at these segments and positions.
+    pub async fn locate(&self, reader: &Reader, rows: &[(usize, u32)]) -> Result<Vec<Located>> {
+        let lacking = self.segments.iter().enumerate().filter(|(_, it)| !it.has_directory());
+        let reads = lacking.map(|(at, segment)| {
+            let own = rows.iter().filter(|(home, _)| *home == at);
+            let pages = own.map(|&(_, position)| segment.root.page_of_position(position));
+            segment.read_directory(reader, pages.collect())
+        });
+        try_join_all(reads.collect::<Vec<_>>()).await?;
+
+        let mut buckets = Distinct::default();
+        let mut slots = Vec::with_capacity(rows.len());
+        for &(segment, position) in rows {
+            let bucket = *self.segments[segment].bucket_at(position)?;
+            slots.push(buckets.slot((segment, bucket.first), || BucketRef { segment, bucket }));
+        }
+        let opened = self.open_buckets(reader, &buckets.items).await?;
+        let locate = |(&(_, position), slot): (&(usize, u32), usize)| {
+            let home = opened[slot].clone();
+            Located { row: (position - home.bucket.first) as usize, home }
+        };
+        Ok(rows.iter().zip(slots).map(locate).collect())
+    }
+
+    /// Reads the pages of some rows, in one round trip.
+    pub async fn load(&self, reader: &Reader, rows: Vec<Located>) -> Result<Vec<Loaded>> {
+        let mut pages = Distinct::default();
+        let mut places = Vec::with_capacity(rows.len());
+        for row in &rows {
+            let Opened { segment, bucket, block } = &*row.home;
+            let page = block.page_of(row.row, bucket.pages);
+            let key = (*segment, bucket.first + page.rows.start as u32);
+            let slot = pages.slot(key, || (&self.segments[*segment].bundle, page.extent));
+            places.push((slot, page.rows));
+        }
+        let pages = reader.load::<Page>(&pages.items).await?;
+        let load = |(at, (slot, rows)): (Located, (usize, std::ops::Range<usize>))| {
+            let page = pages[slot].clone();
+            if (page.dim(), page.rows()) != (self.dim(), rows.len()) {
+                return Err(self.segment_of(&at).damaged("a row page does not fit its block"));
+            }
+            Ok(Loaded { row: at.row - rows.start, at, page })
+        };
+        rows.into_iter().zip(places).map(load).collect()
+    }
+
+    /// Some columns of some rows. It takes a round trip only if a value is large.
+    pub async fn project(
+        &self,
+        reader: &Reader,
+        rows: &[Loaded],
+        projection: &Projection,
+    ) -> Result<Vec<ArrayRef>> {
+        let mut stored: Vec<Vec<Value<'_>>> = Vec::new();
+        let mut apart = Vec::new();
+        for (field, part) in projection.iter() {
+            if matches!(part, Part::Stored | Part::Time | Part::Sequence) {
+                let places: Vec<_> =
+                    self.segments.iter().map(|it| it.root.column(field.name())).collect();
+                let values = rows.iter().map(|row| {
+                    let value = places[row.at.home.segment].map_or(Value::Null, |at| row.value(at));
+                    if let Value::Apart(extent) = value {
+                        apart.push((&self.segment_of(&row.at).bundle, extent));
+                    }
+                    value
+                });
+                stored.push(values.collect());
+            }
+        }
+        let large = reader.load::<Bytes>(&apart).await?;
+        let (mut stored, mut large) = (stored.into_iter(), large.iter());
+        let column = |(field, part): (&Field, Part)| match part {
+            Part::Id => self.id_column(field, rows.iter().map(|row| self.id_of(&row.at))),
+            Part::Vector => {
+                let vectors: Vec<&[f32]> = rows.iter().map(Loaded::vector).collect();
+                vector_column(vectors.concat(), self.dim())
+            }
+            Part::Uri => {
+                let uris: Result<Vec<_>> =
+                    rows.iter().map(|row| self.uri_of(reader, row)).collect();
+                Ok(Arc::new(StringArray::from(uris?)) as ArrayRef)
+            }
+            Part::Stored | Part::Time | Part::Sequence => {
+                let values = stored.next().unwrap_or_default().into_iter().zip(rows);
+                let values = values.map(|(value, row)| match value {
+                    Value::Near(bytes) => Some(bytes),
+                    Value::Apart(_) => large.next().map(|bytes| &bytes[..]),
+                    Value::Null => self.segment_of(&row.at).base_value(part),
+                });
+                Ok(hashlake_columns::decode(field.data_type(), &values.collect::<Vec<_>>())?)
+            }
+        };
+        projection.iter().map(column).collect()
+    }
+
+    pub(super) fn id_column<'a>(
+        &self,
+        field: &Field,
+        ids: impl Iterator<Item = IdRef<'a>>,
+    ) -> Result<ArrayRef> {
+        let array: ArrayRef = match self.track.shape.ids {
+            IdKind::Integer => Arc::new(Int64Array::from_iter_values(ids.map(|id| match id {
+                IdRef::Integer(number) => number,
+                IdRef::Text(_) => unreachable!("blocks and stripes are read by the track's kind"),
+            }))),
+            IdKind::Text => Arc::new(StringArray::from_iter(ids.map(|id| match id {
+                IdRef::Text(text) => Some(text),
+                IdRef::Integer(_) => {
+                    unreachable!("blocks and stripes are read by the track's kind")
+                }
+            }))),
+        };
+        Ok(arrow_cast::cast(&array, field.data_type())?)
+    }
+
+    /// The object's URL, and in the fragment what an HTTP `Range` header would say.
+    fn uri_of(&self, reader: &Reader, row: &Loaded) -> Result<String> {
+        let Opened { bucket, block, .. } = &*row.at.home;
+        let page: Extent = block.page_of(row.at.row, bucket.pages).extent;
+        let object = self.segment_of(&row.at).bundle.object_of(&page)?;
+        let (start, within) = (page.range().start, row.page.vector_bytes(row.row));
+        let (first, last) = (start + within.start, start + within.end - 1);
+        Ok(format!("{}#bytes={first}-{last}", reader.url_of(&object)))
+    }
+}
+
+impl Segment {
+    /// What a row that stores no time or no sequence has in its place.
+    pub fn base_value(&self, part: Part) -> Option<&[u8]> {
+        match part {
+            Part::Time => Some(bytemuck::bytes_of(&self.entry.base.time)),
+            Part::Sequence => Some(bytemuck::bytes_of(&self.entry.base.sequence)),
+            _ => None,
+        }
+    }
+}
+
+/// Collects items, one for each segment and position.
+pub(crate) struct Distinct<T> {
+    pub items: Vec<T>,
+    slots: HashMap<(usize, u32), usize>,
+    latest: Option<((usize, u32), usize)>,
+}
+
+impl<T> Default for Distinct<T> {
+    fn default() -> Self {
+        Self { items: Vec::new(), slots: HashMap::new(), latest: None }
+    }
+}
+
+impl<T> Distinct<T> {
+    /// The place in `items` of the item with this key.
+    pub fn slot(&mut self, key: (usize, u32), item: impl FnOnce() -> T) -> usize {
+        let slot = match self.latest {
+            Some((latest, slot)) if latest == key => slot,
+            _ => *self.slots.entry(key).or_insert_with(|| {
+                self.items.push(item());
+                self.items.len() - 1
+            }),
+        };
+        self.latest = Some((key, slot));
+        slot
+    }
+}
+
+/// Cuts buckets into runs whose rows take about `bytes`.
+pub(crate) fn waves(buckets: &[BucketRef], bytes: usize) -> impl Iterator<Item = &[BucketRef]> {
+    let mut rest = buckets;
+    std::iter::from_fn(move || {
+        let mut total = 0;
+        let fitting = rest.iter().take_while(|it| {
+            total += it.bucket.bytes as usize;
+            total <= bytes
+        });
+        rest.split_off(..fitting.count().max(1))
+    })
+}

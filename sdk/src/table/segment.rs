@@ -1,0 +1,137 @@
+//! One segment, opened.
+
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use futures::future::try_join_all;
+use hashlake_protocol::IdRef;
+use hashlake_protocol::pack::Bundle;
+use hashlake_protocol::segment::{Bucket, Root, decode_buckets};
+use hashlake_protocol::track::{Entry, Track};
+use roaring::RoaringBitmap;
+
+use super::IdSet;
+use crate::read::{Reader, unreadable};
+use crate::{Error, Result};
+
+pub(crate) struct Segment {
+    pub entry: Entry,
+    pub bundle: Bundle,
+    pub root: Root,
+    /// The place of its index among the track's.
+    pub index: Option<usize>,
+    /// The positions hidden by writes up to `entry.resolved`.
+    pub hidden: Arc<RoaringBitmap>,
+    /// The ids written since.
+    pub pending: Vec<IdSet>,
+    /// The pages of its object index that have been read.
+    directory: Vec<OnceLock<Vec<Bucket>>>,
+}
+
+impl Segment {
+    pub async fn open(reader: &Reader, track: &Track, entry: &Entry) -> Result<Self> {
+        let hidden = async {
+            match &entry.hidden {
+                Some(hidden) => reader.object(&hidden.stored).await,
+                None => Ok(Arc::default()),
+            }
+        };
+        let pending =
+            try_join_all(track.pending(entry).map(|(_, later)| IdSet::read(reader, later)));
+        let ((bundle, root), hidden, pending) =
+            futures::try_join!(read_root(reader, entry), hidden, pending)?;
+
+        let index = entry.index.map(|address| {
+            let known = track.indexes.iter().position(|index| index.address() == Some(address));
+            let why = || format!("a segment names the index {address}, which the track lacks");
+            known.ok_or_else(|| hashlake_protocol::Error::ManifestCorrupted(why()))
+        });
+        let (index, directory) = (index.transpose()?, vec![OnceLock::new(); root.directory.len()]);
+        let segment =
+            Self { entry: entry.clone(), bundle, root, index, hidden, pending, directory };
+        for (page, fence) in segment.root.directory.iter().enumerate() {
+            if let Some(bytes) = segment.bundle.inline(&fence.extent)? {
+                segment.keep_page(page, &bytes)?;
+            }
+        }
+        Ok(segment)
+    }
+
+    /// Whether it is one object, with no codes and no stripes.
+    pub fn is_whole(&self) -> bool {
+        self.entry.stored.packs == 0
+    }
+
+    /// Whether no later write hides the row at this position, whose stored id is `id`.
+    #[inline]
+    pub fn is_live(&self, position: u32, id: IdRef<'_>) -> bool {
+        let id = id.offset(self.entry.id_base());
+        !self.hidden.contains(position) && !self.pending.iter().any(|later| later.contains(id))
+    }
+
+    /// The pages of the object index, all of them.
+    pub fn all_pages(&self) -> Range<usize> {
+        0..self.directory.len()
+    }
+
+    /// Whether the whole object index is at hand, as it is for all but huge segments.
+    pub fn has_directory(&self) -> bool {
+        self.root.directory.first().is_none_or(|fence| fence.extent.pack == 0)
+    }
+
+    /// Reads those of these pages of the object index that are not at hand.
+    pub async fn read_directory(&self, reader: &Reader, mut pages: Vec<usize>) -> Result<()> {
+        pages.retain(|&page| self.directory.get(page).is_some_and(|it| it.get().is_none()));
+        pages.sort_unstable();
+        pages.dedup();
+        let extent = |&page: &usize| (&self.bundle, self.root.directory[page].extent);
+        let read = reader.load::<Bytes>(&pages.iter().map(extent).collect::<Vec<_>>()).await?;
+        pages.into_iter().zip(read).try_for_each(|(page, bytes)| self.keep_page(page, &bytes))
+    }
+
+    /// Every bucket, in order, once the whole object index has been read.
+    pub fn buckets(&self) -> impl Iterator<Item = &Bucket> {
+        self.all_pages().flat_map(|page| self.page(page))
+    }
+
+    /// The buckets of some cells, once their pages have been read.
+    pub fn buckets_of(&self, cells: Range<u64>) -> impl Iterator<Item = &Bucket> {
+        self.root.pages_of_cells(&cells).flat_map(move |page| {
+            let page = self.page(page);
+            let from = &page[page.partition_point(|bucket| bucket.cell < cells.start)..];
+            from.iter().take_while(move |bucket| bucket.cell < cells.end)
+        })
+    }
+
+    /// The bucket that holds a position, once its page has been read.
+    pub fn bucket_at(&self, position: u32) -> Result<&Bucket> {
+        let page = self.directory.get(self.root.page_of_position(position));
+        let page = page.and_then(OnceLock::get).map_or(&[][..], Vec::as_slice);
+        let bucket = page.get(page.partition_point(|bucket| bucket.positions().end <= position));
+        bucket
+            .filter(|bucket| bucket.first <= position)
+            .ok_or_else(|| self.damaged("a row has no bucket"))
+    }
+
+    /// The error for parts that pass their checksums, yet disagree with each other.
+    pub fn damaged(&self, why: &str) -> Error {
+        unreadable(&self.entry.stored, Error::corrupt(why))
+    }
+
+    fn page(&self, page: usize) -> &[Bucket] {
+        self.directory[page].get().expect("the caller has read this page of the object index")
+    }
+
+    fn keep_page(&self, page: usize, bytes: &[u8]) -> Result<()> {
+        let buckets = decode_buckets(bytes).map_err(|why| unreadable(&self.entry.stored, why))?;
+        self.directory[page].get_or_init(|| buckets);
+        Ok(())
+    }
+}
+
+pub(super) async fn read_root(reader: &Reader, entry: &Entry) -> Result<(Bundle, Root)> {
+    let bundle = reader.bundle(&entry.stored).await?;
+    let root = Root::decode(bundle.root()).map_err(|why| unreadable(&entry.stored, why))?;
+    Ok((bundle, root))
+}

@@ -1,0 +1,176 @@
+//! Rewrites a run of segments as one, without the rows that are hidden.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::try_join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+use hashlake_protocol::segment::{Record, Row, SEQUENCE, TIME, Value};
+use hashlake_protocol::track::{Entry, Index, Track, TrackChange};
+use hashlake_protocol::{Ids, wire};
+use hashlake_timeline::Uploads;
+
+use crate::read::Reader;
+use crate::store::Work;
+use crate::table::{BucketRef, IdSet, Loaded, Part, Table, waves};
+use crate::write::{Built, Job, Spool};
+use crate::{Result, Stage};
+
+/// Segments of up to this size in all are read in one round trip, each pack whole.
+const RESIDENT_BYTES: u64 = 16 << 20;
+const WAVES_AT_ONCE: usize = 3;
+
+/// Live rows, and their large values in the order of rows and columns.
+struct Wave {
+    rows: Vec<Loaded>,
+    large: Vec<Arc<Bytes>>,
+}
+
+/// The change that replaces a run of a track's segments. With `current`, their rows keep that
+/// index if it still suits them.
+pub(crate) async fn merge(
+    reader: &Reader,
+    uploads: &Uploads,
+    track: &Track,
+    run: Range<usize>,
+    current: Option<Index>,
+) -> Result<TrackChange> {
+    let reader = &reader.passing();
+    let inputs = &track.segments[run.clone()];
+    let span = (inputs[0].span.0, inputs[inputs.len() - 1].span.1);
+    let mut table = Table::open_some(reader, track, run.clone(), false).await?;
+    if inputs.iter().map(|it| it.bytes).sum::<u64>()
+        <= RESIDENT_BYTES.min(4 * reader.shared.budget.step() as u64)
+    {
+        let bundles =
+            try_join_all(table.segments.iter().map(|it| reader.whole(&it.bundle))).await?;
+        table
+            .segments
+            .iter_mut()
+            .zip(bundles)
+            .for_each(|(segment, bundle)| segment.bundle = bundle);
+    }
+    let table = Arc::new(table);
+
+    let mut merger =
+        Merger { reader, uploads, track, current, span, indexes: Vec::new(), segments: Vec::new() };
+    let buckets = table.buckets(reader, |_| true).await?;
+    let reads: Vec<_> = waves(&buckets, reader.shared.budget.step())
+        .map(|wave| read(&table, reader, wave))
+        .collect();
+    let mut reads = stream::iter(reads).buffered(WAVES_AT_ONCE);
+    let (mut done, total) = (0, inputs.iter().map(|it| it.unhidden_rows() as usize).sum());
+    let mut spool = merger.spool();
+    while let Some(wave) = reads.try_next().await? {
+        if spool.is_full() {
+            merger
+                .store(std::mem::replace(&mut spool, merger.spool()), Ids::new(track.shape.ids))
+                .await?;
+        }
+        done += wave.rows.len();
+        let (table, work) = (table.clone(), Work(wave.rows.len() * table.dim() * 4));
+        spool = reader.shared.cpu.run(work, move || copy(&table, &wave, spool)).await?;
+        if !work.is_light() {
+            reader.shared.options.reporter.report(Stage::Merging, done, total);
+        }
+    }
+
+    // A tombstone has nothing left to hide once no segment is older.
+    let mut tombstones = Ids::new(track.shape.ids);
+    for segment in table.segments.iter().filter(|it| it.entry.tombstones > 0 && run.start > 0) {
+        let ids = IdSet::of(reader, &segment.entry, &segment.bundle, &segment.root).await?;
+        ids.iter()
+            .filter(|(_, position)| position.is_none())
+            .for_each(|(id, _)| tombstones.push(id));
+    }
+    merger.store(spool, tombstones).await?;
+    Ok(TrackChange::Merge {
+        epoch: track.epoch,
+        span,
+        indexes: merger.indexes,
+        segments: merger.segments,
+    })
+}
+
+/// The segments made so far. There are several only if one would not fit the memory budget.
+struct Merger<'a> {
+    reader: &'a Reader,
+    uploads: &'a Uploads,
+    track: &'a Track,
+    current: Option<Index>,
+    span: (u64, u64),
+    indexes: Vec<Index>,
+    segments: Vec<Entry>,
+}
+
+impl Merger<'_> {
+    fn spool(&self) -> Spool {
+        let shape = &self.track.shape;
+        Spool::new(shape.ids, shape.dim as usize, &self.reader.shared.budget)
+    }
+
+    async fn store(&mut self, spool: Spool, tombstones: Ids) -> Result<()> {
+        if spool.rows() + tombstones.len() > 0 {
+            let job = Job {
+                shape: self.track.shape.clone(),
+                spool,
+                tombstones,
+                current: self.current.clone(),
+            };
+            let Built { entry, index, .. } = Box::pin(job.run(self.reader, self.uploads)).await?;
+            self.indexes.extend(index);
+            // Every write so far has been taken into account, the later ones too.
+            self.segments.push(Entry { span: self.span, resolved: self.track.ordinal, ..entry });
+        }
+        Ok(())
+    }
+}
+
+async fn read(table: &Table, reader: &Reader, buckets: &[BucketRef]) -> Result<Wave> {
+    let mut rows = Vec::new();
+    for home in table.open_buckets(reader, buckets).await? {
+        rows.extend(home.rows().filter(|row| table.is_live(row)));
+    }
+    let rows = table.load(reader, rows).await?;
+    let mut apart = Vec::new();
+    for row in &rows {
+        let bundle = &table.segment_of(&row.at).bundle;
+        apart.extend(row.values().filter_map(|value| match value {
+            Value::Apart(extent) => Some((bundle, extent)),
+            _ => None,
+        }));
+    }
+    Ok(Wave { large: reader.load(&apart).await?, rows })
+}
+
+/// Spools rows under the spool's own order of columns, with their time and sequence spelled out.
+fn copy(table: &Table, wave: &Wave, mut spool: Spool) -> Result<Spool> {
+    let places: Vec<Vec<usize>> = (table.segments.iter())
+        .map(|segment| segment.root.columns.iter().map(|name| spool.column(name)).collect())
+        .collect();
+    let implied = [(spool.column(TIME), Part::Time), (spool.column(SEQUENCE), Part::Sequence)];
+    let mut large = wave.large.iter();
+    let (mut values, mut record) = (vec![None; spool.columns.len()], Vec::new());
+    for row in &wave.rows {
+        values.fill(None);
+        for (value, &place) in row.values().zip(&places[row.at.home.segment]) {
+            values[place] = match value {
+                Value::Null => None,
+                Value::Near(bytes) => Some(bytes),
+                Value::Apart(_) => large.next().map(|bytes| &bytes[..]),
+            };
+        }
+        for (place, part) in implied {
+            values[place] = values[place].or(table.segment_of(&row.at).base_value(part));
+        }
+        record.clear();
+        values.iter().for_each(|value| wire::put_frame(&mut record, *value));
+        spool.push(Row {
+            id: table.id_of(&row.at),
+            vector: row.vector(),
+            record: Record(&record),
+        })?;
+    }
+    Ok(spool)
+}

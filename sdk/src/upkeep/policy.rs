@@ -1,0 +1,166 @@
+//! Which segments to merge, and which bitmaps to bring up to date. No I/O.
+//!
+//! A run is merged once it is several times its largest member, so a row is rewritten a
+//! logarithmic number of times, and a track has a logarithmic number of segments.
+
+use std::ops::Range;
+
+use hashlake_protocol::segment::NEAR_IDS;
+use hashlake_protocol::track::{Entry, Track};
+
+use crate::write::WHOLE_BYTES;
+
+/// What any segment weighs at least: a reader pays a request for it, however small it is.
+const MIN_WEIGHT: u64 = 4 << 10;
+/// Past this many segments, merges come sooner.
+const CROWDED: usize = 12;
+
+/// The segments that one write, or one merge, made. They are merged together or not at all.
+struct Group {
+    segments: Range<usize>,
+    weight: u64,
+}
+
+/// The run of segments to merge, of at most `limit` bytes, if any is due.
+///
+/// A large merge falls to the writer whose `fresh` segments made it due, so that others do not
+/// repeat it meanwhile. With `thorough`, it falls to this one anyway, in case that writer died.
+pub(super) fn due(
+    segments: &[Entry],
+    fresh: usize,
+    limit: u64,
+    thorough: bool,
+) -> Option<Range<usize>> {
+    let groups = groups(segments);
+    let run = |groups: &[Group], start: usize| {
+        groups[start].segments.start..groups[groups.len() - 1].segments.end
+    };
+    let Some(start) = due_at_end(&groups, limit) else {
+        let mut earlier = (2..groups.len()).rev().filter(|_| thorough);
+        return earlier
+            .find_map(|end| Some(run(&groups[..end], due_at_end(&groups[..end], limit)?)));
+    };
+    let is_small = |start: usize| {
+        groups[start..].iter().map(|it| it.weight).sum::<u64>() <= WHOLE_BYTES as u64
+    };
+    let older = groups.partition_point(|group| group.segments.end + fresh <= segments.len());
+    match due_at_end(&groups[..older], limit) {
+        Some(earlier) if earlier <= start && !thorough && !is_small(start) => {
+            Some(run(&groups, older + due_at_end(&groups[older..], limit)?))
+        }
+        _ => Some(run(&groups, start)),
+    }
+}
+
+/// Where the run starts that ends with the last group. One merge does the work of a cascade.
+fn due_at_end(groups: &[Group], limit: u64) -> Option<usize> {
+    let (mut start, mut total, mut largest) = (None, 0, 0);
+    for (at, group) in groups.iter().enumerate().rev() {
+        (total, largest) = (total + group.weight, largest.max(group.weight));
+        if total > limit {
+            break;
+        }
+        let tenths = match groups.len() {
+            count if count > 2 * CROWDED => 15,
+            count if count > CROWDED => 20,
+            _ if total <= WHOLE_BYTES as u64 => 55,
+            _ => 27,
+        };
+        if total * 10 >= largest * tenths {
+            (start, largest) = (Some(at), largest.max(total / 2));
+        }
+    }
+    start
+}
+
+fn groups(segments: &[Entry]) -> Vec<Group> {
+    let mut end = 0;
+    let group = |siblings: &[Entry]| {
+        end += siblings.len();
+        let live = |it: &Entry| match it.rows {
+            0 => it.bytes,
+            rows => {
+                (u128::from(it.bytes) * u128::from(it.unhidden_rows()) / u128::from(rows)) as u64
+            }
+        };
+        Group {
+            segments: end - siblings.len()..end,
+            weight: siblings.iter().map(live).sum::<u64>().max(MIN_WEIGHT),
+        }
+    };
+    segments.chunk_by(|a, b| a.span == b.span).map(group).collect()
+}
+
+/// Whether readers of a segment have too many ids to check, or must go far for them.
+pub(super) fn needs_resolving(track: &Track, entry: &Entry) -> bool {
+    let counts =
+        track.pending(entry).map(|(_, later)| later.rows as usize + later.tombstones as usize);
+    let (most, all) = counts.fold((0, 0), |(most, all), count| (count.max(most), all + count));
+    most > NEAR_IDS || all > 2 * NEAR_IDS
+}
+
+#[cfg(test)]
+mod tests {
+    use hashlake_protocol::pack::Stored;
+
+    use super::*;
+
+    fn entry(span: (u64, u64), bytes: u64) -> Entry {
+        Entry {
+            stored: Stored::plain(b"", 0),
+            index: None,
+            rows: 1,
+            tombstones: 0,
+            bytes,
+            span,
+            base: Default::default(),
+            ids: None,
+            hidden: None,
+            resolved: span.1,
+        }
+    }
+
+    /// The most segments there ever were, the share of commits that merged, and how many times
+    /// each byte was rewritten.
+    fn grow(sizes: impl Iterator<Item = u64>) -> (usize, f64, f64) {
+        let (mut segments, mut most) = (Vec::new(), 0);
+        let (mut commits, mut merges, mut written, mut rewritten) = (0, 0, 0, 0);
+        for bytes in sizes {
+            (commits, written) = (commits + 1, written + bytes);
+            segments.push(entry((commits, commits), bytes));
+            if let Some(run) = due(&segments, 1, u64::MAX, false) {
+                let bytes = segments[run.clone()].iter().map(|it| it.bytes).sum();
+                let merged = entry((segments[run.start].span.0, commits), bytes);
+                segments.splice(run, [merged]);
+                (merges, rewritten) = (merges + 1, rewritten + bytes);
+            }
+            most = most.max(segments.len());
+        }
+        (most, f64::from(merges) / commits as f64, rewritten as f64 / written as f64)
+    }
+
+    #[test]
+    fn segments_stay_few_and_rows_are_seldom_rewritten() {
+        let (most, merging, rewrites) = grow(std::iter::repeat_n(600, 50_000));
+        assert!(most <= 16 && merging < 0.4 && rewrites < 12.0, "{most}, {merging}, {rewrites}");
+        let (most, _, rewrites) = grow(std::iter::repeat_n(3 << 20, 60));
+        assert!(most <= 8 && rewrites < 4.0, "{most}, {rewrites}");
+        let (most, _, rewrites) = grow((0..5000).map(|n| 100 << (n * 7919 % 17)));
+        assert!(most <= 20 && rewrites < 10.0, "{most}, {rewrites}");
+    }
+
+    #[test]
+    fn a_large_write_is_not_merged_with_a_small_one() {
+        assert_eq!(due(&[entry((1, 1), 500), entry((2, 2), 1 << 29)], 1, u64::MAX, true), None);
+    }
+
+    #[test]
+    fn a_large_merge_falls_to_the_writer_that_made_it_due() {
+        let mut segments: Vec<_> = (1..=3).map(|n| entry((n, n), 1 << 25)).collect();
+        assert_eq!(due(&segments, 1, u64::MAX, false), Some(0..3));
+        assert_eq!(due(&segments, 1, 1 << 26, false), None);
+        segments.push(entry((4, 4), 500));
+        assert_eq!(due(&segments, 1, u64::MAX, false), None);
+        assert_eq!(due(&segments, 1, u64::MAX, true), Some(0..4));
+    }
+}

@@ -1,0 +1,300 @@
+//! Turns a spool into a stored segment: place, encode and upload, all at once and in bounded memory.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use hashlake_columns::{decode, summarize};
+use hashlake_protocol::codes::Quantiser;
+use hashlake_protocol::kernel::Kernel;
+use hashlake_protocol::pack::{Pack, PackWriter};
+use hashlake_protocol::segment::{
+    EncodedBucket, Layout, MAX_BUCKET_ROWS, Rows, SegmentWriter, Summarize,
+};
+use hashlake_protocol::spatial::SpatialIndex;
+use hashlake_protocol::track::{Base, Entry, Index, Shape};
+use hashlake_protocol::{IdRef, Ids};
+use hashlake_timeline::Uploads;
+
+use super::Spool;
+use super::placement::{Placement, Wanted};
+use super::spool::Spot;
+use crate::read::Reader;
+use crate::store::{Shared, Work, map_each};
+use crate::table::{Columns, load_index};
+use crate::{Error, ErrorKind, Result, Stage};
+
+/// A segment of at most this size is one object, which readers fetch whole and scan exactly.
+pub(crate) const WHOLE_BYTES: usize = 768 << 10;
+const UPLOADS_AT_ONCE: usize = 4;
+
+/// What to build a segment from.
+pub(crate) struct Job {
+    pub shape: Shape,
+    pub spool: Spool,
+    /// Ids to delete from earlier segments. A row with one of them outlives it.
+    pub tombstones: Ids,
+    /// The index that the track's writers use.
+    pub current: Option<Index>,
+}
+
+/// A stored segment. Its entry lacks what a commit assigns.
+pub(crate) struct Built {
+    pub entry: Entry,
+    pub index: Option<Index>,
+    /// The rows left out because a later one had the same id.
+    pub duplicates: usize,
+}
+
+/// Some rows of one cell.
+type Cut<'a> = &'a [(u64, Spot)];
+
+impl Job {
+    pub async fn run(self, reader: &Reader, uploads: &Uploads) -> Result<Built> {
+        let rows = self.spool.rows();
+        let wanted = Wanted::for_rows(&self.shape, rows, self.current.is_some())?;
+        let reusable =
+            match wanted.zip(self.current.as_ref()).filter(|(it, index)| it.may_reuse(index, rows))
+            {
+                Some((_, index)) => match load_index(reader, &self.shape, index).await {
+                    Ok(tables) => Some(tables.indexes()[0].clone()),
+                    Err(error) if error.kind() == ErrorKind::Expired => None,
+                    Err(error) => return Err(error),
+                },
+                None => None,
+            };
+        let (shared, stamp) = (reader.shared.clone(), uploads.stamp());
+        let put = |pack: Pack| uploads.put(&pack.stored.key(), pack.bytes);
+        if wanted.is_none() && self.spool.bytes() + self.tombstones.size() <= WHOLE_BYTES {
+            let mut packs = Vec::new();
+            let built = self.build(&shared, stamp, None, &mut |pack| Ok(packs.push(pack)))?;
+            futures::future::try_join_all(packs.into_iter().map(put)).await?;
+            return Ok(built);
+        }
+
+        let (sender, mut receiver) = tokio::sync::mpsc::channel(1);
+        let building = reader.shared.cpu.run(Work::HEAVY, move || {
+            let stopped = |_| Error::new(ErrorKind::Unavailable, "the upload has stopped");
+            let mut emit = |pack| sender.blocking_send(pack).map_err(stopped);
+            self.build(&shared, stamp, wanted.map(|wanted| (wanted, reusable)), &mut emit)
+        });
+        let packs = stream::poll_fn(move |context| receiver.poll_recv(context));
+        let uploading = packs.map(put).buffer_unordered(UPLOADS_AT_ONCE).map_err(Error::from);
+        Ok(futures::try_join!(uploading.try_collect::<()>(), building)?.1)
+    }
+
+    fn build(
+        mut self,
+        shared: &Shared,
+        stamp: u64,
+        wanted: Option<(Wanted, Option<Arc<SpatialIndex>>)>,
+        emit: &mut (dyn FnMut(Pack) -> Result<()> + Send),
+    ) -> Result<Built> {
+        let (budget, reporter) = (&shared.budget, &shared.options.reporter);
+        let mut placement = None;
+        if let Some((wanted, reusable)) = wanted {
+            reporter.report(Stage::Training, 0, self.spool.rows());
+            let current = self.current.as_ref();
+            let settled = placement.insert(wanted.settle(
+                &self.shape,
+                &self.spool,
+                current,
+                reusable,
+                (stamp, budget),
+            )?);
+            settled.pack.take().map(&mut *emit).transpose()?;
+        }
+        let placed = self.place(shared, placement.as_ref())?;
+
+        let whole =
+            placement.is_none() && self.spool.bytes() + self.tombstones.size() <= WHOLE_BYTES;
+        let Shape { metric, dim, .. } = self.shape;
+        let quantiser = (!whole).then(|| Quantiser::new(Kernel::best(), metric, dim as usize));
+        let layout = Layout {
+            ids: self.shape.ids,
+            columns: self.spool.columns.clone(),
+            keywords: self
+                .spool
+                .columns
+                .iter()
+                .position(|it| self.shape.keywords.as_ref() == Some(it)),
+            rows: placed.len(),
+            summarize: (!whole).then(|| self.summarizer()).transpose()?,
+        };
+        let mut writer =
+            SegmentWriter::new(layout, PackWriter::new(stamp).pack_bytes(budget.step()));
+        let mut write = |buckets: Vec<EncodedBucket>| {
+            buckets.into_iter().try_for_each(|bucket| {
+                writer.push(bucket);
+                writer.take_sealed().into_iter().try_for_each(&mut *emit)
+            })
+        };
+        let (mut ready, mut done) = (Vec::new(), 0);
+        for wave in self.waves(&placed, budget.bucket(), budget.step()) {
+            let encode = || self.encode(&wave, quantiser.as_ref(), placement.as_ref());
+            ready = if ready.is_empty() {
+                encode()?
+            } else {
+                // Laying out one wave is serial, so it overlaps with encoding the next.
+                let (written, encoded) = rayon::join(|| write(ready), encode);
+                written.and(encoded)?
+            };
+            done += wave.iter().map(|cut| cut.len()).sum::<usize>();
+            if !whole {
+                reporter.report(Stage::Storing, done, placed.len());
+            }
+        }
+        write(ready)?;
+
+        let (rows, duplicates) = (placed.len(), self.spool.rows() - placed.len());
+        drop((placed, self.spool));
+        let (index, curve) = placement.map(|it| (it.index, it.gauge.finish(&it.spatial))).unzip();
+        let finished = writer.finish(&self.tombstones, curve);
+        finished.packs.into_iter().try_for_each(emit)?;
+        let entry = Entry {
+            stored: finished.stored,
+            index: index.as_ref().and_then(Index::address),
+            rows: rows as u32,
+            tombstones: self.tombstones.len() as u32,
+            bytes: finished.bytes,
+            span: (0, 0),
+            base: Base::default(),
+            ids: finished.ids,
+            hidden: None,
+            resolved: 0,
+        };
+        Ok(Built { entry, index, duplicates })
+    }
+
+    /// The cell and spot of each row that no later one replaces, in the order to store them.
+    fn place(
+        &mut self,
+        shared: &Shared,
+        placement: Option<&Placement>,
+    ) -> Result<Vec<(u64, Spot)>> {
+        let replaced = self.settle_ids();
+        let (dim, total) = (self.shape.dim as usize, self.spool.rows());
+        let mut placed = Vec::with_capacity(total);
+        for run in 0..self.spool.runs() {
+            let cells_of = |vectors: &[f32]| match placement {
+                Some(placement) => placement.spatial.keys(vectors),
+                None => vec![0; vectors.len() / dim],
+            };
+            placed.extend(
+                self.spool.place(run, cells_of, |spot| replaced.binary_search(&spot).is_err())?,
+            );
+            if placement.is_some() {
+                shared.options.reporter.report(Stage::Placing, placed.len(), total);
+            }
+        }
+        placed.sort_unstable();
+        Ok(placed)
+    }
+
+    /// Leaves each id once: returns the rows that a later one replaces, and drops the tombstones
+    /// that a row or another tombstone makes needless.
+    fn settle_ids(&mut self) -> Vec<Spot> {
+        let spool = &self.spool;
+        let id = |spot: &Spot| spool.ids(spot.run as usize).get(spot.row as usize);
+        let spots_of =
+            |run| (0..spool.ids(run).len() as u32).map(move |row| Spot { run: run as u32, row });
+        let mut spots: Vec<Spot> = (0..spool.runs()).flat_map(spots_of).collect();
+        spots.sort_unstable_by(|a, b| id(a).cmp(&id(b)).then(a.cmp(b)));
+        let mut replaced: Vec<Spot> =
+            spots.windows(2).filter(|two| id(&two[0]) == id(&two[1])).map(|two| two[0]).collect();
+        replaced.sort_unstable();
+
+        let mut seen = HashSet::new();
+        let is_needed =
+            |tombstone: &IdRef<'_>| spots.binary_search_by(|spot| id(spot).cmp(tombstone)).is_err();
+        let tombstones = self.tombstones.iter().filter(is_needed).filter(|id| seen.insert(*id));
+        self.tombstones = Ids::collect(self.shape.ids, tombstones);
+        replaced
+    }
+
+    /// Cuts rows into buckets, and those into waves that are encoded together.
+    fn waves<'a>(
+        &self,
+        placed: &'a [(u64, Spot)],
+        bucket_bytes: usize,
+        wave_bytes: usize,
+    ) -> Vec<Vec<Cut<'a>>> {
+        let (mut waves, mut in_wave) = (Vec::<Vec<_>>::new(), wave_bytes);
+        for mut cell in placed.chunk_by(|a, b| a.0 == b.0) {
+            while !cell.is_empty() {
+                let (mut rows, mut bytes) = (0, 0);
+                for size in
+                    cell.iter().take(MAX_BUCKET_ROWS).map(|&(_, spot)| self.spool.size_of(spot))
+                {
+                    if rows > 0 && bytes + size > bucket_bytes {
+                        break;
+                    }
+                    (rows, bytes) = (rows + 1, bytes + size);
+                }
+                if in_wave >= wave_bytes {
+                    waves.push(Vec::new());
+                    in_wave = 0;
+                }
+                in_wave += bytes;
+                waves.last_mut().expect("a wave was begun").extend(cell.split_off(..rows));
+            }
+        }
+        waves
+    }
+
+    fn encode(
+        &self,
+        wave: &[Cut<'_>],
+        quantiser: Option<&Quantiser>,
+        placement: Option<&Placement>,
+    ) -> Result<Vec<EncodedBucket>> {
+        let mut ranges = BTreeMap::new();
+        for (_, Spot { run, row }) in wave.iter().copied().flatten() {
+            let (least, most) = ranges.entry(*run).or_insert((*row, *row));
+            (*least, *most) = (*row.min(least), *row.max(most));
+        }
+        let mut runs = vec![None; self.spool.runs()];
+        for (run, (least, most)) in ranges {
+            runs[run as usize] =
+                Some(self.spool.read(run as usize, least as usize..most as usize + 1)?);
+        }
+        let row = |(_, spot): &(u64, Spot)| {
+            let (rows, skipped) = runs[spot.run as usize].as_ref().expect("its run has been read");
+            rows.get(spot.row as usize - skipped)
+        };
+        Ok(map_each(
+            wave.to_vec(),
+            || (),
+            |(), cut| {
+                let (cell, rows) = (
+                    cut[0].0,
+                    Rows::collect(self.shape.ids, self.shape.dim as usize, cut.iter().map(row)),
+                );
+                if let Some(placement) = placement {
+                    placement.gauge.observe(cell, &rows.vectors);
+                }
+                EncodedBucket::new(cell, rows, self.shape.metric, quantiser)
+            },
+        ))
+    }
+
+    fn summarizer(&self) -> Result<Summarize> {
+        let named = Columns::new(&self.shape)?;
+        let type_of = |name: &String| Ok(named.schema().field_with_name(name)?.data_type().clone());
+        let types = self.spool.columns.iter().map(type_of).collect::<Result<Vec<_>>>()?;
+        let stored_id = match self.shape.ids {
+            hashlake_protocol::IdKind::Integer => arrow_schema::DataType::Int64,
+            hashlake_protocol::IdKind::Text => arrow_schema::DataType::Utf8,
+        };
+        // A null time or sequence stands for the base's, which is not known yet.
+        let may_mean_base: Vec<bool> =
+            self.spool.columns.iter().map(|name| self.shape.column(name).is_none()).collect();
+        Ok(Box::new(move |column, values| {
+            if column.is_some_and(|at| may_mean_base[at]) && values.contains(&None) {
+                return Vec::new();
+            }
+            let array = decode(column.map_or(&stored_id, |at| &types[at]), values);
+            array.map(|array| summarize(&array)).unwrap_or_default()
+        }))
+    }
+}

@@ -1,0 +1,23 @@
+//! Writing rows.
+//!
+//! A [`Transaction`] takes Arrow batches through `intake` into a `spool`. When it commits, or the
+//! spool is full, `build` places the rows in cells and uploads them as a segment.
+
+mod build;
+mod ids;
+mod intake;
+mod options;
+mod placement;
+mod spool;
+mod times;
+mod track;
+mod transaction;
+mod vectors;
+
+pub(crate) use build::{Built, Job, WHOLE_BYTES};
+pub use options::WriteOptions;
+pub(crate) use spool::Spool;
+pub(crate) use transaction::Context;
+pub use transaction::{Transaction, Written};
+pub(crate) use vectors::vector_fault;
+pub use vectors::{MAX_DIM, vector_column};

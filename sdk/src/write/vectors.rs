@@ -1,0 +1,133 @@
+//! Vectors as they arrive: any list of any kind of number.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use arrow_array::cast::AsArray;
+use arrow_array::types::Float32Type;
+use arrow_array::{Array, ArrayRef, FixedSizeListArray, Float32Array};
+use arrow_schema::{DataType, Field};
+use hashlake_columns::describe_type;
+use hashlake_protocol::Metric;
+use hashlake_protocol::kernel::Kernel;
+
+use crate::{Error, Result};
+
+/// The most elements in a vector.
+pub const MAX_DIM: usize = 16_384;
+/// Squared lengths stay within these, so that no score overflows or loses all its digits.
+const SQUARES: Range<f32> = 1e-36..1e36;
+
+/// An Arrow column of vectors of length `dim`, from their elements, row after row.
+pub fn vector_column(elements: Vec<f32>, dim: usize) -> Result<ArrayRef> {
+    if !(1..=MAX_DIM).contains(&dim) || !elements.len().is_multiple_of(dim) {
+        let count = elements.len();
+        return Err(Error::invalid(format!(
+            "{count} numbers do not make vectors of {dim} dimensions, from 1 to {MAX_DIM}"
+        )));
+    }
+    let item = Arc::new(Field::new_list_field(DataType::Float32, true));
+    Ok(Arc::new(FixedSizeListArray::new(
+        item,
+        dim as i32,
+        Arc::new(Float32Array::from(elements)),
+        None,
+    )))
+}
+
+/// The type that a track gives its vectors.
+pub(super) fn vector_type(dim: usize) -> DataType {
+    DataType::new_fixed_size_list(DataType::Float32, dim as i32, true)
+}
+
+/// Why a vector cannot be scored, as the end of a sentence about it.
+pub(crate) fn vector_fault(vector: &[f32], metric: Metric) -> Option<&'static str> {
+    let square = Kernel::best().dot(vector, vector);
+    Some(match vector {
+        _ if SQUARES.contains(&square) => return None,
+        _ if vector.iter().any(|element| element.is_nan()) => "holds NaN",
+        _ if vector.iter().any(|element| element.is_infinite()) => "holds infinity",
+        _ if square >= SQUARES.end => "is too large: its length must be below 1e18",
+        _ if metric != Metric::Cosine => return None,
+        _ => "is zero, which has no direction under the cosine metric",
+    })
+}
+
+/// Whether a column could hold vectors.
+pub(super) fn is_vector_type(data_type: &DataType) -> bool {
+    use DataType::*;
+    matches!(data_type, FixedSizeList(item, _) | List(item) | LargeList(item) | ListView(item) | LargeListView(item)
+        if item.data_type().is_numeric() || item.data_type().is_null())
+}
+
+/// A column of vectors, not yet checked.
+pub(super) struct Vectors {
+    lists: ArrayRef,
+    elements: Float32Array,
+}
+
+impl Vectors {
+    pub fn new(name: &str, column: &ArrayRef) -> Result<Self> {
+        let lists = match column.data_type() {
+            DataType::FixedSizeList(..) if is_vector_type(column.data_type()) => column.clone(),
+            listed if is_vector_type(listed) || listed.is_null() => {
+                arrow_cast::cast(column, &DataType::new_large_list(DataType::Float32, true))?
+            }
+            other => {
+                let found = describe_type(other);
+                return Err(Error::invalid(format!(
+                    "the column {name:?} is {found}, and not lists of numbers"
+                )));
+            }
+        };
+        let elements = match lists.as_fixed_size_list_opt() {
+            Some(fixed) => fixed.values(),
+            None => lists.as_list::<i64>().values(),
+        };
+        let elements =
+            arrow_cast::cast(elements, &DataType::Float32)?.as_primitive::<Float32Type>().clone();
+        Ok(Self { lists, elements })
+    }
+
+    /// The length of the vectors, going by the type or else by the first that has any element.
+    pub fn dim(&self) -> Option<usize> {
+        match self.lists.as_fixed_size_list_opt() {
+            Some(fixed) => Some(fixed.value_length() as usize),
+            None => (0..self.lists.len()).map(|row| self.range(row).len()).find(|&len| len > 0),
+        }
+    }
+
+    /// A row's vector, which must have no [fault](Self::fault).
+    pub fn get(&self, row: usize) -> &[f32] {
+        &self.elements.values()[self.range(row)]
+    }
+
+    /// Why a row's vector cannot be stored, as the end of a sentence about it.
+    pub fn fault(&self, row: usize, dim: usize, metric: Metric) -> Option<String> {
+        let range = self.range(row);
+        if self.lists.is_null(row) {
+            Some("is missing".to_owned())
+        } else if range.len() != dim {
+            Some(format!("has {} dimensions, but the track has {dim}", range.len()))
+        } else if self.elements.null_count() > 0
+            && range.clone().any(|at| self.elements.is_null(at))
+        {
+            Some("holds a null".to_owned())
+        } else {
+            vector_fault(self.get(row), metric).map(str::to_owned)
+        }
+    }
+
+    fn range(&self, row: usize) -> Range<usize> {
+        match self.lists.as_fixed_size_list_opt() {
+            Some(fixed) => {
+                let dim = fixed.value_length() as usize;
+                row * dim..(row + 1) * dim
+            }
+            None => {
+                let offsets = self.lists.as_list::<i64>().value_offsets();
+                offsets[row] as usize..offsets[row + 1] as usize
+            }
+        }
+    }
+}
