@@ -44,7 +44,6 @@ impl Batch {
     }
 
     /// Writes it as a layer.
-    #[doc(hidden)]
     pub fn write(&self, sink: &mut dyn Sink) -> Result<Contents> {
         let mut order: Vec<usize> = (0..self.len()).collect();
         order.sort_by_key(|&at| &self.writes[at].0);

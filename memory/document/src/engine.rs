@@ -45,4 +45,8 @@ impl Engine for Documents {
             skipped: vec![],
         })
     }
+
+    fn replay_depends_on_ours(&self) -> bool {
+        false
+    }
 }

@@ -7,6 +7,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use bytes::Bytes;
+
 use super::table::{self, Cursor, KeyRange, Row, Table, TableWriter};
 use super::{Contents, Engine, Layer, LayerId, Replay, Sides, Sink, Source, read_held, write_held};
 use crate::pack::{Extent, Lane, Stored};
@@ -49,13 +51,13 @@ impl Blob {
         out
     }
 
-    fn decode(bytes: &[u8], table: &Table) -> Result<Option<Self>> {
+    fn decode(bytes: &[u8], layer: &Layer) -> Result<Option<Self>> {
         if bytes.is_empty() {
             return Ok(None);
         }
         let mut reader = Reader::new(LAYER, bytes);
         let (address, size) = (Address::from_digest(reader.array()?), reader.varint()?);
-        let content = read_held(&mut reader, &table.stored)?;
+        let content = read_held(&mut reader, &layer.stored)?;
         reader.finish().map(|()| Some(Self { address, size, content }))
     }
 }
@@ -163,13 +165,15 @@ impl<'a> Catalog<'a> {
 
     /// The blob with this name.
     pub fn get(&self, name: &str) -> Result<Option<Blob>> {
-        Ok(self.newest(&self.names, name.as_bytes())?.map(|(blob, _)| blob))
+        let values = table::get(self.source, &self.names, name.as_bytes())?;
+        Ok(self.newest(values)?.map(|(blob, _)| blob))
     }
 
-    /// Stored content with this address, and the layer that keeps it alive.
-    pub fn find(&self, address: Address) -> Result<Option<(Blob, LayerId)>> {
-        let found = self.newest(&self.addresses, address.digest())?;
-        Ok(found.map(|(blob, layer)| (blob, layer.id())))
+    /// For each address, stored content that has it, and the layer that keeps that alive.
+    pub fn find(&self, addresses: &[Address]) -> Result<Vec<Option<(Blob, LayerId)>>> {
+        let keys: Vec<_> = addresses.iter().map(Address::digest).collect();
+        let found = table::get_many(self.source, &self.addresses, &keys)?.into_iter();
+        found.map(|values| Ok(self.newest(values)?.map(|(blob, it)| (blob, it.id())))).collect()
     }
 
     /// The names that start with `prefix`, in order, each with its blob or a tombstone.
@@ -182,20 +186,17 @@ impl<'a> Catalog<'a> {
         })
     }
 
-    fn newest(&self, tables: &[Table], key: &[u8]) -> Result<Option<(Blob, &Layer)>> {
-        let values = table::get(self.source, tables, key)?.into_iter().enumerate();
-        match values.rev().find_map(|(at, value)| Some((at, value?))) {
-            Some((at, value)) => {
-                Ok(Blob::decode(&value, &tables[at])?.map(|blob| (blob, &self.layers[at])))
-            }
-            None => Ok(None),
-        }
+    fn newest(&self, values: Vec<Option<Bytes>>) -> Result<Option<(Blob, &Layer)>> {
+        let mut present =
+            self.layers.iter().zip(values).filter_map(|(it, value)| Some((it, value?)));
+        let Some((layer, value)) = present.next_back() else { return Ok(None) };
+        Ok(Blob::decode(&value, layer)?.map(|blob| (blob, layer)))
     }
 
     /// What the layers at these positions make of a row.
     fn among(&self, row: &Row, layers: Range<usize>) -> Result<Option<Blob>> {
         let newest = row.values.iter().rfind(|(at, _)| layers.contains(at));
-        newest.map_or(Ok(None), |(at, value)| Blob::decode(value, &self.names[*at]))
+        newest.map_or(Ok(None), |(at, value)| Blob::decode(value, &self.layers[*at]))
     }
 }
 

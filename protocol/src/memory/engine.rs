@@ -143,6 +143,11 @@ pub trait Engine: Send + Sync {
     /// Writes what changed from the base to theirs, as a layer to go above ours.
     fn replay(&self, source: &dyn Source, sides: Sides<'_>, sink: &mut dyn Sink) -> Result<Replay>;
 
+    /// Whether a replay must be done again if our side is written to before it lands.
+    fn replay_depends_on_ours(&self) -> bool {
+        true
+    }
+
     /// The settings after a branch merge, or `None` if the two sides' layers cannot be combined.
     fn reconcile(&self, base: Option<&Bytes>, ours: &Bytes, theirs: &Bytes) -> Option<Bytes> {
         if ours == theirs || base == Some(theirs) {

@@ -3,11 +3,13 @@
 //! Each call blocks its thread, and runs on a small runtime that the process starts when it first
 //! needs one. The types are documented on their async twins.
 
+mod memory;
 mod runtime;
 
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use futures::StreamExt;
+pub use memory::{Blob, Blobs, Documents};
 pub use runtime::wait;
 
 use crate::{

@@ -40,6 +40,8 @@ pub(crate) struct Shared {
     pub cache: Cache,
     pub cpu: Cpu,
     pub budget: Budget,
+    /// A turn for each memory engine that may hold a thread at once.
+    pub engines: tokio::sync::Semaphore,
     pub options: OpenOptions,
 }
 

@@ -135,7 +135,8 @@ impl OpenOptions {
         let cache = Cache::new(self.cache_size.unwrap_or(budget.bytes() as u64), disk);
         let branch = self.branch.clone().unwrap_or_else(|| DEFAULT_BRANCH.to_owned());
         let (at, track) = (self.at.clone(), self.track.as_deref().unwrap_or(DEFAULT_TRACK).into());
-        let shared = Shared { timeline, cache, cpu: Cpu::new(self.threads), budget, options: self };
+        let (cpu, engines) = (Cpu::new(self.threads), crate::memory::turns());
+        let shared = Shared { timeline, cache, cpu, budget, engines, options: self };
 
         let store = Store::on(Arc::new(shared), snapshot, &branch, at, track);
         if store.revision().is_some() || branch != DEFAULT_BRANCH {

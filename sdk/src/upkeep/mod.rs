@@ -198,7 +198,7 @@ impl Store {
 }
 
 /// Whether another writer, or the collector, made the work moot.
-fn is_overtaken(error: &crate::Error) -> bool {
+pub(crate) fn is_overtaken(error: &crate::Error) -> bool {
     matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Expired)
 }
 

@@ -10,6 +10,7 @@ use hashlake_timeline::{Change, Committed, Prepared, Timeline, Uploads};
 
 use super::WriteOptions;
 use super::track::TrackWrite;
+use crate::memory::Staged;
 use crate::read::Reader;
 use crate::store::State;
 use crate::{CommitId, Cost, Error, ErrorKind, Id, Result, Store};
@@ -18,7 +19,7 @@ use crate::{CommitId, Cost, Error, ErrorKind, Id, Result, Store};
 const ATTEMPTS: usize = 64;
 const MAX_NAME_BYTES: usize = 255;
 
-/// Writes to any tracks of one branch, which land in one commit or not at all.
+/// Writes to any tracks, memories and blobs of one branch, which land in one commit or not at all.
 ///
 /// Rows are uploaded as they come, in bounded memory, but nobody sees them before
 /// [`commit`](Self::commit). Dropping a transaction abandons it, and leaves only garbage for `gc`.
@@ -31,6 +32,7 @@ pub struct Transaction {
     only_after: Option<CommitId>,
     context: Option<Context>,
     tracks: BTreeMap<Arc<str>, TrackWrite>,
+    pub(crate) memories: Staged,
     /// Set while a write is under way, and left set if it fails or is dropped half done.
     broken: bool,
 }
@@ -62,6 +64,8 @@ pub struct Written {
     pub skip_reasons: Vec<String>,
     /// The id given to the first row that had none. The others follow in order.
     pub first_id: Option<i64>,
+    /// The last event of each memory that it wrote to.
+    pub events: BTreeMap<String, u64>,
     /// Whether an earlier commit had the same idempotency key, so that nothing was written now.
     pub repeated: bool,
     /// What it asked of the store, the upkeep that followed included.
@@ -80,6 +84,7 @@ impl Store {
             only_after: None,
             context: None,
             tracks: BTreeMap::new(),
+            memories: Staged::default(),
             broken: false,
         }
     }
@@ -234,6 +239,8 @@ impl Transaction {
             self.store.advance(committed.snapshot.clone());
             let fresh = self.tracks.iter().map(|(name, track)| (name.clone(), track.segments()));
             Box::pin(self.store.keep_up(&context, &committed, fresh.collect())).await;
+            let memories = self.memories.changed().collect();
+            Box::pin(self.store.keep_memories_up(&context, &committed, memories)).await;
         }
         written.cost = context.reader.cost();
         Ok(written)
@@ -252,16 +259,20 @@ impl Transaction {
                 order.push(name.clone());
             }
         }
-        if changes.is_empty() {
-            // That a filter matches nothing holds only if nobody has written since.
-            if self.tracks.values().any(TrackWrite::has_filters) || self.only_after.is_some() {
-                let latest = timeline.refresh().await?;
-                if latest.branch(self.store.branch_name()) != Some(state.view.commit.link())
-                    && self.context.take().is_some()
-                {
-                    return Err(Failure::Stale(Error::new(ErrorKind::Conflict, Conflict::Stale)));
-                }
+        changes.extend(self.memories.changes(context).await?.into_iter().map(Change::Memory));
+        // That a filter matches nothing, or that a memory needs no change, holds only if nobody has
+        // written since.
+        let has_read =
+            self.tracks.values().any(TrackWrite::has_filters) || self.only_after.is_some();
+        if (changes.is_empty() && has_read || self.memories.has_idle_part())
+            && self.context.take().is_some()
+        {
+            let latest = timeline.refresh().await?;
+            if latest.branch(self.store.branch_name()) != Some(state.view.commit.link()) {
+                return Err(Failure::Stale(Error::new(ErrorKind::Conflict, Conflict::Stale)));
             }
+        }
+        if changes.is_empty() {
             return match self.only_after.filter(|commit| *commit != state.view.id) {
                 Some(commit) => Err(Failure::Final(Error::new(
                     ErrorKind::Conflict,
@@ -293,6 +304,8 @@ impl Transaction {
         let repeated = committed.is_some_and(|committed| committed.repeated);
         let tracks = || self.tracks.values().filter(|_| !repeated);
         let numbered = order.iter().position(|name| self.tracks[name].has_numbered());
+        let events = committed.into_iter().flat_map(|it| it.assigned.iter().skip(order.len()));
+        let events = self.memories.changed().zip(events);
         Written {
             commit: committed.map_or(context.state.view.id, |committed| committed.commit),
             rows: tracks().map(|track| track.tally.rows).sum(),
@@ -301,6 +314,7 @@ impl Transaction {
             skipped: tracks().map(|track| track.tally.skipped).sum(),
             skip_reasons: tracks().flat_map(|track| track.tally.reasons.clone()).collect(),
             first_id: numbered.and_then(|at| committed?.assigned.get(at).copied()),
+            events: events.map(|(name, event)| (name.to_owned(), event.cast_unsigned())).collect(),
             repeated,
             cost: Cost::default(),
         }
@@ -363,9 +377,8 @@ impl From<Error> for Failure {
 impl From<hashlake_timeline::Error> for Failure {
     fn from(error: hashlake_timeline::Error) -> Self {
         match error {
-            hashlake_timeline::Error::Track { conflict: Conflict::Stale, .. } => {
-                Self::Stale(error.into())
-            }
+            hashlake_timeline::Error::Track { conflict: Conflict::Stale, .. }
+            | hashlake_timeline::Error::Memory(_) => Self::Stale(error.into()),
             error => Self::Final(error.into()),
         }
     }

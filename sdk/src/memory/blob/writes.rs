@@ -1,0 +1,97 @@
+//! The blobs that one commit puts and deletes.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Mutex;
+
+use hashlake_protocol::Address;
+use hashlake_protocol::memory::Edit;
+use hashlake_protocol::memory::blob::{Blob, Catalog, KIND, MAX_NAME_BYTES, MEMORY, write_layer};
+
+use super::Content;
+use crate::memory::{Pending, Workbench, layers};
+use crate::store::lock;
+use crate::{Error, Result, Transaction};
+
+#[derive(Default)]
+pub(super) struct Writes {
+    /// Each name's new content, or `None` to delete it.
+    names: BTreeMap<String, Option<Mutex<Put>>>,
+    /// What earlier runs of [`resolve`](Self::resolve), and this one, have uploaded.
+    uploaded: Mutex<HashMap<Address, Blob>>,
+}
+
+struct Put {
+    content: Content,
+    address: Option<Address>,
+}
+
+impl Writes {
+    pub fn set(&mut self, name: &str, content: Option<Content>) -> Result<()> {
+        if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
+            return Err(Error::invalid(format!(
+                "a blob's name must have from 1 to {MAX_NAME_BYTES} bytes, and no control character"
+            )));
+        }
+        let put = content.map(|content| Mutex::new(Put { content, address: None }));
+        self.names.insert(name.to_owned(), put);
+        Ok(())
+    }
+
+    /// Finds or uploads each content, and writes the layer. Also returns the blobs put, by name.
+    pub fn resolve(&self, bench: &mut Workbench<'_>) -> Result<(Edit, Vec<Blob>)> {
+        let mut addresses = Vec::new();
+        for put in self.names.values().flatten() {
+            let put = &mut *lock(put);
+            addresses.push(
+                match put.address.map_or_else(|| put.content.address(), |it| Ok(Some(it)))? {
+                    Some(address) => *put.address.insert(address),
+                    None => self.upload(put, bench)?.address,
+                },
+            );
+        }
+        let stored = Catalog::open(bench.source, layers(bench.memory))?.find(&addresses)?;
+
+        let (mut blobs, mut borrows_from) = (Vec::new(), Vec::new());
+        for ((put, address), stored) in self.names.values().flatten().zip(addresses).zip(stored) {
+            let uploaded = lock(&self.uploaded).get(&address).copied();
+            blobs.push(match (stored, uploaded) {
+                (Some((blob, layer)), _) => {
+                    borrows_from.extend((!borrows_from.contains(&layer)).then_some(layer));
+                    blob
+                }
+                (None, Some(blob)) => blob,
+                (None, None) => self.upload(&mut lock(put), bench)?,
+            });
+        }
+        let mut next = blobs.iter().copied();
+        let entries = self.names.iter();
+        let entries =
+            entries.map(|(name, put)| Ok((name.clone(), put.as_ref().and_then(|_| next.next()))));
+        let edit = Edit { borrows_from, ..Edit::append(write_layer(&mut bench.sink, entries)?) };
+        Ok((edit, blobs))
+    }
+
+    fn upload(&self, put: &mut Put, bench: &Workbench<'_>) -> Result<Blob> {
+        let blob = put.content.upload(bench)?;
+        put.address = Some(blob.address);
+        Ok(*lock(&self.uploaded).entry(blob.address).or_insert(blob))
+    }
+}
+
+impl Pending for Writes {
+    fn prepare(&self, bench: &mut Workbench<'_>) -> Result<Option<Edit>> {
+        (!self.names.is_empty()).then(|| Ok(self.resolve(bench)?.0)).transpose()
+    }
+}
+
+impl Transaction {
+    /// Gives the name of a [blob](crate::blob) some content, which is read during the commit.
+    pub fn put_blob(&mut self, name: &str, content: impl Into<Content>) -> Result<()> {
+        self.memories.entry(MEMORY, KIND, Writes::default)?.set(name, Some(content.into()))
+    }
+
+    /// Takes away the name of a [blob](crate::blob), if there is one.
+    pub fn delete_blob(&mut self, name: &str) -> Result<()> {
+        self.memories.entry(MEMORY, KIND, Writes::default)?.set(name, None)
+    }
+}
