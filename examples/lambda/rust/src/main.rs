@@ -1,0 +1,3 @@
+//! A Lambda function.
+
+fn main() {}
