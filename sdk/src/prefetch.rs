@@ -59,6 +59,9 @@ impl Table {
         for segment in self.segments.iter().filter(|_| complete) {
             segment.prefetch_indexes(reader).await?;
         }
+        if complete {
+            self.prefetch_keywords(reader).await?;
+        }
         Ok(complete)
     }
 

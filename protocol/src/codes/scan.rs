@@ -97,7 +97,14 @@ impl<'a> Scanner<'a> {
     /// `admit` is asked only about promising rows; one that it refuses does not count.
     pub fn scan(&mut self, bucket: u32, codes: &Codes, admit: &mut dyn FnMut(u32) -> bool) {
         assert_eq!(codes.centre.len(), self.query.len(), "the codes are of another dimension");
-        run(self.kernel, Scan { scanner: self, bucket, codes, admit });
+        run(self.kernel, Scan { scanner: self, bucket, codes, admit, among: None });
+    }
+
+    /// Scans only the rows whose bits are set, 64 to a word.
+    pub fn scan_among(&mut self, bucket: u32, codes: &Codes, rows: &mut dyn Iterator<Item = u64>) {
+        assert_eq!(codes.centre.len(), self.query.len(), "the codes are of another dimension");
+        let admit = &mut |_| true;
+        run(self.kernel, Scan { scanner: self, bucket, codes, admit, among: Some(rows) });
     }
 
     /// The rows that can still reach the floor, most promising first, and at most `limit`.
@@ -203,6 +210,8 @@ struct Scan<'a, 'b> {
     bucket: u32,
     codes: &'a Codes,
     admit: &'a mut dyn FnMut(u32) -> bool,
+    /// For each group in turn, the rows to consider, unless that is all.
+    among: Option<&'a mut dyn Iterator<Item = u64>>,
 }
 
 impl Job for Scan<'_, '_> {
@@ -225,6 +234,10 @@ impl Job for Scan<'_, '_> {
 impl Scan<'_, '_> {
     #[inline(always)]
     fn first_pass(&mut self, lanes: impl Lanes, terms: &Terms, group: usize) {
+        let among = self.among.as_mut().map_or(u64::MAX, |words| words.next().unwrap_or(0));
+        if among == 0 {
+            return;
+        }
         let (scanner, codes) = (&mut *self.scanner, self.codes);
         let (lines, factors) = (scanner.tables.len(), &codes.factors[group]);
         let sums = lanes.look_up(&scanner.tables, &codes.top[group * lines..][..lines]);
@@ -236,7 +249,7 @@ impl Scan<'_, '_> {
         }
         let rows = (codes.rows - group * GROUP).min(GROUP);
         let mut mask = lanes.reach(&reach, scanner.best.floor - terms.base);
-        mask &= u64::MAX >> (GROUP - rows);
+        mask &= among & u64::MAX >> (GROUP - rows);
         while mask != 0 {
             let lane = mask.trailing_zeros() as usize;
             mask &= mask - 1;

@@ -91,6 +91,11 @@ impl Root {
         (entry & 1 == 0 || last == term.as_bytes()).then_some(*page)
     }
 
+    /// Every page, in the order of the terms.
+    pub fn pages(&self) -> &[Page] {
+        &self.pages
+    }
+
     /// What [`Vocabulary::decode`](super::Vocabulary::decode) reads.
     pub fn vocabulary(&self) -> Extent {
         self.vocabulary

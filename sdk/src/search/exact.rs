@@ -9,7 +9,7 @@ use super::{Effort, Search, Top};
 use crate::Result;
 use crate::read::Reader;
 use crate::store::{Work, map_each};
-use crate::table::{BucketRef, Loaded, waves};
+use crate::table::{BucketRef, Loaded, Slice, waves};
 
 const WAVES_AT_ONCE: usize = 4;
 /// The queries that meet a row while it is in the CPU's nearest cache.
@@ -26,7 +26,11 @@ impl Search {
             return Ok(tops);
         }
         let mut buckets = self.table.buckets(reader, |segment| all || segment.is_whole()).await?;
-        buckets.retain(|it| self.may_admit(it));
+        if let Some(allowed) = &self.allowed {
+            let scored = |slice: &Slice| all || self.table.segments[slice.segment].is_whole();
+            allowed.learn(&self.table, reader, scored).await?;
+            buckets.retain(|it| allowed.count(it) > 0);
+        }
         let reads: Vec<_> = waves(&buckets, reader.shared.budget.step())
             .map(|wave| self.read_wave(reader, wave))
             .collect();

@@ -62,6 +62,7 @@ impl Hits {
     }
 
     /// The exact score of each hit: the cosine, the dot product, or the negated squared distance.
+    /// For keywords it is BM25, and for a hybrid query the fused score.
     pub fn scores(&self) -> &[f32] {
         self.batch.column(1).as_primitive::<Float32Type>().values()
     }

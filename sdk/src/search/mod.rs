@@ -1,25 +1,33 @@
-//! Nearest-neighbour search.
+//! Search by vector, by keywords, or by both.
 //!
 //! `plan` chooses the buckets that each query probes, `rank` scans their codes and rescores the
-//! best candidates from their row pages, and `exact` scores rows that have no codes.
+//! best candidates from their row pages, and `exact` scores rows that have no codes. Under a filter,
+//! `filtered` plans in place of `plan`, from the rows that are `allowed`.
 
+mod allowed;
 mod exact;
+mod filtered;
 mod hits;
+mod hybrid;
+mod keywords;
 mod plan;
 mod query;
 mod rank;
+mod shortlist;
 mod top;
 
 use std::sync::Arc;
 
+use allowed::Allowed;
+pub(crate) use allowed::Filters;
 use arrow_schema::Fields;
 use hashlake_protocol::Metric;
 use hashlake_protocol::kernel::normalize;
 pub use hits::Hits;
 pub(crate) use hits::{QUERY, SCORE};
+pub(crate) use keywords::Keywords;
 use query::{Effort, Target};
 pub use query::{MAX_K, Query};
-use roaring::RoaringBitmap;
 use top::{Scored, Top};
 
 use crate::embed::embed_all;
@@ -37,7 +45,8 @@ impl Store {
     pub async fn search(&self, query: &Query) -> Result<Hits> {
         query.check()?;
         self.read(|state, reader| async move {
-            let Some(table) = state.table(&reader, &self.track, true).await? else {
+            let by_vector = query.target.is_some();
+            let Some(table) = state.table(&reader, &self.track, by_vector).await? else {
                 let nothing = (&Fields::empty(), Vec::new());
                 return Hits::new(
                     vec![0; query.len()],
@@ -51,10 +60,28 @@ impl Store {
                 Some(names) => table.columns.select(names, true)?,
                 None => table.columns.hits.clone(),
             };
-            let found = Search::new(&table, &reader, query).await?.run(&reader).await?;
+            let found = find(&table, &reader, query).await?;
             collect(&table, &reader, found, &projection).await
         })
         .await
+    }
+}
+
+/// The best rows of each query, best first.
+async fn find(table: &Arc<Table>, reader: &Reader, query: &Query) -> Result<Vec<Vec<Scored>>> {
+    let filter = query.filter.as_ref().map(|(sql, params)| table.columns.filter(sql, params));
+    let allowed = filter.transpose()?.map(|filter| Allowed::of(table, filter));
+    let (k, words) = (query.k, query.keywords.as_deref());
+    let Some(target) = &query.target else {
+        let hits = Box::pin(table.search_words(reader, words.unwrap_or_default(), k, allowed));
+        return Ok(vec![hits.await?]);
+    };
+    let vectors = query_vectors(table, reader, target).await?;
+    table.indexes(reader).await?;
+    let search = Search { table: table.clone(), vectors, k, effort: query.effort, allowed };
+    match words {
+        Some(words) => Box::pin(search.fuse(reader, words)).await,
+        None => Arc::new(search).run(reader).await,
     }
 }
 
@@ -65,33 +92,10 @@ pub(crate) struct Search {
     vectors: Vec<f32>,
     k: usize,
     effort: Effort,
-    /// For each segment, the positions of the live rows that pass the filter.
-    allowed: Option<Vec<RoaringBitmap>>,
+    allowed: Option<Arc<Allowed>>,
 }
 
 impl Search {
-    async fn new(table: &Arc<Table>, reader: &Reader, query: &Query) -> Result<Arc<Self>> {
-        let mut allowed = None;
-        if let Some((sql, params)) = &query.filter {
-            let (filter, slices) = (table.columns.filter(sql, params)?, table.slices());
-            let matches = Box::pin(table.matches(reader, &slices, Some(&filter))).await?;
-            let allowed = allowed.insert(vec![RoaringBitmap::new(); table.segments.len()]);
-            slices
-                .iter()
-                .zip(matches)
-                .for_each(|(slice, matches)| allowed[slice.segment] |= matches);
-        }
-        let vectors = query_vectors(table, reader, &query.target).await?;
-        table.indexes(reader).await?;
-        Ok(Arc::new(Self {
-            table: table.clone(),
-            vectors,
-            k: query.k,
-            effort: query.effort,
-            allowed,
-        }))
-    }
-
     /// The best rows of each query, best first.
     async fn run(self: Arc<Self>, reader: &Reader) -> Result<Vec<Vec<Scored>>> {
         let count = self.vectors.len() / self.table.dim();
@@ -111,7 +115,10 @@ impl Search {
     async fn probe(self: &Arc<Self>, reader: &Reader, mut tops: Vec<Top>) -> Result<Vec<Top>> {
         let mut done = Vec::new();
         for widening in 0.. {
-            let plans = self.plan(reader, tops, widening).await?;
+            let plans = match &self.allowed {
+                Some(allowed) => Box::pin(self.plan_filtered(reader, allowed, tops)).await?,
+                None => self.plan(reader, tops, widening).await?,
+            };
             tops = Vec::new();
             for (top, exhaustive) in self.rank(reader, plans).await? {
                 if exhaustive || top.is_full() {
@@ -139,17 +146,9 @@ impl Search {
     fn admits(&self, home: &crate::table::Opened, row: usize) -> bool {
         let position = home.bucket.first + row as u32;
         match &self.allowed {
-            Some(allowed) => allowed[home.segment].contains(position),
+            Some(allowed) => allowed.contains(home.segment, position),
             None => self.table.segments[home.segment].is_live(position, home.block.ids.get(row)),
         }
-    }
-
-    /// Whether any row of a bucket may be.
-    fn may_admit(&self, it: &crate::table::BucketRef) -> bool {
-        let any = |allowed: &Vec<RoaringBitmap>| {
-            allowed[it.segment].range_cardinality(it.bucket.positions()) > 0
-        };
-        self.allowed.as_ref().is_none_or(any)
     }
 }
 

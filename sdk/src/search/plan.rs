@@ -56,8 +56,7 @@ impl Search {
             let mut buckets = Vec::with_capacity(cells.len());
             for (segment, cells) in cells {
                 let own = self.table.segments[segment].buckets_of(cells);
-                let own = own.map(|&bucket| BucketRef { segment, bucket });
-                buckets.extend(own.filter(|it| self.may_admit(it)));
+                buckets.extend(own.map(|&bucket| BucketRef { segment, bucket }));
             }
             Plan { top, buckets, exhaustive }
         };
@@ -91,14 +90,14 @@ impl Search {
     fn probes(&self, segment: &Segment) -> Option<usize> {
         match self.effort {
             Effort::Probes(probes) => Some(probes),
-            Effort::Recall(recall) if self.allowed.is_none() => {
+            Effort::Recall(recall) => {
                 // The nearest live rows lie as deep as they would among this many more.
                 let entry = &segment.entry;
                 let depth =
                     self.k as u64 * u64::from(entry.rows) / u64::from(entry.unhidden_rows().max(1));
                 segment.root.curve.as_ref()?.probes_for(recall, depth as usize)
             }
-            Effort::Recall(_) | Effort::Exact => None,
+            Effort::Exact => None,
         }
     }
 }

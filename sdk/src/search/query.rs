@@ -13,7 +13,9 @@ const DEFAULT_RECALL: f32 = 0.95;
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Query {
-    pub(crate) target: Target,
+    /// With none, there are keywords.
+    pub(crate) target: Option<Target>,
+    pub(crate) keywords: Option<String>,
     pub(crate) k: usize,
     pub(crate) effort: Effort,
     pub(crate) filter: Option<(String, Vec<Param>)>,
@@ -37,8 +39,15 @@ pub(crate) enum Effort {
 }
 
 impl Query {
-    fn new(target: Target) -> Self {
-        Self { target, k: 10, effort: Effort::Recall(DEFAULT_RECALL), filter: None, select: None }
+    fn new(target: impl Into<Option<Target>>) -> Self {
+        Self {
+            target: target.into(),
+            keywords: None,
+            k: 10,
+            effort: Effort::Recall(DEFAULT_RECALL),
+            filter: None,
+            select: None,
+        }
     }
 
     /// The rows nearest to a vector.
@@ -71,6 +80,17 @@ impl Query {
     /// The rows nearest to each of many texts.
     pub fn texts(texts: impl IntoIterator<Item: Into<String>>) -> Self {
         Self::new(Target::Texts(texts.into_iter().map(Into::into).collect()))
+    }
+
+    /// The rows whose keyword column holds any of these words, ranked and scored by BM25.
+    pub fn keywords(words: impl Into<String>) -> Self {
+        Self::new(None).hybrid(words)
+    }
+
+    /// Ranks by these keywords as well as by nearness. A hit's score is then the sum, over the two
+    /// rankings, of `1 / (60 + rank)`.
+    pub fn hybrid(self, words: impl Into<String>) -> Self {
+        Self { keywords: Some(words.into()), ..self }
     }
 
     /// How many hits each query gets, if that many rows match. The default is 10.
@@ -107,9 +127,9 @@ impl Query {
     /// How many queries this is.
     pub(crate) fn len(&self) -> usize {
         match &self.target {
-            Target::Vectors(_, ends) => ends.len(),
-            Target::Like(_) => 1,
-            Target::Texts(texts) => texts.len(),
+            Some(Target::Vectors(_, ends)) => ends.len(),
+            Some(Target::Like(_)) | None => 1,
+            Some(Target::Texts(texts)) => texts.len(),
         }
     }
 

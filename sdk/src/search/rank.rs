@@ -88,11 +88,15 @@ impl Search {
             let mut rows = Vec::new();
             for slot in slots {
                 let home = &opened[slot];
-                match &home.block.codes {
-                    Some(codes) => {
+                match (&home.block.codes, &self.allowed) {
+                    (Some(codes), Some(allowed)) => {
+                        let it = BucketRef { segment: home.segment, bucket: home.bucket };
+                        scanner.scan_among(slot as u32, codes, &mut allowed.words(&it));
+                    }
+                    (Some(codes), None) => {
                         scanner.scan(slot as u32, codes, &mut |row| self.admits(home, row as usize))
                     }
-                    None => rows.extend(home.rows().filter(|it| self.admits(home, it.row))),
+                    (None, _) => rows.extend(home.rows().filter(|it| self.admits(home, it.row))),
                 }
             }
             // The limit binds only where many rows tie, or the codes can hardly tell them apart.

@@ -20,6 +20,7 @@ pub(crate) use slices::{IdColumn, Slice};
 
 use crate::Result;
 use crate::read::{LoadedIndex, Reader};
+use crate::search::{Filters, Keywords};
 
 /// One track as of one commit. Opening it is a query's second round trip.
 pub(crate) struct Table {
@@ -28,6 +29,8 @@ pub(crate) struct Table {
     /// In the track's order: oldest first.
     pub segments: Vec<Segment>,
     pub rotation: Rotation,
+    pub filters: Filters,
+    pub keywords: Keywords,
     /// In the order of `track.indexes`.
     indexes: OnceLock<Vec<Tables>>,
 }
@@ -49,6 +52,8 @@ impl Table {
             columns: Columns::new(&track.shape)?,
             segments: Vec::new(),
             rotation: Rotation::new(track.shape.dim as usize),
+            filters: Filters::default(),
+            keywords: Keywords::default(),
             indexes: OnceLock::new(),
         };
         let segments =

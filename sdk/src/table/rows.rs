@@ -95,6 +95,18 @@ impl Table {
         self.segment_of(row).is_live(row.position(), row.home.block.ids.get(row.row))
     }
 
+    /// Reads the whole object index of the segments that `keep` accepts.
+    pub async fn read_directories(
+        &self,
+        reader: &Reader,
+        keep: impl Fn(&Segment) -> bool,
+    ) -> Result<()> {
+        let lacking = self.segments.iter().filter(|it| keep(it) && !it.has_directory());
+        let reads: Vec<_> =
+            lacking.map(|it| it.read_directory(reader, it.all_pages().collect())).collect();
+        try_join_all(reads).await.map(drop)
+    }
+
     /// Every bucket of the segments that `keep` accepts, in order.
     pub async fn buckets(
         &self,
@@ -102,10 +114,7 @@ impl Table {
         keep: impl Fn(&Segment) -> bool,
     ) -> Result<Vec<BucketRef>> {
         let kept: Vec<_> = self.segments.iter().enumerate().filter(|(_, it)| keep(it)).collect();
-        let lacking = kept.iter().map(|(_, it)| it).filter(|it| !it.has_directory());
-        let reads: Vec<_> =
-            lacking.map(|it| it.read_directory(reader, it.all_pages().collect())).collect();
-        try_join_all(reads).await?;
+        self.read_directories(reader, keep).await?;
         let of = |(segment, it): (usize, &Segment)| {
             it.buckets().map(|&bucket| BucketRef { segment, bucket }).collect::<Vec<_>>()
         };

@@ -3,6 +3,8 @@
 mod back_ends;
 mod data;
 mod faults;
+mod filters;
+mod keywords;
 mod model;
 mod queries;
 mod writes;
