@@ -1,11 +1,18 @@
-//! The flags that every command takes.
+//! The flags that every command takes, and the stores that are opened by them.
 
+use std::cell::RefCell;
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::time::Duration;
 
+use hashlake::OpenOptions;
+use hashlake::blocking::Store;
+
+use crate::commands::Given;
 use crate::failure::{Failure, Result};
 use crate::output::Format;
 use crate::units::parse_size;
+use crate::{log, progress, stats};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Options of every command")]
@@ -43,12 +50,52 @@ pub struct Context {
     /// Show no progress and no warnings
     #[arg(long, short, global = true)]
     pub quiet: bool,
+    #[arg(skip)]
+    opened: RefCell<Vec<Store>>,
 }
 
 /// More threads than this only fail, slowly, to start.
 const MAX_THREADS: usize = 1024;
 
 impl Context {
+    /// Opens a store on the track, branch and revision that the flags name.
+    pub fn open(&self, url: &str) -> Result<Store> {
+        self.open_with(url, self.options())
+    }
+
+    /// Opens a store to add data to, creating it if need be.
+    pub fn create(&self, url: &str) -> Result<Store> {
+        if self.at.is_some() {
+            return Err(Failure::usage("--at is for reading; a write goes to the tip of a branch"));
+        }
+        self.open_with(url, self.options().create(true))
+    }
+
+    /// What the flags say about opening a store.
+    pub fn options(&self) -> OpenOptions {
+        OpenOptions::new()
+            .given(self.track.as_ref(), OpenOptions::track)
+            .given(self.branch.as_ref(), OpenOptions::branch)
+            .given(self.at.as_ref(), OpenOptions::at)
+            .given(self.threads.map(Into::into), OpenOptions::threads)
+            .given(self.memory.map(|bytes| bytes as usize), OpenOptions::memory)
+            .given(self.cache_dir.as_ref(), OpenOptions::cache_dir)
+            .progress(|report| progress::show(report.stage, report.done, Some(report.total)))
+    }
+
+    /// Opens a store whose cost counts towards `--stats`.
+    pub fn open_with(&self, url: &str, options: OpenOptions) -> Result<Store> {
+        let store = Store::open_with(url, options)?;
+        self.opened.borrow_mut().push(store.clone());
+        Ok(store)
+    }
+
+    pub fn print_stats(&self, elapsed: Duration) {
+        if self.stats {
+            log::line(&stats::line(&self.opened.borrow(), elapsed, !self.is_table()));
+        }
+    }
+
     pub fn start_threads(&self) -> Result {
         let Some(threads) = self.threads else { return Ok(()) };
         if threads.get() > MAX_THREADS {

@@ -57,6 +57,21 @@ impl From<io::Error> for Failure {
     }
 }
 
+impl From<hashlake::Error> for Failure {
+    fn from(error: hashlake::Error) -> Self {
+        use hashlake::ErrorKind::{Corrupt, Expired, OutcomeUnknown};
+        let hint = match error.kind() {
+            Corrupt => {
+                Some("`hashlake verify STORE` lists every object that is damaged or missing")
+            }
+            Expired => Some("run the command again"),
+            OutcomeUnknown => Some("`hashlake log STORE` shows whether the commit landed"),
+            _ => None,
+        };
+        Self { hint: hint.map(str::to_owned), ..Self::new(error) }
+    }
+}
+
 impl From<hashlake_files::Error> for Failure {
     fn from(error: hashlake_files::Error) -> Self {
         match error.kind() {

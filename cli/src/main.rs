@@ -6,9 +6,11 @@ mod failure;
 mod log;
 mod output;
 mod progress;
+mod stats;
 mod units;
 
 use std::process::ExitCode;
+use std::time::Instant;
 
 use clap::Parser;
 
@@ -33,10 +35,13 @@ struct Cli {
 }
 
 fn main() -> ExitCode {
+    let started = Instant::now();
     let Cli { command, context } = Cli::parse();
     log::install(context.quiet);
     failure::exit_code(|| {
         context.start_threads()?;
-        command.run(&context)
+        command.run(&context)?;
+        context.print_stats(started.elapsed());
+        Ok(())
     })
 }

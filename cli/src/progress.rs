@@ -28,20 +28,22 @@ impl Context {
     }
 }
 
-impl Progress {
-    /// Something to call, from any thread, with the rows done and the rows in all if known.
-    pub fn rows(&self) -> impl Fn(u64, Option<u64>) + Send + Sync + 'static {
-        let bar = self.0.clone();
-        move |done, total| {
-            bar.set_style(style(match total {
-                Some(total) if done >= total => "{spinner} finishing {human_pos} rows  {elapsed}",
-                Some(_) => "{spinner} {msg} [{bar:30}] {human_pos} of {human_len} rows  {elapsed}",
-                None => "{spinner} {msg} {human_pos} rows  {elapsed}",
-            }));
-            bar.set_length(total.unwrap_or(done));
-            bar.set_position(done);
-        }
-    }
+/// Turns the spinner, if there is one, into a count of rows. Any thread may call it.
+pub fn show(doing: impl ToString, done: u64, total: Option<u64>) {
+    let Some(bar) = shown() else { return };
+    bar.set_style(style(match total {
+        Some(_) => "{spinner} {msg:8} [{bar:30}] {human_pos} of {human_len} rows  {elapsed}",
+        None => "{spinner} {msg:8} {human_pos} rows  {elapsed}",
+    }));
+    bar.update(|state| {
+        state.set_len(total.unwrap_or(done));
+        state.set_pos(done);
+    });
+    bar.set_message(doing.to_string());
+}
+
+fn shown() -> Option<ProgressBar> {
+    SHOWN.lock().ok()?.clone()
 }
 
 impl Drop for Progress {
@@ -57,7 +59,7 @@ fn style(template: &str) -> ProgressStyle {
 
 /// Hides the bar while `write` uses the terminal.
 pub fn set_aside(write: impl FnOnce()) {
-    match SHOWN.lock().ok().and_then(|shown| shown.clone()) {
+    match shown() {
         Some(bar) => bar.suspend(write),
         None => write(),
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow_schema::{Field, Schema};
 
+use crate::error::Place;
 use crate::{Error, Result};
 
 pub(crate) type Chunks = Box<dyn Iterator<Item = Result<Chunk>> + Send>;
@@ -30,6 +31,32 @@ pub(crate) struct Faults(pub BTreeMap<usize, Error>);
 impl Faults {
     pub fn add(&mut self, row: usize, column: &str, error: Error) {
         self.0.entry(row).or_insert_with(|| error.in_column(column));
+    }
+}
+
+/// Where the rows of a batch came from, for messages about them.
+#[derive(Clone, Debug, Default)]
+pub struct Origin {
+    pub(crate) file: String,
+    pub(crate) rows_before: u64,
+    pub(crate) lines: Vec<u64>,
+    /// The rows of the chunk that are not in the batch, ascending.
+    pub(crate) left_out: Vec<usize>,
+}
+
+impl Origin {
+    /// Names the file, and the place in it of a row of the batch.
+    pub fn describe(&self, row: Option<usize>) -> String {
+        let in_chunk =
+            |row| self.left_out.iter().fold(row, |row, &gap| row + usize::from(gap <= row));
+        match row {
+            Some(row) => format!("{}, {}", self.file, self.place(in_chunk(row))),
+            None => self.file.clone(),
+        }
+    }
+
+    pub(crate) fn place(&self, row: usize) -> Place {
+        Place { row: self.rows_before + row as u64 + 1, line: self.lines.get(row).copied() }
     }
 }
 

@@ -15,10 +15,10 @@ pub(crate) const HEAD_BYTES: usize = 512 << 10;
 /// One file to read. Gzip and zstd are undone, whatever its name.
 pub struct Input {
     name: String,
-    origin: Origin,
+    supply: Supply,
 }
 
-enum Origin {
+enum Supply {
     Path(PathBuf),
     Opener(Box<dyn Fn() -> io::Result<Stream> + Send>),
     Pipe(Stream),
@@ -49,13 +49,13 @@ impl Input {
             return Err(Error::invalid("the folder holds no file of a known format"));
         }
         let input =
-            |path: PathBuf| Self { name: path.display().to_string(), origin: Origin::Path(path) };
+            |path: PathBuf| Self { name: path.display().to_string(), supply: Supply::Path(path) };
         Ok(paths.into_iter().map(input).collect())
     }
 
     /// Bytes that can be read only once, such as standard input.
     pub fn pipe(name: impl Into<String>, bytes: impl Read + Send + 'static) -> Self {
-        Self { name: name.into(), origin: Origin::Pipe(Box::new(bytes)) }
+        Self { name: name.into(), supply: Supply::Pipe(Box::new(bytes)) }
     }
 
     /// Bytes that `open` gives from their start each time, such as an object in a bucket.
@@ -64,7 +64,7 @@ impl Input {
         open: impl Fn() -> io::Result<R> + Send + 'static,
     ) -> Self {
         let open = move || open().map(|bytes| Box::new(bytes) as Stream);
-        Self { name: name.into(), origin: Origin::Opener(Box::new(open)) }
+        Self { name: name.into(), supply: Supply::Opener(Box::new(open)) }
     }
 
     /// Whether a file at this path within a folder counts as data. Hidden files do not, nor the
@@ -80,11 +80,11 @@ impl Input {
 
     /// The content from its start. For a pipe, only the first call gives any.
     pub(crate) fn open(&mut self) -> Result<Stream> {
-        let raw: Stream = match &mut self.origin {
-            Origin::Path(path) => Box::new(File::open(path)?),
-            Origin::Opener(open) => open()?,
-            Origin::Pipe(stream) => std::mem::replace(stream, Box::new(io::empty())),
-            Origin::Spool(file) => Box::new(rewound(file)?),
+        let raw: Stream = match &mut self.supply {
+            Supply::Path(path) => Box::new(File::open(path)?),
+            Supply::Opener(open) => open()?,
+            Supply::Pipe(stream) => std::mem::replace(stream, Box::new(io::empty())),
+            Supply::Spool(file) => Box::new(rewound(file)?),
         };
         let (magic, raw) = peek(raw, 4)?;
         Ok(match Compression::of_content(&magic) {
@@ -97,7 +97,7 @@ impl Input {
     /// The first bytes of the content, which stay to be read.
     pub(crate) fn head(&mut self) -> Result<Vec<u8>> {
         let (head, whole) = peek(self.open()?, HEAD_BYTES)?;
-        if let Origin::Pipe(stream) = &mut self.origin {
+        if let Supply::Pipe(stream) = &mut self.supply {
             *stream = whole;
         }
         Ok(head)
@@ -105,15 +105,15 @@ impl Input {
 
     /// Makes sure that the content can be read more than once.
     pub(crate) fn keep(&mut self) -> Result<()> {
-        if matches!(self.origin, Origin::Pipe(_)) {
-            self.origin = Origin::Spool(spool(self.open()?)?);
+        if matches!(self.supply, Supply::Pipe(_)) {
+            self.supply = Supply::Spool(spool(self.open()?)?);
         }
         Ok(())
     }
 
     /// The content as a file, if it is one already.
     pub(crate) fn local_file(&self) -> Result<Option<File>> {
-        let Origin::Path(path) = &self.origin else { return Ok(None) };
+        let Supply::Path(path) = &self.supply else { return Ok(None) };
         let file = File::open(path)?;
         let (magic, _) = peek(Box::new(file.try_clone()?), 4)?;
         Ok(Compression::of_content(&magic).is_none().then_some(rewound(&file)?))

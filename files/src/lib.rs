@@ -20,6 +20,7 @@ mod text;
 mod vectors;
 mod write;
 
+pub use chunk::Origin;
 pub use error::{Error, ErrorKind, Result};
 pub use format::Format;
 pub use input::Input;
@@ -30,11 +31,11 @@ pub use vectors::{parse_vector, vector_array};
 pub use write::{Writer, json_line, printable};
 
 /// The most elements in a vector.
-pub const MAX_DIMENSION: usize = 65_536;
+pub const MAX_DIMENSION: usize = 16_384;
 /// The most bytes in one row of a text file.
 pub const MAX_ROW_BYTES: usize = 64 << 20;
-/// The most columns in a text file: a longest vector in numbered columns, and plenty more.
-pub const MAX_COLUMNS: usize = 70_000;
+/// The most columns in a text file: a longest vector in numbered columns, and all that a track takes.
+pub const MAX_COLUMNS: usize = MAX_DIMENSION + 4096;
 
 /// Readers aim for batches of this size: small enough to be checked while still in cache.
 const BATCH_BYTES: usize = 2 << 20;

@@ -54,6 +54,8 @@ pub struct ReadOptions {
     pub known_id: Option<String>,
     /// The track's vector column. The files' vector column takes this name.
     pub known_vector: Option<String>,
+    /// The track's column of text to embed. It is used for files that bring no vectors.
+    pub known_embed: Option<String>,
     /// The length of every vector. By default, the commonest among the first rows.
     pub dimension: Option<usize>,
     /// Whether a vector of zeros is a bad row, as it is under the cosine metric.

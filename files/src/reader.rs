@@ -5,8 +5,8 @@ use std::collections::{HashMap, HashSet, VecDeque};
 use arrow_array::{ArrayRef, BooleanArray, RecordBatch};
 use arrow_schema::Field;
 
-use crate::chunk::{Chunk, Chunks, Faults, assemble};
-use crate::error::{Place, quoted};
+use crate::chunk::{Chunk, Chunks, Faults, Origin, assemble};
+use crate::error::quoted;
 use crate::roles::{self, Vectors};
 use crate::text::{self, TextFile};
 use crate::vectors::Ragged;
@@ -40,7 +40,7 @@ pub struct Reader {
     options: ReadOptions,
     waiting: VecDeque<(Input, Plan)>,
     current: Option<OpenFile>,
-    file: String,
+    origin: Origin,
     /// Whether the rows have ids, once any have been read.
     has_ids: Option<bool>,
     /// Each column's first spelling, by its name in lower case.
@@ -93,7 +93,7 @@ impl Reader {
             options,
             waiting,
             current: None,
-            file: String::new(),
+            origin: Origin::default(),
             has_ids: None,
             spellings,
             first: None,
@@ -114,14 +114,9 @@ impl Reader {
         self.options.known_vector.as_deref().filter(|_| found)
     }
 
-    /// A column's name as the batches spell it, given it in any case.
-    pub fn spelling<'a>(&'a self, name: &'a str) -> &'a str {
-        self.spellings.get(&name.to_lowercase()).map_or(name, String::as_str)
-    }
-
-    /// The name of the file that the latest batch came from.
-    pub fn file(&self) -> &str {
-        &self.file
+    /// Where the rows of the latest batch came from.
+    pub fn origin(&self) -> &Origin {
+        &self.origin
     }
 
     /// What has been read, skipped and guessed so far.
@@ -133,7 +128,7 @@ impl Reader {
         loop {
             let Some(mut file) = self.current.take() else {
                 let Some((input, plan)) = self.waiting.pop_front() else { return Ok(None) };
-                self.file = input.name().to_owned();
+                self.origin.file = input.name().to_owned();
                 let chunks = match plan {
                     Plan::Binary(format) => binary::read(input, format)?,
                     Plan::Text(text) => text.read(input)?,
@@ -156,11 +151,9 @@ impl Reader {
     /// The good rows of a chunk, if it has any.
     fn check(&mut self, chunk: Chunk, file: &mut OpenFile) -> Result<Option<RecordBatch>> {
         let Chunk { batch, lines, mut faults } = chunk;
-        let rows_read = file.rows_read;
-        let place =
-            |row: usize| Place { row: rows_read + row as u64 + 1, line: lines.get(row).copied() };
+        (self.origin.rows_before, self.origin.lines) = (file.rows_read, lines);
         if faults.0.len() == batch.num_rows() {
-            return self.reject(faults, place).map(|()| None);
+            return self.reject(faults).map(|()| None);
         }
         let layout = match &mut file.layout {
             Some(layout) => layout,
@@ -198,7 +191,7 @@ impl Reader {
         let vectors = vectors.zip(self.options.dimension);
         let vectors =
             vectors.map(|((index, vectors), dim)| (index, vectors.into_array(dim, &faults)));
-        self.reject(faults, place)?;
+        self.reject(faults)?;
         if good == 0 {
             return Ok(None);
         }
@@ -219,9 +212,10 @@ impl Reader {
     }
 
     /// Fails at the first bad row, or notes them all as skipped.
-    fn reject(&mut self, faults: Faults, place: impl Fn(usize) -> Place) -> Result<()> {
+    fn reject(&mut self, faults: Faults) -> Result<()> {
+        self.origin.left_out = faults.0.keys().copied().collect();
         for (row, error) in faults.0 {
-            let error = error.at(place(row)).in_file(&self.file);
+            let error = error.at(self.origin.place(row)).in_file(&self.origin.file);
             if self.options.vectors_only {
                 return Err(error);
             } else if !self.options.skip_bad_rows {
@@ -242,7 +236,7 @@ impl Reader {
         let names: Vec<&str> =
             batch.schema_ref().fields().iter().map(|f| f.name().as_str()).collect();
         let id = if options.vectors_only { None } else { roles::find_id(&names, options)? };
-        let text = options.embed.as_deref().map(|name| roles::require(&names, name)).transpose()?;
+        let text = roles::find_text(&names, options)?;
         let vectors = text.is_none().then(|| roles::find_vectors(batch, options)).transpose()?;
         if *self.has_ids.get_or_insert(id.is_some()) != id.is_some() {
             let (this, those) = if id.is_some() { ("an", "none") } else { ("no", "one") };
@@ -285,7 +279,7 @@ impl Iterator for Reader {
         let next = self.first.take().map(Ok).or_else(|| self.read().transpose())?;
         Some(next.map_err(|error| {
             self.waiting.clear();
-            error.in_file(&self.file)
+            error.in_file(&self.origin.file)
         }))
     }
 }

@@ -46,8 +46,26 @@ pub(crate) fn find_id(names: &[&str], options: &ReadOptions) -> Result<Option<us
     if let Some(wanted) = &options.id {
         return require(names, wanted).map(Some);
     }
-    let mut usual = options.known_id.as_deref().into_iter().chain(ID_NAMES);
-    Ok(usual.find_map(|name| position(names, name)))
+    let usual = ID_NAMES.into_iter().filter(|name| !is_known(name, options));
+    Ok(options.known_id.as_deref().into_iter().chain(usual).find_map(|name| position(names, name)))
+}
+
+/// Whether the track has the column, whose role is then settled.
+fn is_known(name: &str, options: &ReadOptions) -> bool {
+    options.known_columns.iter().any(|field| same_name(field.name(), name))
+}
+
+/// The column whose text is to become the vectors.
+pub(crate) fn find_text(names: &[&str], options: &ReadOptions) -> Result<Option<usize>> {
+    if let Some(wanted) = &options.embed {
+        return require(names, wanted).map(Some);
+    }
+    let has_vectors = options.vector.is_some() || named_vector(names, options).is_some();
+    Ok(options
+        .known_embed
+        .as_deref()
+        .filter(|_| !has_vectors)
+        .and_then(|name| position(names, name)))
 }
 
 /// The vector column, where its name alone settles that.
@@ -81,6 +99,8 @@ pub(crate) fn find_vectors(batch: &RecordBatch, options: &ReadOptions) -> Result
     let bare_will_do = |index| names.len() == 1 || has_usual_name(&index);
     let mut lists: Vec<usize> =
         (0..names.len()).filter(|&i| holds_vectors(batch.column(i), bare_will_do(i))).collect();
+    lists.retain(|&index| !is_known(names[index], options));
+    runs.retain(|(_, run)| !is_known(names[run[0]], options));
     narrow(&mut lists, has_usual_name);
     narrow(&mut lists, |&i| item_type(batch.column(i).data_type()).is_none_or(|t| !t.is_integer()));
     // A short list of integers beside a run of columns is more likely tags than a vector.

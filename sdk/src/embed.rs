@@ -3,16 +3,22 @@
 use std::sync::Arc;
 
 use crate::store::Shared;
-use crate::{Error, ErrorKind, Result};
+use crate::{Error, Result};
 
 /// A model that turns text into vectors. Give one to
-/// [`OpenOptions::embedder`](crate::OpenOptions::embedder).
+/// [`OpenOptions::embedder`](crate::OpenOptions::embedder), or turn on the feature `embed`, which runs
+/// sentence models from Hugging Face.
 pub trait Embedder: Send + Sync {
     /// The name that a track records, so that its queries use the same model.
     fn model(&self) -> &str;
 
     /// One vector for each text, all of one length. It is called off the async threads.
     fn embed(&self, texts: &[&str]) -> Result<Vec<Vec<f32>>>;
+
+    /// The same for texts to search with, which some models treat differently.
+    fn embed_queries(&self, texts: &[&str]) -> Result<Vec<Vec<f32>>> {
+        self.embed(texts)
+    }
 }
 
 impl Shared {
@@ -21,9 +27,15 @@ impl Shared {
         let given = self.options.embedder.as_ref();
         match given.filter(|given| model.is_none_or(|model| model == given.model())) {
             Some(given) => Ok(given.clone()),
+            #[cfg(feature = "embed")]
+            None => crate::sentence::load(model),
+            #[cfg(not(feature = "embed"))]
             None => Err(Error::new(
-                ErrorKind::Unsupported,
-                format!("no embedder was given for the model {:?}", model.unwrap_or("default")),
+                crate::ErrorKind::Unsupported,
+                format!(
+                    "no embedder was given for the model {:?}, and the feature `embed` is off",
+                    model.unwrap_or("default")
+                ),
             )),
         }
     }
@@ -31,7 +43,19 @@ impl Shared {
 
 /// The vectors of `texts`, row after row, and their length.
 pub(crate) fn embed_all(embedder: &dyn Embedder, texts: &[&str]) -> Result<(Vec<f32>, usize)> {
-    let vectors = embedder.embed(texts)?;
+    joined(embedder, texts, embedder.embed(texts)?)
+}
+
+/// The same for texts to search with.
+pub(crate) fn embed_queries(embedder: &dyn Embedder, texts: &[&str]) -> Result<(Vec<f32>, usize)> {
+    joined(embedder, texts, embedder.embed_queries(texts)?)
+}
+
+fn joined(
+    embedder: &dyn Embedder,
+    texts: &[&str],
+    vectors: Vec<Vec<f32>>,
+) -> Result<(Vec<f32>, usize)> {
     let dim = vectors.first().map_or(0, Vec::len);
     if vectors.len() != texts.len() || vectors.iter().any(|vector| vector.len() != dim) {
         let model = embedder.model();

@@ -24,6 +24,8 @@
 pub mod blocking;
 mod embed;
 mod error;
+#[cfg(feature = "files")]
+pub mod files;
 mod get;
 mod info;
 mod memory;
@@ -32,6 +34,8 @@ mod progress;
 mod read;
 mod scan;
 mod search;
+#[cfg(feature = "embed")]
+mod sentence;
 mod store;
 mod table;
 mod upkeep;

@@ -1,19 +1,70 @@
 //! The commands. Each is a module with its `Args` and their `run`.
 
+mod delete;
+mod demo;
+mod get;
+mod info;
+mod ingest;
 mod key;
+mod query;
+mod scan;
 
 use crate::context::Context;
 use crate::failure::Result;
 
 #[derive(clap::Subcommand)]
+#[allow(clippy::large_enum_variant, reason = "there is one in a process")]
 pub enum Command {
+    Demo(demo::Args),
+    Ingest(ingest::Args),
+    Query(query::Args),
+    Get(get::Args),
+    Scan(scan::Args),
+    Delete(delete::Args),
+    Info(info::Args),
     Key(key::Args),
 }
 
 impl Command {
     pub fn run(self, context: &Context) -> Result {
         match self {
+            Self::Demo(args) => args.run(context),
+            Self::Ingest(args) => args.run(context),
+            Self::Query(args) => args.run(context),
+            Self::Get(args) => args.run(context),
+            Self::Scan(args) => args.run(context),
+            Self::Delete(args) => args.run(context),
+            Self::Info(args) => args.run(context),
             Self::Key(args) => args.run(context),
         }
     }
 }
+
+// Which rows and columns a command prints.
+#[derive(clap::Args)]
+struct Rows {
+    /// Only rows that pass this condition, such as "lang = 'en' AND year >= 2020"
+    #[arg(long = "where", value_name = "SQL")]
+    condition: Option<String>,
+    /// Only these columns; _time, _sequence and _uri can be named too
+    #[arg(long, value_name = "COL,COL", value_delimiter = ',', value_parser = column_name)]
+    select: Option<Vec<String>>,
+}
+
+/// An item of a list such as `id, title`.
+fn column_name(item: &str) -> std::result::Result<String, std::convert::Infallible> {
+    Ok(item.trim().to_owned())
+}
+
+/// Passes optional flags to a builder.
+pub trait Given: Sized {
+    /// Calls `set` if the flag was given.
+    fn given<T>(self, flag: Option<T>, set: impl FnOnce(Self, T) -> Self) -> Self {
+        match flag {
+            Some(value) => set(self, value),
+            None => self,
+        }
+    }
+}
+
+impl<B> Given for B {}

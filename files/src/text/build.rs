@@ -145,7 +145,8 @@ impl Typing<'_> {
             let text = text?.trim();
             let value = parse(text);
             if value.is_none() && !is_missing(text) {
-                let problem = format!("{} is not {what}, which is the column's type", quoted(text));
+                let problem =
+                    format!("{} is not {what}, as the rest of the column is", quoted(text));
                 faults.add(row, name, Error::bad_row(problem));
             }
             value

@@ -77,8 +77,9 @@ impl Charset {
             }
             line.clear();
         }
-        // Other scripts use runs of high bytes, and Latin text single ones among ASCII.
-        let in_doubt = stray < ENOUGH_ACCENTS && 2 * adjacent < stray;
+        // Other scripts are dense with high bytes. Latin text has single ones among ASCII.
+        let sparse = 2 * adjacent < stray && (stray <= 2 || 3 * stray <= shown);
+        let in_doubt = stray < ENOUGH_ACCENTS && sparse;
         Ok(match detector.guess(None, Utf8Detection::Deny) {
             _ if sound >= 2 * stray || (sound, stray) == (1, 1) => Self::MostlyUtf8,
             _ if in_doubt => Self::Other(WINDOWS_1252),

@@ -52,7 +52,7 @@ fn npy_that_cannot_be_read_says_why() {
         (npy("|u1", "False", "(1, 2)", [1; 3]), "goes on after"),
         (npy("|u1", "False", "(1000000000000, 2)", [1; 2]), "cut short"),
         (npy("|u1", "True", "(1000000000000, 2)", [1; 2]), "cut short"),
-        (npy("|u1", "False", "(1, 1000000000000)", []), "limit is 65536"),
+        (npy("|u1", "False", "(1, 1000000000000)", []), "limit is 16384"),
         (npy("|u1", "False", "(2, 2, 2)", [1; 8]), "shape [2, 2, 2]"),
         (npy("|O", "False", "(2,)", []), "Python objects"),
         (b"PK\x03\x04".to_vec(), ".npz"),

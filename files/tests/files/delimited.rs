@@ -69,6 +69,7 @@ fn legacy_code_pages_are_detected_with_a_warning() {
         (WINDOWS_1252, "Größe"),
         (WINDOWS_1251, "Москва слезам не верит"),
         (SHIFT_JIS, "東京の表計算ソフトです"),
+        (SHIFT_JIS, "横是表ケギアカ"),
         (GBK, "北京是中国的首都，历史悠久"),
     ] {
         let read = read("a.csv", encoding.encode(&format!("t,vector\n{text},[1]\n")).0);

@@ -30,7 +30,7 @@ use query::{Effort, Target};
 pub use query::{MAX_K, Query};
 use top::{Scored, Top};
 
-use crate::embed::embed_all;
+use crate::embed::embed_queries;
 use crate::read::Reader;
 use crate::store::off_thread;
 use crate::table::{Loaded, Located, Projection, Table};
@@ -179,7 +179,7 @@ async fn query_vectors(table: &Table, reader: &Reader, target: &Target) -> Resul
             let (shared, texts) = (reader.shared.clone(), texts.clone());
             off_thread(move || {
                 let texts: Vec<&str> = texts.iter().map(String::as_str).collect();
-                let (joined, len) = embed_all(&*shared.embedder(Some(&embedding.model))?, &texts)?;
+                let (joined, len) = embed_queries(&*shared.embedder(Some(&embedding.model))?, &texts)?;
                 Ok((joined, vec![len; texts.len()]))
             })
             .await?

@@ -1,0 +1,191 @@
+//! `hashlake ingest`
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use hashlake::files::{DateOrder, DecimalMark, Files, Format, Ingest};
+use hashlake::{IndexKind, Metric, WriteOptions, Written};
+use serde_json::json;
+
+use super::Given;
+use crate::context::Context;
+use crate::failure::Result;
+use crate::progress;
+use crate::units::counted;
+
+/// Add the rows of files in one commit, replacing any with the same ids
+#[derive(clap::Args)]
+pub struct Args {
+    /// A folder or a URL; it is created if need be
+    store: String,
+    /// Parquet, Arrow, JSON, CSV, .npy, .fvecs or .bvecs: files, folders, URLs, or - for standard input
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<String>,
+    /// The column of ids [default: one called id, or else the rows are numbered]
+    #[arg(long, value_name = "COL")]
+    id: Option<String>,
+    /// The column of vectors, or the prefix of numbered columns [default: the one that fits]
+    #[arg(long, value_name = "COL", conflicts_with = "embed")]
+    vector: Option<String>,
+    /// The column that gives each row its time [default: the time of the commit]
+    #[arg(long, value_name = "COL")]
+    time: Option<String>,
+    /// Make the vectors from this column's text
+    #[arg(long, value_name = "COL")]
+    embed: Option<String>,
+    /// The model that does so: a name on Hugging Face, or a folder [default: all-MiniLM-L6-v2]
+    #[arg(long, value_name = "NAME", requires = "embed")]
+    model: Option<String>,
+    /// Index this column's text for keyword search
+    #[arg(long, value_name = "COL")]
+    keywords: Option<String>,
+    /// How a new track scores vectors [default: cosine]
+    #[arg(long, ignore_case = true, value_parser = one_of(METRICS))]
+    metric: Option<Metric>,
+    /// The kind of index [default: auto]
+    #[arg(long, ignore_case = true, value_parser = one_of(INDEXES))]
+    index: Option<Index>,
+    /// The number of cells in the index [default: to suit the rows]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    cells: Option<u64>,
+    /// The commit's message
+    #[arg(long, short, value_name = "TEXT")]
+    message: Option<String>,
+    /// Commit the good rows, and report the bad ones
+    #[arg(long)]
+    skip_bad_rows: bool,
+    /// Write nothing if a commit with this key has landed, so that a retried job writes once
+    #[arg(long, value_name = "KEY")]
+    idempotency_key: Option<String>,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+/// `None` is `auto`. Clap gives `Option<Option<_>>` another meaning.
+type Index = Option<IndexKind>;
+
+const METRICS: &[(&str, Metric)] =
+    &[("cosine", Metric::Cosine), ("l2", Metric::L2), ("dot", Metric::Dot)];
+const INDEXES: &[(&str, Index)] = &[
+    ("auto", None),
+    ("lsh", Some(IndexKind::Lsh)),
+    ("ivf", Some(IndexKind::Ivf)),
+    ("imi", Some(IndexKind::Imi)),
+];
+
+/// Parses a flag whose values are named in a table.
+fn one_of<T: Clone + Send + Sync>(table: &'static [(&str, T)]) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(table.iter().map(|(name, _)| *name)).try_map(|given| {
+        let found = table.iter().find(|(name, _)| name.eq_ignore_ascii_case(&given));
+        found.map(|(_, value)| value.clone()).ok_or("there is no such choice")
+    })
+}
+
+// How to read files, for every command that does.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Reading files")]
+pub struct Reading {
+    /// parquet, arrow, jsonl, json, csv, tsv, npy, fvecs or bvecs [default: detected]
+    #[arg(long, value_name = "FORMAT")]
+    input_format: Option<Format>,
+    /// The encoding of text, such as windows-1251 [default: detected]
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<String>,
+    /// How to read a date such as 01/02/2024
+    #[arg(long, value_name = "ORDER", value_parser = one_of(&[("dmy", DateOrder::DayFirst), ("mdy", DateOrder::MonthFirst)]))]
+    date_order: Option<DateOrder>,
+    /// The decimal mark of a number such as 1.234
+    #[arg(long, value_name = "MARK", value_parser = one_of(&[("point", DecimalMark::Point), ("comma", DecimalMark::Comma)]))]
+    decimal: Option<DecimalMark>,
+    /// Keep these columns as text, whatever they look like
+    #[arg(long, value_name = "COL,COL", value_delimiter = ',')]
+    as_text: Vec<String>,
+}
+
+impl Reading {
+    pub fn files(&self, names: impl IntoIterator<Item: AsRef<str>>) -> Result<Files> {
+        let files = Files::find(names, &Default::default())?.text_columns(&self.as_text);
+        Ok(files
+            .given(self.input_format, Files::format)
+            .given(self.encoding.as_ref(), Files::encoding)
+            .given(self.date_order, Files::date_order)
+            .given(self.decimal, Files::decimal_mark))
+    }
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result {
+        // A mistyped file is found out before a store is created for it.
+        let files = self.reading.files(&self.files)?;
+        let options = WriteOptions::new()
+            .given(self.id, WriteOptions::id)
+            .given(self.vector, WriteOptions::vector)
+            .given(self.time, WriteOptions::time)
+            .given(self.embed, WriteOptions::embed)
+            .given(self.model, WriteOptions::model)
+            .given(self.keywords, WriteOptions::keywords)
+            .given(self.metric, WriteOptions::metric)
+            .given(self.index.flatten(), WriteOptions::index)
+            .given(self.cells, WriteOptions::cells)
+            .skip_bad_rows(self.skip_bad_rows);
+
+        let shown = context.progress("reading");
+        let mut transaction = context.create(&self.store)?.transaction();
+        transaction.message(self.message.unwrap_or_default());
+        if let Some(key) = self.idempotency_key {
+            transaction.idempotency_key(key);
+        }
+        let ingest = Ingest::new(files).options(options);
+        let found = transaction
+            .ingest(ingest.progress(|done, all| progress::show("reading", done, all)))?;
+        let written = transaction.commit()?;
+        drop(shown);
+
+        let skipped = found.skipped + written.skipped;
+        let reasons = [found.skip_reasons, written.skip_reasons.clone()].concat();
+        reasons.iter().for_each(|reason| tracing::warn!("skipped {reason}"));
+        let unlisted = skipped.saturating_sub(reasons.len() as u64);
+        if unlisted > 0 {
+            tracing::warn!("skipped {}", counted(unlisted, "more bad row"));
+        }
+        let record = json!({
+            "commit": written.commit.to_string(),
+            "rows": written.rows,
+            "duplicates": written.duplicates,
+            "skipped": skipped,
+            "first_id": written.first_id,
+            "repeated": written.repeated,
+            "id": found.id,
+            "vector": found.vector,
+        });
+        context.print_outcome(&summary(&written, skipped, found.id, found.vector), record)
+    }
+}
+
+fn summary(written: &Written, skipped: u64, id: Option<String>, vector: Option<String>) -> String {
+    let Written { commit, rows, duplicates, first_id, .. } = written;
+    if written.repeated {
+        return format!("Wrote nothing: commit {commit} had the same idempotency key.");
+    }
+    let ids = first_id
+        .map(|first| format!("ids from {first}"))
+        .or(id.map(|id| format!("ids from {id:?}")));
+    let sources: Vec<_> =
+        ids.into_iter().chain(vector.map(|name| format!("vectors from {name:?}"))).collect();
+    let mut text = match rows {
+        0 => "Wrote nothing: there were no rows.".to_owned(),
+        _ => format!(
+            "Wrote {} in commit {commit}, with {}.",
+            counted(*rows, "row"),
+            sources.join(" and ")
+        ),
+    };
+    if *duplicates > 0 {
+        text += &format!(
+            " Dropped {}: the last row with an id wins.",
+            counted(*duplicates, "duplicate")
+        );
+    }
+    if skipped > 0 {
+        text += &format!(" Skipped {}.", counted(skipped, "bad row"));
+    }
+    text
+}

@@ -1,0 +1,133 @@
+//! `hashlake query`
+
+use std::sync::Arc;
+
+use arrow_array::RecordBatch;
+use arrow_array::cast::AsArray;
+use arrow_array::types::UInt32Type;
+use hashlake::Query;
+use hashlake_files::parse_vector;
+
+use super::ingest::Reading;
+use super::{Given, Rows};
+use crate::context::Context;
+use crate::failure::{Failure, Result};
+
+/// A file of queries is searched in parts that give about this many hits, to bound memory.
+const HITS_AT_ONCE: usize = 100_000;
+
+/// Find the rows nearest to a vector, a row, a text or some keywords
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("near").args(["vector", "vectors", "like", "text"]))]
+#[command(group = clap::ArgGroup::new("target").required(true).multiple(true)
+    .args(["vector", "vectors", "like", "text"]))]
+#[command(group = clap::ArgGroup::new("effort").args(["recall", "nprobe", "exact"]))]
+#[command(override_usage = "hashlake query <STORE> \
+    [--vector <LIST> | --vectors <FILE> | --like <ID> | --text <TEXT>] [--keywords <TEXT>] [OPTIONS]")]
+pub struct Args {
+    /// A folder or a URL
+    store: String,
+    /// One vector, such as '[1,2,3]'
+    #[arg(long, value_name = "LIST", allow_hyphen_values = true)]
+    vector: Option<String>,
+    /// A file of vectors in any format that `ingest` reads, or - for standard input
+    #[arg(long, value_name = "FILE")]
+    vectors: Option<String>,
+    /// The column of that file, if several hold vectors
+    #[arg(long, value_name = "COL", requires = "vectors")]
+    vector_column: Option<String>,
+    /// The vector of the row with this id
+    #[arg(long, value_name = "ID", allow_negative_numbers = true)]
+    like: Option<String>,
+    /// A text, embedded by the track's model
+    #[arg(long)]
+    text: Option<String>,
+    /// Hits for each query
+    #[arg(short, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..=hashlake::MAX_K as i64))]
+    k: u32,
+    #[command(flatten)]
+    rows: Rows,
+    /// The share of the true nearest rows to find [default: 0.95]
+    #[arg(long, value_name = "R", value_parser = parse_recall)]
+    recall: Option<f32>,
+    /// Probe this many cells, in place of aiming for a recall
+    #[arg(long, value_name = "N")]
+    nprobe: Option<std::num::NonZeroUsize>,
+    /// Score every row
+    #[arg(long)]
+    exact: bool,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+fn parse_recall(text: &str) -> std::result::Result<f32, &'static str> {
+    let recall = text.parse().ok().filter(|&recall| recall > 0.0 && recall <= 1.0);
+    recall.ok_or("a recall is above 0 and at most 1")
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result {
+        if let Some(file) = &self.vectors {
+            return self.run_file(file, context);
+        }
+        let query = match (&self.vector, &self.like, &self.text) {
+            (Some(list), ..) => Query::vector(parse_vector(list).map_err(|error| {
+                Failure::usage(format!("--vector: {error}"))
+                    .hint("write it as '[1,2,3]', or give a file to --vectors")
+            })?),
+            (_, Some(id), _) => Query::like(id.as_str()),
+            (.., Some(text)) => Query::text(text),
+            _ => return Err(Failure::usage("say what to search for")),
+        };
+        let is_hybrid = self.vector.is_some() || self.like.is_some() || self.text.is_some();
+        let hits = context.open(&self.store)?.search(&self.refine(query, is_hybrid))?;
+        let mut batch = hits.record_batch().clone();
+        if context.is_table() {
+            // `_query` says nothing when there is one.
+            batch.remove_column(0);
+        }
+        context.print_batch(&batch)
+    }
+
+    fn run_file(&self, file: &str, context: &Context) -> Result {
+        let files = self.reading.files([file])?;
+        let store = context.open(&self.store)?;
+        let mut writer = None;
+        let mut asked = 0;
+        for vectors in files.vectors(self.vector_column.as_deref())? {
+            let vectors = vectors?;
+            let vectors: Vec<&[f32]> = vectors.iter().collect();
+            for part in vectors.chunks((HITS_AT_ONCE / self.k as usize).max(1)) {
+                let hits = store.search(&self.refine(Query::vectors(part), true))?;
+                let batch = renumbered(hits.record_batch(), asked)?;
+                let writer = match &mut writer {
+                    Some(writer) => writer,
+                    none => none.insert(context.writer(batch.schema())?),
+                };
+                writer.write(&batch)?;
+                asked += part.len() as u32;
+            }
+        }
+        Ok(writer
+            .ok_or_else(|| Failure::new(format!("{file}: the file holds no vectors")))?
+            .finish()?)
+    }
+
+    fn refine(&self, query: Query, has_vector: bool) -> Query {
+        let query = query
+            .k(self.k as usize)
+            .given(self.rows.condition.as_ref(), |query, sql| query.filter(sql, []))
+            .given(self.rows.select.as_ref(), Query::select)
+            .given(self.recall, Query::recall)
+            .given(self.nprobe.map(Into::into), Query::nprobe);
+        if self.exact { query.exact() } else { query }
+    }
+}
+
+/// Hits with `_query` counted from `first`.
+fn renumbered(hits: &RecordBatch, first: u32) -> Result<RecordBatch> {
+    let mut columns = hits.columns().to_vec();
+    let positions = columns[0].as_primitive::<UInt32Type>();
+    columns[0] = Arc::new(positions.unary::<_, UInt32Type>(|position| first + position));
+    RecordBatch::try_new(hits.schema(), columns).map_err(Failure::new)
+}

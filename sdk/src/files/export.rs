@@ -1,0 +1,33 @@
+//! A scan into a file.
+
+use std::path::Path;
+
+use hashlake_files::{Format, Writer};
+
+use crate::blocking::{Store, wait};
+use crate::{Error, Result, Scan};
+
+impl Store {
+    /// Writes a scan's rows to a local file, and counts them. The file appears whole or not at all.
+    /// Its format is the one that its extension names, or else `fallback`.
+    pub fn export(&self, scan: &Scan, path: &Path, fallback: Option<Format>) -> Result<u64> {
+        if path.to_string_lossy().contains("://") {
+            return Err(Error::invalid(format!(
+                "{} is a URL; only a local file can be written",
+                path.display()
+            )));
+        }
+        let state = wait(self.0.state())?;
+        let vector = state.track(self.track_name())?.map(|track| track.shape.vector.as_str());
+        let batches = self.scan(scan)?;
+        let mut writer = Writer::create(path, fallback, batches.schema(), vector)?;
+        let mut rows = 0;
+        for batch in batches {
+            let batch = batch?;
+            writer.write(&batch)?;
+            rows += batch.num_rows() as u64;
+        }
+        writer.finish()?;
+        Ok(rows)
+    }
+}
