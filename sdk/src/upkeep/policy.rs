@@ -13,7 +13,7 @@ use crate::write::WHOLE_BYTES;
 /// What any segment weighs at least: a reader pays a request for it, however small it is.
 const MIN_WEIGHT: u64 = 4 << 10;
 /// Past this many segments, merges come sooner.
-const CROWDED: usize = 12;
+const CROWDED: usize = 11;
 
 /// The segments that one write, or one merge, made. They are merged together or not at all.
 struct Group {
@@ -61,7 +61,7 @@ fn due_at_end(groups: &[Group], limit: u64) -> Option<usize> {
             break;
         }
         let tenths = match groups.len() {
-            count if count > 2 * CROWDED => 15,
+            count if count > CROWDED + 4 => 15,
             count if count > CROWDED => 20,
             _ if total <= WHOLE_BYTES as u64 => 55,
             _ => 27,

@@ -1,0 +1,25 @@
+//! The long-lived processes that `bench/run` times. Each prints one line of JSON.
+
+mod warm;
+mod write;
+
+use clap::Parser;
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+#[derive(Parser)]
+enum Command {
+    /// Prefetches a track, then answers half of the queries in a batch and half one by one.
+    Warm(warm::Args),
+    /// Commits one new row at a time.
+    Write(write::Args),
+}
+
+fn main() -> Result<()> {
+    let report = match Command::parse() {
+        Command::Warm(args) => args.run()?,
+        Command::Write(args) => args.run()?,
+    };
+    println!("{report}");
+    Ok(())
+}
