@@ -235,7 +235,9 @@ impl Draft {
         let mut released = Vec::new();
         for (name, origin) in [(one, other), (other, one)] {
             let branch = self.head.branches.get_mut(name);
-            if let Some(branch) = branch.filter(|it| it.origin == origin) {
+            // The merged branch may since have been deleted, and another made in its name.
+            let is_its_own = |it: &Branch| name == one || shared.number > it.created;
+            if let Some(branch) = branch.filter(|it| it.origin == origin && is_its_own(it)) {
                 released.push(std::mem::replace(&mut branch.base, shared));
             }
         }
