@@ -27,6 +27,7 @@ mod error;
 #[cfg(feature = "files")]
 pub mod files;
 mod get;
+mod history;
 mod info;
 mod memory;
 mod prefetch;
@@ -49,7 +50,8 @@ pub use hashlake_columns::Param;
 pub use hashlake_connector::{Cost, Options as ConnectOptions, Protocol};
 pub use hashlake_protocol::spatial::Kind as IndexKind;
 pub use hashlake_protocol::{Id, Metric};
-pub use hashlake_timeline::{CommitId, DEFAULT_BRANCH, Revision};
+pub use hashlake_timeline::{Collected, Collection, CommitId, DEFAULT_BRANCH, Damage, Fault, Revision, Verified};
+pub use history::{ChangeKind, Commit, Difference, MergeConflict, MergeOptions, Merged, Name, Prefer, Update};
 pub use info::{Info, SegmentInfo};
 pub use memory::blob::Blobs;
 pub use memory::document::Documents;

@@ -10,6 +10,7 @@ use hashlake_timeline::{Change, Committed, Prepared, Timeline, Uploads};
 
 use super::WriteOptions;
 use super::track::TrackWrite;
+use crate::history::Merging;
 use crate::memory::Staged;
 use crate::read::Reader;
 use crate::store::State;
@@ -33,6 +34,7 @@ pub struct Transaction {
     context: Option<Context>,
     tracks: BTreeMap<Arc<str>, TrackWrite>,
     pub(crate) memories: Staged,
+    pub(crate) merging: Option<Merging>,
     /// Set while a write is under way, and left set if it fails or is dropped half done.
     broken: bool,
 }
@@ -85,6 +87,7 @@ impl Store {
             context: None,
             tracks: BTreeMap::new(),
             memories: Staged::default(),
+            merging: None,
             broken: false,
         }
     }
@@ -127,10 +130,13 @@ impl Store {
         self.context_counted_by(Some(&earlier.reader)).await
     }
 
+    pub(crate) fn check_writable(&self) -> Result<()> {
+        let fixed = |revision| Error::invalid(format!("a handle fixed at {revision} cannot write"));
+        self.revision().map(fixed).map_or(Ok(()), Err)
+    }
+
     async fn context_counted_by(&self, reader: Option<&Reader>) -> Result<Context> {
-        if let Some(revision) = self.revision() {
-            return Err(Error::invalid(format!("a handle fixed at {revision} cannot write")));
-        }
+        self.check_writable()?;
         let state = self.state().await?;
         let snapshot = &state.view.snapshot;
         let reader =
@@ -140,7 +146,8 @@ impl Store {
         let latest = self.snapshot();
         let is_tip = latest.branch(self.branch_name()) == Some(state.view.commit.link());
         let uploads = timeline
-            .uploads(if is_tip { &latest } else { &state.view.snapshot }, self.branch_name());
+            .uploads(if is_tip { &latest } else { &state.view.snapshot }, self.branch_name())
+            .retain(self.shared.budget.bytes() / 8);
         Ok(Context { state, reader, timeline, uploads })
     }
 }
@@ -260,6 +267,7 @@ impl Transaction {
             }
         }
         changes.extend(self.memories.changes(context).await?.into_iter().map(Change::Memory));
+        changes.extend(self.merging.iter().flat_map(|merging| merging.changes.clone()));
         // That a filter matches nothing, or that a memory needs no change, holds only if nobody has
         // written since.
         let has_read =
@@ -272,7 +280,7 @@ impl Transaction {
                 return Err(Failure::Stale(Error::new(ErrorKind::Conflict, Conflict::Stale)));
             }
         }
-        if changes.is_empty() {
+        if changes.is_empty() && self.merging.is_none() {
             return match self.only_after.filter(|commit| *commit != state.view.id) {
                 Some(commit) => Err(Failure::Final(Error::new(
                     ErrorKind::Conflict,
@@ -289,6 +297,9 @@ impl Transaction {
         }
         if let Some(commit) = self.only_after {
             prepared = prepared.if_unchanged_since(commit);
+        }
+        if let Some(Merging { branch, tip, .. }) = &self.merging {
+            prepared = prepared.merges(branch, tip);
         }
         let landing = timeline.commit(self.store.branch_name(), prepared);
         let (committed, ()) = futures::join!(landing, self.store.ready_upkeep(context, &order));
