@@ -112,6 +112,11 @@ impl Query {
 }
 
 impl Filter {
+    /// Short for [`FieldEquals`](Self::FieldEquals) along a path with dots, such as `user.tags.0`.
+    pub fn field(path: &str, value: impl Into<Value>) -> Self {
+        Self::FieldEquals(path.split('.').map(str::to_owned).collect(), value.into())
+    }
+
     fn passes(&self, document: &Document) -> bool {
         match self {
             Self::KeyPrefix(prefix) => document.key.starts_with(prefix),

@@ -1,7 +1,9 @@
 //! The SDK as its users meet it.
 
 mod back_ends;
+mod blobs;
 mod data;
+mod documents;
 mod faults;
 mod filters;
 mod keywords;

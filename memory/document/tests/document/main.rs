@@ -138,8 +138,7 @@ fn all_nine_types_come_back_and_queries_pick_among_them() {
         reader.query(&query).unwrap().into_iter().map(|document| document.key).collect()
     };
     let filtered = |filter| keys(Query::new().filter(filter));
-    let path = ["user", "tags", "1"].map(String::from).into();
-    assert_eq!(filtered(Filter::FieldEquals(path, "b".into())), "k7");
+    assert_eq!(filtered(Filter::field("user.tags.1", "b")), "k7");
     assert_eq!(filtered(Filter::TypeEquals(ValueType::Bytes)), "k5");
     assert_eq!(filtered(Filter::EventAfter(7)), "k0k1");
     assert_eq!(
