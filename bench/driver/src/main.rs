@@ -1,5 +1,7 @@
 //! The long-lived processes that `bench/run` times. Each prints one line of JSON.
 
+mod model;
+mod vectors;
 mod warm;
 mod write;
 
@@ -9,6 +11,8 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 #[derive(Parser)]
 enum Command {
+    /// Plans cold queries over the object index of a track that is too large to build.
+    Model(model::Args),
     /// Prefetches a track, then answers half of the queries in a batch and half one by one.
     Warm(warm::Args),
     /// Commits one new row at a time.
@@ -17,6 +21,7 @@ enum Command {
 
 fn main() -> Result<()> {
     let report = match Command::parse() {
+        Command::Model(args) => args.run()?,
         Command::Warm(args) => args.run()?,
         Command::Write(args) => args.run()?,
     };

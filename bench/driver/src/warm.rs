@@ -1,16 +1,13 @@
 //! Warm queries: each is asked once, so none is answered from a cache of its own making.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Instant;
 
-use hashlake::arrow_array::cast::AsArray;
-use hashlake::arrow_array::types::Float32Type;
 use hashlake::blocking::Store;
 use hashlake::{Hits, OpenOptions, Query};
-use hashlake_files::{Input, ReadOptions, Reader};
 use serde_json::{Value, json};
 
-use crate::Result;
+use crate::{Result, vectors};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -27,7 +24,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> Result<Value> {
-        let queries = read_vectors(&self.queries)?;
+        let queries = vectors::read(&self.queries)?;
         let store = Store::open_with(&self.store, OpenOptions::new().threads(self.threads))?;
         if !store.prefetch()?.complete {
             return Err("the track does not fit the cache".into());
@@ -62,17 +59,4 @@ impl Args {
             "ids": hits.iter().flat_map(ids).collect::<Vec<_>>(),
         }))
     }
-}
-
-fn read_vectors(path: &Path) -> Result<Vec<Vec<f32>>> {
-    let reader = Reader::open(Input::at(path)?, ReadOptions::default())?;
-    let column = reader.vector().ok_or("the file has no vectors")?.to_owned();
-    let mut vectors = Vec::new();
-    for batch in reader {
-        let lists = batch?[&column].as_fixed_size_list().clone();
-        vectors.extend(
-            lists.iter().flatten().map(|it| it.as_primitive::<Float32Type>().values().to_vec()),
-        );
-    }
-    Ok(vectors)
 }

@@ -29,6 +29,11 @@ impl Quantiser {
         Self { kernel, metric, bits, rotation: Rotation::new(dim) }
     }
 
+    /// The bytes that each row adds to a block: its planes and its factors.
+    pub fn row_bytes(&self) -> usize {
+        self.bits * self.rotation.width() / 8 + if self.bits > 1 { 12 } else { 8 }
+    }
+
     /// Appends the codes of `vectors`, which lie row after row.
     pub fn encode(&self, vectors: &[f32], out: &mut Vec<u8>) {
         run(self.kernel, Encode { quantiser: self, vectors, out });

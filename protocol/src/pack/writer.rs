@@ -6,7 +6,7 @@ use super::{Extent, Place, Stored};
 use crate::Checksum;
 
 /// One PUT each: large enough to cost little, small enough to retry and to overlap with encoding.
-const PACK_BYTES: usize = 32 << 20;
+const PACK_BYTES: usize = 16 << 20;
 /// What [`Lane::Near`] may bring a root object to.
 const NEAR_BYTES: usize = 128 << 10;
 
@@ -65,9 +65,9 @@ impl PackWriter {
         Self { all_inline: true, ..self }
     }
 
-    /// Seals packs at this size if it is below the usual one, to fit a memory budget.
+    /// Seals packs at this size, of up to 1 GiB, in place of the usual one.
     pub fn pack_bytes(self, bytes: usize) -> Self {
-        Self { pack_bytes: bytes.min(PACK_BYTES), ..self }
+        Self { pack_bytes: bytes.min(1 << 30), ..self }
     }
 
     /// The size at which a pack is sealed.

@@ -36,7 +36,9 @@ pub use page::{Page, Value};
 pub use root::{FORMAT, Root};
 pub use rows::{Record, Row, Rows};
 pub use stripe::{ColumnDirectory, Stripe, StripeEntry};
-pub use writer::{Finished, Layout, NEAR_IDS, SegmentWriter, Summarize, write_directory};
+pub use writer::{
+    Finished, Layout, NEAR_IDS, ROOT_BYTES, SegmentWriter, Summarize, write_directory,
+};
 
 /// The most rows in a bucket. A cell with more has several buckets.
 pub const MAX_BUCKET_ROWS: usize = 1 << 16;

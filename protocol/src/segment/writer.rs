@@ -11,7 +11,7 @@ const ROWS: Lane = Lane::Packs(1);
 const INDEXES: Lane = Lane::Packs(2);
 
 /// What indexes may add to the root object, which every cold query reads.
-const ROOT_BYTES: usize = 640 << 10;
+pub const ROOT_BYTES: usize = 640 << 10;
 /// The most ids whose pages lie in the root object. Readers need the ids of recent segments.
 pub const NEAR_IDS: usize = 8192;
 const MIN_STRIPE_ROWS: usize = 4096;

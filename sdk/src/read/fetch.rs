@@ -7,11 +7,11 @@ use std::task::Poll;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared, WeakShared, try_join_all};
-use hashlake_connector::{ErrorKind as StoreFault, plan_ranges};
+use hashlake_connector::{ErrorKind as StoreFault, plan_ranges, widest_gap};
 use hashlake_protocol::Checksum;
 use hashlake_protocol::pack::{Extent, Stored};
 
-use super::{Cache, Decode, Reader, gaps, unreadable};
+use super::{Cache, Decode, Reader, unreadable};
 use crate::store::{Work, lock, off_thread};
 use crate::{Error, ErrorKind, Result};
 
@@ -20,11 +20,11 @@ const READS: usize = 4;
 
 type Reply = BoxFuture<'static, hashlake_connector::Result<Bytes>>;
 
-/// A request under way, and where it starts. It is cancelled when all who wait for it have gone.
+/// A request under way, which is cancelled when all who wait for it have gone.
 pub(super) struct Flight {
     reply: WeakShared<Reply>,
-    object: Stored,
-    start: u64,
+    /// Where in the reply the wanted bytes start.
+    skip: usize,
 }
 
 /// An extent of an object.
@@ -93,46 +93,34 @@ impl Reader {
     fn request(&self, ranges: impl Iterator<Item = (usize, Range)>) -> (Vec<Request>, Landing<'_>) {
         let cache = &self.shared.cache;
         let (mut requests, mut led) = (Vec::new(), Vec::new());
-        let mut objects = BTreeMap::<_, Vec<_>>::new();
+        let mut objects = BTreeMap::<_, (Vec<_>, Vec<_>)>::new();
         let mut flights = lock(&cache.flights);
         for (at, range) in ranges {
-            let joined = flights.get(&range.extent.checksum).and_then(|flight| {
-                let same_place = flight.object == range.object;
-                let skip = u64::from(range.extent.offset).checked_sub(flight.start)?;
-                Some((flight.reply.upgrade().filter(|_| same_place)?, skip as usize))
-            });
-            match joined {
-                Some((reply, skip)) => {
-                    requests.push(Request { reply, ranges: vec![(at, range, skip)] })
-                }
-                None => {
-                    let object = (range.object.address, range.object.stamp);
-                    objects.entry(object).or_default().push((at, range));
-                }
+            let flight = flights.get(&range.extent.checksum);
+            if let Some((reply, skip)) = flight.and_then(|it| Some((it.reply.upgrade()?, it.skip)))
+            {
+                requests.push(Request { reply, ranges: vec![(at, range, skip)] });
+            } else {
+                let (ranges, spans) =
+                    objects.entry((range.object.address, range.object.stamp)).or_default();
+                ranges.push((at, range));
+                spans.push(range.extent.range());
             }
         }
 
-        let mut all_gaps = Vec::new();
-        for ranges in objects.values_mut() {
-            ranges.sort_by_key(|(_, range)| range.extent.offset);
-            let spans = ranges.windows(2).map(|two| [0, 1].map(|i| two[i].1.extent.range()));
-            all_gaps.extend(spans.map(|[before, after]| after.start.saturating_sub(before.end)));
-        }
-        let gap = gaps::widest_to_bridge(all_gaps);
-        for ranges in objects.into_values() {
-            let (object, first) = (ranges[0].1.object, requests.len());
-            let spans: Vec<_> = ranges.iter().map(|(_, range)| range.extent.range()).collect();
-            let (plan, key) = (plan_ranges(&spans, gap), object.key());
-            requests.extend(plan.requests.iter().map(|span| Request {
-                reply: self.connector.get_range(&key, span.clone()).boxed().shared(),
+        let gap = widest_gap(objects.values().map(|(_, spans)| &spans[..]));
+        for (ranges, spans) in objects.into_values() {
+            let (plan, key, first) =
+                (plan_ranges(&spans, gap), ranges[0].1.object.key(), requests.len());
+            requests.extend(plan.requests.into_iter().map(|span| Request {
+                reply: self.connector.get_range(&key, span).boxed().shared(),
                 ranges: Vec::new(),
             }));
             for ((at, range), slot) in ranges.into_iter().zip(plan.slots) {
-                let request = &mut requests[first + slot.request];
-                request.ranges.push((at, range, slot.within.start));
+                let (request, skip) = (&mut requests[first + slot.request], slot.within.start);
+                request.ranges.push((at, range, skip));
                 if let Some(reply) = request.reply.downgrade() {
-                    let start = plan.requests[slot.request].start;
-                    flights.insert(range.extent.checksum, Flight { reply, object, start });
+                    flights.insert(range.extent.checksum, Flight { reply, skip });
                     led.push(range.extent.checksum);
                 }
             }

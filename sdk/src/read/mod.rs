@@ -4,7 +4,6 @@ mod cache;
 mod decode;
 mod disk;
 mod fetch;
-mod gaps;
 
 use std::sync::Arc;
 

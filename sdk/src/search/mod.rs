@@ -179,7 +179,8 @@ async fn query_vectors(table: &Table, reader: &Reader, target: &Target) -> Resul
             let (shared, texts) = (reader.shared.clone(), texts.clone());
             off_thread(move || {
                 let texts: Vec<&str> = texts.iter().map(String::as_str).collect();
-                let (joined, len) = embed_queries(&*shared.embedder(Some(&embedding.model))?, &texts)?;
+                let (joined, len) =
+                    embed_queries(&*shared.embedder(Some(&embedding.model))?, &texts)?;
                 Ok((joined, vec![len; texts.len()]))
             })
             .await?

@@ -31,9 +31,10 @@ impl Budget {
         self.bytes
     }
 
-    /// A third is for rows that wait to be written.
+    /// A third is for rows that wait to be written. Holding very many gains little over spilling.
     pub fn lease(&self, bytes: usize) -> Option<Lease> {
-        let more = |held: usize| Some(held + bytes).filter(|&held| held <= self.bytes / 3);
+        let most = (self.bytes / 3).min(640 << 20);
+        let more = |held: usize| Some(held + bytes).filter(|&held| held <= most);
         self.held.fetch_update(Relaxed, Relaxed, more).ok()?;
         Some(Lease(bytes, self.held.clone()))
     }
@@ -45,12 +46,17 @@ impl Budget {
 
     /// The sample that trains an index, which training copies once.
     pub fn sample(&self) -> usize {
-        self.bytes / 8
+        (self.bytes / 8).min(256 << 20)
     }
 
     /// One step of a pipeline: a run, a wave or a pack. A dozen or so are alive at once.
     pub fn step(&self) -> usize {
         (self.bytes / 40).min(16 << 20)
+    }
+
+    /// The packs of a segment of this size. Its root lists them, so they grow once they are many.
+    pub fn pack(&self, segment: usize) -> usize {
+        (segment / 4096).min(self.bytes / 40).max(self.step())
     }
 
     /// The largest bucket to write.

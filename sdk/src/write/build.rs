@@ -121,8 +121,10 @@ impl Job {
             rows: placed.len(),
             summarize: (!whole).then(|| self.summarizer()).transpose()?,
         };
-        let mut writer =
-            SegmentWriter::new(layout, PackWriter::new(stamp).pack_bytes(budget.step()));
+        let mut writer = SegmentWriter::new(
+            layout,
+            PackWriter::new(stamp).pack_bytes(budget.pack(self.spool.bytes())),
+        );
         let mut write = |buckets: Vec<EncodedBucket>| {
             buckets.into_iter().try_for_each(|bucket| {
                 writer.push(bucket);
