@@ -57,10 +57,26 @@ impl Context {
         }
     }
 
+    /// The same for records that are slow to come. JSON Lines are printed as they do.
+    pub fn stream_records(&self, records: impl Iterator<Item = Result<Value>>) -> Result {
+        match self.format {
+            Some(Format::Jsonl) => stream_json(records),
+            _ => self.print_records(records.collect::<Result<Vec<_>>>()?),
+        }
+    }
+
     /// Prints what a command did: `sentence` for a person, and `record` for a program.
     pub fn print_outcome(&self, sentence: &str, record: Value) -> Result {
         if self.is_table() { print_lines([sentence]) } else { self.print_records([record]) }
     }
+}
+
+/// Prints JSON Lines, up to the first failure.
+pub fn stream_json(records: impl Iterator<Item = Result<Value>>) -> Result {
+    let mut outcome = Ok(());
+    let records = records.map_while(|record| record.map_err(|failure| outcome = Err(failure)).ok());
+    print_lines(records.map(|record| json_line(&record)))?;
+    outcome
 }
 
 /// Prints lines, with control characters spelled out. Unlike `println!`, survives a closed pipe.

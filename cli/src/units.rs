@@ -1,4 +1,6 @@
-//! Sizes and counts, as people type and read them.
+//! Sizes, durations and counts, as people type and read them.
+
+use std::time::Duration;
 
 use indicatif::{DecimalBytes, HumanCount};
 
@@ -17,6 +19,11 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     let bytes = number.trim().parse::<f64>().ok().zip(scale).map(|(number, scale)| number * scale);
     let bytes = bytes.filter(|&bytes| bytes >= 1.0).map(|bytes| bytes as u64);
     bytes.ok_or_else(|| "write a size such as 512MB or 2GiB".to_owned())
+}
+
+/// Reads `0s`, `90m`, `7d` or `1d 12h`.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    humantime::parse_duration(text).map_err(|_| "write a duration such as 0s, 12h or 7d".to_owned())
 }
 
 /// `1 row`, `1,200 rows`.

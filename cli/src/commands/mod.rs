@@ -1,13 +1,21 @@
 //! The commands. Each is a module with its `Args` and their `run`.
 
+mod compact;
 mod delete;
 mod demo;
+mod diff;
+mod gc;
 mod get;
 mod info;
 mod ingest;
 mod key;
+mod log;
+mod merge;
+mod names;
 mod query;
+mod revert;
 mod scan;
+mod verify;
 
 use crate::context::Context;
 use crate::failure::Result;
@@ -22,6 +30,16 @@ pub enum Command {
     Scan(scan::Args),
     Delete(delete::Args),
     Info(info::Args),
+    Log(log::Args),
+    Branch(names::BranchArgs),
+    Tag(names::TagArgs),
+    Diff(diff::DiffArgs),
+    Follow(diff::FollowArgs),
+    Merge(merge::Args),
+    Revert(revert::Args),
+    Compact(compact::Args),
+    Gc(gc::Args),
+    Verify(verify::Args),
     Key(key::Args),
 }
 
@@ -35,6 +53,16 @@ impl Command {
             Self::Scan(args) => args.run(context),
             Self::Delete(args) => args.run(context),
             Self::Info(args) => args.run(context),
+            Self::Log(args) => args.run(context),
+            Self::Branch(args) => args.run(context),
+            Self::Tag(args) => args.run(context),
+            Self::Diff(args) => args.run(context),
+            Self::Follow(args) => args.run(context),
+            Self::Merge(args) => args.run(context),
+            Self::Revert(args) => args.run(context),
+            Self::Compact(args) => args.run(context),
+            Self::Gc(args) => args.run(context),
+            Self::Verify(args) => args.run(context),
             Self::Key(args) => args.run(context),
         }
     }

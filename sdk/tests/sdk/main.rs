@@ -7,6 +7,8 @@ mod documents;
 mod faults;
 mod filters;
 mod keywords;
+mod crowds;
+mod history;
 mod model;
 mod queries;
 mod writes;

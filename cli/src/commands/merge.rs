@@ -1,0 +1,83 @@
+//! `hashlake merge`
+
+use hashlake::{ErrorKind, MergeConflict, MergeOptions, Prefer};
+use serde_json::{Value, json};
+
+use super::Given;
+use super::diff::id_value;
+use crate::context::Context;
+use crate::failure::{Failure, Result};
+use crate::units::counted;
+
+/// Bring another branch's changes into --branch, in one commit
+#[derive(clap::Args)]
+pub struct Args {
+    /// A folder or a URL
+    store: String,
+    /// The branch to take changes from
+    #[arg(value_name = "BRANCH")]
+    from: String,
+    /// Whose row stands when both branches changed it [default: fail]
+    #[arg(long, value_enum, value_name = "SIDE")]
+    prefer: Option<Side>,
+    /// Only list the rows that both branches changed
+    #[arg(long)]
+    dry_run: bool,
+    /// The commit's message
+    #[arg(long, short, value_name = "TEXT")]
+    message: Option<String>,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Side {
+    Ours,
+    Theirs,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result {
+        let prefer = self.prefer.map(|side| match side {
+            Side::Ours => Prefer::Ours,
+            Side::Theirs => Prefer::Theirs,
+        });
+        let options = MergeOptions::new()
+            .given(prefer, MergeOptions::prefer)
+            .given(self.message, MergeOptions::message)
+            .dry_run(self.dry_run);
+        let (store, shown) = (context.open(&self.store)?, context.progress("merging"));
+        let merged = store.merge(&self.from, &options).map_err(|error| match error.kind() {
+            ErrorKind::Conflict if prefer.is_none() => Failure::from(error).hint(
+                "--dry-run lists the conflicts; --prefer ours or --prefer theirs settles them",
+            ),
+            _ => error.into(),
+        })?;
+        drop(shown);
+
+        merged.skipped.iter().for_each(|skipped| tracing::warn!("{skipped}"));
+        let count = counted(merged.conflicts.len() as u64, "conflict");
+        let conflicts: Vec<Value> = merged.conflicts.into_iter().map(record).collect();
+        let (from, into) = (&self.from, store.branch_name());
+        let sentence = match merged.commit {
+            _ if self.dry_run && !(conflicts.is_empty() && context.is_table()) => {
+                return context.print_records(conflicts);
+            }
+            _ if self.dry_run => "Nothing conflicts.".to_owned(),
+            None => format!("Merged nothing: {into} has all of {from} already."),
+            Some(commit) if conflicts.is_empty() => {
+                format!("Merged {from} into {into} in commit {commit}.")
+            }
+            Some(commit) => {
+                let winner = if prefer == Some(Prefer::Ours) { into } else { from };
+                format!(
+                    "Merged {from} into {into} in commit {commit}, settling {count} for {winner}."
+                )
+            }
+        };
+        let commit = merged.commit.map(|commit| commit.to_string());
+        context.print_outcome(&sentence, json!({"commit": commit, "conflicts": conflicts}))
+    }
+}
+
+fn record(conflict: MergeConflict) -> Value {
+    json!({"track": conflict.track, "id": conflict.id.map(id_value)})
+}
