@@ -69,10 +69,14 @@ impl Bucket {
 
     /// Follows the rules of `spec/timeline.md` afresh, with none of the collector's code.
     fn witness(&mut self, head: &Head) {
+        let (fence, floor) = (head.bounds.fence, head.bounds.floor);
+        // Until the bounds rise, whatever an earlier head reached is still kept.
+        if fence > self.bounds.fence || floor > self.bounds.floor {
+            self.bounds =
+                Bounds { fence: fence.max(self.bounds.fence), floor: floor.max(self.bounds.floor) };
+            self.needed.clear();
+        }
         self.sequence = head.sequence;
-        let Bounds { fence, floor } = self.bounds;
-        self.bounds =
-            Bounds { fence: fence.max(head.bounds.fence), floor: floor.max(head.bounds.floor) };
         let tip = Manifest::decode(&head.manifest).expect("a head holds a whole manifest");
         let inline = tip.link(&head.manifest);
         self.manifests.insert(inline.key(), Arc::new(tip));
@@ -80,36 +84,35 @@ impl Bucket {
         let branches = head.branches.values().flat_map(|branch| [branch.tip, branch.base]);
         let mut links: Vec<Link> = branches.chain(head.tags.values().copied()).collect();
         links.push(inline);
-        self.needed = head.keys.older.iter().map(|stored| stored.key()).collect();
-        let mut bundles = std::collections::HashSet::new();
+        let (mut reached, mut bundles) = (Vec::new(), Vec::from_iter(head.keys.older));
         while let Some(link) = links.pop() {
             let key = link.key();
-            let Some(manifest) =
-                self.needed.insert(key.clone()).then(|| self.manifest(&key)).flatten()
-            else {
-                continue;
-            };
-            if manifest.id.number() > self.bounds.floor {
-                links.extend(manifest.parent().into_iter().chain(&manifest.merged));
+            reached.extend((link != inline).then(|| key.clone()));
+            if self.needed.insert(key.clone())
+                && let Some(manifest) = self.manifest(&key)
+            {
+                if manifest.id.number() > self.bounds.floor {
+                    links.extend(manifest.parent().into_iter().chain(&manifest.merged));
+                }
+                if manifest.sequence > self.bounds.fence {
+                    links.extend(&manifest.released);
+                }
+                bundles.extend(manifest.registry.stored());
             }
-            if manifest.sequence > self.bounds.fence {
-                links.extend(&manifest.released);
-            }
-            bundles.extend(manifest.registry.stored().copied());
         }
         for stored in bundles {
-            let root = self.objects.get(&stored.key()).filter(|_| stored.packs > 0);
+            let key = stored.key();
+            let root = self.objects.get(&key).filter(|_| stored.packs > 0);
             let bundle = root.and_then(|root| Bundle::decode(stored, root.bytes.clone()).ok());
-            self.needed.extend(bundle.iter().flat_map(Bundle::packs).map(|pack| pack.key()));
-            self.needed.insert(stored.key());
+            reached.extend(bundle.iter().flat_map(Bundle::packs).map(|pack| pack.key()));
+            reached.push(key);
         }
 
-        let inline = inline.key();
-        let mut missing = self.needed.iter().filter(|key| !self.objects.contains_key(*key));
-        if let Some(key) = missing.find(|key| **key != inline) {
+        if let Some(key) = reached.iter().find(|key| !self.objects.contains_key(*key)) {
             self.violations.push(format!("head {} reaches the missing {key}", head.sequence));
         }
-        self.record_commits(head, &inline);
+        self.needed.extend(reached);
+        self.record_commits(head, &inline.key());
     }
 
     /// A swap may both add commits and let them go, so this ignores the bounds.
