@@ -63,3 +63,8 @@ pub use search::{Hits, MAX_K, Query};
 pub use store::{DEFAULT_TRACK, OpenOptions, Store};
 pub use upkeep::Compacted;
 pub use write::{MAX_DIM, Transaction, WriteOptions, Written, vector_column};
+
+/// The manual's examples run as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/tracks.md")]
+struct Tracks;
