@@ -13,10 +13,9 @@ use crate::log;
 use crate::output::print_lines;
 use crate::units::{counted, size};
 
-const COLOURS: &str = "amber black blue brown copper cream crimson golden green grey indigo ivory \
-    lilac maroon navy olive orange pink purple scarlet silver teal white yellow";
-const STYLES: &str = "antique classic folding handmade heavy large modern quilted rustic small \
-    striped waterproof";
+const COLOURS: &str = "black blue brown crimson golden green grey indigo ivory navy olive orange \
+    pink purple white yellow";
+const STYLES: &str = "antique handmade large quilted striped waterproof";
 const MATERIALS: &str =
     "bamboo canvas cotton denim felt leather linen silk suede tweed velvet woollen";
 const THINGS: &str = "apron backpack blanket boots cushion curtain gloves hammock jacket lampshade \

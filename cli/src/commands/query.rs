@@ -20,7 +20,7 @@ const HITS_AT_ONCE: usize = 100_000;
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("near").args(["vector", "vectors", "like", "text"]))]
 #[command(group = clap::ArgGroup::new("target").required(true).multiple(true)
-    .args(["vector", "vectors", "like", "text"]))]
+    .args(["vector", "vectors", "like", "text", "keywords"]))]
 #[command(group = clap::ArgGroup::new("effort").args(["recall", "nprobe", "exact"]))]
 #[command(override_usage = "hashlake query <STORE> \
     [--vector <LIST> | --vectors <FILE> | --like <ID> | --text <TEXT>] [--keywords <TEXT>] [OPTIONS]")]
@@ -42,6 +42,9 @@ pub struct Args {
     /// A text, embedded by the track's model
     #[arg(long)]
     text: Option<String>,
+    /// Words to find; with a vector or a text, the two rankings are fused
+    #[arg(long, value_name = "TEXT")]
+    keywords: Option<String>,
     /// Hits for each query
     #[arg(short, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..=hashlake::MAX_K as i64))]
     k: u32,
@@ -77,7 +80,7 @@ impl Args {
             })?),
             (_, Some(id), _) => Query::like(id.as_str()),
             (.., Some(text)) => Query::text(text),
-            _ => return Err(Failure::usage("say what to search for")),
+            _ => Query::keywords(self.keywords.as_deref().unwrap_or_default()),
         };
         let is_hybrid = self.vector.is_some() || self.like.is_some() || self.text.is_some();
         let hits = context.open(&self.store)?.search(&self.refine(query, is_hybrid))?;
@@ -116,6 +119,7 @@ impl Args {
     fn refine(&self, query: Query, has_vector: bool) -> Query {
         let query = query
             .k(self.k as usize)
+            .given(self.keywords.as_ref().filter(|_| has_vector), Query::hybrid)
             .given(self.rows.condition.as_ref(), |query, sql| query.filter(sql, []))
             .given(self.rows.select.as_ref(), Query::select)
             .given(self.recall, Query::recall)

@@ -1,6 +1,10 @@
 //! The binary, run as a user runs it.
 
+mod bad_input;
+mod bucket;
+mod conventions;
 mod history;
 mod reference;
+mod rows;
 mod shell;
 mod upkeep;

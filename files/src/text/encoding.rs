@@ -1,6 +1,5 @@
 //! From bytes to lines of text, whatever the encoding and the line ends.
 
-use std::fmt;
 use std::io::{BufRead, BufReader, Read};
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
@@ -87,6 +86,15 @@ impl Charset {
         })
     }
 
+    /// What to tell the user when this was a guess.
+    pub fn warning(self) -> String {
+        let name = match self {
+            Self::Other(encoding) => encoding.name(),
+            Self::Utf8 | Self::MostlyUtf8 => "UTF-8 with stray bytes of windows-1252",
+        };
+        format!("the text is not UTF-8, and was read as {name}")
+    }
+
     /// The stream without a byte-order mark, and in UTF-8 but for any stray bytes.
     pub fn to_utf8(self, stream: Stream) -> Lines {
         let encoding = if let Self::Other(encoding) = self { Some(encoding) } else { None };
@@ -106,16 +114,6 @@ impl Charset {
                 .with_hint("name its format with --input-format"));
         }
         Ok(text.into_owned())
-    }
-}
-
-impl fmt::Display for Charset {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Utf8 => "UTF-8",
-            Self::MostlyUtf8 => "UTF-8 with stray bytes of windows-1252",
-            Self::Other(encoding) => encoding.name(),
-        })
     }
 }
 

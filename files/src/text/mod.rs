@@ -7,6 +7,7 @@ mod dates;
 mod dialect;
 mod encoding;
 mod json;
+mod lines;
 mod nested;
 mod numbers;
 mod row;
@@ -56,9 +57,7 @@ impl TextFile {
             Some(file) => file,
             None => {
                 let charset = Charset::detect(input.open()?)?;
-                notes = vec![format!(
-                    "the text is not UTF-8, and was read as {charset}; if that is wrong, use --encoding"
-                )];
+                notes = vec![format!("{}; if that is wrong, use --encoding", charset.warning())];
                 Self::survey_as(charset, input, format, head, options, &mut notes)?
                     .ok_or_else(|| Error::invalid("the file is not text"))?
             }

@@ -22,7 +22,7 @@ pub(crate) use escape::unescape_formula;
 pub use json::json_line;
 
 use crate::{Error, Format, Result};
-use output::Output;
+pub use output::Output;
 
 /// A Parquet row group is held in memory until it is this large.
 const ROW_GROUP_BYTES: usize = 32 << 20;
@@ -54,7 +54,13 @@ impl Writer {
                 Error::invalid("the name does not tell the format")
                     .with_hint("end it in .parquet, .arrow, .jsonl, .json, .csv, .tsv or .npy")
             })?;
-            sink(format, Output::file(path)?, schema, vector, None)
+            sink(
+                format,
+                Output::file(path, crate::format::Compression::of_name(&name))?,
+                schema,
+                vector,
+                None,
+            )
         };
         Ok(Self { sink: start().map_err(|error| error.in_file(&name))?, name })
     }

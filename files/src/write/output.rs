@@ -9,7 +9,8 @@ use tempfile::TempPath;
 
 use crate::format::Compression;
 
-pub(super) struct Output {
+/// Bytes on their way out. A file appears, whole, only when [`finish`](Self::finish) succeeds.
+pub struct Output {
     bytes: BufWriter<Bytes>,
     /// The temporary file, which is deleted when dropped, and the place that it is for.
     pending: Option<(TempPath, PathBuf)>,
@@ -23,7 +24,7 @@ enum Bytes {
 }
 
 impl Output {
-    pub fn stream(stream: impl Write + Send + 'static) -> Self {
+    pub(super) fn stream(stream: impl Write + Send + 'static) -> Self {
         Self::new(Bytes::Stream(Box::new(stream)), None)
     }
 
@@ -31,7 +32,12 @@ impl Output {
         Self { bytes: BufWriter::with_capacity(64 << 10, bytes), pending }
     }
 
-    pub fn file(path: &Path) -> io::Result<Self> {
+    /// Starts a file that holds exactly what is written, whatever its name.
+    pub fn exact_file(path: &Path) -> io::Result<Self> {
+        Self::file(path, None)
+    }
+
+    pub(super) fn file(path: &Path, compression: Option<Compression>) -> io::Result<Self> {
         let existing = fs::metadata(path).ok();
         // A pipe or a device must be written to, not replaced.
         if existing.as_ref().is_some_and(|found| !found.is_file()) {
@@ -46,7 +52,7 @@ impl Output {
         if let Some(existing) = existing {
             file.set_permissions(existing.permissions())?;
         }
-        let bytes = match Compression::of_name(&path.to_string_lossy()) {
+        let bytes = match compression {
             Some(Compression::Gzip) => {
                 Bytes::Gzip(Box::new(GzEncoder::new(file, Default::default())))
             }
@@ -57,7 +63,7 @@ impl Output {
     }
 
     /// Goes back to the start, which only a plain file can.
-    pub fn rewind(&mut self) -> io::Result<()> {
+    pub(super) fn rewind(&mut self) -> io::Result<()> {
         self.bytes.flush()?;
         match self.bytes.get_mut() {
             Bytes::File(file) => file.rewind(),
@@ -65,6 +71,7 @@ impl Output {
         }
     }
 
+    /// Writes what is left, and puts a file in its place.
     pub fn finish(self) -> io::Result<()> {
         let file = match self.bytes.into_inner().map_err(io::IntoInnerError::into_error)? {
             Bytes::File(file) => file,

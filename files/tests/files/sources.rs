@@ -63,3 +63,13 @@ fn vectors_stream_from_a_pipe() {
     assert!(reader.next().unwrap().unwrap().num_rows() > 1000);
     assert!(taken.load(Relaxed) < 4 << 20);
 }
+
+#[test]
+fn lines_come_out_of_any_encoding() {
+    let utf16: Vec<u8> =
+        "\u{feff}a\r\n\r\ncafé".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for bytes in [&utf16[..], "a\n\ncafé\n".as_bytes(), b"a\r\rcaf\xe9\r"] {
+        let lines: Result<Vec<String>, _> = input("ops", bytes).lines().unwrap().collect();
+        assert_eq!(lines.unwrap(), ["a", "", "café"]);
+    }
+}
