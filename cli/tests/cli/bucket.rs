@@ -65,12 +65,13 @@ fn damage_is_retried_and_never_gives_a_wrong_answer() {
     let query = format!("query {url} --vector [1,0]");
     site.proxy().reset();
     let clean = shell.rows(&query);
-    let object = site.proxy().log().pop().unwrap().key;
-    let damage = Fault::new(FaultKind::Damage).key(&object);
+    let object = site.proxy().log().pop().unwrap().path;
+    let object = object.rsplit('/').next().unwrap();
+    let damage = Fault::new(FaultKind::Damage).key(object);
 
     site.proxy().set(Settings::default().fault(damage.clone().times(3)));
     assert_eq!(shell.rows(&query), clean);
     site.proxy().set(Settings::default().fault(damage));
-    let run = shell.run(&query).ended(1, &[object.rsplit('/').next().unwrap(), "verify"]);
+    let run = shell.run(&query).ended(1, &[object, "verify"]);
     assert_eq!(run.out, "");
 }
