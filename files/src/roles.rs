@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, RecordBatch};
-use arrow_schema::DataType;
+use arrow_schema::{DataType, FieldRef};
 
 use crate::error::{listed, quoted};
 use crate::vectors::{item_type, looks_like_vector, parse_vector};
@@ -118,14 +118,30 @@ pub(crate) fn find_vectors(batch: &RecordBatch, options: &ReadOptions) -> Result
     match (&lists[..], runs.len()) {
         ([only], _) => Ok(Vectors::Column(*only)),
         ([], 1) => Ok(Vectors::Run(runs.remove(0).1)),
-        // A column with the right name and the wrong content earns an error that names a row.
-        ([], 0) => (0..names.len()).find(has_usual_name).map(Vectors::Column).ok_or_else(|| {
-            Error::invalid(format!("no column holds vectors; the columns are {}", listed(names)))
-                .with_hint("name one with --vector, or make vectors from text with --embed COLUMN")
-        }),
+        ([], 0) => match (wrapper(batch), (0..names.len()).find(has_usual_name)) {
+            (Some(name), _) => {
+                Err(Error::invalid(format!("the rows are nested inside {}", quoted(name)))
+                    .with_hint(format!("take them out first, as with: jq -c '.[{name:?}][]'")))
+            }
+            // A column with the right name and the wrong content earns an error that names a row.
+            (None, Some(index)) => Ok(Vectors::Column(index)),
+            (None, None) => Err(Error::invalid(format!(
+                "no column holds vectors; the columns are {}",
+                listed(names)
+            ))
+            .with_hint("name one with --vector, or make vectors from text with --embed COLUMN")),
+        },
         ([], _) => Err(several(listed(runs.iter().map(|(prefix, _)| *prefix)))),
         _ => Err(several(listed(lists.iter().map(|&index| names[index])))),
     }
+}
+
+/// A column that is a list of rows with vectors, as in an API's `{"data": [{"embedding": …}]}`.
+fn wrapper(batch: &RecordBatch) -> Option<&str> {
+    let is_vector =
+        |field: &FieldRef| item_type(field.data_type()).is_some_and(DataType::is_numeric);
+    let wraps = |field: &&FieldRef| matches!(item_type(field.data_type()), Some(DataType::Struct(row)) if row.iter().any(is_vector));
+    batch.schema_ref().fields().iter().find(wraps).map(|field| field.name().as_str())
 }
 
 /// Keeps the preferred choices, if there are any.

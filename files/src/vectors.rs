@@ -63,6 +63,10 @@ fn element(word: &str) -> Option<f32> {
 }
 
 fn parse_into(text: &str, values: &mut Vec<f32>) -> Result<()> {
+    if text.strip_prefix('{').is_some_and(|rest| rest.trim_start().starts_with('"')) {
+        return Err(Error::bad_row("the vector is a JSON object, not a list of numbers")
+            .with_hint("from pandas, export with to_json(orient='records')"));
+    }
     let mut rest = unwrapped(text).unwrap_or(text.trim());
     // Between semicolons, a comma is a decimal comma.
     let separator = if rest.contains(';') { b';' } else { b',' };

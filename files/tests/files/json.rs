@@ -103,3 +103,11 @@ fn large_integers_stay_exact() {
     assert_eq!(read.column("n"), json!([9_007_199_254_740_993_i64]));
     assert_eq!(read.column("id"), json!(["18446744073709551615"]));
 }
+
+#[test]
+fn json_that_is_not_rows_says_how_to_get_them() {
+    let reply = r#"{"object": "list", "data": [{"index": 0, "embedding": [0.5]}]}"#;
+    assert_mentions(&failure("a.json", reply), &["inside \"data\"", "jq"]);
+    let by_column = r#"{"id": {"0": 7}, "vector": {"0": [0.5]}}"#;
+    assert_mentions(&failure("a.json", by_column), &["orient='records'"]);
+}
