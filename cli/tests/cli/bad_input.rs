@@ -59,7 +59,7 @@ fn a_missing_file_creates_no_store() {
     let shell = Shell::new();
     shell.fails("ingest s gone.csv", &["gone.csv", "No such file"]);
     assert!(!shell.path("s").exists());
-    shell.fails("query s --vector [1]", &["no store"]);
+    shell.fails("query s --vector [1]", &["no hashlake store"]);
     assert!(!shell.path("s").exists());
 }
 

@@ -54,7 +54,7 @@ fn a_missing_bucket_bad_keys_and_a_dead_endpoint_are_named() {
     let (_site, shell, url) = site();
     shell.fails("ingest s3://no-such-bucket/s notes.csv", &["no-such-bucket"]);
     let shell = shell.with_env([("AWS_SECRET_ACCESS_KEY", "wrong")]);
-    shell.fails(&format!("ingest {url} notes.csv"), &["secret"]);
+    shell.fails(&format!("ingest {url} notes.csv"), &["credentials"]);
     Shell::new().fails(&format!("info {url}"), &["127.0.0.1:1"]);
 }
 
