@@ -14,6 +14,9 @@ use crate::table::{BucketRef, Distinct, Loaded, Located, Opened};
 
 /// The recall that the codes are read for when the caller has chosen the probes.
 const RECALL_OF_CODES: f32 = 0.97;
+/// A filter's matches may be far from the query, where estimates are rougher and scores closer
+/// together. So the codes are read as if this many times fewer misses were allowed.
+const FILTERED_CARE: f32 = 5.0;
 /// A scan reads about this share of a block: the top plane and its factors.
 const SCANNED_SHARE: usize = 3;
 /// About what a row page takes in memory.
@@ -79,6 +82,9 @@ impl Search {
         queries: Vec<Pending<Vec<usize>>>,
     ) -> Vec<Pending<Vec<Located>>> {
         let caution = Caution::for_recall(match self.effort {
+            Effort::Recall(recall) if self.allowed.is_some() => {
+                1.0 - (1.0 - recall) / FILTERED_CARE
+            }
             Effort::Recall(recall) => recall,
             Effort::Probes(_) | Effort::Exact => RECALL_OF_CODES,
         });

@@ -12,9 +12,9 @@ const PLATEAU: f64 = 0.1;
 const THINNING: f64 = 0.7;
 /// The share of the allowed misses that a recall curve spends.
 const CURVE_MISSES: f64 = 0.68;
-/// The share spent under a selective filter, whose matches may all be far from the query, where the
+/// The share spent when the matches fill a few cells. Those may all be far from the query, where the
 /// probe order says less.
-const SELECTIVE_MISSES: f64 = 0.3;
+const CLUSTERED_MISSES: f64 = 0.1;
 
 /// One bucket.
 #[derive(Clone, Copy, Debug)]
@@ -55,8 +55,8 @@ pub(super) fn shortlist(buckets: &[Tally], outlook: Outlook) -> Option<Vec<bool>
     let plateau = (PLATEAU * usual * density.powf(THINNING)).max(enough);
     let all = chance(power, total / plateau);
     let within = |matches: f64| chance(power, matches / plateau) / all;
-    let spend =
-        SELECTIVE_MISSES + (CURVE_MISSES - SELECTIVE_MISSES) * (total / rows).min(1.0).powi(2);
+    let clustering = (density - total / rows).clamp(0.0, 1.0);
+    let spend = CURVE_MISSES + (CLUSTERED_MISSES - CURVE_MISSES) * clustering;
     let mut spare = spend * misses - (1.0 - within(listed));
     if spare < 0.0 {
         return None;
