@@ -89,7 +89,8 @@ impl Config {
         self.encoder.encode(key, self.dimension)
     }
 
-    pub(crate) fn check(&self) -> Result<()> {
+    /// Whether a memory can have these settings.
+    pub fn check(&self) -> Result<()> {
         within("the dimension", self.dimension, MIN_DIMENSION..=MAX_DIMENSION)?;
         within("the value cap", self.value_cap_bytes, 0..=MAX_VALUE_CAP)?;
         within("the window", self.consolidation.window, 1..=MAX_WINDOW)?;

@@ -67,6 +67,19 @@ impl Error {
         Self::Invalid(why.to_string())
     }
 
+    /// Names the file that was being read or written.
+    #[must_use]
+    pub fn in_file(self, path: &std::path::Path) -> Self {
+        match self {
+            Self::CorruptSnapshot(why) => Self::corrupt(format!("{}: {why}", path.display())),
+            Self::Storage(cause) => match cause.downcast::<std::io::Error>() {
+                Ok(io) => std::io::Error::new(io.kind(), format!("{}: {io}", path.display())).into(),
+                Err(cause) => Self::Storage(cause),
+            },
+            other => other,
+        }
+    }
+
     /// Wraps the failure of an adapter.
     pub fn storage(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Self {
         Self::Storage(cause.into())

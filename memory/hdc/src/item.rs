@@ -79,6 +79,28 @@ impl Put {
     }
 }
 
+/// Puts and deletes that land together, and take effect in order.
+#[derive(Debug, Default)]
+pub struct Writes {
+    pub(crate) puts: Vec<Put>,
+    /// Each id, with the number of puts that came before it.
+    pub(crate) deletes: Vec<(usize, String)>,
+}
+
+impl Writes {
+    /// Adds a put, and returns the item's id.
+    pub fn put(&mut self, mut put: Put, now: Moment) -> String {
+        let id = put.id.get_or_insert_with(|| now.id(0)).clone();
+        self.puts.push(put);
+        id
+    }
+
+    /// Adds a delete, which does nothing if there is no such item by then.
+    pub fn delete(&mut self, id: &str) {
+        self.deletes.push((self.puts.len(), id.to_owned()));
+    }
+}
+
 /// The time and the randomness of a write, which the engine never fetches for itself.
 #[derive(Debug, Clone, Copy)]
 pub struct Moment {

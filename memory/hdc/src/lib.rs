@@ -34,7 +34,7 @@ pub use config::{Config, Consolidation, MAX_VALUE_CAP};
 pub use encode::{EmbeddingEncoder, Encoder, Key, MAX_EMBEDDING_LENGTH, TextEncoder};
 pub use error::{Error, Result};
 pub use hypervector::{Hypervector, MAX_DIMENSION};
-pub use item::{Item, Metadata, Moment, Put};
+pub use item::{Item, Metadata, Moment, Put, Writes};
 pub use kmf::{Dialect, Kmf};
 pub use layers::{HdcEngine, KIND, LayerCache, Layers};
 pub use recall::{Match, Recall};

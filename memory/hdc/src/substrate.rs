@@ -10,7 +10,7 @@ use crate::change::{Accesses, Change, Values};
 use crate::config::{Config, Consolidation, Descriptor};
 use crate::encode::Key;
 use crate::error::{Error, Result};
-use crate::item::{Id, Item, Moment, Put, Record};
+use crate::item::{Id, Item, Moment, Put, Record, Writes};
 use crate::kmf::{self, Dialect, Kmf};
 use crate::recall::{Match, Recall, encode_all};
 use crate::table::Report;
@@ -141,7 +141,7 @@ impl<'a> Session<'a> {
     /// Stores items, creating the memory if need be, and returns their ids. It reads no items.
     pub fn put_many(self, puts: &[Put], now: Moment) -> Result<Vec<String>> {
         let mut ids = Vec::with_capacity(puts.len());
-        self.put_each(puts, now, |item| ids.push(item.id))?;
+        self.put_each(puts, &[], now, |item| ids.push(item.id))?;
         Ok(ids)
     }
 
@@ -154,12 +154,20 @@ impl<'a> Session<'a> {
             _ => None,
         };
         let mut stored = None;
-        self.put_each(std::slice::from_ref(put), now, |item| stored = Some(item))?;
+        self.put_each(std::slice::from_ref(put), &[], now, |item| stored = Some(item))?;
         let mut item = stored.expect("one item was put");
         if let Some(earlier) = earlier {
             (item.created_at, item.access_count) = (earlier.created_at, earlier.access_count);
         }
         Ok(item)
+    }
+
+    /// Applies a transaction's puts and deletes. It reads no items.
+    pub fn write(self, writes: &Writes, now: Moment) -> Result<()> {
+        if writes.puts.is_empty() && self.descriptor()?.is_none() {
+            return Ok(());
+        }
+        self.put_each(&writes.puts, &writes.deletes, now, drop)
     }
 
     /// The item with this id. Reading it so is not an access.
@@ -268,7 +276,7 @@ impl<'a> Session<'a> {
         self.adapter.snapshot(descriptor.encode()?)
     }
 
-    fn put_each(self, puts: &[Put], now: Moment, mut each: impl FnMut(Item)) -> Result<()> {
+    fn put_each(self, puts: &[Put], deletes: &[(usize, String)], now: Moment, mut each: impl FnMut(Item)) -> Result<()> {
         let fresh = || Descriptor::new(Config::default(), now.millis);
         let mut descriptor = self.descriptor()?.unwrap_or_else(fresh);
         let length = &mut descriptor.config.encoder.embedding_length;
@@ -279,7 +287,12 @@ impl<'a> Session<'a> {
         let keys: Vec<&Key> = puts.iter().map(|put| &put.key).collect();
         let keys = encode_all(&keys, &descriptor.config, "item", self.substrate.threads)?;
         self.append(&descriptor, Assumes::SameSettings, |writer| {
+            let mut deletes = deletes.iter().peekable();
+            let delete = |id: &str| Change::Delete(id.into());
             for (n, (put, key)) in puts.iter().zip(keys).enumerate() {
+                while let Some((_, id)) = deletes.next_if(|(after, _)| *after == n) {
+                    writer.change(delete(id), &[])?;
+                }
                 let record = Record {
                     id: put.id.clone().unwrap_or_else(|| now.id(n)).into(),
                     tags: put.tags.clone(),
@@ -292,7 +305,7 @@ impl<'a> Session<'a> {
                 writer.item(Change::Put, record.clone(), key.as_bytes(), &put.value)?;
                 each(record.into_item(key, put.value.clone(), false));
             }
-            Ok(())
+            deletes.try_for_each(|(_, id)| writer.change(delete(id), &[]))
         })
     }
 

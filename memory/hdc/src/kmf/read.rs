@@ -1,7 +1,9 @@
 //! Reads KMF in either dialect, trusting nothing in it.
 
 use std::cell::RefCell;
+use std::fs::File;
 use std::io::{Read, Seek, SeekFrom};
+use std::path::Path;
 
 use bytes::Bytes;
 use serde::Deserialize;
@@ -32,6 +34,14 @@ pub struct Kmf<R> {
     value_blocks: Vec<(Block, usize)>,
     /// The position and values of the block last read.
     last_read: RefCell<Option<(usize, Vec<Bytes>)>>,
+}
+
+impl Kmf<File> {
+    /// [Opens](Self::open) the file at `path`.
+    pub fn open_file(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        File::open(path).map_err(Error::from).and_then(Self::open).map_err(|why| why.in_file(path))
+    }
 }
 
 impl<R: Read + Seek> Kmf<R> {
