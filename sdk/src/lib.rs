@@ -55,6 +55,7 @@ pub use history::{ChangeKind, Commit, Difference, MergeConflict, MergeOptions, M
 pub use info::{Info, SegmentInfo};
 pub use memory::blob::Blobs;
 pub use memory::document::Documents;
+pub use memory::hdc::{self, Hdc};
 pub use memory::{MemoryInfo, blob, document};
 pub use prefetch::Prefetched;
 pub use progress::{Progress, Stage};

@@ -73,7 +73,9 @@ impl Error {
         match self {
             Self::CorruptSnapshot(why) => Self::corrupt(format!("{}: {why}", path.display())),
             Self::Storage(cause) => match cause.downcast::<std::io::Error>() {
-                Ok(io) => std::io::Error::new(io.kind(), format!("{}: {io}", path.display())).into(),
+                Ok(io) => {
+                    std::io::Error::new(io.kind(), format!("{}: {io}", path.display())).into()
+                }
                 Err(cause) => Self::Storage(cause),
             },
             other => other,

@@ -276,7 +276,13 @@ impl<'a> Session<'a> {
         self.adapter.snapshot(descriptor.encode()?)
     }
 
-    fn put_each(self, puts: &[Put], deletes: &[(usize, String)], now: Moment, mut each: impl FnMut(Item)) -> Result<()> {
+    fn put_each(
+        self,
+        puts: &[Put],
+        deletes: &[(usize, String)],
+        now: Moment,
+        mut each: impl FnMut(Item),
+    ) -> Result<()> {
         let fresh = || Descriptor::new(Config::default(), now.millis);
         let mut descriptor = self.descriptor()?.unwrap_or_else(fresh);
         let length = &mut descriptor.config.encoder.embedding_length;

@@ -3,12 +3,14 @@
 //! Each call blocks its thread, and runs on a small runtime that the process starts when it first
 //! needs one. The types are documented on their async twins.
 
+mod hdc;
 mod memory;
 mod runtime;
 
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
 use futures::StreamExt;
+pub use hdc::Hdc;
 pub use memory::{Blob, Blobs, Documents};
 pub use runtime::wait;
 
@@ -19,9 +21,12 @@ use crate::{
 
 /// Defines methods that wait for the async method of the same name.
 macro_rules! waiting {
-    ($twin:ident: $(fn $name:ident(&self $(, $argument:ident: $given:ty)*) -> $result:ty;)*) => {$(
+    ($twin:ident: $($methods:tt)*) => {
+        waiting! { $twin, $crate::Error: $($methods)* }
+    };
+    ($twin:ident, $error:ty: $(fn $name:ident(&self $(, $argument:ident: $given:ty)*) -> $result:ty;)*) => {$(
         #[doc = concat!("See [`", stringify!($twin), "::", stringify!($name), "`](crate::", stringify!($twin), "::", stringify!($name), ").")]
-        pub fn $name(&self $(, $argument: $given)*) -> $crate::Result<$result> {
+        pub fn $name(&self $(, $argument: $given)*) -> $crate::Result<$result, $error> {
             $crate::blocking::wait(self.0.$name($($argument),*))
         }
     )*};

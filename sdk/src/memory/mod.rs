@@ -8,6 +8,7 @@ pub mod blob;
 mod branches;
 mod bridge;
 pub mod document;
+pub mod hdc;
 mod staged;
 mod upkeep;
 
@@ -28,6 +29,7 @@ fn engine(memory: &Memory) -> Result<Option<Box<dyn Engine>>> {
     Ok(Some(match memory.kind.as_str() {
         memory::blob::KIND => Box::new(memory::blob::Blobs),
         hashlake_document::KIND => Box::new(hashlake_document::Documents),
+        hashlake_hdc::KIND => Box::new(hashlake_hdc::HdcEngine::new(memory.config.clone())),
         _ => return Ok(None),
     }))
 }

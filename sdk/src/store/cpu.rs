@@ -34,6 +34,11 @@ impl Cpu {
         Self { threads: threads.unwrap_or(0).min(1024) }
     }
 
+    /// The number of threads, or zero for one a core.
+    pub fn threads(self) -> usize {
+        self.threads
+    }
+
     /// Runs a light job here and now, and any other on the pool, where [`map_each`] is parallel.
     pub async fn run<T: Send + 'static>(
         self,

@@ -9,6 +9,7 @@ mod filters;
 mod keywords;
 mod crowds;
 mod history;
+mod hdc;
 mod model;
 mod queries;
 mod writes;
