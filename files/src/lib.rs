@@ -28,7 +28,7 @@ pub use options::{DateOrder, DecimalMark, ReadOptions};
 pub use reader::{Reader, Report};
 pub use text::batch_from_json;
 pub use vectors::{parse_vector, vector_array};
-pub use write::{Output, Writer, json_line, printable};
+pub use write::{Output, Writer, column_to_json, json_line, printable};
 
 /// The most elements in a vector.
 pub const MAX_DIMENSION: usize = 16_384;

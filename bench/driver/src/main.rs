@@ -1,5 +1,6 @@
 //! The long-lived processes that `bench/run` times. Each prints one line of JSON.
 
+mod hdc;
 mod model;
 mod vectors;
 mod warm;
@@ -17,6 +18,9 @@ enum Command {
     Warm(warm::Args),
     /// Commits one new row at a time.
     Write(write::Args),
+    /// Fills a hyperdimensional memory and recalls from it.
+    #[command(subcommand)]
+    Hdc(hdc::Args),
 }
 
 fn main() -> Result<()> {
@@ -24,6 +28,7 @@ fn main() -> Result<()> {
         Command::Model(args) => args.run()?,
         Command::Warm(args) => args.run()?,
         Command::Write(args) => args.run()?,
+        Command::Hdc(args) => args.run()?,
     };
     println!("{report}");
     Ok(())

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from hashlake_bench.datasets import BUILT_IN
 from hashlake_bench.results import Section
 from hashlake_bench.run import Run
-from hashlake_bench.suites import filters, scale, search, warm, writers
+from hashlake_bench.suites import filters, hdc, scale, search, warm, writers
 
 Part = Callable[[Run], Iterable[Section]]
 """Runs on its own, and takes within that run every timing that its targets compare."""
@@ -36,6 +36,7 @@ SUITES = {
         {"tune": filters.tune, "where": filters.where, "keywords": filters.keywords},
     ),
     "scale": Suite(("sift",), {"scale": scale.scale}),
+    "hdc": Suite(("wordnet",), {"encoders": hdc.encoders, "scan": hdc.scan}),
     "writers": Suite(
         ("sift",),
         {"short-lived": writers.short_lived, "long-lived": writers.long_lived},

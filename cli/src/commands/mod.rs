@@ -6,6 +6,7 @@ mod demo;
 mod diff;
 mod gc;
 mod get;
+mod hdc;
 mod info;
 mod ingest;
 mod key;
@@ -41,6 +42,7 @@ pub enum Command {
     Gc(gc::Args),
     Verify(verify::Args),
     Key(key::Args),
+    Hdc(hdc::Args),
 }
 
 impl Command {
@@ -64,6 +66,7 @@ impl Command {
             Self::Gc(args) => args.run(context),
             Self::Verify(args) => args.run(context),
             Self::Key(args) => args.run(context),
+            Self::Hdc(args) => args.run(context),
         }
     }
 }

@@ -3,6 +3,7 @@
 mod bad_input;
 mod bucket;
 mod conventions;
+mod hdc;
 mod history;
 mod reference;
 mod rows;

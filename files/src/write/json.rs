@@ -26,6 +26,18 @@ pub fn json_line(value: &Value) -> String {
     line
 }
 
+/// Each value of a column, as JSON output spells it.
+pub fn column_to_json(column: &ArrayRef) -> Result<Vec<Value>> {
+    let speller = Speller::new(column)?;
+    let value = |row| {
+        let mut text = String::new();
+        speller.json(row, &mut text);
+        // What nests too deeply to be parsed stays text.
+        serde_json::from_str(&text).unwrap_or(Value::String(text))
+    };
+    Ok((0..column.len()).map(value).collect())
+}
+
 fn push_char(c: char, out: &mut String) {
     if is_active(c) { _ = write!(out, "\\u{:04x}", u32::from(c)) } else { out.push(c) }
 }

@@ -19,7 +19,7 @@ use parquet::file::properties::{EnabledStatistics, WriterProperties};
 
 pub use escape::printable;
 pub(crate) use escape::unescape_formula;
-pub use json::json_line;
+pub use json::{column_to_json, json_line};
 
 use crate::{Error, Format, Result};
 pub use output::Output;

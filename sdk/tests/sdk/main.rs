@@ -2,14 +2,14 @@
 
 mod back_ends;
 mod blobs;
+mod crowds;
 mod data;
 mod documents;
 mod faults;
 mod filters;
-mod keywords;
-mod crowds;
-mod history;
 mod hdc;
+mod history;
+mod keywords;
 mod model;
 mod queries;
 mod writes;

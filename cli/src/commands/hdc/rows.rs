@@ -1,0 +1,134 @@
+//! The rows of a file, as items or as cues.
+
+use std::path::Path;
+
+use arrow_array::types::Float32Type;
+use arrow_array::{ArrayRef, RecordBatch};
+use hashlake::hdc::{Key, Put};
+use hashlake_files::{Input, ReadOptions, Reader, column_to_json};
+use serde_json::Value;
+
+use crate::failure::{Failure, Result};
+
+const VALUE: &str = "value";
+const TAGS: &str = "tags";
+
+/// The vectors of a file.
+pub fn read_cues(file: &Path) -> Result<Vec<Key>> {
+    let mut options = ReadOptions::default();
+    options.vectors_only = true;
+    let mut cues = Vec::new();
+    for batch in open(file, options)? {
+        cues.extend(embeddings(batch?.column(0)));
+    }
+    Ok(cues)
+}
+
+/// An item for each row of a file, under the text in the column `key`, or else under its vector.
+pub fn read_items(file: &Path, key: Option<&str>, value: Option<&str>) -> Result<Vec<Put>> {
+    let mut options = ReadOptions::default();
+    options.embed = key.map(str::to_owned);
+    options.text_columns = vec![value.unwrap_or(VALUE).to_owned()];
+    let mut reader = open(file, options).map_err(|failure| match key {
+        None => failure.hint("rows need a vector, or a column of text named by --key-column"),
+        Some(_) => failure,
+    })?;
+    let mut puts = Vec::new();
+    while let Some(batch) = reader.next().transpose()? {
+        let find = |name| batch.schema_ref().index_of(reader.spelling(name)).ok();
+        let require = |name| {
+            find(name).ok_or_else(|| Failure::file(file, format!("there is no column {name:?}")))
+        };
+        let roles = Roles {
+            key: require(key.or(reader.vector()).unwrap_or_default())?,
+            by_text: key.is_some(),
+            value: value.map(require).transpose()?.or(find(VALUE)),
+            id: reader.id().and_then(find),
+            tags: find(TAGS),
+        };
+        puts.append(&mut roles.items(&batch)?);
+    }
+    reader.report().warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(puts)
+}
+
+/// The positions of the columns that are not metadata.
+struct Roles {
+    key: usize,
+    by_text: bool,
+    value: Option<usize>,
+    id: Option<usize>,
+    tags: Option<usize>,
+}
+
+impl Roles {
+    fn items(&self, batch: &RecordBatch) -> Result<Vec<Put>> {
+        let keys: Vec<Key> = match batch.column(self.key) {
+            texts if self.by_text => {
+                column_to_json(texts)?.into_iter().map(|it| text(it).into()).collect()
+            }
+            vectors => embeddings(vectors).collect(),
+        };
+        let values = match self.value {
+            Some(column) => values(batch.column(column))?,
+            None => vec![Vec::new(); keys.len()],
+        };
+        let mut puts: Vec<Put> =
+            keys.into_iter().zip(values).map(|(k, v)| Put::new(k, v)).collect();
+        for (column, field) in batch.schema_ref().fields().iter().enumerate() {
+            let is = |role: Option<usize>| role == Some(column);
+            if !is(self.id) && (column == self.key || is(self.value)) {
+                continue;
+            }
+            let label = |(put, cell): (Put, Value)| match cell {
+                Value::Null => put,
+                id if is(self.id) => put.id(text(id)),
+                Value::Array(tags) if is(self.tags) => {
+                    tags.into_iter().map(text).fold(put, Put::tag)
+                }
+                tag if is(self.tags) => put.tag(text(tag)),
+                nested @ (Value::Array(_) | Value::Object(_)) => {
+                    put.meta(field.name(), text(nested))
+                }
+                scalar => put.meta(field.name(), scalar),
+            };
+            puts = puts.into_iter().zip(column_to_json(batch.column(column))?).map(label).collect();
+        }
+        Ok(puts)
+    }
+}
+
+fn open(file: &Path, options: ReadOptions) -> Result<Reader> {
+    let inputs = match file.to_str() {
+        Some("-") => vec![Input::pipe("standard input", std::io::stdin())],
+        _ => Input::at(file)?,
+    };
+    Ok(Reader::open(inputs, options)?)
+}
+
+fn embeddings(vectors: &ArrayRef) -> impl Iterator<Item = Key> {
+    let vectors = vectors.as_fixed_size_list().iter().flatten();
+    vectors.map(|vector| vector.as_primitive::<Float32Type>().values()[..].into())
+}
+
+fn values(column: &ArrayRef) -> Result<Vec<Vec<u8>>> {
+    if column.data_type().is_binary() {
+        let bytes =
+            arrow_cast::cast(column, &arrow_schema::DataType::LargeBinary).map_err(Failure::new)?;
+        return Ok(bytes
+            .as_binary::<i64>()
+            .iter()
+            .map(|it| it.unwrap_or_default().to_vec())
+            .collect());
+    }
+    Ok(column_to_json(column)?.into_iter().map(|cell| text(cell).into_bytes()).collect())
+}
+
+/// Text as it is, null as nothing, and anything else as JSON.
+fn text(cell: Value) -> String {
+    match cell {
+        Value::String(text) => text,
+        Value::Null => String::new(),
+        other => other.to_string(),
+    }
+}
