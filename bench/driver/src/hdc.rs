@@ -8,8 +8,7 @@ use hashlake::blocking::{Hdc, Store};
 use hashlake::hdc::{Config, EmbeddingEncoder, Hypervector, Key, Match, Put, Recall};
 use serde_json::{Value, json};
 
-use crate::Result;
-use crate::warm::read_vectors;
+use crate::{Result, vectors};
 
 #[derive(clap::Subcommand)]
 pub enum Args {
@@ -35,8 +34,8 @@ impl Args {
         match self {
             Self::Encode { base, queries, encoder } => {
                 config.encoder.embedding = encoder;
-                let memory = filled(OpenOptions::new(), &config, read_vectors(&base)?)?;
-                let found = memory.recall_many(read_vectors(&queries)?, &all)?;
+                let memory = filled(OpenOptions::new(), &config, vectors::read(&base)?)?;
+                let found = memory.recall_many(vectors::read(&queries)?, &all)?;
                 Ok(json!({"ids": each(&found, |it| json!(it.item.id.parse::<u64>().ok()))}))
             }
             Self::Scan { keys, cues, dimension } => {

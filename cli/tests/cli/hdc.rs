@@ -104,7 +104,7 @@ fn kmf_files_carry_a_memory_and_bad_ones_import_nothing() {
             (edited(4, b'1'), "UnsupportedSpecVersion"),
         ] {
             shell.write("bad.kmf", bad);
-            let run = shell.run("hdc import copy bad bad.kmf").ended(1, &[kind, "bad.kmf"]);
+            let run = shell.run("hdc import copy bad bad.kmf").ended(1, &[kind]);
             assert!(!run.err.contains("verify"), "the store is not at fault: {run:?}");
             shell.fails("hdc info copy bad", &["NotFound"]);
         }

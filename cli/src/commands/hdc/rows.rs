@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use arrow_array::cast::AsArray;
 use arrow_array::types::Float32Type;
 use arrow_array::{ArrayRef, RecordBatch};
 use hashlake::hdc::{Key, Put};
@@ -35,8 +36,8 @@ pub fn read_items(file: &Path, key: Option<&str>, value: Option<&str>) -> Result
     })?;
     let mut puts = Vec::new();
     while let Some(batch) = reader.next().transpose()? {
-        let find = |name| batch.schema_ref().index_of(reader.spelling(name)).ok();
-        let require = |name| {
+        let find = |name: &str| position(&batch, name);
+        let require = |name: &str| {
             find(name).ok_or_else(|| Failure::file(file, format!("there is no column {name:?}")))
         };
         let roles = Roles {
@@ -96,6 +97,13 @@ impl Roles {
         }
         Ok(puts)
     }
+}
+
+/// The column with this name, or else with this name in another case.
+fn position(batch: &RecordBatch, name: &str) -> Option<usize> {
+    let (schema, lower) = (batch.schema_ref(), name.to_lowercase());
+    let in_any_case = || schema.fields().iter().position(|it| it.name().to_lowercase() == lower);
+    schema.index_of(name).ok().or_else(in_any_case)
 }
 
 fn open(file: &Path, options: ReadOptions) -> Result<Reader> {
