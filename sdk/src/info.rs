@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use arrow_schema::{Schema, SchemaRef};
 use futures::future::try_join_all;
+use hashlake_protocol::segment::Bucket;
+use roaring::RoaringBitmap;
 
+use crate::search::DEFAULT_RECALL;
 use crate::table::{Segment, Table};
 use crate::{CommitId, Metric, Result, Store};
 
@@ -54,21 +57,53 @@ pub struct SegmentInfo {
     pub bytes: u64,
     /// The algorithm of its index. With none, every row is scanned.
     pub algorithm: Option<String>,
+    /// How that index divides its rows.
+    pub index: Option<IndexInfo>,
+}
+
+/// A segment's index, and how well it suits the segment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct IndexInfo {
+    /// The address of its SpatialIndex object, or of the first of several.
+    pub address: String,
+    /// The address of the index that it was made from.
+    pub parent: Option<String>,
+    /// Its modality tag, which gives the key's width, the tables and the replicas.
+    pub modality: String,
+    /// Its cells.
+    pub cells: u64,
+    /// The cells that hold a live row.
+    pub occupied: u64,
+    /// The live rows of the median occupied cell.
+    pub median_rows: u64,
+    /// The live rows of the largest cell.
+    pub most_rows: u64,
+    /// The size of the cell that a row is typically in, over the mean of those occupied: 1 if even.
+    pub imbalance: f64,
+    /// Numbers of probes, each with the share of the nearest 10 rows that lay within them when the
+    /// segment was written.
+    pub curve: Vec<(u32, f32)>,
+    /// The probes of a query with no settings, or `None` if it reads every cell.
+    pub probes: Option<usize>,
 }
 
 impl Store {
     /// Describes the track. Counting rows exactly may read parts of the id indexes.
     pub async fn info(&self) -> Result<Info> {
         self.read(|state, reader| async move {
-            let table = state.table(&reader, &self.track, false).await?;
+            let table = state.table(&reader, &self.track, true).await?;
             let mut segments = Vec::new();
             if let Some(table) = &table {
+                futures::try_join!(
+                    table.indexes(&reader),
+                    table.read_directories(&reader, |_| true)
+                )?;
                 let hidden =
                     try_join_all(table.segments.iter().map(|it| it.all_hidden(&reader))).await?;
                 let describe = |(segment, hidden)| describe(table, segment, hidden);
-                segments.extend(
-                    table.segments.iter().zip(hidden.iter().map(|it| it.len())).map(describe),
-                );
+                segments
+                    .extend(table.segments.iter().zip(hidden.iter().map(|it| &**it)).map(describe));
             }
             let shape = table.as_ref().map(|table| &table.track.shape);
             let embedding = shape.and_then(|shape| shape.embedding.as_ref());
@@ -97,7 +132,8 @@ impl Store {
     }
 }
 
-fn describe(table: &Table, segment: &Segment, hidden: u64) -> SegmentInfo {
+fn describe(table: &Table, segment: &Segment, bitmap: &RoaringBitmap) -> SegmentInfo {
+    let hidden = bitmap.len();
     let entry = &segment.entry;
     SegmentInfo {
         rows: u64::from(entry.rows).saturating_sub(hidden),
@@ -105,5 +141,30 @@ fn describe(table: &Table, segment: &Segment, hidden: u64) -> SegmentInfo {
         tombstones: entry.tombstones.into(),
         bytes: entry.bytes,
         algorithm: segment.index.map(|at| table.track.indexes[at].algorithm.clone()),
+        index: describe_index(table, segment, bitmap),
     }
+}
+
+fn describe_index(table: &Table, segment: &Segment, hidden: &RoaringBitmap) -> Option<IndexInfo> {
+    let tables = table.index_of(segment)?;
+    let live = |it: &&Bucket| u64::from(it.rows) - hidden.range_cardinality(it.positions());
+    let buckets: Vec<_> = segment.buckets().collect();
+    let cells = buckets.chunk_by(|a, b| a.cell == b.cell);
+    let mut sizes: Vec<u64> = cells.map(|cell| cell.iter().map(live).sum()).collect();
+    sizes.retain(|&rows| rows > 0);
+    sizes.sort_unstable();
+    let moment = |power| sizes.iter().map(|&rows| (rows as f64).powi(power)).sum::<f64>().max(1.0);
+    let curve = segment.curve();
+    Some(IndexInfo {
+        address: segment.entry.index?.to_string(),
+        parent: tables.indexes()[0].parents().first().map(ToString::to_string),
+        modality: tables.modality().to_string(),
+        cells: tables.indexes()[0].cells(),
+        occupied: sizes.len() as u64,
+        median_rows: sizes.get(sizes.len() / 2).copied().unwrap_or(0),
+        most_rows: sizes.last().copied().unwrap_or(0),
+        imbalance: moment(0) * moment(2) / moment(1).powi(2),
+        curve: curve.iter().flat_map(|it| &it.0).map(|it| (it.probes, it.recall_10)).collect(),
+        probes: curve.and_then(|it| it.probes_for(DEFAULT_RECALL, 10)),
+    })
 }

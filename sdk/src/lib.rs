@@ -37,6 +37,7 @@ mod scan;
 mod search;
 #[cfg(feature = "embed")]
 mod sentence;
+pub mod spatial;
 mod store;
 mod table;
 mod upkeep;
@@ -52,7 +53,7 @@ pub use hashlake_protocol::spatial::Kind as IndexKind;
 pub use hashlake_protocol::{Id, Metric};
 pub use hashlake_timeline::{Collected, Collection, CommitId, DEFAULT_BRANCH, Damage, Fault, Revision, Verified};
 pub use history::{ChangeKind, Commit, Difference, MergeConflict, MergeOptions, Merged, Name, Prefer, Update};
-pub use info::{Info, SegmentInfo};
+pub use info::{IndexInfo, Info, SegmentInfo};
 pub use memory::blob::Blobs;
 pub use memory::document::Documents;
 pub use memory::hdc::{self, Hdc};
@@ -60,9 +61,9 @@ pub use memory::{MemoryInfo, blob, document};
 pub use prefetch::Prefetched;
 pub use progress::{Progress, Stage};
 pub use scan::{Batches, Scan};
-pub use search::{Hits, MAX_K, Query};
+pub use search::{Hits, MAX_K, Query, Recall};
 pub use store::{DEFAULT_TRACK, OpenOptions, Store};
-pub use upkeep::Compacted;
+pub use upkeep::{Compacted, Reindex, Reindexed};
 pub use write::{MAX_DIM, Transaction, WriteOptions, Written, vector_column};
 
 /// The manual's examples run as tests.

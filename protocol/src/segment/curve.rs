@@ -3,7 +3,7 @@
 //! A writer holds some rows out of training as queries, shows every bucket to a [`Gauge`], which
 //! keeps their exact neighbours, and then asks how far down the probe order each neighbour lies.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Mutex;
 
 use rayon::prelude::*;
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Metric;
 use crate::kernel::{Kernel, Measure, Panel, normalize};
-use crate::spatial::SpatialIndex;
+use crate::spatial::{Cell, SpatialIndex};
 
 /// The two numbers of neighbours that a curve is measured for.
 const DEPTHS: [usize; 2] = [10, 100];
@@ -48,6 +48,19 @@ impl From<Point> for (u32, f32, f32) {
 }
 
 impl Curve {
+    /// At each number of probes, the lesser recall of the two.
+    pub fn at_most(self, other: &Self) -> Self {
+        let (longer, shorter) =
+            if self.0.len() < other.0.len() { (other, &self) } else { (&self, other) };
+        let lesser = |(at, point): (usize, &Point)| {
+            let other = shorter.0.get(at).unwrap_or(point);
+            let (near, far) =
+                (point.recall_10.min(other.recall_10), point.recall_100.min(other.recall_100));
+            Point { recall_10: near, recall_100: far, ..*point }
+        };
+        Self(longer.0.iter().enumerate().map(lesser).collect())
+    }
+
     /// The probes that give at least `recall` of the nearest `k`, or `None` if only all cells do.
     ///
     /// It aims to miss a third less than allowed, for the sample's error and what the codes lose.
@@ -103,6 +116,12 @@ impl Gauge {
 
     /// Shows it rows of one cell. Many threads may do so at once, in any order.
     pub fn observe(&self, cell: u64, vectors: &[f32]) {
+        self.observe_each(vectors, |_| cell);
+    }
+
+    /// Shows it rows, each under the tag that [`finish_among`](Self::finish_among) will ask about.
+    pub fn observe_each(&self, vectors: &[f32], tag: impl Fn(usize) -> u64) {
+        let mut tags = (0..).map(tag);
         let (kernel, count) = (Kernel::best(), self.queries.len() / self.dim);
         let idle = self.tallies.lock().expect("no thread panics with it").pop();
         let mut tally = idle.unwrap_or_else(|| Tally {
@@ -112,6 +131,7 @@ impl Gauge {
         for batch in vectors.chunks(48 * self.dim) {
             let scores = self.panel.scores(kernel, batch);
             for (row, scores) in batch.chunks_exact(self.dim).zip(scores.chunks_exact(count)) {
+                let cell = tags.next().unwrap_or_default();
                 let scale = match self.metric {
                     Metric::Cosine => crate::codes::dot(row, row).sqrt().recip(),
                     Metric::L2 | Metric::Dot => 1.0,
@@ -152,13 +172,36 @@ impl Gauge {
 
     /// The curve of the index that placed the rows.
     pub fn finish(self, index: &SpatialIndex) -> Curve {
+        self.finish_among(&[index], |key| vec![Cell { table: 0, key }])
+    }
+
+    /// The tags of the rows that may be neighbours, each once.
+    pub fn neighbours(&self) -> Vec<u64> {
+        let tallies = self.tallies.lock().expect("no thread panics with it");
+        let best = tallies.iter().flat_map(|tally| &tally.best).flatten();
+        best.map(|&(_, tag)| tag).collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
+    /// The curve of several tables, where a row is found through any of the cells of its tag.
+    pub fn finish_among(
+        self,
+        tables: &[&SpatialIndex],
+        cells: impl Fn(u64) -> Vec<Cell> + Sync,
+    ) -> Curve {
         let tallies = self.tallies.into_inner().expect("no thread panics with it");
         let ranks: Vec<Vec<usize>> = (self.queries.par_chunks(self.dim).enumerate())
             .map(|(query, vector)| {
                 let mut best =
                     tallies.iter().flat_map(|tally| &tally.best[query]).copied().collect();
                 keep_best(&mut best);
-                ranks(index, vector, &best)
+                let cells: Vec<_> = best.iter().map(|&(_, tag)| cells(tag)).collect();
+                let in_table = |(table, index): (u32, &&SpatialIndex)| {
+                    let own = cells.iter().flatten().filter(|cell| cell.table == table);
+                    ranks(index, vector, own.map(|cell| cell.key))
+                };
+                let ranks: Vec<_> = (0..).zip(tables).map(in_table).collect();
+                let rank = |cell: &Cell| ranks[cell.table as usize][&cell.key];
+                cells.iter().filter_map(|own| own.iter().map(rank).min()).collect()
             })
             .collect();
         let [near, far] = DEPTHS.map(|depth| {
@@ -171,7 +214,7 @@ impl Gauge {
             ranks.partition_point(|&rank| rank < probes) as f32 / ranks.len().max(1) as f32
         };
         let (mut points, mut probes) = (Vec::new(), 1);
-        while probes <= MAX_PROBES && (probes as u64) < index.cells() {
+        while probes <= MAX_PROBES && (probes as u64) < tables[0].cells() {
             let (recall_10, recall_100) = (share(&near, probes), share(&far, probes));
             points.push(Point { probes: probes as u32, recall_10, recall_100 });
             if recall_10.min(recall_100) > 0.9995 {
@@ -188,9 +231,13 @@ fn keep_best(best: &mut Vec<(f32, u64)>) {
     best.truncate(DEPTHS[1]);
 }
 
-/// How many probes come before the cell of each neighbour.
-fn ranks(index: &SpatialIndex, query: &[f32], neighbours: &[(f32, u64)]) -> Vec<usize> {
-    let mut ranks: HashMap<u64, usize> = neighbours.iter().map(|it| (it.1, usize::MAX)).collect();
+/// How many probes come before each of these cells.
+fn ranks(
+    index: &SpatialIndex,
+    query: &[f32],
+    cells: impl Iterator<Item = u64>,
+) -> HashMap<u64, usize> {
+    let mut ranks: HashMap<u64, usize> = cells.map(|cell| (cell, usize::MAX)).collect();
     let mut keys = Vec::new();
     for count in [128, 2048, MAX_PROBES] {
         index.probes(query, count, &mut keys);
@@ -201,5 +248,5 @@ fn ranks(index: &SpatialIndex, query: &[f32], neighbours: &[(f32, u64)]) -> Vec<
             break;
         }
     }
-    neighbours.iter().map(|(_, cell)| ranks[cell]).collect()
+    ranks
 }

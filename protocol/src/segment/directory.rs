@@ -59,6 +59,12 @@ impl From<Fence> for (u64, u32, Extent) {
     }
 }
 
+/// The pages of a directory that can hold buckets of these cells.
+pub fn pages_of_cells(directory: &[Fence], cells: &Range<u64>) -> Range<usize> {
+    let upto = |cell: u64| directory.partition_point(|fence| fence.cell <= cell);
+    upto(cells.start).saturating_sub(1)..upto(cells.end.saturating_sub(1))
+}
+
 /// Cuts a directory into pages. They grow with it, so that the fences and the pages that a query
 /// reads stay about equally small.
 pub fn paginate(buckets: &[Bucket]) -> impl Iterator<Item = &[Bucket]> {

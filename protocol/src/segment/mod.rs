@@ -6,6 +6,7 @@
 //!
 //! ```text
 //! root ─┬─ directory pages ── blocks ── row pages ── large values
+//!       ├─ directory pages ── listings
 //!       ├─ id index ── id pages
 //!       ├─ column directories ── stripes
 //!       └─ keyword index
@@ -18,6 +19,7 @@ mod bucket;
 mod curve;
 mod directory;
 mod ids;
+mod listing;
 mod nearness;
 mod page;
 mod root;
@@ -30,8 +32,9 @@ mod writer;
 pub use block::{Block, PageRef};
 pub use bucket::EncodedBucket;
 pub use curve::{Curve, Gauge, Point};
-pub use directory::{Bucket, Fence, decode_buckets};
+pub use directory::{Bucket, Fence, decode_buckets, pages_of_cells};
 pub use ids::{IdIndex, IdPage};
+pub use listing::{Listing, Listings};
 pub use page::{Page, Value};
 pub use root::{FORMAT, Root};
 pub use rows::{Record, Row, Rows};

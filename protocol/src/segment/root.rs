@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Curve, Fence};
+use super::{Curve, Fence, Listings};
 use crate::pack::Extent;
 use crate::{Error, Result, cbor};
 
@@ -36,6 +36,9 @@ pub struct Root {
     /// The recall that its index gives, as measured when it was written.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub curve: Option<Curve>,
+    /// The further cells that list its rows, if its index has several tables or replicas.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub listings: Option<Listings>,
 }
 
 impl Root {
@@ -65,8 +68,7 @@ impl Root {
 
     /// The pages of the directory that can hold buckets of these cells.
     pub fn pages_of_cells(&self, cells: &Range<u64>) -> Range<usize> {
-        let upto = |cell: u64| self.directory.partition_point(|fence| fence.cell <= cell);
-        upto(cells.start).saturating_sub(1)..upto(cells.end.saturating_sub(1))
+        super::pages_of_cells(&self.directory, cells)
     }
 
     /// The page of the directory that holds the bucket of this position.

@@ -1,8 +1,10 @@
 //! Lays encoded buckets out as a segment, and indexes their ids, columns and words.
 
 use super::directory::{encode_buckets, paginate};
-use super::{Bucket, ColumnDirectory, Curve, EncodedBucket, Fence, Root, Stripe, StripeEntry, ids};
-use crate::pack::{Extent, Lane, Pack, PackWriter, Stored};
+use super::{
+    Bucket, ColumnDirectory, Curve, EncodedBucket, Fence, Listings, Root, Stripe, StripeEntry, ids,
+};
+use crate::pack::{Extent, Lane, Pack, PackWriter, Place, Stored};
 use crate::{IdKind, IdRef, Ids, text};
 
 const CODES: Lane = Lane::Packs(0);
@@ -52,6 +54,8 @@ pub struct SegmentWriter {
     layout: Layout,
     packs: PackWriter,
     buckets: Vec<Bucket>,
+    /// The listings of each table, and once they are complete, their curve.
+    listings: (Vec<Vec<Bucket>>, Option<Curve>),
     ids: Ids,
     words: Option<text::Builder>,
     /// The ids' and then each column's part of the stripe being filled, while it is small.
@@ -71,6 +75,7 @@ impl SegmentWriter {
         Self {
             packs: if striped == 0 { packs.all_inline() } else { packs },
             buckets: Vec::new(),
+            listings: Default::default(),
             ids: Ids::new(layout.ids),
             words: layout.keywords.map(|_| text::Builder::new()),
             open: (0..striped).map(|_| Some(Stripe::default())).collect(),
@@ -122,6 +127,26 @@ impl SegmentWriter {
         }
     }
 
+    /// The ids of the rows so far, by position.
+    pub fn ids(&self) -> &Ids {
+        &self.ids
+    }
+
+    /// Adds the next [`Listing`](super::Listing) of a table, after all the buckets.
+    pub fn push_listing(&mut self, table: usize, cell: u64, rows: u32, listing: &[u8]) {
+        let tables = &mut self.listings.0;
+        tables.resize(tables.len().max(table + 1), Vec::new());
+        let first = tables[table].last().map_or(0, |last| last.positions().end);
+        let block = self.packs.append(CODES, listing);
+        tables[table].push(Bucket { cell, first, rows, block, pages: Place::default(), bytes: 0 });
+    }
+
+    /// Ends the listings of an index with this many tables.
+    pub fn finish_listings(&mut self, tables: usize, curve: Curve) {
+        self.listings.0.resize(tables, Vec::new());
+        self.listings.1 = Some(curve);
+    }
+
     /// The packs that have filled since the last call.
     pub fn take_sealed(&mut self) -> Vec<Pack> {
         self.packs.take_sealed()
@@ -138,6 +163,10 @@ impl SegmentWriter {
 
         // What a query needs soonest has the first claim on the root object.
         let directory = write_directory(&self.buckets, &mut self.packs, &mut self.root_room);
+        let (tables, listed_curve) = std::mem::take(&mut self.listings);
+        let tables =
+            tables.iter().map(|it| write_directory(it, &mut self.packs, &mut self.root_room));
+        let listings = listed_curve.map(|curve| Listings { tables: tables.collect(), curve });
         let few = self.ids.len() <= NEAR_IDS;
         let lane = if few { claim(&mut self.root_room, self.ids.size()) } else { INDEXES };
         let id_index = ids::encode(&self.ids, rows, |page| self.packs.append(lane, page));
@@ -156,6 +185,7 @@ impl SegmentWriter {
             directories,
             keywords,
             curve,
+            listings,
         };
         let root = root.encode();
         let bytes = self.packs.written() + root.len() as u64;

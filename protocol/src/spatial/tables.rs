@@ -100,22 +100,26 @@ impl Tables {
 
     /// The cells that list each row. The first is its home: its own cell in the first table.
     pub fn cells(&self, rows: &[f32]) -> Vec<Vec<Cell>> {
-        let Modality { dim, replicate_probes, .. } = self.modality;
-        let mut cells = vec![Vec::new(); rows.len() / dim];
-        for (table, index) in (0..).zip(&self.indexes) {
-            let placed = rows.par_chunks(dim).zip(index.keys(rows)).zip(&mut cells);
-            placed.for_each_init(Vec::new, |near, ((row, key), cells)| {
-                cells.push(Cell { table, key });
-                if replicate_probes > 0 {
-                    index.probes_within(row, replicate_probes as usize + 1, 1, near);
-                    let others = near.iter().filter(|&&other| other != key);
-                    cells.extend(
-                        others.take(replicate_probes as usize).map(|&key| Cell { table, key }),
-                    );
-                }
-            });
+        let mut cells = vec![Vec::new(); rows.len() / self.modality.dim];
+        for table in 0..self.modality.tables {
+            for (cells, keys) in cells.iter_mut().zip(self.keys_in(table as usize, rows)) {
+                cells.extend(keys.into_iter().map(|key| Cell { table, key }));
+            }
         }
         cells
+    }
+
+    /// The keys under which one table lists each row, the row's own first.
+    pub fn keys_in(&self, table: usize, rows: &[f32]) -> Vec<Vec<u64>> {
+        let (index, replicas) = (&self.indexes[table], self.modality.replicate_probes as usize);
+        let listed = |near: &mut Vec<u64>, (row, own): (&[f32], u64)| {
+            if replicas > 0 {
+                index.probes_within(row, replicas + 1, 1, near);
+            }
+            let others = near.iter().copied().filter(|&other| other != own).take(replicas);
+            std::iter::once(own).chain(others).collect()
+        };
+        rows.par_chunks(index.dim()).zip(index.keys(rows)).map_init(Vec::new, listed).collect()
     }
 
     /// The cells that a query visits: table by table, nearest first, and none twice.

@@ -9,7 +9,7 @@ mod shape;
 
 pub use change::{Assign, Conflict, TrackChange, Version};
 use serde::{Deserialize, Serialize};
-pub use shape::{Column, Embedding, Shape};
+pub use shape::{AUTO, Column, Embedding, Shape};
 
 use crate::Address;
 use crate::pack::Stored;

@@ -8,6 +8,9 @@ use crate::{IdKind, Metric};
 /// The spelling of the type that holds only nulls, which any other type may replace.
 const NULL_TYPE: &str = "null";
 
+/// The kind of index by which a write takes back all that was asked of the index.
+pub const AUTO: &str = "auto";
+
 /// A track's schema and settings.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -33,12 +36,18 @@ pub struct Shape {
     /// How text becomes its vectors.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub embedding: Option<Embedding>,
-    /// The kind of index that the user asked for. With none, writers choose.
+    /// The kind of index, or the algorithm, that the user asked for. With none, writers choose.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub index: Option<String>,
     /// The number of cells that the user asked for. With none, writers choose.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cells: Option<u64>,
+    /// The number of tables that the user asked for. With none, there is one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tables: Option<u32>,
+    /// The further cells of each table that the user asked to list a row in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replicate_probes: Option<u32>,
 }
 
 /// A column's name, and its type as `spec/columns.md` spells it.
@@ -101,8 +110,14 @@ impl Shape {
         settle("time column", &mut self.time, &write.time)?;
         settle("keyword column", &mut self.keywords, &write.keywords)?;
         settle("embedding", &mut self.embedding, &write.embedding)?;
+        if write.index.as_deref() == Some(AUTO) {
+            (self.index, self.cells, self.tables, self.replicate_probes) = Default::default();
+            return Ok(());
+        }
         self.index = write.index.clone().or(self.index.take());
         self.cells = write.cells.or(self.cells);
+        self.tables = write.tables.or(self.tables);
+        self.replicate_probes = write.replicate_probes.or(self.replicate_probes);
         Ok(())
     }
 

@@ -1,7 +1,9 @@
 //! What the cache holds: ranges in their decoded form.
 
 use bytes::Bytes;
-use hashlake_protocol::segment::{Block, ColumnDirectory, IdIndex, IdPage, Page, Stripe};
+use hashlake_protocol::segment::{
+    Block, Bucket, ColumnDirectory, IdIndex, IdPage, Listing, Page, Stripe, decode_buckets,
+};
 use hashlake_protocol::spatial::SpatialIndex;
 use hashlake_protocol::{Error, Result};
 use roaring::RoaringBitmap;
@@ -28,7 +30,18 @@ macro_rules! decode_as_they_do {
     )*};
 }
 
-decode_as_they_do!(Block, ColumnDirectory, IdIndex, IdPage, Page, Stripe);
+decode_as_they_do!(Block, ColumnDirectory, IdIndex, IdPage, Listing, Page, Stripe);
+
+/// A page of an object index.
+impl Decode for Vec<Bucket> {
+    fn decode(bytes: &[u8]) -> Result<Self> {
+        decode_buckets(bytes)
+    }
+
+    fn size(&self) -> usize {
+        size_of_val(&self[..])
+    }
+}
 
 impl Decode for Bytes {
     /// A copy, since a slice would keep a whole reply alive.

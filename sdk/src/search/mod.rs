@@ -10,9 +10,11 @@ mod filtered;
 mod hits;
 mod hybrid;
 mod keywords;
+mod listed;
 mod plan;
 mod query;
 mod rank;
+mod recall;
 mod shortlist;
 mod top;
 
@@ -26,7 +28,9 @@ use hashlake_protocol::kernel::normalize;
 pub use hits::Hits;
 pub(crate) use hits::{QUERY, SCORE};
 pub(crate) use keywords::Keywords;
-use query::{Effort, Target};
+pub(crate) use query::DEFAULT_RECALL;
+use query::{Effort, Limits, Target};
+pub use recall::Recall;
 pub use query::{MAX_K, Query};
 use top::{Scored, Top};
 
@@ -78,7 +82,8 @@ async fn find(table: &Arc<Table>, reader: &Reader, query: &Query) -> Result<Vec<
     };
     let vectors = query_vectors(table, reader, target).await?;
     table.indexes(reader).await?;
-    let search = Search { table: table.clone(), vectors, k, effort: query.effort, allowed };
+    let search = Search { table: table.clone(), vectors, k, effort: query.effort, limits: query.limits, allowed };
+    search.warn_if_capped();
     match words {
         Some(words) => Box::pin(search.fuse(reader, words)).await,
         None => Arc::new(search).run(reader).await,
@@ -92,6 +97,7 @@ pub(crate) struct Search {
     vectors: Vec<f32>,
     k: usize,
     effort: Effort,
+    limits: Limits,
     allowed: Option<Arc<Allowed>>,
 }
 
@@ -120,7 +126,11 @@ impl Search {
                 None => self.plan(reader, tops, widening).await?,
             };
             tops = Vec::new();
-            for (top, exhaustive) in self.rank(reader, plans).await? {
+            let ranked = match self.table.segments.iter().any(|it| self.uses_listings(it)) {
+                true => Box::pin(self.rank_with_listings(reader, plans, widening)).await?,
+                false => self.rank(reader, plans).await?,
+            };
+            for (top, exhaustive) in ranked {
                 if exhaustive || top.is_full() {
                     done.push(top);
                 } else {

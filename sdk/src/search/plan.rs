@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures::future::try_join_all;
+use hashlake_protocol::spatial::{Levers, Tables};
 
 use super::{Effort, Search, Top};
 use crate::Result;
@@ -12,8 +13,8 @@ use crate::store::{Work, map_each};
 use crate::table::{BucketRef, Segment};
 
 const EVERY_CELL: Range<u64> = 0..u64::MAX;
-/// Each widening probes this many times as many cells.
-const WIDER: usize = 4;
+/// Each widening pulls the levers this many times. A pull about doubles the cells.
+const WIDER: u32 = 2;
 
 /// One query's buckets, the most promising of each segment first.
 pub(super) struct Plan {
@@ -37,9 +38,7 @@ impl Search {
         let work = Work((tops.len() - 1) * indexes.map(|it| it.size as usize).sum::<usize>());
         let search = self.clone();
         let cells = move || {
-            let cells =
-                |keys: &mut Vec<u64>, top: Top| (search.cells(top.query, widening, keys), top);
-            Ok(map_each(tops, Vec::new, cells))
+            Ok(map_each(tops, || (), |(), top: Top| (search.cells(top.query, widening), top)))
         };
         let cells = reader.shared.cpu.run(work, cells).await?;
 
@@ -56,6 +55,7 @@ impl Search {
             let mut buckets = Vec::with_capacity(cells.len());
             for (segment, cells) in cells {
                 let own = self.table.segments[segment].buckets_of(cells);
+                let own = own.filter(|it| !self.table.segments[segment].hides(it));
                 buckets.extend(own.map(|&bucket| BucketRef { segment, bucket }));
             }
             Plan { top, buckets, exhaustive }
@@ -63,27 +63,42 @@ impl Search {
         Ok(cells.into_iter().map(plan).collect())
     }
 
-    fn cells(&self, query: usize, widening: u32, keys: &mut Vec<u64>) -> Vec<Cells> {
+    fn cells(&self, query: usize, widening: u32) -> Vec<Cells> {
         let mut cells = Vec::new();
         for (at, segment) in self.table.segments.iter().enumerate().filter(|(_, it)| !it.is_whole())
         {
-            let index = self.table.index_of(segment).map(|tables| &tables.indexes()[0]);
-            let probes =
-                self.probes(segment).map(|it| it.saturating_mul(WIDER.saturating_pow(widening)));
-            // Listing more cells than there are rows would cost more than reading them all.
-            let worthwhile = |cells: u64| cells.min(segment.entry.rows.into());
-            match index
-                .zip(probes)
-                .filter(|(index, probes)| (*probes as u64) < worthwhile(index.cells()))
-            {
-                Some((index, probes)) => {
-                    index.probes(self.vector(query), probes, keys);
-                    cells.extend(keys.iter().map(|&key| (at, key..key + 1)));
+            match self.probing(segment, widening) {
+                Some((tables, levers)) => {
+                    let home = tables.probes(self.vector(query), Levers { tables: 1, ..levers });
+                    cells.extend(home.into_iter().map(|range| (at, range.keys)));
                 }
                 None => cells.push((at, EVERY_CELL)),
             }
         }
         cells
+    }
+
+    /// A segment's index and how widely to probe it, or `None` to read all its buckets.
+    pub(super) fn probing(&self, segment: &Segment, widening: u32) -> Option<(&Tables, Levers)> {
+        let tables = self.table.index_of(segment)?;
+        let first = self.limits.with_probes(self.probes(segment)?);
+        let levers = (0..WIDER * widening).try_fold(first, |levers, _| tables.widen(levers))?;
+        // Listing more cells than there are rows would cost more than reading them all.
+        let worthwhile = tables.indexes()[0].cells().min(segment.entry.rows.into());
+        let probes = tables.capped(levers).unwrap_or(levers.probe_count as u64);
+        (probes < worthwhile).then_some((tables, levers))
+    }
+
+    pub(super) fn warn_if_capped(&self) {
+        let Effort::Probes(probes) = self.effort else { return };
+        let levers = self.limits.with_probes(probes);
+        let mut indexes = self.table.segments.iter().filter_map(|it| self.table.index_of(it));
+        if let Some(most) = indexes.find_map(|tables| tables.capped(levers)) {
+            let bits = levers.max_hamming;
+            tracing::warn!(
+                "max_hamming {bits} allows only {most} of the {probes} probes asked for"
+            );
+        }
     }
 
     /// How many of a segment's cells to probe, or `None` for all.
@@ -95,7 +110,7 @@ impl Search {
                 let entry = &segment.entry;
                 let depth =
                     self.k as u64 * u64::from(entry.rows) / u64::from(entry.unhidden_rows().max(1));
-                segment.root.curve.as_ref()?.probes_for(recall, depth as usize)
+                segment.curve()?.probes_for(recall, depth as usize)
             }
             Effort::Exact => None,
         }

@@ -2,12 +2,13 @@
 
 use hashlake_columns::Param;
 use hashlake_protocol::Id;
+use hashlake_protocol::spatial::Levers;
 
 use crate::{Error, Result};
 
 /// The most hits for one query.
 pub const MAX_K: usize = 1_000_000;
-const DEFAULT_RECALL: f32 = 0.95;
+pub(crate) const DEFAULT_RECALL: f32 = 0.95;
 
 /// One query, or a batch of them with the same settings.
 #[derive(Clone, Debug)]
@@ -18,6 +19,7 @@ pub struct Query {
     pub(crate) keywords: Option<String>,
     pub(crate) k: usize,
     pub(crate) effort: Effort,
+    pub(crate) limits: Limits,
     pub(crate) filter: Option<(String, Vec<Param>)>,
     pub(crate) select: Option<Vec<String>>,
 }
@@ -38,6 +40,22 @@ pub(crate) enum Effort {
     Exact,
 }
 
+/// The levers beside the number of probes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Limits {
+    max_hamming: Option<u32>,
+    prefix_bits: Option<u32>,
+    tables: Option<u32>,
+}
+
+impl Limits {
+    pub fn with_probes(self, probe_count: usize) -> Levers {
+        let [max_hamming, prefix_bits, tables] =
+            [self.max_hamming, self.prefix_bits, self.tables].map(|it| it.unwrap_or(u32::MAX));
+        Levers { probe_count, max_hamming, prefix_bits, tables }
+    }
+}
+
 impl Query {
     fn new(target: impl Into<Option<Target>>) -> Self {
         Self {
@@ -45,6 +63,7 @@ impl Query {
             keywords: None,
             k: 10,
             effort: Effort::Recall(DEFAULT_RECALL),
+            limits: Limits::default(),
             filter: None,
             select: None,
         }
@@ -108,6 +127,21 @@ impl Query {
         Self { effort: Effort::Probes(probes), ..self }
     }
 
+    /// With [`nprobe`](Self::nprobe), lets a probe of a hash flip at most this many bits.
+    pub fn max_hamming(self, bits: u32) -> Self {
+        Self { limits: Limits { max_hamming: Some(bits), ..self.limits }, ..self }
+    }
+
+    /// With [`nprobe`](Self::nprobe), has each probe cover all the cells that share its first bits.
+    pub fn prefix_bits(self, bits: u32) -> Self {
+        Self { limits: Limits { prefix_bits: Some(bits), ..self.limits }, ..self }
+    }
+
+    /// With [`nprobe`](Self::nprobe), consults only this many of the index's tables.
+    pub fn tables(self, tables: u32) -> Self {
+        Self { limits: Limits { tables: Some(tables), ..self.limits }, ..self }
+    }
+
     /// Scores every row exactly.
     pub fn exact(self) -> Self {
         Self { effort: Effort::Exact, ..self }
@@ -142,7 +176,14 @@ impl Query {
                 format!("the recall is {recall}, and must be above 0 and at most 1")
             }
             Effort::Probes(0) => "nprobe must be at least 1".to_owned(),
-            _ => return Ok(()),
+            _ if self.limits == Limits::default() => return Ok(()),
+            _ if self.limits.tables == Some(0) => "tables must be at least 1".to_owned(),
+            _ if self.filter.is_some() => {
+                "a filter chooses its own cells: leave out max_hamming, prefix_bits and tables"
+                    .to_owned()
+            }
+            Effort::Probes(_) => return Ok(()),
+            _ => "max_hamming, prefix_bits and tables need nprobe too".to_owned(),
         };
         Err(Error::invalid(why))
     }

@@ -76,18 +76,27 @@ impl Search {
         Ok(ranked)
     }
 
-    fn scan(
-        &self,
-        opened: &[Arc<Opened>],
-        queries: Vec<Pending<Vec<usize>>>,
-    ) -> Vec<Pending<Vec<Located>>> {
-        let caution = Caution::for_recall(match self.effort {
+    pub(super) fn caution(&self) -> Caution {
+        Caution::for_recall(match self.effort {
             Effort::Recall(recall) if self.allowed.is_some() => {
                 1.0 - (1.0 - recall) / FILTERED_CARE
             }
             Effort::Recall(recall) => recall,
             Effort::Probes(_) | Effort::Exact => RECALL_OF_CODES,
-        });
+        })
+    }
+
+    /// The limit binds only where many rows tie, or the codes can hardly tell them apart.
+    pub(super) fn most_candidates(&self) -> usize {
+        20 * self.k + 200
+    }
+
+    fn scan(
+        &self,
+        opened: &[Arc<Opened>],
+        queries: Vec<Pending<Vec<usize>>>,
+    ) -> Vec<Pending<Vec<Located>>> {
+        let caution = self.caution();
         let scanner = || Scanner::new(Kernel::best(), self.metric(), &self.table.rotation, caution);
         map_each(queries, scanner, |scanner, (top, exhaustive, slots)| {
             scanner.start(self.vector(top.query), self.k);
@@ -105,8 +114,7 @@ impl Search {
                     (None, _) => rows.extend(home.rows().filter(|it| self.admits(home, it.row))),
                 }
             }
-            // The limit binds only where many rows tie, or the codes can hardly tell them apart.
-            let candidates = scanner.finish(20 * self.k + 200).iter();
+            let candidates = scanner.finish(self.most_candidates()).iter();
             rows.extend(candidates.map(|it| Located {
                 home: opened[it.bucket as usize].clone(),
                 row: it.row as usize,

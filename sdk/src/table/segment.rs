@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::future::try_join_all;
 use hashlake_protocol::IdRef;
 use hashlake_protocol::pack::Bundle;
-use hashlake_protocol::segment::{Bucket, Root, decode_buckets};
+use hashlake_protocol::segment::{Bucket, Curve, Root, decode_buckets};
 use hashlake_protocol::track::{Entry, Track};
 use roaring::RoaringBitmap;
 
@@ -68,6 +68,16 @@ impl Segment {
     pub fn is_live(&self, position: u32, id: IdRef<'_>) -> bool {
         let id = id.offset(self.entry.id_base());
         !self.hidden.contains(position) && !self.pending.iter().any(|later| later.contains(id))
+    }
+
+    /// The recall of a query with no filter, which has the help of any listings.
+    pub fn curve(&self) -> Option<&Curve> {
+        self.root.listings.as_ref().map(|it| &it.curve).or(self.root.curve.as_ref())
+    }
+
+    /// Whether the bitmap hides all of a bucket's rows, as it does once they have moved.
+    pub fn hides(&self, bucket: &Bucket) -> bool {
+        self.entry.hidden.is_some() && self.hidden.contains_range(bucket.positions())
     }
 
     /// The pages of the object index, all of them.

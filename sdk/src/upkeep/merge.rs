@@ -14,7 +14,7 @@ use hashlake_timeline::Uploads;
 use crate::read::Reader;
 use crate::store::Work;
 use crate::table::{BucketRef, IdSet, Loaded, Part, Table, waves};
-use crate::write::{Built, Job, Spool};
+use crate::write::{Built, Choice, Job, Spool};
 use crate::{Result, Stage};
 
 /// Segments of up to this size in all are read in one round trip, each pack whole.
@@ -36,6 +36,18 @@ pub(crate) async fn merge(
     run: Range<usize>,
     current: Option<Index>,
 ) -> Result<TrackChange> {
+    merge_as(reader, uploads, track, run, current, Choice::Automatic).await
+}
+
+/// As [`merge`], with a say in how the first new segment comes by its index.
+pub(super) async fn merge_as(
+    reader: &Reader,
+    uploads: &Uploads,
+    track: &Track,
+    run: Range<usize>,
+    current: Option<Index>,
+    choice: Choice,
+) -> Result<TrackChange> {
     let reader = &reader.passing();
     let inputs = &track.segments[run.clone()];
     let span = (inputs[0].span.0, inputs[inputs.len() - 1].span.1);
@@ -53,28 +65,9 @@ pub(crate) async fn merge(
     }
     let table = Arc::new(table);
 
-    let mut merger =
-        Merger { reader, uploads, track, current, span, indexes: Vec::new(), segments: Vec::new() };
+    let mut merger = Merger::new(reader, uploads, track, span, current, choice);
     let buckets = table.buckets(reader, |_| true).await?;
-    let reads: Vec<_> = waves(&buckets, reader.shared.budget.step())
-        .map(|wave| read(&table, reader, wave))
-        .collect();
-    let mut reads = stream::iter(reads).buffered(WAVES_AT_ONCE);
-    let (mut done, total) = (0, inputs.iter().map(|it| it.unhidden_rows() as usize).sum());
-    let mut spool = merger.spool();
-    while let Some(wave) = reads.try_next().await? {
-        if spool.is_full() {
-            merger
-                .store(std::mem::replace(&mut spool, merger.spool()), Ids::new(track.shape.ids))
-                .await?;
-        }
-        done += wave.rows.len();
-        let (table, work) = (table.clone(), Work(wave.rows.len() * table.dim() * 4));
-        spool = reader.shared.cpu.run(work, move || copy(&table, &wave, spool)).await?;
-        if !work.is_light() {
-            reader.shared.options.reporter.report(Stage::Merging, done, total);
-        }
-    }
+    let spool = merger.copy(&table, &buckets).await?;
 
     // A tombstone has nothing left to hide once no segment is older.
     let mut tombstones = Ids::new(track.shape.ids);
@@ -94,23 +87,72 @@ pub(crate) async fn merge(
 }
 
 /// The segments made so far. There are several only if one would not fit the memory budget.
-struct Merger<'a> {
+pub(super) struct Merger<'a> {
     reader: &'a Reader,
     uploads: &'a Uploads,
     track: &'a Track,
     current: Option<Index>,
     span: (u64, u64),
-    indexes: Vec<Index>,
-    segments: Vec<Entry>,
+    choice: Choice,
+    pub indexes: Vec<Index>,
+    pub segments: Vec<Entry>,
 }
 
-impl Merger<'_> {
+impl<'a> Merger<'a> {
+    pub fn new(
+        reader: &'a Reader,
+        uploads: &'a Uploads,
+        track: &'a Track,
+        span: (u64, u64),
+        current: Option<Index>,
+        choice: Choice,
+    ) -> Self {
+        Self {
+            reader,
+            uploads,
+            track,
+            current,
+            span,
+            choice,
+            indexes: Vec::new(),
+            segments: Vec::new(),
+        }
+    }
+
+    /// Spools the live rows of some buckets, storing each spool that fills. Returns the last.
+    pub async fn copy(&mut self, table: &Arc<Table>, buckets: &[BucketRef]) -> Result<Spool> {
+        let (reader, track) = (self.reader, self.track);
+        let unhidden = |it: &BucketRef| {
+            let hidden = table.segments[it.segment].hidden.range_cardinality(it.bucket.positions());
+            it.bucket.rows as usize - hidden as usize
+        };
+        let reads: Vec<_> = waves(buckets, reader.shared.budget.step())
+            .map(|wave| read(table, reader, wave))
+            .collect();
+        let mut reads = stream::iter(reads).buffered(WAVES_AT_ONCE);
+        let (mut done, total) = (0, buckets.iter().map(unhidden).sum());
+        let mut spool = self.spool();
+        while let Some(wave) = reads.try_next().await? {
+            if spool.is_full() {
+                self.store(std::mem::replace(&mut spool, self.spool()), Ids::new(track.shape.ids))
+                    .await?;
+            }
+            done += wave.rows.len();
+            let (table, work) = (table.clone(), Work(wave.rows.len() * table.dim() * 4));
+            spool = reader.shared.cpu.run(work, move || copy(&table, &wave, spool)).await?;
+            if !work.is_light() {
+                reader.shared.options.reporter.report(Stage::Merging, done, total);
+            }
+        }
+        Ok(spool)
+    }
+
     fn spool(&self) -> Spool {
         let shape = &self.track.shape;
         Spool::new(shape.ids, shape.dim as usize, &self.reader.shared.budget)
     }
 
-    async fn store(&mut self, spool: Spool, tombstones: Ids) -> Result<()> {
+    pub async fn store(&mut self, spool: Spool, tombstones: Ids) -> Result<()> {
         if spool.rows() + tombstones.len() > 0 {
             let job = Job {
                 shape: self.track.shape.clone(),
@@ -118,7 +160,11 @@ impl Merger<'_> {
                 tombstones,
                 current: self.current.clone(),
             };
-            let Built { entry, index, .. } = Box::pin(job.run(self.reader, self.uploads)).await?;
+            let Built { entry, index, .. } =
+                Box::pin(job.run_as(self.choice.clone(), self.reader, self.uploads)).await?;
+            if matches!(self.choice, Choice::Fresh) {
+                (self.choice, self.current) = (Choice::Automatic, index.clone());
+            }
             self.indexes.extend(index);
             // Every write so far has been taken into account, the later ones too.
             self.segments.push(Entry { span: self.span, resolved: self.track.ordinal, ..entry });

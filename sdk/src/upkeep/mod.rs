@@ -5,6 +5,7 @@
 
 mod merge;
 mod policy;
+mod reindex;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,6 +15,8 @@ use hashlake_protocol::pack::Stored;
 use hashlake_protocol::track::{Entry, Hidden, Track, TrackChange};
 use hashlake_timeline::{Change, Committed, Prepared};
 pub(crate) use merge::merge;
+pub use reindex::{Reindex, Reindexed};
+use roaring::RoaringBitmap;
 
 use crate::read::Reader;
 use crate::table::Segment;
@@ -205,15 +208,10 @@ pub(crate) fn is_overtaken(error: &crate::Error) -> bool {
 async fn resolved(context: &Context, track: &Track, entry: &Entry) -> Result<TrackChange> {
     let reader: &Reader = &context.reader;
     let segment = Segment::open(reader, track, entry).await?;
-    let mut bitmap = segment.all_hidden(reader).await?.into_owned();
+    let bitmap = segment.all_hidden(reader).await?.into_owned();
     let mut hidden = entry.hidden;
     if bitmap.len() > segment.hidden.len() {
-        let mut bytes = Vec::new();
-        bitmap.optimize();
-        bitmap.serialize_into(&mut bytes).expect("a vector takes any write");
-        let stored = Stored::plain(&bytes, context.uploads.stamp());
-        context.uploads.put(&stored.key(), bytes.into()).await?;
-        hidden = Some(Hidden { stored, rows: bitmap.len() as u32 });
+        hidden = Some(store_hidden(context, bitmap).await?);
     }
     let segments = vec![Entry { hidden, resolved: track.ordinal, ..entry.clone() }];
     Ok(TrackChange::Edit {
@@ -222,4 +220,14 @@ async fn resolved(context: &Context, track: &Track, entry: &Entry) -> Result<Tra
         indexes: Vec::new(),
         segments,
     })
+}
+
+/// Stores a deletion bitmap.
+async fn store_hidden(context: &Context, mut bitmap: RoaringBitmap) -> Result<Hidden> {
+    let mut bytes = Vec::new();
+    bitmap.optimize();
+    bitmap.serialize_into(&mut bytes).expect("a vector takes any write");
+    let stored = Stored::plain(&bytes, context.uploads.stamp());
+    context.uploads.put(&stored.key(), bytes.into()).await?;
+    Ok(Hidden { stored, rows: bitmap.len() as u32 })
 }

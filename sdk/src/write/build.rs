@@ -1,7 +1,6 @@
 //! Turns a spool into a stored segment: place, encode and upload, all at once and in bounded memory.
 
 use std::collections::{BTreeMap, HashSet};
-use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use hashlake_columns::{decode, summarize};
@@ -9,19 +8,19 @@ use hashlake_protocol::codes::Quantiser;
 use hashlake_protocol::kernel::Kernel;
 use hashlake_protocol::pack::{Pack, PackWriter};
 use hashlake_protocol::segment::{
-    EncodedBucket, Layout, MAX_BUCKET_ROWS, Rows, SegmentWriter, Summarize,
+    Curve, EncodedBucket, Gauge, Layout, MAX_BUCKET_ROWS, Rows, SegmentWriter, Summarize,
 };
-use hashlake_protocol::spatial::SpatialIndex;
 use hashlake_protocol::track::{Base, Entry, Index, Shape};
 use hashlake_protocol::{IdRef, Ids};
 use hashlake_timeline::Uploads;
 
 use super::Spool;
-use super::placement::{Placement, Wanted};
+use super::listings::Lister;
+use super::placement::{Choice, Pending, Placement};
 use super::spool::Spot;
 use crate::read::Reader;
 use crate::store::{Shared, Work, map_each};
-use crate::table::{Columns, load_index};
+use crate::table::Columns;
 use crate::{Error, ErrorKind, Result, Stage};
 
 /// A segment of at most this size is one object, which readers fetch whole and scan exactly.
@@ -51,18 +50,12 @@ type Cut<'a> = &'a [(u64, Spot)];
 
 impl Job {
     pub async fn run(self, reader: &Reader, uploads: &Uploads) -> Result<Built> {
-        let rows = self.spool.rows();
-        let wanted = Wanted::for_rows(&self.shape, rows, self.current.is_some())?;
-        let reusable =
-            match wanted.zip(self.current.as_ref()).filter(|(it, index)| it.may_reuse(index, rows))
-            {
-                Some((_, index)) => match load_index(reader, &self.shape, index).await {
-                    Ok(tables) => Some(tables.indexes()[0].clone()),
-                    Err(error) if error.kind() == ErrorKind::Expired => None,
-                    Err(error) => return Err(error),
-                },
-                None => None,
-            };
+        self.run_as(Choice::Automatic, reader, uploads).await
+    }
+
+    pub async fn run_as(self, choice: Choice, reader: &Reader, uploads: &Uploads) -> Result<Built> {
+        let wanted =
+            choice.prepare(reader, &self.shape, self.spool.rows(), self.current.as_ref()).await?;
         let (shared, stamp) = (reader.shared.clone(), uploads.stamp());
         let put = |pack: Pack| uploads.put(&pack.stored.key(), pack.bytes);
         if wanted.is_none() && self.spool.bytes() + self.tombstones.size() <= WHOLE_BYTES {
@@ -76,7 +69,7 @@ impl Job {
         let building = reader.shared.cpu.run(Work::HEAVY, move || {
             let stopped = |_| Error::new(ErrorKind::Unavailable, "the upload has stopped");
             let mut emit = |pack| sender.blocking_send(pack).map_err(stopped);
-            self.build(&shared, stamp, wanted.map(|wanted| (wanted, reusable)), &mut emit)
+            self.build(&shared, stamp, wanted, &mut emit)
         });
         let packs = stream::poll_fn(move |context| receiver.poll_recv(context));
         let uploading = packs.map(put).buffer_unordered(UPLOADS_AT_ONCE).map_err(Error::from);
@@ -87,28 +80,25 @@ impl Job {
         mut self,
         shared: &Shared,
         stamp: u64,
-        wanted: Option<(Wanted, Option<Arc<SpatialIndex>>)>,
+        wanted: Option<Pending>,
         emit: &mut (dyn FnMut(Pack) -> Result<()> + Send),
     ) -> Result<Built> {
         let (budget, reporter) = (&shared.budget, &shared.options.reporter);
-        let mut placement = None;
-        if let Some((wanted, reusable)) = wanted {
+        let Shape { metric, dim, .. } = self.shape;
+        let (mut placement, mut queries) = (None, None);
+        if let Some(wanted) = wanted {
             reporter.report(Stage::Training, 0, self.spool.rows());
-            let current = self.current.as_ref();
-            let settled = placement.insert(wanted.settle(
-                &self.shape,
-                &self.spool,
-                current,
-                reusable,
-                (stamp, budget),
-            )?);
-            settled.pack.take().map(&mut *emit).transpose()?;
+            let (mut settled, held_out) =
+                wanted.settle(&self.shape, &self.spool, self.current.as_ref(), (stamp, budget))?;
+            settled.packs.drain(..).try_for_each(&mut *emit)?;
+            (placement, queries) = (Some(settled), Some(held_out));
         }
+        let new_gauge = || Some(Gauge::new(metric, dim as usize, queries.clone()?));
+        let gauge = new_gauge();
         let placed = self.place(shared, placement.as_ref())?;
 
         let whole =
             placement.is_none() && self.spool.bytes() + self.tombstones.size() <= WHOLE_BYTES;
-        let Shape { metric, dim, .. } = self.shape;
         let quantiser = (!whole).then(|| Quantiser::new(Kernel::best(), metric, dim as usize));
         let layout = Layout {
             ids: self.shape.ids,
@@ -133,7 +123,7 @@ impl Job {
         };
         let (mut ready, mut done) = (Vec::new(), 0);
         for wave in self.waves(&placed, budget.bucket(), budget.step()) {
-            let encode = || self.encode(&wave, quantiser.as_ref(), placement.as_ref());
+            let encode = || self.encode(&wave, quantiser.as_ref(), gauge.as_ref());
             ready = if ready.is_empty() {
                 encode()?
             } else {
@@ -149,8 +139,19 @@ impl Job {
         write(ready)?;
 
         let (rows, duplicates) = (placed.len(), self.spool.rows() - placed.len());
+        if let Some(placement) = placement.as_ref().filter(|it| it.has_listings())
+            && let Some(tools) = quantiser.as_ref().zip(new_gauge())
+        {
+            let spots = placed.iter().map(|&(_, spot)| spot).collect();
+            let lister = Lister::new(&self.spool, &placement.tables, writer.ids(), spots);
+            lister.write(&mut writer, tools, budget, emit)?;
+        }
         drop((placed, self.spool));
-        let (index, curve) = placement.map(|it| (it.index, it.gauge.finish(&it.spatial))).unzip();
+        let measured = |(placement, gauge): (Placement, Gauge)| {
+            let curve = gauge.finish(placement.home());
+            (placement.index, placement.ceiling.iter().fold(curve, Curve::at_most))
+        };
+        let (index, curve) = placement.zip(gauge).map(measured).unzip();
         let finished = writer.finish(&self.tombstones, curve);
         finished.packs.into_iter().try_for_each(emit)?;
         let entry = Entry {
@@ -179,7 +180,7 @@ impl Job {
         let mut placed = Vec::with_capacity(total);
         for run in 0..self.spool.runs() {
             let cells_of = |vectors: &[f32]| match placement {
-                Some(placement) => placement.spatial.keys(vectors),
+                Some(placement) => placement.home().keys(vectors),
                 None => vec![0; vectors.len() / dim],
             };
             placed.extend(
@@ -248,7 +249,7 @@ impl Job {
         &self,
         wave: &[Cut<'_>],
         quantiser: Option<&Quantiser>,
-        placement: Option<&Placement>,
+        gauge: Option<&Gauge>,
     ) -> Result<Vec<EncodedBucket>> {
         let mut ranges = BTreeMap::new();
         for (_, Spot { run, row }) in wave.iter().copied().flatten() {
@@ -272,8 +273,8 @@ impl Job {
                     cut[0].0,
                     Rows::collect(self.shape.ids, self.shape.dim as usize, cut.iter().map(row)),
                 );
-                if let Some(placement) = placement {
-                    placement.gauge.observe(cell, &rows.vectors);
+                if let Some(gauge) = gauge {
+                    gauge.observe(cell, &rows.vectors);
                 }
                 EncodedBucket::new(cell, rows, self.shape.metric, quantiser)
             },

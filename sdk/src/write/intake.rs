@@ -22,7 +22,6 @@ use crate::table::URI;
 use crate::{Error, Result};
 
 const MAX_COLUMNS: usize = 4096;
-const MAX_CELLS: u64 = 1 << 24;
 
 /// A batch that fits its track.
 pub(super) struct Intake {
@@ -140,8 +139,10 @@ impl Intake {
             time: spelled(&options.time)?,
             keywords: spelled(&options.keywords)?,
             embedding,
-            index: options.index.map(|kind| kind.name().to_owned()),
+            index: options.index.clone(),
             cells: options.cells,
+            tables: options.tables,
+            replicate_probes: options.replicate_probes,
         };
         let mut shape = known.unwrap_or(&given).clone();
         shape.absorb(&given, &[]).map_err(Error::invalid)?;
@@ -243,9 +244,7 @@ impl Intake {
         if shape.columns.len() > MAX_COLUMNS {
             return Err(Error::invalid(format!("a track can have at most {MAX_COLUMNS} columns")));
         }
-        if shape.cells.is_some_and(|cells| !(1..=MAX_CELLS).contains(&cells)) {
-            return Err(Error::invalid(format!("an index must have from 1 to {MAX_CELLS} cells")));
-        }
+        super::Wanted::check(shape)?;
         let Some(column) = shape.keywords.as_ref().and_then(|name| shape.column(name)) else {
             return Ok(());
         };

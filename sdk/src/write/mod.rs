@@ -6,6 +6,7 @@
 mod build;
 mod ids;
 mod intake;
+mod listings;
 mod options;
 mod placement;
 mod spool;
@@ -13,9 +14,12 @@ mod times;
 mod track;
 mod transaction;
 mod vectors;
+mod wanted;
 
 pub(crate) use build::{Built, Job, WHOLE_BYTES};
 pub use options::WriteOptions;
+pub(crate) use placement::{Choice, Placement};
+pub(crate) use wanted::Wanted;
 pub(crate) use spool::Spool;
 pub(crate) use transaction::Context;
 pub use transaction::{Transaction, Written};

@@ -13,8 +13,10 @@ pub struct WriteOptions {
     pub(crate) embed: Option<String>,
     pub(crate) model: Option<String>,
     pub(crate) metric: Option<Metric>,
-    pub(crate) index: Option<IndexKind>,
+    pub(crate) index: Option<String>,
     pub(crate) cells: Option<u64>,
+    pub(crate) tables: Option<u32>,
+    pub(crate) replicate_probes: Option<u32>,
     pub(crate) skip_bad_rows: bool,
     /// Whether the rows come from another branch, and keep their `_sequence`.
     pub(crate) replay: bool,
@@ -63,7 +65,22 @@ impl WriteOptions {
 
     /// The kind of index, in place of the one that suits the number of rows.
     pub fn index(self, kind: IndexKind) -> Self {
-        Self { index: Some(kind), ..self }
+        self.algorithm(kind.name())
+    }
+
+    /// The index's algorithm, by the name under which it was [registered](crate::spatial::register).
+    pub fn algorithm(self, name: impl Into<String>) -> Self {
+        Self { index: Some(name.into()), ..self }
+    }
+
+    /// Places every row with this many independent indexes, each of which a query probes.
+    pub fn tables(self, tables: u32) -> Self {
+        Self { tables: Some(tables), ..self }
+    }
+
+    /// Lists each row in this many of the cells next to its own, in each table.
+    pub fn replicate_probes(self, probes: u32) -> Self {
+        Self { replicate_probes: Some(probes), ..self }
     }
 
     /// The number of cells in the index, in place of the one that suits the number of rows.

@@ -1,142 +1,213 @@
-//! The `auto` index: whether a segment gets one, of what size, and whether the track's will do.
+//! Finds the index for a segment's rows: the track's own, a step from that, or a new one.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use hashlake_protocol::Checksum;
+use hashlake_protocol::kernel::Kernel;
 use hashlake_protocol::pack::{Pack, Stored};
 use hashlake_protocol::seeded::Rng;
-use hashlake_protocol::segment::Gauge;
-use hashlake_protocol::spatial::{Kind, Modality, SpatialIndex, sample_size, train};
+use hashlake_protocol::segment::Curve;
+use hashlake_protocol::spatial::{
+    Kind, Modality, SpatialIndex, Step, Tables, Training, sample_size,
+};
 use hashlake_protocol::track::{Index, Shape};
 
-use super::Spool;
-use crate::Result;
+use super::wanted::MIN_ROWS_IF_ASKED;
+use super::{Spool, Wanted};
+use crate::read::Reader;
 use crate::store::Budget;
+use crate::table::load_index;
+use crate::{ErrorKind, Result};
 
-/// With fewer rows, all their codes are cheaper to read than an index and some of them.
-const MIN_ROWS: usize = 8192;
-/// The same, for a track whose user asked for an index.
-const MIN_ROWS_IF_ASKED: usize = 256;
-/// Below this many rows a cell, a bucket is mostly overhead.
-const MIN_ROWS_A_CELL: usize = 8;
-/// A cold query reads the centroids whole.
-const MAX_CENTROID_BYTES: usize = 4 << 20;
-/// Past this many rows a cell, a multi-index is cheaper than cells that cannot be more numerous.
-const MAX_ROWS_A_CELL: usize = 8192;
 /// A query's cells hold this many times their fair share of rows before an index counts as drifted.
 const MAX_IMBALANCE: f64 = 2.0;
+/// The rows by which an index is judged.
+const JUDGING_ROWS: usize = 8192;
 /// The rows held out as queries, to measure recall.
 const QUERIES: usize = 512;
 const SEED: u64 = 0;
 
-/// The index that a segment should have.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Wanted {
-    pub kind: Kind,
-    pub cells: u64,
-    /// Whether the user chose the cells, so that more rows do not call for more.
-    pub fixed: bool,
+/// How a segment comes by its index.
+#[derive(Clone, Default)]
+pub(crate) enum Choice {
+    /// The track's index if it suits the rows, and otherwise a successor.
+    #[default]
+    Automatic,
+    /// A successor, trained from nothing.
+    Fresh,
+    /// This one.
+    Given(Box<Placement>),
 }
 
-/// An index to place rows with, and the gauge that will measure its recall on them.
-pub(super) struct Placement {
+/// An index to place rows with.
+#[derive(Clone)]
+pub(crate) struct Placement {
     pub index: Index,
-    pub spatial: Arc<SpatialIndex>,
-    /// The index's object, if it is new.
-    pub pack: Option<Pack>,
-    pub gauge: Gauge,
+    pub tables: Tables,
+    /// The index's objects, if they are new.
+    pub packs: Vec<Pack>,
+    /// A recall curve that the segment's own may not promise more than.
+    pub ceiling: Option<Curve>,
 }
 
-impl Wanted {
-    /// What suits this many rows, if any index does. `has_index` is whether the track has one.
-    pub fn for_rows(shape: &Shape, rows: usize, has_index: bool) -> Result<Option<Self>> {
-        let kind = shape.index.as_deref().map(str::parse).transpose()?;
-        let asked = kind.is_some() || shape.cells.is_some();
-        let least = if asked && !has_index { MIN_ROWS_IF_ASKED } else { MIN_ROWS };
-        if rows < least {
+/// What is known of a segment's index before its rows are looked at.
+pub(super) enum Pending {
+    Given(Box<Placement>),
+    /// With the track's index, if that is of the right kind and size.
+    Wanted(Wanted, Option<Tables>),
+}
+
+impl Choice {
+    /// `None` if the segment is to have no index.
+    pub(super) async fn prepare(
+        self,
+        reader: &Reader,
+        shape: &Shape,
+        rows: usize,
+        current: Option<&Index>,
+    ) -> Result<Option<Pending>> {
+        let current = match self {
+            Self::Given(given) if rows >= MIN_ROWS_IF_ASKED => {
+                return Ok(Some(Pending::Given(given)));
+            }
+            Self::Fresh => None,
+            _ => current,
+        };
+        let Some(wanted) = Wanted::for_rows(shape, rows, current.is_some()) else {
             return Ok(None);
-        }
-        let dim = shape.dim as usize;
-        let most = (MAX_CENTROID_BYTES / (4 * dim)).max(1);
-        let too_many =
-            shape.cells.map_or(rows / most > MAX_ROWS_A_CELL, |cells| cells as usize > 4 * most);
-        let kind =
-            kind.unwrap_or(if too_many && dim.is_multiple_of(2) { Kind::Imi } else { Kind::Ivf });
-        let suited = match kind {
-            Kind::Ivf => {
-                rows.isqrt().next_multiple_of(if rows < MIN_ROWS { 1 } else { 64 }).min(most)
-            }
-            Kind::Imi | Kind::Lsh => (rows / 256).max(rows.isqrt()),
         };
-        let cells = match shape.cells {
-            // A small append to a track with many cells would put a row or two in each.
-            Some(cells)
-                if has_index && kind != Kind::Lsh && rows < MIN_ROWS_A_CELL * cells as usize =>
-            {
-                None
-            }
-            cells => cells,
+        let reusable = match current.filter(|index| wanted.may_reuse(index, rows)) {
+            Some(index) => match load_index(reader, shape, index).await {
+                Err(error) if error.kind() == ErrorKind::Expired => None,
+                tables => Some(tables?),
+            },
+            None => None,
         };
-        Ok(Some(Self { kind, cells: cells.unwrap_or(suited as u64), fixed: cells.is_some() }))
+        Ok(Some(Pending::Wanted(wanted, reusable)))
     }
+}
 
-    /// Whether the track's index is of the right kind and size for this many rows.
-    pub fn may_reuse(&self, index: &Index, rows: usize) -> bool {
-        let sized = (index.rows / 4..=index.rows.saturating_mul(2)).contains(&(rows as u64));
-        Kind::of(&index.algorithm).is_some_and(|(kind, _)| kind == self.kind)
-            && (sized || self.fixed)
-    }
-
-    /// Takes the track's index if these rows fit it, and otherwise trains one on them.
-    pub(super) fn settle(
+impl Pending {
+    /// The index, and vectors that it was not trained on, to measure its recall with.
+    pub fn settle(
         self,
         shape: &Shape,
         spool: &Spool,
         current: Option<&Index>,
-        reusable: Option<Arc<SpatialIndex>>,
         (stamp, budget): (u64, &Budget),
-    ) -> Result<Placement> {
-        let (dim, rows) = (shape.dim as usize, spool.rows());
-        let wanted = sample_size(self.kind, self.cells).min(budget.sample() / (4 * dim));
-        let (sample, queries) = sample(spool, dim, wanted.max(self.cells.min(1 << 16) as usize))?;
-        let gauge = Gauge::new(shape.metric, dim, queries);
-        if let Some((index, spatial)) =
-            current.zip(reusable).filter(|(_, it)| self.fits(it, &sample))
-        {
-            return Ok(Placement { index: index.clone(), spatial, pack: None, gauge });
-        }
-        let mut spatial = train(self.kind, shape.metric, dim, &sample, self.cells, SEED)?;
-        if let Some(parent) = current.and_then(Index::address) {
-            spatial = spatial.with_parent(parent);
-        }
-        let bytes = spatial.encode();
-        let stored = Stored::plain(&bytes, stamp);
-        let index = Index {
-            modality: Modality::of(&spatial).to_string(),
-            algorithm: spatial.algorithm().to_owned(),
-            tables: vec![stored],
-            rows: rows as u64,
+    ) -> Result<(Placement, Vec<f32>)> {
+        let (metric, dim) = (shape.metric, shape.dim as usize);
+        let (wanted, reusable) = match self {
+            Self::Given(placement) => return Ok((*placement, sample(spool, dim, 4 * QUERIES)?.1)),
+            Self::Wanted(wanted, reusable) => (wanted, reusable),
         };
-        Ok(Placement {
-            index,
-            spatial: spatial.into(),
-            pack: Some(Pack { stored, bytes: bytes.into() }),
-            gauge,
-        })
+        let size = sample_size(wanted.kind().unwrap_or(Kind::Ivf), wanted.cells);
+        let size = size.min(budget.sample() / (4 * dim)).max(wanted.cells.min(1 << 16) as usize);
+        let (sample, queries) = sample(spool, dim, size)?;
+
+        let mut indexes = Vec::new();
+        if let Some((index, tables)) = current.zip(reusable) {
+            if wanted.fits(&tables.indexes()[0], &sample) {
+                let placement =
+                    Placement { index: index.clone(), tables, packs: Vec::new(), ceiling: None };
+                return Ok((placement, queries));
+            }
+            indexes.extend(wanted.step(&tables.indexes()[0], &sample)?);
+        }
+        for table in indexes.len()..wanted.tables as usize {
+            let (cells, seed, kernel) = (wanted.cells, SEED + table as u64, Kernel::best());
+            let mut index = Training { metric, dim, sample: &sample, cells, seed, kernel }
+                .run(&wanted.algorithm)?;
+            if let Some(parent) = current.and_then(|it| it.tables.get(table)) {
+                index = index.with_parent(parent.address);
+            }
+            // A sample of few distinct rows can give tables that are no different, or do not agree.
+            let suits = |other: &SpatialIndex| {
+                other.bits() == index.bits() && other.object().params != index.object().params
+            };
+            if indexes.iter().all(suits) {
+                indexes.push(index);
+            }
+        }
+        Ok((Placement::new(indexes, wanted.replicate_probes, spool.rows() as u64, stamp)?, queries))
+    }
+}
+
+impl Placement {
+    /// A new index of one or more tables, sized for `rows` rows.
+    pub fn new(
+        indexes: Vec<SpatialIndex>,
+        replicate_probes: u32,
+        rows: u64,
+        stamp: u64,
+    ) -> Result<Self> {
+        let pack =
+            |bytes: Vec<u8>| Pack { stored: Stored::plain(&bytes, stamp), bytes: bytes.into() };
+        let packs: Vec<Pack> = indexes.iter().map(SpatialIndex::encode).map(pack).collect();
+        let modality = Modality {
+            tables: indexes.len() as u32,
+            replicate_probes,
+            ..Modality::of(&indexes[0])
+        };
+        let index = Index {
+            modality: modality.to_string(),
+            algorithm: indexes[0].algorithm().to_owned(),
+            tables: packs.iter().map(|pack| pack.stored).collect(),
+            rows,
+        };
+        let tables = Tables::new(
+            &index.modality,
+            &index.algorithm,
+            indexes.into_iter().map(Arc::new).collect(),
+        )?;
+        Ok(Self { index, tables, packs, ceiling: None })
     }
 
+    /// The index that gives rows their home.
+    pub fn home(&self) -> &SpatialIndex {
+        &self.tables.indexes()[0]
+    }
+
+    /// Whether rows are listed in more cells than their home.
+    pub fn has_listings(&self) -> bool {
+        self.tables.modality() != Modality::of(self.home())
+    }
+}
+
+impl Wanted {
     /// Rows that have drifted from an index crowd into a few of its cells.
     fn fits(&self, index: &SpatialIndex, sample: &[f32]) -> bool {
         if self.fixed && !(self.cells..2 * self.cells).contains(&index.cells()) {
             return false;
         }
-        let keys = index.keys(&sample[..sample.len().min(8192 * index.dim())]);
+        let keys = index.keys(&sample[..sample.len().min(JUDGING_ROWS * index.dim())]);
         let mut counts = HashMap::new();
         keys.iter().for_each(|key| *counts.entry(key).or_insert(0u64) += 1);
         let pairs: u64 = counts.values().map(|count| count * (count - 1)).sum();
         let imbalance = pairs as f64 / (keys.len() as f64).powi(2) * index.cells() as f64;
-        self.kind == Kind::Lsh || imbalance <= MAX_IMBALANCE
+        self.kind() == Some(Kind::Lsh) || imbalance <= MAX_IMBALANCE
+    }
+
+    /// A child of `index` that fits the sample, if most rows can keep their centroid. It takes a
+    /// fraction of the work of training anew.
+    fn step(&self, index: &SpatialIndex, sample: &[f32]) -> Result<Option<SpatialIndex>> {
+        if self.kind() != Some(Kind::Ivf) || self.fixed || self.tables > 1 {
+            return Ok(None);
+        }
+        let (keys, mut sizes) = (index.keys(sample), vec![0; index.cells() as usize]);
+        keys.iter().for_each(|&key| sizes[key as usize] += 1);
+        let step = Step::plan(&sizes, keys.len() as u64 / self.cells);
+        if step.split.keys().map(|&key| sizes[key as usize]).sum::<u64>() > keys.len() as u64 / 2 {
+            return Ok(None);
+        }
+        let mut heavy = BTreeMap::<u64, Vec<f32>>::new();
+        for (row, key) in
+            sample.chunks(index.dim()).zip(keys).filter(|(_, key)| step.split.contains_key(key))
+        {
+            heavy.entry(key).or_default().extend(row);
+        }
+        Ok(Some(step.apply(index, &heavy, SEED)?).filter(|child| self.fits(child, sample)))
     }
 }
 

@@ -109,6 +109,8 @@ pub fn append(entry: Entry, dim: u32) -> Change {
         embedding: None,
         index: None,
         cells: None,
+        tables: None,
+        replicate_probes: None,
     });
     let (seen, indexes, segments) = (Vec::new(), Vec::new(), vec![entry]);
     on_track(TrackChange::Write { shape, seen, indexes, segments, only_at: None })

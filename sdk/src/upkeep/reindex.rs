@@ -1,0 +1,308 @@
+//! Gives a track a new index: for all its rows at once, or by a step that moves only some.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hashlake_protocol::spatial::{Kind, SpatialIndex, Step, reusable_cells};
+use hashlake_protocol::track::{AUTO, Entry, Index, Shape, Track, TrackChange};
+
+use super::merge::{Merger, merge_as};
+use super::{COMPACT_ATTEMPTS, is_overtaken, store_hidden};
+use crate::blocking::{self, waiting};
+use crate::store::Work;
+use crate::table::{BucketRef, Table, waves};
+use crate::write::{Choice, Context, Placement, Wanted};
+use crate::{Cost, Error, IndexKind, Result, Store};
+
+/// The rows of a heavy cell that train each of its parts.
+const ROWS_A_PART: usize = 128;
+
+/// How to reindex a track. The track remembers these settings, and keeps any that are not given.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[must_use]
+pub struct Reindex {
+    step: bool,
+    automatic: bool,
+    index: Option<String>,
+    cells: Option<u64>,
+    tables: Option<u32>,
+    replicate_probes: Option<u32>,
+}
+
+impl Reindex {
+    /// Trains a new index and rewrites every row under it.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Splits the heavy cells of inverted files and merges the light ones, and rewrites only the
+    /// rows of those. It takes no other setting.
+    pub fn step() -> Self {
+        Self { step: true, ..Self::default() }
+    }
+
+    /// Forgets the track's settings first, so that writers choose whatever is not given here.
+    pub fn automatic(self) -> Self {
+        Self { automatic: true, ..self }
+    }
+
+    /// See [`WriteOptions::index`](crate::WriteOptions::index).
+    pub fn index(self, kind: IndexKind) -> Self {
+        self.algorithm(kind.name())
+    }
+
+    /// See [`WriteOptions::algorithm`](crate::WriteOptions::algorithm).
+    pub fn algorithm(self, name: impl Into<String>) -> Self {
+        Self { index: Some(name.into()), ..self }
+    }
+
+    /// See [`WriteOptions::cells`](crate::WriteOptions::cells).
+    pub fn cells(self, cells: u64) -> Self {
+        Self { cells: Some(cells), ..self }
+    }
+
+    /// See [`WriteOptions::tables`](crate::WriteOptions::tables).
+    pub fn tables(self, tables: u32) -> Self {
+        Self { tables: Some(tables), ..self }
+    }
+
+    /// See [`WriteOptions::replicate_probes`](crate::WriteOptions::replicate_probes).
+    pub fn replicate_probes(self, probes: u32) -> Self {
+        Self { replicate_probes: Some(probes), ..self }
+    }
+
+    /// The writes that give a track these settings, and its shape after them.
+    fn settings(&self, stored: &Shape) -> Result<(Vec<TrackChange>, Shape)> {
+        let Self { index, cells, tables, replicate_probes, .. } = self.clone();
+        let given = Shape { index, cells, tables, replicate_probes, ..stored.clone() };
+        let reset =
+            self.automatic.then(|| Shape { index: Some(AUTO.to_owned()), ..stored.clone() });
+        let (mut changes, mut shape) = (Vec::new(), stored.clone());
+        for write in reset.into_iter().chain([given]) {
+            let before = shape.clone();
+            shape.absorb(&write, &stored.columns).map_err(Error::invalid)?;
+            changes.extend((shape != before).then(|| TrackChange::Write {
+                shape: Box::new(write),
+                seen: stored.columns.clone(),
+                indexes: Vec::new(),
+                segments: Vec::new(),
+                only_at: None,
+            }));
+        }
+        Wanted::check(&shape)?;
+        Ok((changes, shape))
+    }
+}
+
+/// What [`Store::reindex`] did.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Reindexed {
+    /// The rows that it rewrote.
+    pub rows: u64,
+    /// The cells that a step split.
+    pub split: usize,
+    /// The cells that a step merged into their neighbours.
+    pub merged: usize,
+    /// What it asked of the store.
+    pub cost: Cost,
+}
+
+impl Store {
+    /// Gives the track a new index, beside writers and readers. Writers keep the index fit as a
+    /// track grows or drifts, so this is for changing its settings, or for after large deletes.
+    pub async fn reindex(&self, how: &Reindex) -> Result<Reindexed> {
+        if how.step && *how != Reindex::step() {
+            return Err(Error::invalid(
+                "a step keeps the index's settings: rebuild it to change them",
+            ));
+        }
+        let mut attempts = 1..COMPACT_ATTEMPTS;
+        loop {
+            self.refresh().await?;
+            let context = self.write_context().await?;
+            let mut done = Reindexed::default();
+            let attempt = async {
+                let Some(track) = context.state.track(&self.track)? else { return Ok(()) };
+                let changes = match how.step {
+                    true => steps(&context, track, &mut done).await?,
+                    false => rebuild(&context, track, how, &mut done).await?,
+                };
+                if changes.is_empty() {
+                    Ok(())
+                } else {
+                    self.amend(&context, &self.track, changes).await
+                }
+            };
+            match Box::pin(attempt).await {
+                Err(error) if is_overtaken(&error) && attempts.next().is_some() => {}
+                outcome => {
+                    return outcome.map(|()| Reindexed { cost: context.reader.cost(), ..done });
+                }
+            }
+        }
+    }
+}
+
+impl blocking::Store {
+    waiting! { Store:
+        fn reindex(&self, how: &Reindex) -> Reindexed;
+    }
+}
+
+async fn rebuild(
+    context: &Context,
+    track: &Track,
+    how: &Reindex,
+    done: &mut Reindexed,
+) -> Result<Vec<TrackChange>> {
+    let (mut changes, shape) = how.settings(&track.shape)?;
+    if !track.segments.is_empty() {
+        let track = Track { shape, ..track.clone() };
+        let (all, parent) = (0..track.segments.len(), track.indexes.first().cloned());
+        let change =
+            merge_as(&context.reader, &context.uploads, &track, all, parent, Choice::Fresh).await?;
+        if let TrackChange::Merge { segments, .. } = &change {
+            done.rows = segments.iter().map(|it| u64::from(it.rows)).sum();
+        }
+        changes.push(change);
+    }
+    Ok(changes)
+}
+
+async fn steps(context: &Context, track: &Track, done: &mut Reindexed) -> Result<Vec<TrackChange>> {
+    let mut changes = Vec::new();
+    for (at, entry) in track.segments.iter().enumerate() {
+        let Some(index) = entry.index.and_then(|address| track.index(address)) else { continue };
+        if Kind::of(&index.algorithm).is_none_or(|(kind, _)| kind != Kind::Ivf)
+            || index.tables.len() > 1
+        {
+            let why = format!(
+                "only an ivf index of one table can step, and this is {} with {}",
+                index.algorithm,
+                index.tables.len()
+            );
+            return Err(Error::invalid(format!("{why}: rebuild it instead")));
+        }
+        let table = Arc::new(Table::open_some(&context.reader, track, at..at + 1, true).await?);
+        changes.extend(Stepper { context, index, table }.step(done).await?);
+    }
+    Ok(changes)
+}
+
+/// Steps the one segment of a table. It stays, with the rows that move hidden, and those go to a
+/// new sibling under the child index.
+struct Stepper<'a> {
+    context: &'a Context,
+    index: &'a Index,
+    table: Arc<Table>,
+}
+
+impl Stepper<'_> {
+    async fn step(&self, done: &mut Reindexed) -> Result<Option<TrackChange>> {
+        let (reader, uploads) = (&self.context.reader.passing(), &self.context.uploads);
+        let (track, segment) = (&self.table.track, &self.table.segments[0]);
+        let Some(tables) = self.table.index_of(segment) else { return Ok(None) };
+        let parent = tables.indexes()[0].clone();
+        let mut hidden = segment.all_hidden(reader).await?.into_owned();
+        let live = |it: &BucketRef| {
+            u64::from(it.bucket.rows) - hidden.range_cardinality(it.bucket.positions())
+        };
+        let mut buckets = self.table.buckets(reader, |_| true).await?;
+        buckets.retain(|it| live(it) > 0);
+
+        let mut sizes = vec![0; parent.cells() as usize];
+        for it in &buckets {
+            let size = sizes.get_mut(it.bucket.cell as usize);
+            *size.ok_or_else(|| segment.damaged("a bucket's cell is not in its index"))? +=
+                live(it);
+        }
+        let step = self.plan(&sizes);
+        let samples = self.samples(&step, &buckets).await?;
+        let (planned, old) = (step.clone(), parent.clone());
+        let child = reader
+            .shared
+            .cpu
+            .run(Work::HEAVY, move || Ok(planned.apply(&old, &samples, 0)?))
+            .await?;
+        let kept = reusable_cells(&[&child, &parent]);
+        buckets.retain(|it| !kept.contains_key(&it.bucket.cell));
+        if buckets.is_empty() {
+            return Ok(None);
+        }
+        done.rows += buckets.iter().map(live).sum::<u64>();
+        done.split += step.split.keys().filter(|key| !kept.contains_key(key)).count();
+        done.merged += step.merge.iter().filter(|&&key| sizes[key as usize] > 0).count();
+
+        let choice = self.under(child).await?;
+        let mut merger = Merger::new(
+            reader,
+            uploads,
+            track,
+            segment.entry.span,
+            Some(self.index.clone()),
+            choice,
+        );
+        let spool = merger.copy(&self.table, &buckets).await?;
+        merger.store(spool, hashlake_protocol::Ids::new(track.shape.ids)).await?;
+        let Merger { indexes, mut segments, .. } = merger;
+
+        buckets.iter().for_each(|it| _ = hidden.insert_range(it.bucket.positions()));
+        let entry = &segment.entry;
+        if hidden.len() < entry.rows.into() || entry.tombstones > 0 {
+            let hidden = Some(store_hidden(self.context, hidden).await?);
+            segments.insert(0, Entry { hidden, resolved: track.ordinal, ..entry.clone() });
+        }
+        Ok(Some(TrackChange::Edit {
+            epoch: track.epoch,
+            from: Box::new(entry.clone()),
+            indexes,
+            segments,
+        }))
+    }
+
+    /// Aims at the size that cells would have if the siblings' rows were spread evenly.
+    fn plan(&self, sizes: &[u64]) -> Step {
+        let entry = &self.table.segments[0].entry;
+        let siblings = || self.table.track.segments.iter().filter(|it| it.span == entry.span);
+        let rows: u64 = siblings().map(|it| u64::from(it.unhidden_rows())).sum();
+        let mut step = Step::plan(sizes, rows / sizes.len() as u64);
+        // A sibling that an earlier step made has a few rows in many cells that are not light.
+        // And under dot, the few longest rows need their own cells.
+        let is_minor = siblings().any(|it| it.rows > entry.rows);
+        if is_minor || self.table.track.shape.metric == crate::Metric::Dot {
+            step.merge.clear();
+        }
+        step
+    }
+
+    /// Some live vectors of each cell that is to split.
+    async fn samples(&self, step: &Step, buckets: &[BucketRef]) -> Result<BTreeMap<u64, Vec<f32>>> {
+        let (table, reader) = (&self.table, &self.context.reader.passing());
+        let heavy: Vec<_> =
+            buckets.iter().filter(|it| step.split.contains_key(&it.bucket.cell)).copied().collect();
+        let rows: usize = heavy.iter().map(|it| it.bucket.rows as usize).sum();
+        let wanted = step.split.values().sum::<u64>() as usize * ROWS_A_PART;
+        let stride = rows / wanted.min(reader.shared.budget.sample() / (4 * table.dim())).max(1);
+        let mut samples = BTreeMap::<u64, Vec<f32>>::new();
+        for wave in waves(&heavy, reader.shared.budget.step()) {
+            let mut rows = Vec::new();
+            for home in table.open_buckets(reader, wave).await? {
+                rows.extend(home.rows().filter(|row| table.is_live(row)).step_by(stride.max(1)));
+            }
+            for row in table.load(reader, rows).await? {
+                samples.entry(row.at.home.bucket.cell).or_default().extend(row.vector());
+            }
+        }
+        Ok(samples)
+    }
+
+    /// Has rows placed by `child`, and probed at least as widely as they were before they moved.
+    async fn under(&self, child: SpatialIndex) -> Result<Choice> {
+        let segment = &self.table.segments[0];
+        let replicas = self.table.index_of(segment).map_or(0, |it| it.modality().replicate_probes);
+        let stamp = self.context.uploads.stamp();
+        let placement = Placement::new(vec![child], replicas, self.index.rows, stamp)?;
+        Ok(Choice::Given(Box::new(Placement { ceiling: segment.root.curve.clone(), ..placement })))
+    }
+}
