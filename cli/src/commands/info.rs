@@ -1,6 +1,6 @@
 //! `hashlake info`
 
-use hashlake::Info;
+use hashlake::{IndexInfo, Info, SegmentInfo};
 use hashlake_columns::describe_type;
 use serde_json::{Map, Value, json};
 
@@ -32,6 +32,7 @@ impl Args {
                 "metric": info.metric.name(),
                 "index": index(&info),
                 "segments": info.segments.len(),
+                "layout": info.segments.iter().map(layout).collect::<Vec<_>>(),
                 "bytes": info.bytes,
                 "id": info.id,
                 "vector": info.vector,
@@ -47,6 +48,7 @@ impl Args {
         let others: Vec<&str> =
             tracks.iter().map(String::as_str).filter(|&name| name != store.track_name()).collect();
         let segments = counted(info.segments.len() as u64, "segment");
+        let main_index = largest(&info).and_then(|segment| segment.index.as_ref());
         let facts = [
             ("track", Some(format!("{} on branch {}", store.track_name(), store.branch_name()))),
             ("commit", Some(info.commit.to_string())),
@@ -58,6 +60,8 @@ impl Args {
                 }),
             ),
             ("index", Some(index(&info).unwrap_or("none: every row is scanned").to_owned())),
+            ("balance", main_index.map(balance)),
+            ("recall@10", main_index.and_then(curve)),
             ("model", info.model.clone()),
             ("size", Some(format!("{} in {segments}", size(info.bytes)))),
             ("other tracks", (!others.is_empty()).then(|| others.join(", "))),
@@ -69,6 +73,10 @@ impl Args {
             return Ok(());
         }
         print_lines([""])?;
+        if info.segments.len() > 1 {
+            context.print_records((1..).zip(&info.segments).map(segment_row))?;
+            print_lines([""])?;
+        }
         let roles = [
             ("id", &info.id),
             ("vector", &info.vector),
@@ -93,5 +101,62 @@ fn columns(info: &Info) -> impl Iterator<Item = (&str, String)> {
 
 /// The algorithm of the largest segment's index.
 fn index(info: &Info) -> Option<&str> {
-    info.segments.iter().max_by_key(|segment| segment.rows)?.algorithm.as_deref()
+    largest(info)?.algorithm.as_deref()
+}
+
+fn largest(info: &Info) -> Option<&SegmentInfo> {
+    info.segments.iter().max_by_key(|segment| segment.rows)
+}
+
+fn balance(index: &IndexInfo) -> String {
+    let IndexInfo { occupied, cells, median_rows, most_rows, imbalance, .. } = index;
+    format!(
+        "{occupied} of {cells} cells hold rows: median {median_rows}, most {most_rows}, imbalance {imbalance:.2}"
+    )
+}
+
+/// The first points of the curve that pass some round recalls.
+fn curve(index: &IndexInfo) -> Option<String> {
+    let passing = |least| index.curve.iter().find(|(_, recall)| *recall >= least);
+    let mut points: Vec<_> = [0.8, 0.9, 0.95, 0.99].into_iter().filter_map(passing).collect();
+    points.dedup();
+    let point = |(probes, recall): &(u32, f32)| {
+        format!("{recall:.3} at {}", counted((*probes).into(), "probe"))
+    };
+    (!points.is_empty()).then(|| points.into_iter().map(point).collect::<Vec<_>>().join(", "))
+}
+
+fn segment_row((number, segment): (u32, &SegmentInfo)) -> Value {
+    let index = segment.index.as_ref();
+    json!({
+        "segment": number,
+        "rows": segment.rows,
+        "hidden": segment.hidden,
+        "size": size(segment.bytes),
+        "cells": index.map(|it| it.cells),
+        "imbalance": index.map(|it| format!("{:.2}", it.imbalance)),
+        "probes": index.and_then(|it| it.probes),
+    })
+}
+
+/// Everything about a segment.
+fn layout(segment: &SegmentInfo) -> Value {
+    let index = segment.index.as_ref();
+    json!({
+        "rows": segment.rows,
+        "hidden": segment.hidden,
+        "tombstones": segment.tombstones,
+        "bytes": segment.bytes,
+        "algorithm": segment.algorithm,
+        "address": index.map(|it| &it.address),
+        "parent": index.and_then(|it| it.parent.as_ref()),
+        "modality": index.map(|it| &it.modality),
+        "cells": index.map(|it| it.cells),
+        "occupied": index.map(|it| it.occupied),
+        "median_rows": index.map(|it| it.median_rows),
+        "most_rows": index.map(|it| it.most_rows),
+        "imbalance": index.map(|it| it.imbalance),
+        "probes": index.and_then(|it| it.probes),
+        "curve": index.map(|it| &it.curve),
+    })
 }

@@ -40,12 +40,8 @@ pub struct Args {
     /// How a new track scores vectors [default: cosine]
     #[arg(long, ignore_case = true, value_parser = one_of(METRICS))]
     metric: Option<Metric>,
-    /// The kind of index [default: auto]
-    #[arg(long, ignore_case = true, value_parser = one_of(INDEXES))]
-    index: Option<Index>,
-    /// The number of cells in the index [default: to suit the rows]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
-    cells: Option<u64>,
+    #[command(flatten)]
+    indexing: Indexing,
     /// The commit's message
     #[arg(long, short, value_name = "TEXT")]
     message: Option<String>,
@@ -59,8 +55,25 @@ pub struct Args {
     reading: Reading,
 }
 
+// How to index rows, for every command that does.
+#[derive(clap::Args)]
+pub struct Indexing {
+    /// The kind of index [default: auto]
+    #[arg(long, ignore_case = true, value_parser = one_of(INDEXES))]
+    pub index: Option<Index>,
+    /// The number of cells in the index [default: to suit the rows]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    pub cells: Option<u64>,
+    /// Place each row with this many independent indexes [default: 1]
+    #[arg(long, value_name = "L", value_parser = clap::value_parser!(u32).range(1..=64))]
+    pub tables: Option<u32>,
+    /// List each row in this many cells next to its own [default: 0]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=64))]
+    pub replicate_probes: Option<u32>,
+}
+
 /// `None` is `auto`. Clap gives `Option<Option<_>>` another meaning.
-type Index = Option<IndexKind>;
+pub type Index = Option<IndexKind>;
 
 const METRICS: &[(&str, Metric)] =
     &[("cosine", Metric::Cosine), ("l2", Metric::L2), ("dot", Metric::Dot)];
@@ -123,8 +136,10 @@ impl Args {
             .given(self.model, WriteOptions::model)
             .given(self.keywords, WriteOptions::keywords)
             .given(self.metric, WriteOptions::metric)
-            .given(self.index.flatten(), WriteOptions::index)
-            .given(self.cells, WriteOptions::cells)
+            .given(self.indexing.index.flatten(), WriteOptions::index)
+            .given(self.indexing.cells, WriteOptions::cells)
+            .given(self.indexing.tables, WriteOptions::tables)
+            .given(self.indexing.replicate_probes, WriteOptions::replicate_probes)
             .skip_bad_rows(self.skip_bad_rows);
 
         let shown = context.progress("reading");

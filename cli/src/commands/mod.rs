@@ -14,6 +14,8 @@ mod log;
 mod merge;
 mod names;
 mod query;
+mod recall;
+mod reindex;
 mod revert;
 mod scan;
 mod verify;
@@ -41,6 +43,8 @@ pub enum Command {
     Compact(compact::Args),
     Gc(gc::Args),
     Verify(verify::Args),
+    Recall(recall::Args),
+    Reindex(reindex::Args),
     Key(key::Args),
     Hdc(hdc::Args),
 }
@@ -65,6 +69,8 @@ impl Command {
             Self::Compact(args) => args.run(context),
             Self::Gc(args) => args.run(context),
             Self::Verify(args) => args.run(context),
+            Self::Recall(args) => args.run(context),
+            Self::Reindex(args) => args.run(context),
             Self::Key(args) => args.run(context),
             Self::Hdc(args) => args.run(context),
         }

@@ -21,7 +21,6 @@ const HITS_AT_ONCE: usize = 100_000;
 #[command(group = clap::ArgGroup::new("near").args(["vector", "vectors", "like", "text"]))]
 #[command(group = clap::ArgGroup::new("target").required(true).multiple(true)
     .args(["vector", "vectors", "like", "text", "keywords"]))]
-#[command(group = clap::ArgGroup::new("effort").args(["recall", "nprobe", "exact"]))]
 #[command(override_usage = "hashlake query <STORE> \
     [--vector <LIST> | --vectors <FILE> | --like <ID> | --text <TEXT>] [--keywords <TEXT>] [OPTIONS]")]
 pub struct Args {
@@ -50,6 +49,16 @@ pub struct Args {
     k: u32,
     #[command(flatten)]
     rows: Rows,
+    #[command(flatten)]
+    effort: Effort,
+    #[command(flatten)]
+    reading: Reading,
+}
+
+// How hard to search, for every command that does.
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("effort").args(["recall", "nprobe", "exact"]))]
+pub struct Effort {
     /// The share of the true nearest rows to find [default: 0.95]
     #[arg(long, value_name = "R", value_parser = parse_recall)]
     recall: Option<f32>,
@@ -59,8 +68,27 @@ pub struct Args {
     /// Score every row
     #[arg(long)]
     exact: bool,
-    #[command(flatten)]
-    reading: Reading,
+    /// Let a probe of an lsh index flip at most this many bits
+    #[arg(long, value_name = "BITS", requires = "nprobe")]
+    max_hamming: Option<u32>,
+    /// Have each probe cover every cell that shares this many leading bits of its key
+    #[arg(long, value_name = "BITS", requires = "nprobe")]
+    prefix_bits: Option<u32>,
+    /// Consult only this many of the index's tables
+    #[arg(long, value_name = "L", requires = "nprobe", value_parser = clap::value_parser!(u32).range(1..))]
+    tables: Option<u32>,
+}
+
+impl Effort {
+    pub fn apply(&self, query: Query) -> Query {
+        let query = query
+            .given(self.recall, Query::recall)
+            .given(self.nprobe.map(Into::into), Query::nprobe)
+            .given(self.max_hamming, Query::max_hamming)
+            .given(self.prefix_bits, Query::prefix_bits)
+            .given(self.tables, Query::tables);
+        if self.exact { query.exact() } else { query }
+    }
 }
 
 fn parse_recall(text: &str) -> std::result::Result<f32, &'static str> {
@@ -121,10 +149,8 @@ impl Args {
             .k(self.k as usize)
             .given(self.keywords.as_ref().filter(|_| has_vector), Query::hybrid)
             .given(self.rows.condition.as_ref(), |query, sql| query.filter(sql, []))
-            .given(self.rows.select.as_ref(), Query::select)
-            .given(self.recall, Query::recall)
-            .given(self.nprobe.map(Into::into), Query::nprobe);
-        if self.exact { query.exact() } else { query }
+            .given(self.rows.select.as_ref(), Query::select);
+        self.effort.apply(query)
     }
 }
 

@@ -5,6 +5,7 @@ mod bucket;
 mod conventions;
 mod hdc;
 mod history;
+mod indexes;
 mod reference;
 mod rows;
 mod shell;

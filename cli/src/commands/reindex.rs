@@ -1,0 +1,52 @@
+//! `hashlake reindex`
+
+use hashlake::{Reindex, Reindexed};
+use serde_json::json;
+
+use super::Given;
+use super::ingest::Indexing;
+use crate::context::Context;
+use crate::failure::Result;
+use crate::units::counted;
+
+/// Train a new index and rewrite the rows under it, beside writers and readers
+///
+/// The track remembers the settings given here. `--index auto` forgets them all.
+#[derive(clap::Args)]
+pub struct Args {
+    /// A folder or a URL
+    store: String,
+    /// Only split the heavy cells and merge the light ones, and rewrite only their rows
+    #[arg(long, conflicts_with_all = ["index", "cells", "tables", "replicate_probes"])]
+    step: bool,
+    #[command(flatten)]
+    indexing: Indexing,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result {
+        let Indexing { index, cells, tables, replicate_probes } = self.indexing;
+        let how = if self.step { Reindex::step() } else { Reindex::new() }
+            .given(index, |how, kind| match kind {
+                Some(kind) => how.index(kind),
+                None => how.automatic(),
+            })
+            .given(cells, Reindex::cells)
+            .given(tables, Reindex::tables)
+            .given(replicate_probes, Reindex::replicate_probes);
+        let shown = context.progress("reindexing");
+        let Reindexed { rows, split, merged, .. } = context.open(&self.store)?.reindex(&how)?;
+        drop(shown);
+        let sentence = match (self.step, counted(rows, "row")) {
+            (false, rows) => format!("Reindexed {rows}."),
+            (true, _) if rows == 0 => "Changed nothing: no cell is heavy or light.".to_owned(),
+            (true, rows) => {
+                format!(
+                    "Split {} and merged {merged}, moving {rows}.",
+                    counted(split as u64, "cell")
+                )
+            }
+        };
+        context.print_outcome(&sentence, json!({"rows": rows, "split": split, "merged": merged}))
+    }
+}

@@ -1,0 +1,43 @@
+//! The levers, `reindex` and `recall`.
+
+use crate::shell::Shell;
+
+/// A store `s` of a thousand rows under a hash of 64 cells.
+fn hashed() -> Shell {
+    let shell = Shell::new();
+    let row = |id: u32| {
+        let vector: Vec<_> = (1..=8).map(|at| f64::from(id * at * at + at).sin()).collect();
+        format!("{}\n", serde_json::json!({"id": id, "vector": vector}))
+    };
+    shell.write("rows.jsonl", (0..1000).map(row).collect::<String>());
+    shell.ok("ingest s rows.jsonl --index lsh --cells 64 --tables 2");
+    shell
+}
+
+#[test]
+fn info_follows_reindex() {
+    let shell = hashed();
+    let segment = || shell.rows("info s")[0]["layout"][0].clone();
+    assert_eq!(segment()["modality"], "embedding.f32.dim=8.bucketed.spatial-bits=6.tables=2");
+    shell.run("reindex s --step").ended(1, &["only an ivf index"]);
+    shell.run("reindex s --step --cells 4").ended(2, &["--cells"]);
+
+    assert_eq!(shell.rows("reindex s --index ivf --cells 20 --tables 1")[0]["rows"], 1000);
+    assert_eq!((&segment()["cells"], &segment()["curve"][0][0]), (&20.into(), &1.into()));
+    assert!(shell.ok("info s").contains("of 20 cells"));
+    shell.ok("reindex s --index auto");
+    assert!(segment()["cells"].is_null());
+}
+
+#[test]
+fn recall_is_measured_under_the_levers_of_a_query() {
+    let shell = hashed();
+    let recall =
+        |flags| shell.rows(&format!("recall s -k 30 {flags}"))[0]["recall"].as_f64().unwrap();
+    assert!(recall("--nprobe 1 --tables 1") < recall("--nprobe 1 --prefix-bits 1"));
+    assert_eq!(recall("--vectors rows.jsonl --sample 5 --exact"), 1.0);
+    shell
+        .run("query s --like 1 --nprobe 30 --max-hamming 1")
+        .ended(0, &["only 7 of the 30 probes"]);
+    shell.run("query s --like 1 --max-hamming 1").ended(2, &["--nprobe"]);
+}
