@@ -1,6 +1,6 @@
 //! The flags that every command takes, and the stores that are opened by them.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -52,6 +52,9 @@ pub struct Context {
     pub quiet: bool,
     #[arg(skip)]
     opened: RefCell<Vec<Store>>,
+    /// The queries answered, which `--stats` puts a price on.
+    #[arg(skip)]
+    pub queries: Cell<u64>,
 }
 
 /// More threads than this only fail, slowly, to start.
@@ -92,7 +95,12 @@ impl Context {
 
     pub fn print_stats(&self, elapsed: Duration) {
         if self.stats {
-            log::line(&stats::line(&self.opened.borrow(), elapsed, !self.is_table()));
+            log::line(&stats::line(
+                &self.opened.borrow(),
+                self.queries.get(),
+                elapsed,
+                !self.is_table(),
+            ));
         }
     }
 

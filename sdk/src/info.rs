@@ -9,7 +9,7 @@ use roaring::RoaringBitmap;
 
 use crate::search::DEFAULT_RECALL;
 use crate::table::{Segment, Table};
-use crate::{CommitId, Metric, Result, Store};
+use crate::{CommitId, ErrorKind, Metric, Result, Store};
 
 /// A track as of one commit.
 #[derive(Clone, Debug)]
@@ -92,13 +92,15 @@ impl Store {
     /// Describes the track. Counting rows exactly may read parts of the id indexes.
     pub async fn info(&self) -> Result<Info> {
         self.read(|state, reader| async move {
-            let table = state.table(&reader, &self.track, true).await?;
+            let table = state.table(&reader, &self.track, false).await?;
             let mut segments = Vec::new();
             if let Some(table) = &table {
-                futures::try_join!(
-                    table.indexes(&reader),
-                    table.read_directories(&reader, |_| true)
-                )?;
+                table.read_directories(&reader, |_| true).await?;
+                // A track can be described without the algorithm that searching it needs.
+                match table.indexes(&reader).await {
+                    Err(error) if error.kind() != ErrorKind::Unsupported => return Err(error),
+                    _ => {}
+                }
                 let hidden =
                     try_join_all(table.segments.iter().map(|it| it.all_hidden(&reader))).await?;
                 let describe = |(segment, hidden)| describe(table, segment, hidden);

@@ -112,6 +112,7 @@ impl Args {
         };
         let is_hybrid = self.vector.is_some() || self.like.is_some() || self.text.is_some();
         let hits = context.open(&self.store)?.search(&self.refine(query, is_hybrid))?;
+        context.queries.set(1);
         let mut batch = hits.record_batch().clone();
         if context.is_table() {
             // `_query` says nothing when there is one.
@@ -137,6 +138,7 @@ impl Args {
                 };
                 writer.write(&batch)?;
                 asked += part.len() as u32;
+                context.queries.set(asked.into());
             }
         }
         Ok(writer

@@ -41,3 +41,12 @@ fn recall_is_measured_under_the_levers_of_a_query() {
         .ended(0, &["only 7 of the 30 probes"]);
     shell.run("query s --like 1 --max-hamming 1").ended(2, &["--nprobe"]);
 }
+
+#[test]
+fn stats_put_a_price_on_a_million_queries() {
+    let run = hashed().run("query s --like 1 --format jsonl --stats").ok();
+    let stats: serde_json::Value = serde_json::from_str(run.err.lines().last().unwrap()).unwrap();
+    let [price, requests] =
+        ["usd_per_million_queries", "requests"].map(|it| stats[it].as_f64().unwrap());
+    assert!((price - 0.4 * requests).abs() < 1e-3, "{stats}");
+}

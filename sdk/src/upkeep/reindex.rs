@@ -234,7 +234,7 @@ impl Stepper<'_> {
         done.split += step.split.keys().filter(|key| !kept.contains_key(key)).count();
         done.merged += step.merge.iter().filter(|&&key| sizes[key as usize] > 0).count();
 
-        let choice = self.under(child).await?;
+        let choice = self.under(child)?;
         let mut merger = Merger::new(
             reader,
             uploads,
@@ -249,7 +249,7 @@ impl Stepper<'_> {
 
         buckets.iter().for_each(|it| _ = hidden.insert_range(it.bucket.positions()));
         let entry = &segment.entry;
-        if hidden.len() < entry.rows.into() || entry.tombstones > 0 {
+        if hidden.len() < u64::from(entry.rows) || entry.tombstones > 0 {
             let hidden = Some(store_hidden(self.context, hidden).await?);
             segments.insert(0, Entry { hidden, resolved: track.ordinal, ..entry.clone() });
         }
@@ -298,7 +298,7 @@ impl Stepper<'_> {
     }
 
     /// Has rows placed by `child`, and probed at least as widely as they were before they moved.
-    async fn under(&self, child: SpatialIndex) -> Result<Choice> {
+    fn under(&self, child: SpatialIndex) -> Result<Choice> {
         let segment = &self.table.segments[0];
         let replicas = self.table.index_of(segment).map_or(0, |it| it.modality().replicate_probes);
         let stamp = self.context.uploads.stamp();

@@ -77,7 +77,9 @@ impl<'a> Lister<'a> {
         let place = |(): &mut (), first: u32| {
             let positions = first..rows.min(first + TASK_ROWS as u32);
             let vectors = self.vectors(positions.clone())?;
-            gauge.inspect(|it| it.observe_each(&vectors, |row| u64::from(first) + row as u64));
+            if let Some(gauge) = gauge {
+                gauge.observe_each(&vectors, |row| u64::from(first) + row as u64);
+            }
             let listed = self.tables.keys_in(table, &vectors).into_iter().zip(positions);
             let away = |(keys, position): (Vec<u64>, u32)| {
                 keys.into_iter().skip(usize::from(table == 0)).map(move |key| (key, position))
