@@ -30,8 +30,8 @@ pub(crate) use hits::{QUERY, SCORE};
 pub(crate) use keywords::Keywords;
 pub(crate) use query::DEFAULT_RECALL;
 use query::{Effort, Limits, Target};
-pub use recall::Recall;
 pub use query::{MAX_K, Query};
+pub use recall::Recall;
 use top::{Scored, Top};
 
 use crate::embed::embed_queries;
@@ -82,7 +82,14 @@ async fn find(table: &Arc<Table>, reader: &Reader, query: &Query) -> Result<Vec<
     };
     let vectors = query_vectors(table, reader, target).await?;
     table.indexes(reader).await?;
-    let search = Search { table: table.clone(), vectors, k, effort: query.effort, limits: query.limits, allowed };
+    let search = Search {
+        table: table.clone(),
+        vectors,
+        k,
+        effort: query.effort,
+        limits: query.limits,
+        allowed,
+    };
     search.warn_if_capped();
     match words {
         Some(words) => Box::pin(search.fuse(reader, words)).await,

@@ -156,6 +156,8 @@ fn a_step_rewrites_only_the_cells_that_deletes_left_heavy_or_light() {
     let is_kept = |id: &i64| *id >= 12_000 || id % 4 == 0;
     store.delete((0..13_500).filter(|id| !is_kept(id))).unwrap();
     let (before, bytes) = (indexes(&store).remove(0), store.info().unwrap().bytes);
+    let queries = Query::vectors([clustered(40, DIM, 2), crowd(40, 2)].concat());
+    let found = store.recall(&queries).unwrap().recall;
 
     let done = store.reindex(&Reindex::step()).unwrap();
     assert!(done.split > 0 && (256..2000).contains(&done.rows), "{done:?}");
@@ -164,13 +166,12 @@ fn a_step_rewrites_only_the_cells_that_deletes_left_heavy_or_light() {
     assert_eq!((&old.address, new.parent.as_ref()), (&before.address, Some(&before.address)));
     assert!(old.most_rows.max(new.most_rows) < before.most_rows, "{before:?} {old:?} {new:?}");
 
-    let queries = Query::vectors([clustered(40, DIM, 2), crowd(40, 2)].concat());
     store.upsert([rows(13_499, &base[13_499..])]).unwrap();
     for _ in 0..2 {
         assert_eq!(stored_ids(&store), (0..13_500).filter(is_kept).collect::<Vec<_>>());
         assert_eq!(store.get(12_000..13_500i64).unwrap().num_rows(), 1500);
         assert_distinct(&store.search(&queries).unwrap(), 10);
-        assert!(store.recall(&queries).unwrap().recall >= 0.95);
+        assert!(store.recall(&queries).unwrap().recall >= found - 0.01);
         store.compact().unwrap();
     }
 }
