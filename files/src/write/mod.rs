@@ -1,5 +1,6 @@
 //! Batches out to a file or a stream, in any format that can be written.
 
+mod arrow;
 mod csv;
 mod escape;
 mod json;
@@ -11,8 +12,7 @@ use std::io::Write;
 use std::path::Path;
 
 use arrow_array::RecordBatch;
-use arrow_ipc::writer::{FileWriter, StreamWriter};
-use arrow_schema::{DataType, SchemaRef};
+use arrow_schema::SchemaRef;
 use parquet::arrow::ArrowWriter;
 use parquet::basic::{Compression, ZstdLevel};
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
@@ -99,11 +99,7 @@ fn sink(
     let is_terminal = terminal_width.is_some();
     Ok(match format {
         Format::Parquet => Box::new(parquet_writer(output, schema)?),
-        // The file layout allows one dictionary for each column, and batches each bring their own.
-        Format::Arrow if schema.flattened_fields().iter().any(|f| is_dictionary(f.data_type())) => {
-            Box::new(StreamWriter::try_new(output, &schema)?)
-        }
-        Format::Arrow => Box::new(FileWriter::try_new(output, &schema)?),
+        Format::Arrow => arrow::sink(output, &schema)?,
         Format::JsonLines => Box::new(json::JsonSink::new(output, false)),
         Format::Json => Box::new(json::JsonSink::new(output, true)),
         Format::Csv => Box::new(csv::CsvSink::new(output, &schema, b',', is_terminal)?),
@@ -114,10 +110,6 @@ fn sink(
             return Err(Error::invalid("this format cannot be written").with_hint("use .npy"));
         }
     })
-}
-
-fn is_dictionary(data_type: &DataType) -> bool {
-    matches!(data_type, DataType::Dictionary(..))
 }
 
 fn parquet_writer(output: Output, schema: SchemaRef) -> Result<ArrowWriter<Output>> {
@@ -135,18 +127,12 @@ fn parquet_writer(output: Output, schema: SchemaRef) -> Result<ArrowWriter<Outpu
     Ok(ArrowWriter::try_new(output, schema, Some(properties.build()))?)
 }
 
-/// Arrow's three writers have the same methods but no trait in common.
-macro_rules! arrow_sink {
-    ($($writer:ident),*) => {$(
-        impl Sink for $writer<Output> {
-            fn write(&mut self, batch: &RecordBatch) -> Result<()> {
-                Ok($writer::write(self, batch)?)
-            }
+impl Sink for ArrowWriter<Output> {
+    fn write(&mut self, batch: &RecordBatch) -> Result<()> {
+        Ok(ArrowWriter::write(self, batch)?)
+    }
 
-            fn finish(self: Box<Self>) -> Result<Output> {
-                Ok(self.into_inner()?)
-            }
-        }
-    )*};
+    fn finish(self: Box<Self>) -> Result<Output> {
+        Ok(self.into_inner()?)
+    }
 }
-arrow_sink!(ArrowWriter, FileWriter, StreamWriter);

@@ -64,6 +64,11 @@ fn parquet_and_arrow_come_back_unchanged() {
 }
 
 #[test]
+fn categories_do_not_turn_an_arrow_file_into_a_stream() {
+    assert!(saved("a.feather", &[many_types("a"), many_types("b")]).starts_with(b"ARROW1"));
+}
+
+#[test]
 fn json_spells_every_type() {
     let expected = concat!(
         r#"{"id":1,"word":"a","at":"1970-01-01T00:00:01.500Z","cost":-12.50,"blob":"AP8=","x":1.0e-7,"map":{"k":1},"vector":[0.1,1.1]}"#,
