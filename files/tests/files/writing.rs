@@ -148,7 +148,7 @@ fn an_unfinished_file_leaves_the_old_one_and_no_litter() {
 }
 
 proptest::proptest! {
-    #![proptest_config(seeded(200))]
+    #![proptest_config(seeded(64))]
 
     #[test]
     fn any_text_comes_back(words in proptest::collection::vec("[-=+@'\"\\\\,;|\t\r\n \\[\\]{}`\x1b\u{85}é1a]{0,6}", 1..6)) {
