@@ -100,7 +100,7 @@ impl Timeline {
     pub(crate) async fn get_ready(&self, snapshot: &Snapshot, branch: &str) {
         let archived = async {
             if branch == DEFAULT_BRANCH {
-                let _ = self.archive(snapshot.tip()).await;
+                let _ = self.archive(snapshot, snapshot.tip()).await;
             }
         };
         // A writer that never loses would otherwise never learn that others wait.

@@ -229,10 +229,9 @@ impl Driver {
         base: &Snapshot,
         Finished { head, tip, manifests, objects }: Finished,
     ) -> Result<Option<Snapshot>> {
-        let manifests = try_join_all(manifests.iter().map(|commit| timeline.archive(commit)));
-        let objects = objects.into_iter().map(|(key, bytes)| timeline.connector.put(&key, bytes));
-        let objects = try_join_all(objects);
-        tokio::try_join!(manifests, async { Ok(objects.await?) })?;
+        let manifests = try_join_all(manifests.iter().map(|commit| timeline.archive(base, commit)));
+        let objects = objects.into_iter().map(|(key, bytes)| timeline.put_object(&key, bytes));
+        tokio::try_join!(manifests, try_join_all(objects))?;
 
         // Exposed before the request leaves, in case this future is dropped.
         let before: Vec<_> = self.waiters.iter().map(|waiter| waiter.exposure).collect();

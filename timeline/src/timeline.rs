@@ -205,12 +205,40 @@ impl Timeline {
     }
 
     /// Stores a manifest under its own key, unless it is known to be there.
-    pub(crate) async fn archive(&self, commit: &Commit) -> Result<()> {
-        if self.archived(commit.link()).is_none() {
-            self.connector.put(&commit.link().key(), commit.bytes()).await?;
-            self.note_archived(commit);
+    pub(crate) async fn archive(&self, snapshot: &Snapshot, commit: &Commit) -> Result<()> {
+        let link = commit.link();
+        if self.archived(link).is_some() {
+            return Ok(());
         }
+        // Every writer stores the head's manifest, and some stores take one write a second to a key.
+        let is_stored = link == snapshot.tip().link()
+            && match self.connector.put_if(&link.key(), commit.bytes(), Expect::Absent).await {
+                Ok(Swap::Done(_) | Swap::Refused) => true,
+                Ok(Swap::Throttled) => self.connector.size(&link.key()).await.is_ok(),
+                Ok(Swap::Unknown(_)) | Err(_) => false,
+            };
+        if !is_stored {
+            self.put_object(&link.key(), commit.bytes()).await?;
+        }
+        self.note_archived(commit);
         Ok(())
+    }
+
+    /// Stores an immutable object. If others who store the same bytes crowd this write out, one of
+    /// theirs will do.
+    pub(crate) fn put_object(
+        &self,
+        key: &str,
+        bytes: Bytes,
+    ) -> impl Future<Output = Result<()>> + Send + use<> {
+        let (connector, key, size) = (self.connector.clone(), key.to_owned(), bytes.len() as u64);
+        let put = connector.put(&key, bytes);
+        async move {
+            let Err(error) = put.await else { return Ok(()) };
+            let is_stored = error.kind() == ErrorKind::Throttled
+                && connector.size(&key).await.is_ok_and(|found| found == size);
+            if is_stored { Ok(()) } else { Err(error.into()) }
+        }
     }
 
     fn archived(&self, link: Link) -> Option<Commit> {

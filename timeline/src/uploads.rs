@@ -73,7 +73,7 @@ impl Uploads {
     pub fn put(&self, key: &str, bytes: Bytes) -> impl Future<Output = Result<()>> + Send + use<> {
         let inner = self.0.clone();
         lock(&inner.ledger).note(key, &bytes);
-        let put = inner.timeline.connector.put(key, bytes);
+        let put = inner.timeline.put_object(key, bytes);
         async move {
             let ready = async {
                 if !inner.begun.swap(true, Relaxed) {
@@ -146,7 +146,7 @@ async fn store_again(
     bytes: Option<Bytes>,
 ) -> Result<()> {
     match bytes {
-        Some(bytes) => Ok(timeline.connector.put(&new, bytes).await?),
+        Some(bytes) => timeline.put_object(&new, bytes).await,
         None => match timeline.connector.copy(&old, &new).await {
             Err(error) if error.kind() == ErrorKind::NotFound => Err(outrun(Error::Missing(old))),
             copied => Ok(copied?),
