@@ -125,6 +125,8 @@ fn a_write_of_unknown_outcome_says_so_and_its_key_makes_a_retry_safe() {
 fn a_lone_writers_commit_takes_three_round_trips_and_six_when_it_merges() {
     let site = TestBed::shared().site();
     on(&site);
+    // With no delay, one request of a round trip can end before the next has begun.
+    site.proxy().set(Settings::s3_like());
     let cold_commit = |id| {
         let store = on(&site);
         one_row(&store, id).unwrap();
