@@ -1,1 +1,51 @@
-//! The native module of the Python package.
+//! `hashlake._native`: the private half of the Python package.
+//!
+//! It converts values, and hands each of the SDK's futures to Python as a [`call::Call`], which can
+//! be waited for or awaited. Defaults, docstrings and types are in `python/hashlake`.
+
+mod arrow;
+mod call;
+mod convert;
+mod error;
+mod files;
+mod history;
+mod log;
+mod open;
+mod record;
+mod scan;
+mod search;
+mod store;
+mod stream;
+mod transaction;
+
+#[pyo3::pymodule]
+mod _native {
+    use pyo3::prelude::*;
+
+    #[pymodule_export]
+    use crate::arrow::{Batch, Reader};
+    #[pymodule_export]
+    use crate::call::{Call, Task, calls_under_way};
+    #[pymodule_export]
+    use crate::files::Files;
+    #[pymodule_export]
+    use crate::history::History;
+    #[pymodule_export]
+    use crate::open::open;
+    #[pymodule_export]
+    use crate::scan::Scan;
+    #[pymodule_export]
+    use crate::search::Settings;
+    #[pymodule_export]
+    use crate::store::Store;
+    #[pymodule_export]
+    use crate::stream::Stream;
+    #[pymodule_export]
+    use crate::transaction::{Transaction, WriteOptions};
+
+    #[pymodule_init]
+    fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {
+        crate::log::install();
+        module.add("VERSION", env!("CARGO_PKG_VERSION"))
+    }
+}

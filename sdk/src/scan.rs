@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use arrow_array::{BooleanArray, RecordBatch};
 use arrow_schema::{Schema, SchemaRef};
 use futures::stream::{self, BoxStream};
-use futures::{Stream, StreamExt, TryStreamExt};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 use hashlake_columns::{Filter, Param};
 use hashlake_protocol::segment::TIME;
 use roaring::RoaringBitmap;
@@ -137,14 +137,25 @@ pub(crate) fn stream_rows(
     }
     let scanner = Arc::new(Scanner { table, reader: reader.passing(), projection, filter });
     let planner = scanner.clone();
-    (stream::iter(groups).map(move |group| planner.clone().plan(group)).buffered(2))
+    (stream::iter(groups).map(move |group| ahead(planner.clone().plan(group))).buffered(2))
         .map_ok(|pieces| stream::iter(pieces).map(Ok))
         .try_flatten()
-        .map_ok(move |piece| scanner.clone().read(piece))
+        .map_ok(move |piece| ahead(scanner.clone().read(piece)))
         .try_buffered(READ_AHEAD)
         .map_ok(|batches| stream::iter(batches).map(Ok))
         .try_flatten()
         .boxed()
+}
+
+/// Runs a read to its end even while nobody polls the stream, unless that is dropped. Left half done,
+/// it would keep its places among the store's requests, and a caller that queries between two
+/// batches could wait for them for ever.
+fn ahead<T: Send + 'static>(
+    read: impl Future<Output = T> + Send + 'static,
+) -> impl Future<Output = T> {
+    let (task, result) = read.remote_handle();
+    tokio::spawn(task);
+    result
 }
 
 struct Scanner {

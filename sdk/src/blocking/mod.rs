@@ -188,6 +188,18 @@ impl Transaction {
     }
 }
 
+impl From<crate::Transaction> for Transaction {
+    fn from(transaction: crate::Transaction) -> Self {
+        Self(transaction)
+    }
+}
+
+impl From<Transaction> for crate::Transaction {
+    fn from(transaction: Transaction) -> Self {
+        transaction.0
+    }
+}
+
 /// Blocking [`Batches`](crate::Batches).
 #[derive(Debug)]
 pub struct Batches(crate::Batches);

@@ -105,6 +105,16 @@ impl Store {
         Ok(self.state().await?.view.id)
     }
 
+    /// A handle that stays on the commit that this one reads now, and cannot write.
+    pub async fn pinned(&self) -> Result<Self> {
+        let state = self.state().await?;
+        let (snapshot, at) = (state.view.snapshot.clone(), Some(state.view.id.into()));
+        let pinned =
+            Self::on(self.shared.clone(), snapshot, self.branch_name(), at, self.track.clone());
+        lock(&pinned.line.current).state = Some(state);
+        Ok(pinned)
+    }
+
     /// Moves on to the latest commit, in one request. A handle on a fixed revision stays on it.
     pub async fn refresh(&self) -> Result<()> {
         self.advance(self.shared.timeline.refresh().await?);

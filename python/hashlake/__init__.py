@@ -1,0 +1,90 @@
+"""A versioned vector database in a bucket, with no server.
+
+>>> import hashlake
+>>> store = hashlake.open("memory://", create=True)
+>>> store.upsert([{"id": "east", "vector": [1, 0]}, {"id": "north", "vector": [0, 1]}]).rows
+2
+>>> store.search([0.2, 0.9], k=1).ids
+['north']
+
+Every method that may touch the store blocks, and has a twin for asyncio:
+`await store.search.aio(vector)`.
+"""
+
+from hashlake import _native
+from hashlake._errors import (
+    ConflictError,
+    CorruptError,
+    DeniedError,
+    Error,
+    ExpiredError,
+    InvalidInputError,
+    NotFoundError,
+    OutcomeUnknownError,
+    UnavailableError,
+    UnsupportedError,
+)
+from hashlake._history import (
+    Collected,
+    Commit,
+    Difference,
+    Merged,
+    Update,
+    Verified,
+)
+from hashlake._open import Embedder, open
+from hashlake._operation import Stream
+from hashlake._records import (
+    Compacted,
+    Cost,
+    Info,
+    Ingested,
+    Prefetched,
+    Progress,
+    SegmentInfo,
+    Written,
+)
+from hashlake._rows import Hits, Rows
+from hashlake._scan import Scan
+from hashlake._store import Store
+from hashlake._transaction import CommitOptions, FileOptions, Transaction, WriteOptions
+
+__version__ = _native.VERSION
+
+__all__ = [
+    "Collected",
+    "Commit",
+    "CommitOptions",
+    "Compacted",
+    "ConflictError",
+    "CorruptError",
+    "Cost",
+    "DeniedError",
+    "Difference",
+    "Embedder",
+    "Error",
+    "ExpiredError",
+    "FileOptions",
+    "Hits",
+    "Info",
+    "Ingested",
+    "InvalidInputError",
+    "Merged",
+    "NotFoundError",
+    "OutcomeUnknownError",
+    "Prefetched",
+    "Progress",
+    "Rows",
+    "Scan",
+    "SegmentInfo",
+    "Store",
+    "Stream",
+    "Transaction",
+    "UnavailableError",
+    "UnsupportedError",
+    "Update",
+    "Verified",
+    "WriteOptions",
+    "Written",
+    "open",
+]

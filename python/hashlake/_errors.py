@@ -1,0 +1,53 @@
+"""Exceptions, sorted by what the caller should do about them."""
+
+
+class Error(Exception):
+    """Any failure. Unless it is an `OutcomeUnknownError`, nothing was committed."""
+
+    row: int | None
+    """If one row or query is at fault, its place in the input, from 0."""
+
+    def __init__(self, message: str, row: int | None = None) -> None:
+        super().__init__(message)
+        self.row = row
+
+
+class InvalidInputError(Error, ValueError):
+    """Fix the input or the arguments."""
+
+
+class NotFoundError(Error, LookupError):
+    """Check the name: there is no such bucket, store, track, revision or row."""
+
+
+class DeniedError(Error):
+    """Check the credentials: the store refused them, or cannot be written through this URL."""
+
+
+class ConflictError(Error):
+    """Another commit came first. Read again, and decide again."""
+
+
+class UnavailableError(Error):
+    """Try again: the store, the local disk or the embedder failed."""
+
+
+class OutcomeUnknownError(Error):
+    """The commit may have landed. Retry under an idempotency key, or look in the log."""
+
+
+class ExpiredError(Error):
+    """Refresh and start over: the snapshot outlived the collector's grace period."""
+
+
+class CorruptError(Error):
+    """An object is damaged or missing. `Store.verify` finds all such."""
+
+
+class UnsupportedError(Error):
+    """Upgrade hashlake, or use a provider that can do this."""
+
+
+# Tracebacks and pickles then name them as users import them.
+for _kind in (Error, *Error.__subclasses__()):
+    _kind.__module__ = "hashlake"

@@ -1,0 +1,132 @@
+"""A handle's place in a store, and how it finds that again in another process."""
+
+from __future__ import annotations
+
+import datetime as dt
+import os
+from copy import copy
+from typing import Any, Self, TypeAlias
+
+from hashlake import _native
+from hashlake._errors import InvalidInputError
+from hashlake._operation import operation
+from hashlake._records import Cost
+
+Revision: TypeAlias = str | dt.date
+
+
+class _Fork:
+    """A child keeps its parent's handles and their caches, unless it was forked in the middle of
+    some call. The locks and requests of that call will never be let go, so then it opens anew."""
+
+    generation = 0
+
+    @classmethod
+    def note(cls) -> None:
+        if _native.calls_under_way():
+            cls.generation += 1
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_Fork.note)
+
+
+class Handle:
+    """One track of one branch of a store, at its latest commit or fixed at one."""
+
+    def __init__(self, native: _native.Store, url: str, options: dict[str, Any]) -> None:
+        self._open: _native.Store | None = native
+        self._generation = _Fork.generation
+        self._url, self._shown_url, self._options = url, native.url(), options
+
+    @property
+    def url(self) -> str:
+        """The store's URL, without any secret that it was opened with."""
+        return self._shown_url
+
+    @property
+    def track_name(self) -> str:
+        """The name of this handle's track."""
+        return self._native.track_name()
+
+    @property
+    def branch_name(self) -> str:
+        """The name of this handle's branch."""
+        return self._native.branch_name()
+
+    @property
+    def cost(self) -> Cost:
+        """What all the handles from one `open` have asked of the store, the opening included."""
+        return self._native.cost()
+
+    def track(self, name: str) -> Self:
+        """A handle on another track of the same snapshot. The first write creates the track."""
+        return self._derive(self._native.track(name), track=name)
+
+    @operation
+    async def tracks(self) -> list[str]:
+        """The names of all the tracks."""
+        return await self._native.tracks()
+
+    @operation
+    async def commit_id(self) -> str:
+        """The commit that this handle reads."""
+        return await self._native.commit_id()
+
+    @operation
+    async def refresh(self) -> None:
+        """Moves on to the latest commit, in one request. A handle fixed at a revision stays."""
+        await self._native.refresh()
+
+    @property
+    def _native(self) -> _native.Store:
+        is_spoiled = self._generation != _Fork.generation and not self._is_in_memory()
+        if self._open is None or is_spoiled:
+            if self._open is not None:
+                _abandoned.append(self._open)
+            self._open = _native.open(self._url, create=False, **self._options).wait()
+            self._generation = _Fork.generation
+        return self._open
+
+    def _derive(self, native: _native.Store, **changes: str | None) -> Self:
+        derived = copy(self)
+        Handle.__init__(derived, native, self._url, self._options | changes)
+        return derived
+
+    async def _fix(self, native: _native.Store) -> Self:
+        """Another process must find the same commit, whatever a tag or a time means by then."""
+        return self._derive(native, at=await native.commit_id())
+
+    async def _pinned(self) -> Self:
+        return await self._fix(await self._native.pinned())
+
+    def _is_in_memory(self) -> bool:
+        return self._url.startswith("memory://")
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return copy(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._is_in_memory():
+            raise InvalidInputError(
+                "a memory:// store lives in one process, so it cannot be pickled"
+            )
+        return self.__dict__ | {"_open": None, "_options": self._options | {"progress": None}}
+
+    def __repr__(self) -> str:
+        place = (f" {it}={self._options[it]!r}" for it in _PLACE if self._options[it] is not None)
+        return f"<hashlake.Store {self.url!r}{''.join(place)}>"
+
+
+_PLACE = ("branch", "at", "track")
+# Freeing these could wait for a lock that no thread of this process holds.
+_abandoned: list[_native.Store] = []
+
+
+def spell(revision: Revision) -> str:
+    return revision.isoformat() if isinstance(revision, dt.date) else revision

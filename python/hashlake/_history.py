@@ -1,0 +1,179 @@
+"""Commits, branches and tags, and the upkeep of a whole store."""
+
+from __future__ import annotations
+
+import datetime as dt
+from typing import Literal, Self
+
+from hashlake import _native
+from hashlake._handle import Handle, Revision, spell
+from hashlake._operation import Stream, operation
+from hashlake._records import record
+from hashlake._rows import Rows
+
+
+@record
+class Commit:
+    """An entry of the log."""
+
+    id: str
+    time: dt.datetime
+    author: str
+    message: str
+    merged: int | None
+    """For a merge, the number of the commit that it brought in."""
+
+
+@record
+class Difference:
+    """Some rows of a track, or one memory, that differ between two commits."""
+
+    kind: Literal["added", "changed", "removed"]
+    track: str | None
+    memory: str | None
+    ids: list[int | str]
+    rows: Rows | None
+
+
+@record
+class Update:
+    """A commit that has landed, and what it changed, which is read only if it is wanted."""
+
+    commit: Commit
+    changes: Stream[Difference]
+
+
+@record
+class Merged:
+    """What a merge did, or would do."""
+
+    commit: str | None
+    conflicts: list[tuple[str, int | str | None]]
+    """The track and the id of each row that both sides changed. No id means the whole track."""
+    skipped: list[str]
+    """Changes to memories that no longer applied."""
+
+
+@record
+class Collected:
+    """What a collection deleted, or would delete."""
+
+    deleted_objects: int
+    deleted_bytes: int
+    kept_objects: int
+    kept_bytes: int
+
+
+@record
+class Verified:
+    """What was checked."""
+
+    commits: int
+    objects: int
+    bytes: int
+    damage: dict[str, str]
+    """What is wrong with each object that is missing or damaged, by its key."""
+
+
+class History(Handle):
+    @operation
+    async def at(self, revision: Revision) -> Self:
+        """A read-only handle fixed at a commit, a tag or a time. A time with no zone is UTC."""
+        return await self._fix(await self._history.at(spell(revision)))
+
+    @operation
+    async def branch(self, name: str) -> Self:
+        """A handle on another branch."""
+        return self._derive(await self._history.branch(name), branch=name, at=None)
+
+    @operation
+    async def create_branch(self, name: str) -> Self:
+        """Starts a branch from the commit that this handle reads, and returns a handle on it."""
+        return self._derive(await self._history.create_branch(name), branch=name, at=None)
+
+    @operation
+    async def create_tag(self, name: str) -> str:
+        """Names the commit that this handle reads, so that `gc` keeps it, and returns its id."""
+        return await self._history.create_tag(name)
+
+    @operation
+    async def delete_branch(self, name: str) -> None:
+        """Removes a branch."""
+        await self._history.delete_branch(name)
+
+    @operation
+    async def delete_tag(self, name: str) -> None:
+        """Removes a tag."""
+        await self._history.delete_tag(name)
+
+    @operation
+    async def branches(self) -> dict[str, Commit]:
+        """The latest commit of each branch."""
+        return await self._history.branches()
+
+    @operation
+    async def tags(self) -> dict[str, Commit]:
+        """The commit of each tag."""
+        return await self._history.tags()
+
+    @operation
+    async def log(self) -> Stream[Commit]:
+        """The commit that this handle reads and those before it, newest first."""
+        return Stream(await self._history.log())
+
+    @operation
+    async def diff(self, old: Revision, new: Revision) -> Stream[Difference]:
+        """What was added, changed and removed between two commits."""
+        return Stream(await self._history.diff(spell(old), spell(new)))
+
+    @operation
+    async def follow(self, poll: float | dt.timedelta = 1.0) -> Stream[Update]:
+        """Each later commit of this branch, without end. It looks every `poll` seconds."""
+        updates = await self._history.follow(poll)
+        return Stream(updates, lambda it: Update(commit=it[0], changes=Stream(it[1])))
+
+    @operation
+    async def revert(self, revision: Revision) -> str:
+        """Makes a commit that puts everything back as it was then, and returns its id."""
+        return await self._history.revert(spell(revision))
+
+    @operation
+    async def merge(
+        self,
+        branch: str,
+        *,
+        prefer: Literal["ours", "theirs"] | None = None,
+        message: str | None = None,
+        dry_run: bool = False,
+    ) -> Merged:
+        """Brings another branch's changes into this one.
+
+        A row that both changed raises `ConflictError`, unless `prefer` says which to keep.
+        """
+        return await self._history.merge(branch, prefer, message, dry_run)
+
+    @operation
+    async def gc(
+        self,
+        *,
+        grace: float | dt.timedelta | None = None,
+        keep: float | dt.timedelta | None = None,
+        dry_run: bool = False,
+    ) -> Collected:
+        """Deletes the objects that no kept commit needs, beside writers and readers.
+
+        Args:
+            grace: The seconds that a reader or a writer may take. The default is a day.
+            keep: Let untagged history go once it is this old. The default keeps it for ever.
+            dry_run: Only count.
+        """
+        return await self._history.gc(grace, keep, dry_run)
+
+    @operation
+    async def verify(self) -> Verified:
+        """Reads every object of every kept commit, and checks it against its hash."""
+        return await self._history.verify()
+
+    @property
+    def _history(self) -> _native.History:
+        return _native.History(self._native)

@@ -1,0 +1,123 @@
+"""What operations report."""
+
+from dataclasses import dataclass
+from typing import TypeVar, dataclass_transform
+
+T = TypeVar("T")
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+def record(cls: type[T]) -> type[T]:
+    """Makes a frozen dataclass. Its fields go by name, so that a later version can add more."""
+    return dataclass(frozen=True, kw_only=True)(cls)
+
+
+@record
+class Cost:
+    """What some work asked of the store, retries and hedges included."""
+
+    round_trips: int
+    """The longest chain of requests in which each waited for the one before."""
+    requests: int
+    reads: int
+    writes: int
+    """PUT, COPY, LIST and DELETE requests."""
+    bytes_read: int
+    bytes_written: int
+
+
+@record
+class Written:
+    """What a commit did."""
+
+    commit: str
+    """If there was nothing to write, the commit that the handle was reading."""
+    rows: int
+    """The rows added or replaced."""
+    duplicates: int
+    """The rows left out because a later one in the input had the same id."""
+    deleted: int
+    """The rows that a filter deleted, and the ids deleted, whether or not they had rows."""
+    skipped: int
+    """The bad rows that `skip_bad_rows` left out."""
+    skip_reasons: list[str]
+    """Why, for the first few of them."""
+    first_id: int | None
+    """The id given to the first row that had none. The others follow in order."""
+    repeated: bool
+    """Whether an earlier commit had the same idempotency key, so that nothing was written now."""
+    cost: Cost
+
+
+@record
+class Ingested:
+    """What was found in some files."""
+
+    id: str | None
+    vector: str | None
+    skipped: int
+    skip_reasons: list[str]
+    warnings: list[str]
+    """The guesses that had to be made."""
+
+
+@record
+class SegmentInfo:
+    """One segment of a track."""
+
+    rows: int
+    hidden: int
+    """Its rows that later writes replaced or deleted, and that compaction would drop."""
+    tombstones: int
+    bytes: int
+    algorithm: str | None
+    """That of its index. With none, every row is scanned."""
+
+
+@record
+class Info:
+    """A track as of one commit. The fields from `id` to `embed` name the columns in those roles."""
+
+    commit: str
+    rows: int
+    dim: int
+    metric: str
+    id: str | None
+    vector: str | None
+    time: str | None
+    keywords: str | None
+    embed: str | None
+    model: str | None
+    columns: dict[str, str]
+    """The type of each column."""
+    bytes: int
+    segments: list[SegmentInfo]
+
+
+@record
+class Prefetched:
+    """What `Store.prefetch` did."""
+
+    complete: bool
+    """Whether the track fits the caches. If not, they hold its codes, and what rows they can."""
+    cost: Cost
+
+
+@record
+class Compacted:
+    """What a rewrite of a track did. `gc` frees the old bytes once no kept commit needs them."""
+
+    segments_before: int
+    segments_after: int
+    bytes_before: int
+    bytes_after: int
+    cost: Cost
+
+
+@record
+class Progress:
+    """How many rows a long write has dealt with in one of its stages."""
+
+    stage: str
+    done: int
+    total: int

@@ -1,0 +1,164 @@
+"""The handle that users hold."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any, Unpack
+
+from hashlake import _native
+from hashlake._history import History
+from hashlake._input import Data
+from hashlake._operation import operation
+from hashlake._records import Compacted, Info, Prefetched, Written
+from hashlake._rows import Hits, Rows
+from hashlake._scan import Scan
+from hashlake._transaction import (
+    CommitOptions,
+    FileOptions,
+    Ids,
+    Paths,
+    Transaction,
+    UpsertOptions,
+)
+
+
+class Store(History):
+    """A handle on one track of one branch of a store. `hashlake.open` makes one.
+
+    It reads one snapshot until it is refreshed, and always sees its own writes. Threads can share
+    it, a forked child can use it, and it can be pickled.
+    """
+
+    @operation
+    async def search(
+        self,
+        vector: Any = None,
+        k: int = 10,
+        *,
+        like: int | str | None = None,
+        text: str | Sequence[str] | None = None,
+        keywords: str | None = None,
+        where: str | None = None,
+        params: Sequence[Any] = (),
+        select: str | Sequence[str] | None = None,
+        recall: float | None = None,
+        nprobe: int | None = None,
+        exact: bool = False,
+    ) -> Hits:
+        """Finds the nearest rows: `k` for each query, or all that match if those are fewer.
+
+        Args:
+            vector: One vector, or a list or a matrix of them, which share their reads.
+            k: How many hits each query gets.
+            like: Search with the vector of the row that has this id.
+            text: Search with one text or many, as the track's model embeds them.
+            keywords: Alone, a keyword search. With any of the three above, a hybrid one.
+            where: Rank only the rows that pass this SQL condition.
+            params: The value of each `?` in `where`.
+            select: The columns to return after the id. The default is all but the vector.
+            recall: The least share of the true nearest rows to find, on average. Default: 0.95.
+            nprobe: Probe this many cells, in place of aiming for a recall.
+            exact: Score every row.
+        """
+        settings = _native.Settings(k, where, params, _listed(select), recall, nprobe, exact)
+        return Hits(*await settings.search(self._native, vector, like, _listed(text), keywords))
+
+    @operation
+    async def get(self, ids: Ids, *, select: str | Sequence[str] | None = None) -> Rows:
+        """The rows with these ids, in the same order. Ids with no row are left out."""
+        return Rows(await self._native.get(ids, _listed(select)))
+
+    @operation
+    async def scan(
+        self,
+        select: str | Sequence[str] | None = None,
+        *,
+        where: str | None = None,
+        params: Sequence[Any] = (),
+        since: str | dt.date | None = None,
+        until: str | dt.date | None = None,
+    ) -> Scan:
+        """The rows of the current commit, to be read later. Only the wanted bytes are fetched.
+
+        Args:
+            select: Only these columns. `_time`, `_sequence` and `_uri` can be named too.
+            where: Only the rows that pass this SQL condition.
+            params: The value of each `?` in `where`.
+            since: Only the rows whose time is this or later. A time with no zone is UTC.
+            until: Only the rows whose time is before this.
+        """
+        arguments = (_listed(select), where, params, since, until)
+        empty = await _native.Scan(self._native, *arguments).empty()
+        return Scan(await self._pinned(), deepcopy(arguments), empty)
+
+    @operation
+    async def info(self) -> Info:
+        """Describes the track."""
+        return await self._native.info()
+
+    @operation
+    async def prefetch(self) -> Prefetched:
+        """Reads the track into the caches. If it fits, queries then make no request."""
+        return await self._native.prefetch()
+
+    @operation
+    async def upsert(self, rows: Data, **options: Unpack[UpsertOptions]) -> Written:
+        """Adds rows in one commit, replacing any with the same ids.
+
+        Args:
+            rows: An Arrow table or stream, a pandas or Polars frame, a matrix of vectors, a dict
+                of columns, one row as a dict, or a list or a generator of rows or of tables.
+            options: See `WriteOptions` and `CommitOptions`.
+        """
+        transaction, others = self._begin(options)
+        await transaction.upsert.aio(rows, **others)
+        return await transaction.commit.aio()
+
+    @operation
+    async def ingest(
+        self, files: Paths, *, reading: FileOptions | None = None, **options: Unpack[UpsertOptions]
+    ) -> Written:
+        """Adds the rows of files, folders or URLs in one commit, as the command's `ingest` does.
+
+        Any guess that it has to make is logged as a warning.
+        """
+        transaction, others = self._begin(options)
+        read = await transaction.ingest.aio(files, reading=reading, **others)
+        written = await transaction.commit.aio()
+        reasons = read.skip_reasons + written.skip_reasons
+        return replace(written, skipped=read.skipped + written.skipped, skip_reasons=reasons)
+
+    @operation
+    async def delete(
+        self,
+        ids: Ids | None = None,
+        *,
+        where: str | None = None,
+        params: Sequence[Any] = (),
+        **options: Unpack[CommitOptions],
+    ) -> Written:
+        """Deletes rows by id, or those that pass a SQL condition, in one commit."""
+        transaction = self.transaction(**options)
+        await transaction.delete.aio(ids, where=where, params=params)
+        return await transaction.commit.aio()
+
+    def transaction(self, **options: Unpack[CommitOptions]) -> Transaction:
+        """Begins a transaction on this handle's branch."""
+        return Transaction(self, options)
+
+    @operation
+    async def compact(self) -> Compacted:
+        """Rewrites the track without its replaced and deleted rows, beside writers and readers."""
+        return await self._native.compact()
+
+    def _begin(self, options: Any) -> tuple[Transaction, Any]:
+        """A transaction with the options that are for its commit, and the others."""
+        own = {name: options.pop(name) for name in CommitOptions.__annotations__ if name in options}
+        return self.transaction(**own), options
+
+
+def _listed(names: str | Sequence[str] | None) -> list[str] | None:
+    return None if names is None else [names] if isinstance(names, str) else list(names)

@@ -1,0 +1,186 @@
+"""Many writes, one commit."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Sequence
+from types import TracebackType
+from typing import Any, Literal, Self, TypeAlias, TypedDict, Unpack
+
+from hashlake import _native
+from hashlake._errors import Error, InvalidInputError
+from hashlake._handle import Handle
+from hashlake._input import Data, batches
+from hashlake._operation import block, operation
+from hashlake._records import Ingested, Written
+
+Ids: TypeAlias = int | str | Iterable[Any]
+Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+
+
+class WriteOptions(TypedDict, total=False):
+    """How to take rows into a track. None is needed, and a track remembers its first write's."""
+
+    id: str
+    """The column of ids, if it is not called `id`. Rows without one are numbered."""
+    vector: str
+    """The column of vectors, if it is neither called `vector` nor the only list of numbers."""
+    time: str
+    """The column that gives each row its time. Other rows take the time of their commit."""
+    keywords: str
+    """The text column that keyword search covers."""
+    embed: str
+    """The text column to make the vectors from."""
+    model: str
+    """The name of the model that does so."""
+    metric: Literal["cosine", "l2", "dot"]
+    index: Literal["auto", "lsh", "ivf", "imi"]
+    cells: int
+    skip_bad_rows: bool
+    """Leave out rows with a bad id or vector, and report them, instead of failing."""
+
+
+class FileOptions(TypedDict, total=False):
+    """What files leave ambiguous. An error says when one of these is needed."""
+
+    format: str
+    encoding: str
+    date_order: Literal["dmy", "mdy"]
+    decimal: Literal["point", "comma"]
+    text_columns: Sequence[str]
+
+
+class CommitOptions(TypedDict, total=False):
+    """What a commit says, and when it must not land."""
+
+    message: str
+    idempotency_key: str
+    """Write nothing if a commit with this key has landed, so that a retried job writes once."""
+    if_unchanged_since: str
+    """Raise `ConflictError` unless this is still the latest commit."""
+
+
+class UpsertOptions(WriteOptions, CommitOptions):
+    """The options of a write that is a commit of its own."""
+
+
+class Transaction:
+    """Writes to any tracks of one branch, which land in one commit or not at all.
+
+    As a context manager, it commits when the block ends, unless that is by an exception. Rows are
+    uploaded as they come, but nobody sees them before the commit.
+    """
+
+    written: Written | None = None
+    """What the commit did, once it has landed."""
+
+    def __init__(self, store: Handle, options: CommitOptions) -> None:
+        if unknown := options.keys() - CommitOptions.__annotations__.keys():
+            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+        self._store, self._options = store, options
+        self._open: _native.Transaction | None = _native.Transaction(store._native)
+        self._process = os.getpid()
+        self._has_failed = False
+
+    @operation
+    async def upsert(
+        self, rows: Data, *, track: str | None = None, **options: Unpack[WriteOptions]
+    ) -> None:
+        """Adds rows, as `Store.upsert` takes them, to the store's track or to `track`.
+
+        If it fails when some of the rows are in, the transaction is abandoned.
+        """
+        parsed, taken = _native.WriteOptions(**options), 0
+        try:
+            async for batch in batches(rows, options.get("vector") or "vector"):
+                try:
+                    await self._native.upsert(self._track(track), batch, parsed)
+                except Error as error:
+                    error.row = None if error.row is None else error.row + taken
+                    raise
+                taken += len(batch)
+        except BaseException as error:
+            if taken or not isinstance(error, Exception):
+                self._fail()
+            raise
+
+    @operation
+    async def ingest(
+        self,
+        files: Paths,
+        *,
+        track: str | None = None,
+        reading: FileOptions | None = None,
+        **options: Unpack[WriteOptions],
+    ) -> Ingested:
+        """Adds the rows of files, as `Store.ingest` does. A failure abandons the transaction."""
+        names = [files] if isinstance(files, str | os.PathLike) else files
+        found = _native.Files(
+            [os.fsdecode(name) for name in names],
+            self._store._options["storage_options"],
+            **(reading or {}),
+        )
+        parsed = _native.WriteOptions(**options)
+        try:
+            return await found.ingest(self._native, self._track(track), parsed)
+        except BaseException:
+            self._fail()
+            raise
+
+    @operation
+    async def delete(
+        self,
+        ids: Ids | None = None,
+        *,
+        where: str | None = None,
+        params: Sequence[Any] = (),
+        track: str | None = None,
+    ) -> None:
+        """Deletes rows by id, or those that pass a condition just before this commit lands."""
+        await self._native.delete(self._track(track), ids, where, params)
+
+    @operation
+    async def commit(self) -> Written:
+        """Lands all the writes, exactly once, whatever others commit meanwhile."""
+        native, self._open = self._native, None
+        self.written = await native.commit(**self._options)
+        return self.written
+
+    def abandon(self) -> None:
+        """Ends the transaction with no commit. What it has uploaded is left for `gc`."""
+        self._open = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
+    ) -> None:
+        block(self.__aexit__(kind, error, trace))
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: object, trace: TracebackType | None
+    ) -> None:
+        if kind is not None:
+            self.abandon()
+        elif self._open is not None or self._has_failed:
+            await self.commit.aio()
+
+    @property
+    def _native(self) -> _native.Transaction:
+        if self._has_failed:
+            raise InvalidInputError("a write failed half done, so the transaction was abandoned")
+        if self._open is None:
+            raise InvalidInputError("the transaction has ended")
+        if self._process != os.getpid():
+            raise InvalidInputError("a transaction belongs to the process that began it")
+        return self._open
+
+    def _fail(self) -> None:
+        self._open, self._has_failed = None, True
+
+    def _track(self, name: str | None) -> str:
+        return self._store.track_name if name is None else name

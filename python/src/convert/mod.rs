@@ -1,0 +1,14 @@
+//! Python's values to and from the SDK's.
+
+mod arguments;
+mod buffer;
+mod columns;
+mod objects;
+mod value;
+
+pub use arguments::{Count, Id, Ids, Param, Params, Seconds, Vectors, one_of};
+pub use columns::{column_from_python, rows_from_python};
+pub use objects::to_python;
+
+/// How deep lists and dicts may nest. It is also what stops one that holds itself.
+const MAX_DEPTH: usize = 32;

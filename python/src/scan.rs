@@ -1,0 +1,84 @@
+//! A scan of one commit, which can be read any number of times.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+
+use arrow_array::{RecordBatch, RecordBatchIterator};
+use arrow_schema::ArrowError;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use hashlake::blocking::wait;
+use pyo3::prelude::*;
+use pyo3::types::PyCapsule;
+
+use crate::arrow::{Batch, export_stream};
+use crate::call::{Call, UnderWay, off_thread};
+use crate::convert::{Param, Params};
+use crate::open::Given;
+use crate::store::Store;
+use crate::stream::Stream;
+
+#[pyclass(frozen, module = "hashlake._native")]
+pub struct Scan {
+    pub store: hashlake::Store,
+    pub scan: hashlake::Scan,
+}
+
+#[pymethods]
+impl Scan {
+    #[new]
+    fn new(
+        store: &Store,
+        select: Option<Vec<String>>,
+        filter: Option<String>,
+        params: Params,
+        since: Option<Param>,
+        until: Option<Param>,
+    ) -> PyResult<Self> {
+        let scan = (hashlake::Scan::new().given(select, hashlake::Scan::select))
+            .given(params.of(filter)?, |scan, (sql, params)| scan.filter(sql, params))
+            .given(since, |scan, time| scan.since(time.0))
+            .given(until, |scan, time| scan.until(time.0));
+        Ok(Self { store: store.0.clone(), scan })
+    }
+
+    /// No rows, in the scan's schema.
+    fn empty(&self) -> Call {
+        let (store, scan) = (self.store.clone(), self.scan.clone());
+        Call::new(
+            async move { Ok(Batch(RecordBatch::new_empty(store.scan(&scan).await?.schema()))) },
+        )
+    }
+
+    fn write(&self, path: PathBuf) -> Call {
+        let (store, scan) =
+            (hashlake::blocking::Store::from(self.store.clone()), self.scan.clone());
+        Call::new(off_thread(move || store.export(&scan, &path, None)))
+    }
+
+    fn batches(&self) -> Stream {
+        Stream::new(self.read().map_ok(Batch))
+    }
+
+    /// Its consumer calls from any thread, with or without the GIL, and a panic there would abort.
+    fn export<'py>(&self, py: Python<'py>, empty: &Batch) -> PyResult<Bound<'py, PyCapsule>> {
+        let (mut batches, under_way) = (self.read().fuse(), UnderWay::new());
+        let next = move || {
+            let _until_dropped = &under_way;
+            let why = match catch_unwind(AssertUnwindSafe(|| wait(batches.try_next()))) {
+                Ok(Ok(batch)) => return batch.map(Ok),
+                Ok(Err(error)) => error.to_string(),
+                Err(panic) => crate::error::bug(&*panic),
+            };
+            Some(Err(ArrowError::ExternalError(why.replace('\0', "\\0").into())))
+        };
+        export_stream(py, RecordBatchIterator::new(std::iter::from_fn(next), empty.0.schema()))
+    }
+}
+
+impl Scan {
+    fn read(&self) -> BoxStream<'static, hashlake::Result<RecordBatch>> {
+        let (store, scan) = (self.store.clone(), self.scan.clone());
+        stream::once(async move { store.scan(&scan).await }).try_flatten().boxed()
+    }
+}
