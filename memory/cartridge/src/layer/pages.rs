@@ -1,0 +1,121 @@
+//! Reads compressed pages, and keeps what is decoded from them.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hashlake_protocol::memory::{Shelf, Source};
+use hashlake_protocol::pack::{Extent, Stored};
+use hashlake_protocol::{Checksum, Result, wire};
+
+use super::Section;
+
+/// The most that a page may unpack to.
+const MAX_PAGE_BYTES: usize = 1 << 30;
+
+/// Something that was worked out from stored bytes.
+pub type Decoded = Arc<dyn Any + Send + Sync>;
+
+/// Room for decoded pages, postings and paths. A key is a digest of all that its value depends on,
+/// so no entry can be stale.
+pub trait Cache: Sync {
+    /// What was put under `key`, if it is still there.
+    fn get(&self, key: Checksum) -> Option<Decoded>;
+
+    /// Offers a value that holds about so many bytes.
+    fn put(&self, key: Checksum, value: Decoded, bytes: usize);
+}
+
+/// A [`Cache`] that keeps nothing.
+#[derive(Clone, Copy, Debug)]
+pub struct NoCache;
+
+impl Cache for NoCache {
+    fn get(&self, _: Checksum) -> Option<Decoded> {
+        None
+    }
+
+    fn put(&self, _: Checksum, _: Decoded, _: usize) {}
+}
+
+#[derive(Clone)]
+pub(crate) struct Pages<'a> {
+    pub source: &'a dyn Source,
+    pub cache: &'a dyn Cache,
+    /// A layer that exists only in this process.
+    pub shelved: Option<Arc<(Stored, Shelf)>>,
+}
+
+impl Pages<'_> {
+    /// Reads and unpacks pages, in one round trip.
+    pub fn read(&self, section: Section, wanted: &[(Stored, Extent)]) -> Result<Vec<Vec<u8>>> {
+        let shelf = |stored: &Stored| self.shelved.as_ref().filter(|it| it.0 == *stored);
+        let remote: Vec<_> = wanted.iter().filter(|it| shelf(&it.0).is_none()).copied().collect();
+        let read = || {
+            let remote = if remote.is_empty() { Vec::new() } else { self.source.read(&remote)? };
+            let mut remote = remote.into_iter();
+            let unpack = |page: &(Stored, Extent)| {
+                let packed = match shelf(&page.0) {
+                    Some(shelved) => shelved.1.read(&[*page])?.pop(),
+                    None => remote.next(),
+                };
+                wire::decompress("page", &packed.unwrap_or_default(), MAX_PAGE_BYTES)
+            };
+            wanted.iter().map(unpack).collect::<Result<Vec<_>>>()
+        };
+        read().map_err(|why| section.blame(why))
+    }
+
+    /// The same through the cache. `decode` gives a value and its size.
+    pub fn load<T: Any + Send + Sync>(
+        &self,
+        section: Section,
+        wanted: &[(Stored, Extent)],
+        decode: impl Fn(Vec<u8>) -> Result<(T, usize)>,
+    ) -> Result<Vec<Arc<T>>> {
+        let found: Vec<_> = wanted.iter().map(|(_, page)| self.cached(page.checksum)).collect();
+        let missing = wanted.iter().zip(&found).filter(|(_, found)| found.is_none());
+        let missing: Vec<_> = missing.map(|(page, _)| *page).collect();
+        let mut read = self.read(section, &missing)?.into_iter();
+        let fill = |(found, (_, page)): (Option<Arc<T>>, &(Stored, Extent))| match found {
+            Some(value) => Ok(value),
+            None => match decode(read.next().unwrap_or_default()) {
+                Ok(decoded) => Ok(self.keep(page.checksum, decoded)),
+                Err(why) => Err(section.blame(why)),
+            },
+        };
+        found.into_iter().zip(wanted).map(fill).collect()
+    }
+
+    pub fn cached<T: Any + Send + Sync>(&self, key: Checksum) -> Option<Arc<T>> {
+        self.cache.get(key)?.downcast().ok()
+    }
+
+    pub fn keep<T: Any + Send + Sync>(&self, key: Checksum, (value, bytes): (T, usize)) -> Arc<T> {
+        let value = Arc::new(value);
+        self.cache.put(key, value.clone(), bytes);
+        value
+    }
+
+    /// What is cached under `key`, or else what `make` gives, with its size.
+    pub fn remember<T: Any + Send + Sync>(
+        &self,
+        key: Checksum,
+        make: impl FnOnce() -> Result<(T, usize)>,
+    ) -> Result<Arc<T>> {
+        self.cached(key).map_or_else(|| Ok(self.keep(key, make()?)), Ok)
+    }
+}
+
+/// One section's pages, unpacked, for the shared table cursor to stream.
+pub(crate) struct Unpacking<'a>(pub &'a Pages<'a>, pub Section);
+
+impl Source for Unpacking<'_> {
+    fn roots(&self, bundles: &[Stored]) -> Result<Vec<Bytes>> {
+        self.0.source.roots(bundles)
+    }
+
+    fn read(&self, wanted: &[(Stored, Extent)]) -> Result<Vec<Bytes>> {
+        Ok(self.0.read(self.1, wanted)?.into_iter().map(Bytes::from).collect())
+    }
+}

@@ -1,0 +1,341 @@
+//! A stack of layers read as one, now or as of a transaction.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use hashlake_protocol::memory::table::{KeyRange, Table};
+use hashlake_protocol::memory::{Contents, Layer, Shelf, Source};
+use hashlake_protocol::{Checksum, Error, Result, wire};
+use roaring::RoaringBitmap;
+
+use crate::entity::{self, Glance, Record};
+use crate::layer::index::{self, Comparison, Key};
+use crate::layer::tree::{self, Run};
+use crate::layer::{
+    self, Log, MIGRATIONS, Migration, Pages, Part, Root, Section, Summary, Transaction,
+};
+use crate::{Cache, Entity, Time, Version};
+
+/// Answers from a stack of layers.
+#[derive(Clone)]
+pub struct Reader<'a> {
+    pub(crate) pages: Pages<'a>,
+    /// Oldest first.
+    pub(crate) parts: Vec<Part>,
+    /// The last transaction that counts, where the newest layer also holds later ones.
+    pub(crate) until: Option<u64>,
+    /// What times to live, validity and decay are measured at.
+    pub(crate) now: Time,
+}
+
+/// One version of a key, and the layer that has it.
+pub(crate) struct Found<'a> {
+    pub key: &'a [u8],
+    pub txn: u64,
+    value: &'a [u8],
+    part: usize,
+}
+
+/// For each layer, the entities whose newest version it holds, and those that later layers wrote.
+pub(crate) struct Members {
+    pub visible: Vec<RoaringBitmap>,
+    pub hidden: Vec<RoaringBitmap>,
+}
+
+/// What a number stands for.
+#[derive(Clone, Default)]
+pub(crate) struct Name {
+    pub id: String,
+    pub kind: String,
+    pub time: Time,
+}
+
+pub(crate) fn no_entity(id: &str) -> Error {
+    Error::Invalid(format!("there is no entity {id:?}"))
+}
+
+impl<'a> Reader<'a> {
+    /// Reads the roots of `layers`.
+    pub fn open(
+        source: &'a dyn Source,
+        cache: &'a dyn Cache,
+        layers: &[Layer],
+        now: Time,
+    ) -> Result<Self> {
+        Self::open_with(source, cache, layers, now, MIGRATIONS)
+    }
+
+    pub(crate) fn open_with(
+        source: &'a dyn Source,
+        cache: &'a dyn Cache,
+        layers: &[Layer],
+        now: Time,
+        registry: &[Migration],
+    ) -> Result<Self> {
+        let pages = Pages { source, cache, shelved: None };
+        let key = |layer: &Layer| layer.stored.address.checksum();
+        let roots = match layers.iter().map(|layer| pages.cached(key(layer))).collect() {
+            Some(roots) => roots,
+            None => {
+                let decode = |(layer, bytes): (&Layer, bytes::Bytes)| {
+                    Ok(pages.keep(key(layer), (Root::decode(&bytes, registry)?, 2 * bytes.len())))
+                };
+                layers
+                    .iter()
+                    .zip(source.layer_roots(layers)?)
+                    .map(decode)
+                    .collect::<Result<Vec<_>>>()?
+            }
+        };
+        let parts =
+            layers.iter().zip(roots).map(|(layer, root)| Part { stored: layer.stored, root });
+        Ok(Self { parts: parts.collect(), pages, until: None, now })
+    }
+
+    /// The cartridge as it was just after a transaction, and at that time. As of 0 it is empty.
+    pub fn as_of(mut self, txn: u64) -> Result<Self> {
+        if txn > 0 {
+            let last = self.txn();
+            let missing = || format!("there is no transaction {txn}: the last is {last}");
+            let found = self.transactions(&[txn])?.pop().flatten();
+            self.now = found.ok_or_else(|| Error::Invalid(missing()))?.time;
+        }
+        self.parts.retain(|part| part.root.summary.first <= txn);
+        self.until = self.summary().is_some_and(|it| txn < it.last).then_some(txn);
+        Ok(self)
+    }
+
+    /// The last transaction, or 0 if there has been none.
+    pub fn txn(&self) -> u64 {
+        self.until.or(self.summary().map(|it| it.last)).unwrap_or(0)
+    }
+
+    /// Where a [bookmark](crate::Batch::bookmark) stands.
+    pub fn bookmark(&self, name: &str) -> Option<&str> {
+        self.summary()?.bookmarks.get(name).map(String::as_str)
+    }
+
+    /// The entity with this id, unless it is deleted or its time to live is over.
+    pub fn get(&self, id: &str) -> Result<Option<Entity>> {
+        Ok(self.get_many(&[id])?.pop().flatten())
+    }
+
+    /// The same for many ids, with shared reads.
+    pub fn get_many(&self, ids: &[impl AsRef<str>]) -> Result<Vec<Option<Entity>>> {
+        let mut entities = vec![None; ids.len()];
+        self.living(ids, |at, record| record.entity(ids[at].as_ref()).map(|it| entities[at] = it))?;
+        Ok(entities)
+    }
+
+    /// Every version of an entity, oldest first.
+    pub fn history(&self, id: &str) -> Result<Vec<Version>> {
+        let mut versions = Vec::new();
+        self.versions(Log::Entities, entity::key(id), |_, value| {
+            let record = Record::decode(value)?;
+            versions.push(Version { txn: record.txn, entity: record.entity(id)? });
+            Ok(())
+        })?;
+        versions.reverse();
+        Ok(versions)
+    }
+
+    pub(crate) fn summary(&self) -> Option<&Summary> {
+        self.parts.last().map(|part| &part.root.summary)
+    }
+
+    pub(crate) fn tables(&self, section: Section) -> Vec<Table> {
+        self.parts.iter().map(|part| part.table(section)).collect()
+    }
+
+    pub(crate) fn scan(&self, section: Section, ranges: &[KeyRange]) -> Result<Vec<Run>> {
+        tree::scan(&self.pages, section, &self.tables(section), ranges)
+    }
+
+    /// Visits the record of each of `ids` that exists now.
+    pub(crate) fn living(
+        &self,
+        ids: &[impl AsRef<str>],
+        mut visit: impl FnMut(usize, Record<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let keys = ids.iter().map(|id| entity::key(id.as_ref()));
+        self.latest(Log::Entities, keys, |at, _, value| {
+            let record = Record::decode(value)?;
+            let lives = Glance::of(record.body)?.is_some_and(|it| it.lives_at(self.now));
+            if lives { visit(at, record) } else { Ok(()) }
+        })
+    }
+
+    /// Visits the version that counts of each key under each prefix, with the prefix's position.
+    pub(crate) fn latest(
+        &self,
+        log: Log,
+        prefixes: impl IntoIterator<Item = Vec<u8>>,
+        mut visit: impl FnMut(usize, &[u8], &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let older_from = self.parts.len().saturating_sub(self.until.is_some().into());
+        self.gather(log, prefixes, older_from, |at, found| {
+            found.chunk_by(|a, b| a.key == b.key).try_for_each(|versions| {
+                let Found { key, value, part, .. } = versions[0];
+                visit(at, key, &self.parts[part].root.upgrade(log, value)?)
+            })
+        })
+    }
+
+    /// Visits every version under a prefix: by key, and then newest first.
+    pub(crate) fn versions(
+        &self,
+        log: Log,
+        prefix: Vec<u8>,
+        mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        self.gather(log, [prefix], 0, |_, found| {
+            let upgraded =
+                |it: &Found<'_>| visit(it.key, &self.parts[it.part].root.upgrade(log, it.value)?);
+            found.iter().try_for_each(upgraded)
+        })
+    }
+
+    /// Older versions are read only in the layers from `older_from` on.
+    fn gather(
+        &self,
+        log: Log,
+        prefixes: impl IntoIterator<Item = Vec<u8>>,
+        older_from: usize,
+        mut visit: impl FnMut(usize, &[Found<'_>]) -> Result<()>,
+    ) -> Result<()> {
+        let ranges: Vec<_> = prefixes.into_iter().map(|it| KeyRange::prefix(&it)).collect();
+        let newest = self.scan(log.newest(), &ranges)?;
+        let tables: Vec<_> =
+            self.parts[older_from..].iter().map(|it| it.table(log.older())).collect();
+        let older = tree::scan(&self.pages, log.older(), &tables, &ranges)?;
+        let (mut newest, mut older) = (newest.iter().peekable(), older.iter().peekable());
+        let mut found = Vec::new();
+        for at in 0..ranges.len() {
+            found.clear();
+            while let Some(run) = newest.next_if(|run| run.range == at) {
+                for (key, value) in run.entries() {
+                    found.push(Found { key, txn: layer::txn_of(value)?, value, part: run.table });
+                }
+            }
+            while let Some(run) = older.next_if(|run| run.range == at) {
+                for (key, value) in run.entries() {
+                    let (key, part) = (layer::without_txn(key), older_from + run.table);
+                    found.push(Found { key, txn: layer::txn_of(value)?, value, part });
+                }
+            }
+            found.retain(|it| self.until.is_none_or(|until| it.txn <= until));
+            found.sort_by(|a, b| a.key.cmp(b.key).then(b.txn.cmp(&a.txn)));
+            visit(at, &found)?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn transactions(&self, txns: &[u64]) -> Result<Vec<Option<Transaction>>> {
+        let ranges: Vec<_> = txns.iter().map(|txn| KeyRange::prefix(&txn.to_be_bytes())).collect();
+        let mut found: Vec<_> = txns.iter().map(|_| None).collect();
+        for run in self.scan(Section::Transactions, &ranges)? {
+            for (key, value) in run.entries() {
+                found[run.range] = Some(Transaction::decode(key, value)?);
+            }
+        }
+        Ok(found)
+    }
+
+    /// A cache key for something that depends on what this reader sees, and on `subject`.
+    pub(crate) fn key(&self, subject: impl Debug) -> Checksum {
+        let mut bytes = format!("{subject:?} {:?}", self.until).into_bytes();
+        for Part { stored, .. } in &self.parts {
+            bytes.extend_from_slice(stored.address.digest());
+            wire::put_varint(&mut bytes, stored.stamp);
+        }
+        Checksum::of(&bytes)
+    }
+
+    /// A reader whose indexes are as of its transaction. A layer indexes only its newest versions,
+    /// so one that was merged across that transaction is written again, in memory.
+    pub(crate) fn settled(&self) -> Result<Self> {
+        let (Some(_), Some((last, below))) = (self.until, self.parts.split_last()) else {
+            return Ok(self.clone());
+        };
+        let alone = Self { parts: vec![last.clone()], ..self.clone() };
+        let shelved = self.pages.remember(alone.key("rewound"), || {
+            let shelf = Shelf::default();
+            let (layer, _) = shelf.layer(|sink| Ok(Contents::new(alone.rewrite(sink)?, 0)))?;
+            Ok(((layer.stored, shelf), layer.bytes as usize))
+        })?;
+        let (stored, shelf) = &*shelved;
+        let root = Root::decode(&shelf.roots(&[*stored])?.concat(), &[])?.into();
+        let parts = [below, &[Part { stored: *stored, root }]].concat();
+        let pages = Pages { shelved: Some(shelved), ..self.pages.clone() };
+        Ok(Self { pages, parts, until: None, now: self.now })
+    }
+
+    /// Needs a settled reader, as do `indexed` and `names`.
+    pub(crate) fn members(&self) -> Result<Arc<Members>> {
+        self.pages.remember(self.key("members"), || {
+            let sets = |section| {
+                let pages: Vec<_> = self.parts.iter().map(|part| part.page(section)).collect();
+                self.pages.load(section, &pages, |bytes| {
+                    match RoaringBitmap::deserialize_from(&bytes[..]) {
+                        Ok(set) => Ok((set, bytes.len())),
+                        Err(why) => Err(Error::malformed("set", why)),
+                    }
+                })
+            };
+            let mut members = Members { visible: Vec::new(), hidden: Vec::new() };
+            let mut later = RoaringBitmap::new();
+            for (live, touched) in sets(Section::Live)?.iter().zip(sets(Section::Touched)?).rev() {
+                members.visible.insert(0, &**live - &later);
+                members.hidden.insert(0, &**live & &later);
+                later |= &*touched;
+            }
+            let size = weigh(&members.visible) + weigh(&members.hidden);
+            Ok((members, size))
+        })
+    }
+
+    /// For each layer, the numbers under a range of an index. Some may be hidden.
+    pub(crate) fn indexed(&self, section: Section, range: KeyRange) -> Result<Vec<RoaringBitmap>> {
+        let mut numbers = vec![Vec::new(); self.parts.len()];
+        for run in self.scan(section, &[range])? {
+            run.entries().try_for_each(|(_, set)| index::read_set(set, &mut numbers[run.table]))?;
+        }
+        let set = |mut numbers: Vec<u32>| {
+            numbers.sort_unstable();
+            numbers.dedup();
+            RoaringBitmap::from_sorted_iter(numbers).expect("they are sorted")
+        };
+        Ok(numbers.into_iter().map(set).collect())
+    }
+
+    pub(crate) fn names(&self, numbers: impl Iterator<Item = u32>) -> Result<Vec<Name>> {
+        let ranges: Vec<_> = numbers.map(|it| KeyRange::prefix(&it.to_be_bytes())).collect();
+        let mut names = vec![Name::default(); ranges.len()];
+        for run in self.scan(Section::Names, &ranges)? {
+            for (_, value) in run.entries() {
+                let mut reader = wire::Reader::new(Section::Names.name(), value);
+                let (id, kind) = (reader.text()?.to_owned(), reader.text()?.to_owned());
+                names[run.range] = Name { id, kind, time: Time::from_micros(reader.signed()?) };
+            }
+        }
+        Ok(names)
+    }
+
+    /// The entities that are not deleted, but whose time to live is over.
+    pub(crate) fn expired(&self) -> Result<RoaringBitmap> {
+        if !self.parts.iter().any(|part| part.root.expires.is_some_and(|end| end <= self.now)) {
+            return Ok(RoaringBitmap::new());
+        }
+        let reader = self.settled()?;
+        let due =
+            reader.indexed(Section::Indexes, Key::expires(self.now).range(Comparison::AtMost))?;
+        let members = reader.members()?;
+        let due = due.into_iter().zip(&members.visible).map(|(due, visible)| due & visible);
+        Ok(due.fold(RoaringBitmap::new(), |all, due| all | due))
+    }
+}
+
+/// About how much memory some sets hold.
+pub(crate) fn weigh(sets: &[RoaringBitmap]) -> usize {
+    sets.iter().map(RoaringBitmap::serialized_size).sum()
+}
