@@ -55,6 +55,7 @@ pub use hashlake_timeline::{Collected, Collection, CommitId, DEFAULT_BRANCH, Dam
 pub use history::{ChangeKind, Commit, Difference, MergeConflict, MergeOptions, Merged, Name, Prefer, Update};
 pub use info::{IndexInfo, Info, SegmentInfo};
 pub use memory::blob::Blobs;
+pub use memory::cartridge::{self, Cartridge};
 pub use memory::document::Documents;
 pub use memory::hdc::{self, Hdc};
 pub use memory::{MemoryInfo, blob, document};

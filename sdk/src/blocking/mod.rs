@@ -4,11 +4,13 @@
 //! needs one. The types are documented on their async twins.
 
 mod hdc;
+mod cartridge;
 mod memory;
 mod runtime;
 
 use arrow_array::RecordBatch;
 use arrow_schema::SchemaRef;
+pub use cartridge::Cartridge;
 use futures::StreamExt;
 pub use hdc::Hdc;
 pub use memory::{Blob, Blobs, Documents};

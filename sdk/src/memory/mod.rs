@@ -7,6 +7,7 @@
 pub mod blob;
 mod branches;
 mod bridge;
+pub mod cartridge;
 pub mod document;
 pub mod hdc;
 mod staged;
@@ -28,6 +29,7 @@ const MAX_NAME_BYTES: usize = 255;
 fn engine(memory: &Memory) -> Result<Option<Box<dyn Engine>>> {
     Ok(Some(match memory.kind.as_str() {
         memory::blob::KIND => Box::new(memory::blob::Blobs),
+        hashlake_cartridge::KIND => Box::new(hashlake_cartridge::Cartridges),
         hashlake_document::KIND => Box::new(hashlake_document::Documents),
         hashlake_hdc::KIND => Box::new(hashlake_hdc::HdcEngine::new(memory.config.clone())),
         _ => return Ok(None),

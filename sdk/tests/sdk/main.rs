@@ -3,6 +3,7 @@
 mod back_ends;
 mod blobs;
 mod crowds;
+mod cartridges;
 mod data;
 mod documents;
 mod faults;

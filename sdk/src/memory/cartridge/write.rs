@@ -1,0 +1,81 @@
+//! Commits batches. Each is checked against the state that it lands on.
+
+use std::sync::{Arc, Mutex};
+
+use hashlake_cartridge::KIND;
+use hashlake_protocol::memory::Edit;
+
+use super::cache::Shared;
+use super::{Applied, Batch, Cartridge};
+use crate::memory::{Pending, Workbench};
+use crate::store::lock;
+use crate::{Error, ErrorKind, Result, Transaction};
+
+/// How often a batch is committed anew after other writers have used up a commit's own attempts.
+const ROUNDS: usize = 32;
+
+/// A transaction's batch for one cartridge, and what it did when it was last prepared.
+struct Staging {
+    cartridge: Cartridge,
+    batch: Arc<Batch>,
+    applied: Arc<Mutex<Applied>>,
+}
+
+impl Pending for Staging {
+    fn prepare(&self, bench: &mut Workbench<'_>) -> Result<Option<Edit>> {
+        let cache = Shared(&self.cartridge.handle.store);
+        let reader = self.cartridge.open(bench.source, &cache, bench.memory)?;
+        let events = bench.memory.map_or(0, |memory| memory.events);
+        let (contents, applied) = reader.apply(&self.batch, events, &mut bench.sink)?;
+        *lock(&self.applied) = applied;
+        Ok(contents.map(|contents| Edit::append(contents).only_if_unchanged()))
+    }
+}
+
+impl Transaction {
+    /// Applies a batch to the [`Cartridge`] named `memory`, with the rest of this transaction. A
+    /// transaction takes one batch for each cartridge.
+    pub fn apply_batch(&mut self, memory: &str, batch: Batch) -> Result<()> {
+        self.stage_batch(memory, batch.into()).map(drop)
+    }
+
+    fn stage_batch(&mut self, memory: &str, batch: Arc<Batch>) -> Result<Arc<Mutex<Applied>>> {
+        let (cartridge, applied) = (self.store.cartridge(memory), Arc::default());
+        let staging = Staging { cartridge, batch, applied: Arc::clone(&applied) };
+        if Arc::ptr_eq(&self.memories.entry(memory, KIND, || staging)?.applied, &applied) {
+            return Ok(applied);
+        }
+        Err(Error::invalid(format!("this transaction already has a batch for {memory:?}")))
+    }
+}
+
+impl Cartridge {
+    /// Applies a batch in one commit: all of it or, if an operation cannot be applied, none.
+    pub async fn apply(&self, batch: Batch) -> Result<Applied> {
+        if self.as_of.is_some() {
+            return Err(Error::invalid("a cartridge as of a transaction can only be read"));
+        }
+        let (store, batch, mut rounds) = (&self.handle.store, Arc::new(batch), 1..ROUNDS);
+        let mut is_fresh = false;
+        loop {
+            let mut transaction = store.transaction();
+            let applied = transaction
+                .message(&batch.message)
+                .stage_batch(&self.handle.name, batch.clone())?;
+            match Box::pin(transaction.commit()).await {
+                Ok(_) => return Ok(*lock(&applied)),
+                Err(error) if error.kind() == ErrorKind::Conflict && rounds.next().is_some() => {}
+                // What it lacks may have been written since this handle's snapshot.
+                Err(error) if error.kind() == ErrorKind::InvalidInput && !is_fresh => {
+                    let seen = store.commit_id().await?;
+                    store.refresh().await?;
+                    if store.commit_id().await? == seen {
+                        return Err(error);
+                    }
+                    is_fresh = true;
+                }
+                Err(error) => return Err(error),
+            }
+        }
+    }
+}
