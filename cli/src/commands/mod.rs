@@ -1,5 +1,6 @@
 //! The commands. Each is a module with its `Args` and their `run`.
 
+mod cartridge;
 mod compact;
 mod delete;
 mod demo;
@@ -45,6 +46,7 @@ pub enum Command {
     Verify(verify::Args),
     Recall(recall::Args),
     Reindex(reindex::Args),
+    Cartridge(cartridge::Args),
     Key(key::Args),
     Hdc(hdc::Args),
 }
@@ -71,6 +73,7 @@ impl Command {
             Self::Verify(args) => args.run(context),
             Self::Recall(args) => args.run(context),
             Self::Reindex(args) => args.run(context),
+            Self::Cartridge(args) => args.run(context),
             Self::Key(args) => args.run(context),
             Self::Hdc(args) => args.run(context),
         }

@@ -2,6 +2,7 @@
 
 mod bad_input;
 mod bucket;
+mod cartridges;
 mod conventions;
 mod hdc;
 mod history;
