@@ -1,5 +1,6 @@
 //! The long-lived processes that `bench/run` times. Each prints one line of JSON.
 
+mod cartridge;
 mod hdc;
 mod model;
 mod vectors;
@@ -16,6 +17,8 @@ enum Command {
     Model(model::Args),
     /// Prefetches a track, then answers half of the queries in a batch and half one by one.
     Warm(warm::Args),
+    /// Loads a cartridge, and queries it warm and cold.
+    Cartridge(cartridge::Args),
     /// Commits one new row at a time.
     Write(write::Args),
     /// Fills a hyperdimensional memory and recalls from it.
@@ -27,6 +30,7 @@ fn main() -> Result<()> {
     let report = match Command::parse() {
         Command::Model(args) => args.run()?,
         Command::Warm(args) => args.run()?,
+        Command::Cartridge(args) => args.run()?,
         Command::Write(args) => args.run()?,
         Command::Hdc(args) => args.run()?,
     };

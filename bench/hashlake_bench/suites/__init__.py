@@ -6,7 +6,17 @@ from dataclasses import dataclass
 from hashlake_bench.datasets import BUILT_IN
 from hashlake_bench.results import Section
 from hashlake_bench.run import Run
-from hashlake_bench.suites import filters, hdc, indexes, scale, scan, search, warm, writers
+from hashlake_bench.suites import (
+    cartridges,
+    filters,
+    hdc,
+    indexes,
+    scale,
+    scan,
+    search,
+    warm,
+    writers,
+)
 
 Part = Callable[[Run], Iterable[Section]]
 """Runs on its own, and takes within that run every timing that its targets compare."""
@@ -37,6 +47,9 @@ SUITES = {
     ),
     "scale": Suite(("sift",), {"scale": scale.scale}),
     "hdc": Suite(("wordnet",), {"encoders": hdc.encoders, "scan": hdc.scan}),
+    "cartridges": Suite(
+        ("wordnet",), {"wordnet": cartridges.wordnet, "million": cartridges.million}
+    ),
     "indexes": Suite(("sift",), {"levers": indexes.levers}),
     "scan": Suite(("sift",), {"columns": scan.columns, "package": scan.package}),
     "writers": Suite(
