@@ -84,7 +84,7 @@ impl Decode for text::Root {
 }
 
 impl Table {
-    /// The best `k` rows for some words, best first.
+    /// The best `k` rows for some words, best first. It takes three round trips.
     pub(super) async fn search_words(
         self: &Arc<Self>,
         reader: &Reader,
@@ -92,15 +92,16 @@ impl Table {
         k: usize,
         allowed: Option<Arc<Allowed>>,
     ) -> Result<Vec<Scored>> {
-        let (hits, mut top) = (self.rank_words(reader, words, k, allowed).await?, Top::new(0, k));
-        for Scored { score, row } in self.load_hits(reader, &hits).await? {
-            top.offer(self, score, || row);
-        }
+        let hits = self.rank_words(reader, words, k, allowed).await?;
+        let places: Vec<_> = hits.iter().map(|hit| (hit.source, hit.doc)).collect();
+        let rows = self.load(reader, self.locate(reader, &places).await?).await?;
+        let mut top = Top::new(0, k);
+        hits.iter().zip(rows).for_each(|(hit, row)| top.offer(self, hit.score, || row));
         Ok(top.into_sorted(self))
     }
 
     /// The segments and positions of the best `k` rows for some words, best first.
-    pub(super) async fn rank_words(
+    async fn rank_words(
         self: &Arc<Self>,
         reader: &Reader,
         words: &str,
@@ -148,13 +149,6 @@ impl Table {
             Ok(text::rank(corpus.statistics, &sources.collect::<Vec<_>>(), k, keep))
         };
         reader.shared.cpu.run(work, rank).await
-    }
-
-    /// Reads the rows that [`rank_words`](Self::rank_words) found: two round trips.
-    pub(super) async fn load_hits(&self, reader: &Reader, hits: &[Hit]) -> Result<Vec<Scored>> {
-        let places: Vec<_> = hits.iter().map(|hit| (hit.source, hit.doc)).collect();
-        let rows = self.load(reader, self.locate(reader, &places).await?).await?;
-        Ok(hits.iter().zip(rows).map(|(hit, row)| Scored { score: hit.score, row }).collect())
     }
 
     /// Reads all that keyword search can need.

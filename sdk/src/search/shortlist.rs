@@ -15,6 +15,8 @@ const CURVE_MISSES: f64 = 0.68;
 /// The share spent when the matches fill a few cells. Those may all be far from the query, where the
 /// probe order says less.
 const CLUSTERED_MISSES: f64 = 0.1;
+/// No bucket is left out that would leave fewer than this many times `k` matches.
+const LEAST_MATCHES: f64 = 5.0;
 
 /// One bucket.
 #[derive(Clone, Copy, Debug)]
@@ -43,7 +45,7 @@ pub(super) fn shortlist(buckets: &[Tally], outlook: Outlook) -> Option<Vec<bool>
     };
     let (listed, rows) = (sum(|matches, _| matches), f64::from(outlook.rows));
     let (usual, total) = (f64::from(outlook.usual_rows.max(1)), listed + outlook.unlisted);
-    let enough = 2.0 * outlook.k as f64;
+    let enough = LEAST_MATCHES * outlook.k as f64;
     let mut keep: Vec<_> = buckets.iter().map(|it| it.matches > 0).collect();
     if listed <= enough {
         return (outlook.unlisted == 0.0).then_some(keep);

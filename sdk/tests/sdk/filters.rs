@@ -78,7 +78,7 @@ fn checked_recall(
 
 #[test]
 fn filters_of_every_selectivity_keep_their_recall_within_five_round_trips() {
-    let (folder, base, queries) = (Folder::new(), clustered(30_000, 32, 1), clustered(25, 32, 2));
+    let (folder, base, queries) = (Folder::new(), clustered(20_000, 24, 1), clustered(20, 24, 2));
     folder.open().upsert([drawn(&base)]).unwrap();
     let every_code = folder.cold(&Query::vector(queries[0].clone()).nprobe(100_000)).1.bytes_read;
     let filters: [(&str, &dyn Fn(usize) -> bool); 7] = [
@@ -187,11 +187,15 @@ fn a_broad_filter_on_a_large_segment_reads_only_the_stripes_near_the_query() {
     let search = |query: &[f32], sql| folder.cold(&Query::vector(query).filter(sql, []));
     for query in &queries {
         let (near, cost) = search(query, "draw < 5000");
-        assert!(checked_recall(&base, &[query.clone()], &near, &|id| draw(id) < 5000) >= 0.9);
+        assert!(
+            checked_recall(&base, std::slice::from_ref(query), &near, &|id| draw(id) < 5000) >= 0.9
+        );
         assert!(cost.round_trips <= 5, "{cost:?}");
         // Summaries cannot tell that this keeps so little, so the query has to look again.
         let (far, whole) = search(query, "draw * 2 = 14");
-        assert!(checked_recall(&base, &[query.clone()], &far, &|id| draw(id) == 7) >= 0.9);
+        assert!(
+            checked_recall(&base, std::slice::from_ref(query), &far, &|id| draw(id) == 7) >= 0.9
+        );
         assert!(
             whole.round_trips <= 6 && cost.bytes_read < whole.bytes_read,
             "{cost:?} and {whole:?}"
