@@ -38,9 +38,9 @@ fn items_are_put_recalled_and_deleted() {
 fn a_value_of_any_bytes_comes_back() {
     let shell = Shell::new();
     shell.pipe([0xff, 0, 1], "hdc put store m --vector [-1,2] --value-file - --id raw").ok();
-    shell.ok("hdc put store m --vector [2,1] text --id other");
+    shell.ok("hdc put store m --vector [2,1] -5 --id other");
     let found = shell.rows("hdc recall store m --vector [-1,2.1] --min-similarity 0");
-    assert_eq!((&found[0]["value_base64"], &found[1]["value"]), (&json!("/wAB"), &json!("text")));
+    assert_eq!((&found[0]["value_base64"], &found[1]["value"]), (&json!("/wAB"), &json!("-5")));
     shell.ok("hdc get store m raw -o value");
     assert_eq!(std::fs::read(shell.path("value")).unwrap(), [0xff, 0, 1]);
 }
@@ -53,6 +53,8 @@ fn a_files_rows_become_items() {
     let item = &shell.rows("hdc recall store texts `tide table` -k 1")[0];
     let fields = ["id", "value", "tags", "metadata"].map(|field| item[field].clone());
     assert_eq!(json!(fields), json!(["7", "007", ["csv"], {"Year": 1987}]));
+    let csv = shell.ok("hdc recall store texts chart --min-similarity 0 --format csv");
+    assert!(csv.contains("{}") && !csv.contains("null"), "{csv}");
     shell.fails("hdc put store texts --from a.csv", &["--key-column"]);
     shell.fails("hdc put store texts --from a.csv --key-column title --value-column x", &["\"x\""]);
 
@@ -150,4 +152,24 @@ fn eight_processes_lose_nothing() {
         });
         assert_eq!(shell.column(&format!("hdc info {place} m"), "items"), json!([32]));
     }
+}
+
+#[test]
+fn a_memory_is_merged_compacted_collected_and_verified() {
+    let shell = Shell::new();
+    shell.ok("hdc put store m both old --id both");
+    shell.ok("hdc put store m gone old --id gone");
+    shell.ok("branch store side");
+    shell.ok("hdc put store m --vector [1,2] theirs --id theirs --branch side");
+    shell.ok("hdc delete store m both gone --branch side");
+    shell.ok("hdc put store m both ours --id both");
+    let merged = shell.run("merge store side").ok();
+    assert!((merged.out + &merged.err).contains("deleted there, but replaced here"));
+
+    shell.ok("compact store");
+    shell.ok("gc store --grace 0s --keep 0s");
+    shell.ok("verify store");
+    let values = shell.column("hdc recall store m --vector [1,2] --min-similarity 0", "value");
+    assert_eq!(values, json!(["theirs", "ours"]));
+    shell.fails("hdc recall store m --vector [1,2,3]", &["DimensionMismatch"]);
 }

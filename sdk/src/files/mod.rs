@@ -85,6 +85,12 @@ impl Files {
         self
     }
 
+    /// For the command, which also reads rows that are not for a track.
+    #[doc(hidden)]
+    pub fn into_parts(self) -> (Vec<Input>, hashlake_files::ReadOptions) {
+        (self.inputs, self.options)
+    }
+
     /// Streams the files' vectors and nothing else, as for queries. `column` is needed only if
     /// more than one holds vectors.
     pub fn vectors(

@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::failure::{Failure, Result};
+use crate::output::Format;
 use crate::units::counted;
 
 /// Store items under hypervectors, and recall them by resemblance
@@ -105,7 +106,7 @@ impl Args {
                     return std::fs::write(&file, item.value).map_err(|e| Failure::file(&file, e));
                 }
                 let key: String = item.key.as_bytes().iter().map(|b| format!("{b:02x}")).collect();
-                let mut record = item_record(json!({}), item, None, true);
+                let mut record = item_record(json!({}), item, None, true, context);
                 if !context.is_table() {
                     record["key"] = key.into();
                 }
@@ -128,7 +129,9 @@ impl Args {
                 print_count(context, "imported", imported)
             }
             Verb::Export { memory, file, dialect } => {
-                print_count(context, "exported", memory.open(context)?.export(file, dialect)?)
+                let exported = memory.open(context)?.export(&file, dialect)?;
+                // A pipe may be standard output itself, where a summary would spoil the file.
+                if file.is_file() { print_count(context, "exported", exported) } else { Ok(()) }
             }
             Verb::Info { memory } => settings::print_info(context, &memory.open(context)?.info()?),
         }
@@ -187,7 +190,13 @@ fn parse_field(field: &str) -> std::result::Result<(String, Value), &'static str
 }
 
 /// An item as a row, after the fields that `row` has.
-fn item_record(mut row: Value, item: Item, similarity: Option<f64>, all: bool) -> Value {
+fn item_record(
+    mut row: Value,
+    item: Item,
+    similarity: Option<f64>,
+    all: bool,
+    context: &Context,
+) -> Value {
     row["id"] = item.id.into();
     if let Some(similarity) = similarity {
         row["similarity"] = similarity.into();
@@ -198,7 +207,10 @@ fn item_record(mut row: Value, item: Item, similarity: Option<f64>, all: bool) -
     }
     if all {
         row["tags"] = item.tags.into();
-        row["metadata"] = item.metadata.into();
+        // In columns, every item would otherwise show every other's fields as nulls.
+        let metadata = Value::from(item.metadata);
+        let nests = context.format == Some(Format::Jsonl);
+        row["metadata"] = if nests { metadata } else { metadata.to_string().into() };
         row["created_at"] = item.created_at.into();
         row["access_count"] = item.access_count.into();
         row["last_accessed_at"] = item.last_accessed_at.into();

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use hashlake::hdc::{MAX_VALUE_CAP, Put};
 use serde_json::{Value, json};
 
-use super::rows::read_items;
+use super::rows::Layout;
 use super::{Memory, OtherKey, parse_field, print_count};
 use crate::commands::Given;
 use crate::context::Context;
@@ -19,9 +19,10 @@ pub struct Args {
     #[command(flatten)]
     memory: Memory,
     /// The text to store it under; left out with --vector or --hypervector
-    #[arg(required_unless_present_any = ["other_key", "from"])]
+    #[arg(required_unless_present_any = ["other_key", "from"], allow_negative_numbers = true)]
     key: Option<String>,
     /// Its value [default: empty]
+    #[arg(allow_negative_numbers = true)]
     value: Option<String>,
     #[command(flatten)]
     other: OtherKey,
@@ -40,20 +41,15 @@ pub struct Args {
     /// Store each row of a file that `ingest` reads. Its vector is the key, the columns id, value
     /// and tags are what they say, and the others are metadata
     #[arg(long, value_name = "FILE", conflicts_with_all = ["key", "other_key", "value_file", "id"])]
-    from: Option<PathBuf>,
-    /// With --from: the text column to use as the key, in place of a vector
-    #[arg(long, value_name = "COL", requires = "from")]
-    key_column: Option<String>,
-    /// With --from: the column of values
-    #[arg(long, value_name = "COL", requires = "from")]
-    value_column: Option<String>,
+    from: Option<String>,
+    #[command(flatten)]
+    layout: Layout,
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result {
         if let Some(file) = &self.from {
-            let puts = read_items(file, self.key_column.as_deref(), self.value_column.as_deref())?;
-            let puts = puts.into_iter().map(|put| self.labelled(put));
+            let puts = self.layout.read(file)?.into_iter().map(|put| self.labelled(put));
             return print_count(
                 context,
                 "stored",

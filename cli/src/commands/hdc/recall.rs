@@ -1,11 +1,9 @@
 //! `hashlake hdc recall`
 
-use std::path::PathBuf;
-
+use hashlake::files::Files;
 use hashlake::hdc::{Key, Recall};
 use serde_json::{Value, json};
 
-use super::rows::read_cues;
 use super::{Memory, OtherKey, item_record, parse_field};
 use crate::commands::Given;
 use crate::context::Context;
@@ -19,12 +17,13 @@ pub struct Args {
     /// The text to recall by
     #[arg(required_unless_present_any = ["other_key", "vectors"])]
     #[arg(conflicts_with_all = ["other_key", "vectors"])]
+    #[arg(allow_negative_numbers = true)]
     cue: Option<String>,
     #[command(flatten)]
     other: OtherKey,
     /// Recall by each embedding in this file, or - for standard input
     #[arg(long, value_name = "FILE", conflicts_with = "other_key")]
-    vectors: Option<PathBuf>,
+    vectors: Option<String>,
     /// The most matches [default: the memory's, at first 10]
     #[arg(short)]
     k: Option<usize>,
@@ -61,8 +60,16 @@ impl Args {
         context.print_records(matches.into_iter().enumerate().flat_map(|(cue, matches)| {
             matches.into_iter().map(move |found| {
                 let row = if numbered { json!({"_query": cue}) } else { json!({}) };
-                item_record(row, found.item, Some(found.similarity), all)
+                item_record(row, found.item, Some(found.similarity), all, context)
             })
         }))
     }
+}
+
+fn read_cues(file: &str) -> Result<Vec<Key>> {
+    let mut cues = Vec::new();
+    for vectors in Files::find([file], &Default::default())?.vectors(None)? {
+        cues.extend(vectors?.iter().map(Key::from));
+    }
+    Ok(cues)
 }

@@ -1,56 +1,70 @@
-//! The rows of a file, as items or as cues.
-
-use std::path::Path;
+//! The rows of a file, as items.
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Float32Type;
 use arrow_array::{ArrayRef, RecordBatch};
 use hashlake::hdc::{Key, Put};
-use hashlake_files::{Input, ReadOptions, Reader, column_to_json};
+use hashlake_files::{Reader, column_to_json};
 use serde_json::Value;
 
+use crate::commands::Given;
+use crate::commands::ingest::Reading;
 use crate::failure::{Failure, Result};
+use crate::units::counted;
 
 const VALUE: &str = "value";
 const TAGS: &str = "tags";
 
-/// The vectors of a file.
-pub fn read_cues(file: &Path) -> Result<Vec<Key>> {
-    let mut options = ReadOptions::default();
-    options.vectors_only = true;
-    let mut cues = Vec::new();
-    for batch in open(file, options)? {
-        cues.extend(embeddings(batch?.column(0)));
-    }
-    Ok(cues)
+// How rows become items.
+#[derive(clap::Args)]
+#[command(next_help_heading = "With --from")]
+pub struct Layout {
+    /// The text column to use as the key, in place of a vector
+    #[arg(long, value_name = "COL", requires = "from")]
+    key_column: Option<String>,
+    /// The column of values [default: value]
+    #[arg(long, value_name = "COL", requires = "from")]
+    value_column: Option<String>,
+    /// Leave out rows that cannot be read, and report them
+    #[arg(long, requires = "from")]
+    skip_bad_rows: bool,
+    #[command(flatten)]
+    reading: Reading,
 }
 
-/// An item for each row of a file, under the text in the column `key`, or else under its vector.
-pub fn read_items(file: &Path, key: Option<&str>, value: Option<&str>) -> Result<Vec<Put>> {
-    let mut options = ReadOptions::default();
-    options.embed = key.map(str::to_owned);
-    options.text_columns = vec![value.unwrap_or(VALUE).to_owned()];
-    let mut reader = open(file, options).map_err(|failure| match key {
-        None => failure.hint("rows need a vector, or a column of text named by --key-column"),
-        Some(_) => failure,
-    })?;
-    let mut puts = Vec::new();
-    while let Some(batch) = reader.next().transpose()? {
-        let find = |name: &str| position(&batch, name);
-        let require = |name: &str| {
-            find(name).ok_or_else(|| Failure::file(file, format!("there is no column {name:?}")))
-        };
-        let roles = Roles {
-            key: require(key.or(reader.vector()).unwrap_or_default())?,
-            by_text: key.is_some(),
-            value: value.map(require).transpose()?.or(find(VALUE)),
-            id: reader.id().and_then(find),
-            tags: find(TAGS),
-        };
-        puts.append(&mut roles.items(&batch)?);
+impl Layout {
+    /// An item for each row of a file.
+    pub fn read(&self, file: &str) -> Result<Vec<Put>> {
+        let (key, value) = (self.key_column.as_deref(), self.value_column.as_deref());
+        let (inputs, mut options) = self.reading.files([file])?.into_parts();
+        (options.embed, options.skip_bad_rows) = (self.key_column.clone(), self.skip_bad_rows);
+        options.text_columns.push(value.unwrap_or(VALUE).to_owned());
+        let mut reader = Reader::open(inputs, options).map_err(|error| {
+            let lacks_vectors = error.hint().is_some_and(|hint| hint.contains("--vector"));
+            let hint = "rows need one vector, or a column of text named by --key-column";
+            Failure::from(error).given(lacks_vectors.then_some(hint), Failure::hint)
+        })?;
+        let mut puts = Vec::new();
+        while let Some(batch) = reader.next().transpose()? {
+            let find = |name: &str| position(&batch, name);
+            let absent = |name: &str| Failure::new(format!("{file}: there is no column {name:?}"));
+            let require = |name: &str| find(name).ok_or_else(|| absent(name));
+            let roles = Roles {
+                key: require(key.or(reader.vector()).unwrap_or_default())?,
+                by_text: key.is_some(),
+                value: value.map(require).transpose()?.or(find(VALUE)),
+                id: reader.id().and_then(find),
+                tags: find(TAGS),
+            };
+            puts.append(&mut roles.items(&batch)?);
+        }
+        let report = reader.report();
+        report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        if let Some(first) = report.skips.first() {
+            tracing::warn!("left out {}; the first: {first}", counted(report.skipped, "bad row"));
+        }
+        Ok(puts)
     }
-    reader.report().warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-    Ok(puts)
 }
 
 /// The positions of the columns that are not metadata.
@@ -104,14 +118,6 @@ fn position(batch: &RecordBatch, name: &str) -> Option<usize> {
     let (schema, lower) = (batch.schema_ref(), name.to_lowercase());
     let in_any_case = || schema.fields().iter().position(|it| it.name().to_lowercase() == lower);
     schema.index_of(name).ok().or_else(in_any_case)
-}
-
-fn open(file: &Path, options: ReadOptions) -> Result<Reader> {
-    let inputs = match file.to_str() {
-        Some("-") => vec![Input::pipe("standard input", std::io::stdin())],
-        _ => Input::at(file)?,
-    };
-    Ok(Reader::open(inputs, options)?)
 }
 
 fn embeddings(vectors: &ArrayRef) -> impl Iterator<Item = Key> {
