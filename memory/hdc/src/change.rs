@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::item::{Id, Record};
 
 /// Only a recall's best hits count as active together, which bounds the pairs it makes.
-const CO_ACTIVE_HITS: usize = 64;
+pub(crate) const CO_ACTIVE_HITS: usize = 64;
 
 /// One step of the log. Every change applies to every state, so writers need not see each other.
 /// Those that [carry a key](Self::has_key) take the next one of their batch.

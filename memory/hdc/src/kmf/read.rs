@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::{Block, Header, Kind, MAGIC, PREAMBLE, Summary, TRAILER, VERSION, unnamed_config};
 use crate::block::{self, MAX_EXPANDED};
-use crate::change::{Change, Entry, Place, Values};
+use crate::change::{CO_ACTIVE_HITS, Change, Entry, Place, Values};
 use crate::config::{Config, Descriptor};
 use crate::encode::Key;
 use crate::error::{Error, Result};
@@ -86,7 +86,11 @@ impl<R: Read + Seek> Kmf<R> {
             }
             table.apply(Change::Archive(members), &key);
         }
-        table.apply(Change::History(header.history.unwrap_or_default()), &[]);
+        let history = header.history.unwrap_or_default();
+        if history.recalls.iter().any(|hits| hits.len() > CO_ACTIVE_HITS) {
+            return Err(Error::corrupt("a recall in the history has too many hits"));
+        }
+        table.apply(Change::History(history), &[]);
 
         let descriptor = Descriptor::new(config, header.created_at);
         let (file, last_read) = (RefCell::new(file), RefCell::default());

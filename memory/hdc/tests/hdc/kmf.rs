@@ -170,6 +170,7 @@ fn a_file_that_contradicts_itself_is_corrupt() {
     };
     let nested = format!("[{{\"metadata\":{{\"a\":{}", "[".repeat(100_000));
     let packed = [&b"\x91\x81\xa8metadata\x81\xa1a"[..], &[0x91; 100_000]].concat();
+    let crowded = assemble(0, &[], |it| it["history"] = json!({"recalls": [vec!["a"; 65]]}));
     let stranger = ("attic_block", br#"[{"key": [1], "members": ["nobody"]}]"#.to_vec());
     for (file, why) in [
         (edited("/item_count", json!(u64::MAX)), "but there are 1 keys"),
@@ -182,6 +183,7 @@ fn a_file_that_contradicts_itself_is_corrupt() {
         (assemble(2, &[chunk("a"), chunk("a")].concat(), |_| ()), "two items have the id \"a\""),
         (assemble(1, &chunk("a")[..2], |_| ()), "there are 0 values"),
         (assemble(1, &[chunk("a"), vec![stranger]].concat(), |_| ()), "in the attic"),
+        (crowded, "too many hits"),
         (replaced(2, vec![0xff; 9]), "does not end with its last one"),
         (replaced(2, vec![0; 8]), "does not end with its last one"),
         (replaced(2, Vec::new()), "too few values"),
