@@ -6,7 +6,7 @@ import datetime as dt
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 from hashlake import _native
 from hashlake._history import History
@@ -23,6 +23,9 @@ from hashlake._transaction import (
     Transaction,
     UpsertOptions,
 )
+
+if TYPE_CHECKING:
+    from hashlake.hdc import Hdc
 
 
 class Store(History):
@@ -144,6 +147,12 @@ class Store(History):
         transaction = self.transaction(**options)
         await transaction.delete.aio(ids, where=where, params=params)
         return await transaction.commit.aio()
+
+    def hdc(self, name: str) -> Hdc:
+        """The hyperdimensional memory with this name."""
+        from hashlake.hdc import Hdc
+
+        return Hdc(self, name)
 
     def transaction(self, **options: Unpack[CommitOptions]) -> Transaction:
         """Begins a transaction on this handle's branch."""

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import TracebackType
-from typing import Any, Literal, Self, TypeAlias, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, TypedDict, Unpack
 
 from hashlake import _native
 from hashlake._errors import Error, InvalidInputError
@@ -13,6 +13,9 @@ from hashlake._handle import Handle
 from hashlake._input import Data, batches
 from hashlake._operation import block, operation
 from hashlake._records import Ingested, Written
+
+if TYPE_CHECKING:
+    from hashlake.hdc import Key, Scalar
 
 Ids: TypeAlias = int | str | Iterable[Any]
 Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
@@ -138,6 +141,28 @@ class Transaction:
     ) -> None:
         """Deletes rows by id, or those that pass a condition just before this commit lands."""
         await self._native.delete(self._track(track), ids, where, params)
+
+    @operation
+    async def put_hdc(
+        self,
+        memory: str,
+        key: Key,
+        value: bytes | str,
+        *,
+        id: str | None = None,
+        tags: Iterable[str] = (),
+        metadata: Mapping[str, Scalar] | None = None,
+    ) -> str:
+        """Stores an item in a hyperdimensional memory, and returns its id."""
+        from hashlake.hdc import native_put
+
+        put = native_put(key, value, id, tags, metadata)
+        return await _native.Hdc.put_in(self._native, memory, put)
+
+    @operation
+    async def delete_hdc(self, memory: str, id: str) -> None:
+        """Deletes an item from a hyperdimensional memory, if it is there."""
+        await _native.Hdc.delete_in(self._native, memory, id)
 
     @operation
     async def commit(self) -> Written:

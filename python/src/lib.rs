@@ -8,6 +8,7 @@ mod call;
 mod convert;
 mod error;
 mod files;
+mod hdc;
 mod history;
 mod log;
 mod open;
@@ -28,6 +29,8 @@ mod _native {
     use crate::call::{Call, Task, calls_under_way};
     #[pymodule_export]
     use crate::files::Files;
+    #[pymodule_export]
+    use crate::hdc::{Hdc, Hypervector};
     #[pymodule_export]
     use crate::history::History;
     #[pymodule_export]
