@@ -1,4 +1,4 @@
-"""Recall and cold cost of each algorithm and lever. It takes counts, not times, on a local folder."""
+"""Recall and cold cost of each algorithm and lever: counts, not times, on a local folder."""
 
 import json
 import statistics
@@ -14,24 +14,24 @@ from hashlake_bench.datasets import Dataset
 from hashlake_bench.results import OURS, RECALL, Section
 from hashlake_bench.run import Run
 
-_HASH = "--index lsh --cells 16384"
+_HASH = "--index lsh --cells 4096"
 # The flags of an ingest, and those of each kind of query on it.
 _SETTINGS = {
-    "--index ivf --cells 1024": ("", "--nprobe 8", "--nprobe 32", "--nprobe 8 --prefix-bits 8"),
-    "--index ivf --cells 1024 --replicate-probes 1": ("", "--nprobe 8"),
+    "--index ivf": ("", "--nprobe 8", "--nprobe 32", "--nprobe 8 --prefix-bits 7"),
+    "--index ivf --replicate-probes 1": ("", "--nprobe 8"),
     "--index imi": ("", "--nprobe 32"),
     _HASH: (
         "",
         "--nprobe 1",
-        "--nprobe 1 --prefix-bits 10",
+        "--nprobe 1 --prefix-bits 8",
         "--nprobe 32 --max-hamming 1",
         "--nprobe 32 --max-hamming 2",
     ),
     f"{_HASH} --replicate-probes 2": ("--nprobe 1",),
     f"{_HASH} --tables 4": ("--nprobe 1",),
-    f"{_HASH} --tables 4 --replicate-probes 2": ("--nprobe 4 --max-hamming 2 --prefix-bits 13",),
+    f"{_HASH} --tables 4 --replicate-probes 2": ("--nprobe 4 --max-hamming 2 --prefix-bits 11",),
 }
-_COLD_QUERIES = 21
+_COLD_QUERIES = 11
 
 
 def levers(run: Run) -> Iterator[Section]:
