@@ -205,6 +205,11 @@ impl Manifest {
         (Address::of(bytes), self.sequence, self.id.number, self.time).into()
     }
 
+    /// The stored form.
+    pub fn encode(&self) -> Vec<u8> {
+        cbor::encode(self)
+    }
+
     /// Reads a manifest.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let manifest: Self = decode_versioned("manifest", bytes, |it: &Self| it.format)?;

@@ -166,7 +166,14 @@ impl Stage {
                     Role::Reader => {
                         self.read(&self.any_past(&store).await?, self.any_track()).await
                     }
-                    Role::Compactor => store.track(self.any_track()).compact().await.map(drop),
+                    Role::Compactor => {
+                        let store = if net.chance(0.4) {
+                            store.branch(SIDE).await.unwrap_or(store)
+                        } else {
+                            store
+                        };
+                        store.track(self.any_track()).compact().await.map(drop)
+                    }
                     Role::Collector => {
                         let collection = Collection::default().grace(age());
                         let keeps_all = net.chance(0.4);

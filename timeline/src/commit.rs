@@ -38,6 +38,7 @@ impl Prepared {
     /// Adds uploads that the changes refer to, once they have all finished.
     pub fn uploads(mut self, uploads: Uploads) -> Self {
         self.store.get_or_insert(uploads.snapshot().head().store);
+        self.proposal.branch_created = self.proposal.branch_created.or(uploads.branch_created());
         self.ledger.merge(uploads.ledger());
         self
     }

@@ -139,6 +139,13 @@ impl Draft {
             return Err(Refusal::Repeated(earlier.clone()));
         }
         let tip = self.tip_of(branch)?;
+        // A track's version means one thing on each branch, even on two of the same name.
+        let created = self.head.branches.get(branch).map(|branch| branch.created);
+        if proposal.branch_created.is_some() && proposal.branch_created != created {
+            let message =
+                format!("the branch {branch:?} was deleted and made again; refresh and retry");
+            return Err(Error::NotFound(message).into());
+        }
         if let Some(expected) = proposal.only_after.filter(|expected| *expected != tip.id) {
             return Err(Error::Changed { branch: branch.clone(), expected, found: tip.id }.into());
         }

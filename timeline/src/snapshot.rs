@@ -5,7 +5,6 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hashlake_connector::Version;
-use hashlake_protocol::cbor;
 use hashlake_protocol::head::{Bounds, DEFAULT_BRANCH, Head};
 use hashlake_protocol::manifest::{Link, Manifest};
 use serde::{Deserialize, Serialize};
@@ -16,7 +15,7 @@ pub struct Commit(Arc<(Manifest, Link, Bytes)>);
 
 impl Commit {
     pub(crate) fn encode(manifest: Manifest) -> Self {
-        let bytes = cbor::encode(&manifest).into();
+        let bytes = manifest.encode().into();
         Self::with_bytes(manifest, bytes)
     }
 

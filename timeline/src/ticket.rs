@@ -45,6 +45,8 @@ pub(crate) enum Action {
 #[serde(deny_unknown_fields)]
 pub(crate) struct Proposal {
     pub branch: String,
+    /// When the branch that the changes were worked out on was made, unless it is the default one.
+    pub branch_created: Option<u64>,
     pub changes: Vec<Change>,
     pub message: String,
     pub author: String,

@@ -86,6 +86,10 @@ impl Uploads {
         }
     }
 
+    pub(crate) fn branch_created(&self) -> Option<u64> {
+        self.snapshot().head().branches.get(&self.0.branch).map(|branch| branch.created)
+    }
+
     pub(crate) fn ledger(&self) -> Ledger {
         lock(&self.0.ledger).clone()
     }

@@ -156,7 +156,7 @@ impl Intake {
         let ids =
             roles.id.map(|at| GivenIds::new(&name(at), batch.column(at), shape.ids)).transpose()?;
         let mut intake = Self { shape, rows, ids, vectors, columns: Vec::new(), times: None };
-        intake.take_columns(batch, &roles, &id_type, options.replay)?;
+        intake.take_columns(batch, &roles, &id_type)?;
         intake.check_shape()?;
         Ok(Some(intake))
     }
@@ -166,7 +166,6 @@ impl Intake {
         batch: &RecordBatch,
         roles: &Roles,
         id_type: &DataType,
-        replay: bool,
     ) -> Result<()> {
         let (id, vector) = (self.shape.id.clone(), self.shape.vector.clone());
         let vector_type = vector_type(self.shape.dim as usize);
@@ -176,7 +175,7 @@ impl Intake {
         for (at, (field, column)) in batch.schema().fields().iter().zip(batch.columns()).enumerate()
         {
             let name = field.name().as_str();
-            if [QUERY, SCORE, URI].contains(&name) || (name == SEQUENCE && !replay) {
+            if [QUERY, SCORE, SEQUENCE, URI].contains(&name) {
                 return Err(Error::invalid(format!(
                     "the column name {name:?} is reserved: rename or drop it"
                 )));
@@ -195,11 +194,7 @@ impl Intake {
                     "the column {name:?} has the name of the track's {role}: rename or drop it"
                 )));
             } else if name != TIME {
-                let stored = if name == SEQUENCE {
-                    DataType::UInt64
-                } else {
-                    self.declare(name, column.data_type())?
-                };
+                let stored = self.declare(name, column.data_type())?;
                 self.columns
                     .push((name.to_owned(), Encoder::new(&conform(name, column, &stored)?)?));
             }

@@ -18,8 +18,6 @@ pub struct WriteOptions {
     pub(crate) tables: Option<u32>,
     pub(crate) replicate_probes: Option<u32>,
     pub(crate) skip_bad_rows: bool,
-    /// Whether the rows come from another branch, and keep their `_sequence`.
-    pub(crate) replay: bool,
 }
 
 impl WriteOptions {

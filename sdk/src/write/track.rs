@@ -234,6 +234,18 @@ impl TrackWrite {
         }))
     }
 
+    /// For filters that matched nothing in `state`: a change that only checks that this still holds.
+    pub fn guard(&self, state: &State) -> Option<TrackChange> {
+        let track = state.view.registry.tracks.get(&*self.name).filter(|_| self.has_filters())?;
+        Some(TrackChange::Write {
+            shape: Box::new(track.shape.clone()),
+            seen: track.shape.columns.clone(),
+            indexes: Vec::new(),
+            segments: Vec::new(),
+            only_at: Some(track.version()),
+        })
+    }
+
     /// The rows that the filters delete.
     pub fn matched_rows(&self) -> u64 {
         self.matched.as_ref().map_or(0, |(_, entry)| entry.tombstones.into())

@@ -289,6 +289,11 @@ impl Transaction {
                 None => Ok((None, order)),
             };
         }
+        for (name, track) in self.tracks.iter().filter(|(name, _)| !order.contains(name)) {
+            changes.extend(
+                track.guard(state).map(|change| Change::Track { name: name.to_string(), change }),
+            );
+        }
         let author = &self.store.shared.options.author;
         let mut prepared =
             Prepared::new(changes).uploads(uploads.clone()).message(&self.message).author(author);

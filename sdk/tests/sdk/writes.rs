@@ -171,6 +171,18 @@ fn a_transaction_changes_several_tracks_or_none() {
 }
 
 #[test]
+fn a_filter_that_matched_nothing_is_checked_again_beside_other_writes() {
+    let open = || Store::create("memory://delete-nothing").unwrap();
+    let (stale, base) = (open(), clustered(2, 4, 1));
+    stale.upsert([rows(0, &base)]).unwrap();
+    open().upsert([rows(10, &base)]).unwrap();
+    let mut transaction = stale.transaction();
+    transaction.delete_where("id > 10", []).unwrap();
+    transaction.track("other").upsert(rows(0, &base)).unwrap();
+    assert_eq!(transaction.commit().unwrap().deleted, 1);
+}
+
+#[test]
 fn a_delete_by_filter_sees_what_others_committed_first() {
     let open = || Store::create("memory://delete-where").unwrap();
     let (stale, base) = (open(), clustered(4, 4, 1));

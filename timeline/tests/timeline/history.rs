@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use hashlake_timeline::{Error, Prepared, RefKind, Result, Revision, Start, Timeline, View};
 
 use crate::collection::everything;
-use crate::lake::{Lake, MAIN, compact, note, write};
+use crate::lake::{Lake, MAIN, compact, note, prepare, write};
 
 pub const FROM_MAIN: Start<'_> = Start { branch: MAIN, commit: None };
 
@@ -102,6 +102,18 @@ async fn branches_part_and_share_one_counter_of_ids() {
     assert_eq!(at(&timeline, side.commit).await.unwrap().message, "theirs");
     let late = stale.commit("side", Prepared::new(Vec::new())).await;
     assert!(matches!(late, Err(Error::NotFound(_))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_does_not_land_on_a_new_branch_of_the_same_name() {
+    let lake = Lake::new().await;
+    let timeline = lake.process();
+    timeline.name(RefKind::Branch, "side", FROM_MAIN).await.unwrap();
+    let prepared = prepare(&timeline, "side", "late").await;
+    timeline.unname(RefKind::Branch, "side").await.unwrap();
+    timeline.name(RefKind::Branch, "side", FROM_MAIN).await.unwrap();
+    let error = timeline.commit("side", prepared).await.unwrap_err();
+    assert!(error.to_string().contains("made again"), "{error}");
 }
 
 #[tokio::test(start_paused = true)]
