@@ -27,6 +27,8 @@ use crate::{Error, Result, Snapshot, Timeline};
 const PATIENCE: (Duration, u32) = (Duration::from_secs(120), 100);
 /// A head older than this, in microseconds, has no writers waiting on it.
 const QUIET_AFTER: i64 = 10_000_000;
+/// For this many microseconds after a swap from the queue, a lone swap would most likely lose.
+const CROWDED_FOR: u64 = 1_500_000;
 
 /// A ticket that is in the head.
 pub(crate) struct Landed {
@@ -98,6 +100,11 @@ impl Timeline {
     /// Does what a swap of this snapshot needs done first, so that it can share a round trip with
     /// the caller's uploads. Whatever fails here is tried again by the swap.
     pub(crate) async fn get_ready(&self, snapshot: &Snapshot, branch: &str) {
+        if self.is_crowded(snapshot) {
+            // The ticket will go straight to the queue, and only its leader need do any of this.
+            *lock(&self.shared.combiner.foreseen) = Some(Vec::new());
+            return;
+        }
         let archived = async {
             if branch == DEFAULT_BRANCH {
                 let _ = self.archive(snapshot, snapshot.tip()).await;
@@ -110,6 +117,12 @@ impl Timeline {
         };
         let ((), notes) = tokio::join!(archived, listed);
         *lock(&self.shared.combiner.foreseen) = Some(notes);
+    }
+
+    /// Whether a swap has only just carried tickets from the queue.
+    pub(crate) fn is_crowded(&self, snapshot: &Snapshot) -> bool {
+        let contended = snapshot.head().receipts.contended;
+        contended.is_some_and(|time| time.abs_diff(self.env().now()) < CROWDED_FOR)
     }
 
     pub(crate) async fn context(

@@ -81,7 +81,7 @@ impl Driver {
         let ahead = waiting.take_while(|note| !self.owns(note.nonce)).count() as u32;
         let overdue = self.place.is_some_and(|place| place.sequence == snapshot.stamp());
         // One loss may only mean that the handle had been idle.
-        let contended = ahead > 0 || self.losses > 1;
+        let contended = ahead > 0 || self.losses > 1 || timeline.is_crowded(&snapshot);
         if contended && !self.is_queued() {
             self.enqueue(timeline).await
         } else if ahead > 0 && !overdue {
