@@ -5,12 +5,16 @@ from __future__ import annotations
 import datetime as dt
 import os
 from copy import copy
-from typing import Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, cast
 
 from hashlake import _native
 from hashlake._errors import InvalidInputError
+from hashlake._native import Store as Native
 from hashlake._operation import operation
 from hashlake._records import Cost
+
+if TYPE_CHECKING:
+    from hashlake._store import Store
 
 Revision: TypeAlias = str | dt.date
 
@@ -34,8 +38,8 @@ if hasattr(os, "register_at_fork"):
 class Handle:
     """One track of one branch of a store, at its latest commit or fixed at one."""
 
-    def __init__(self, native: _native.Store, url: str, options: dict[str, Any]) -> None:
-        self._open: _native.Store | None = native
+    def __init__(self, native: Native, url: str, options: dict[str, Any]) -> None:
+        self._open: Native | None = native
         self._generation = _Fork.generation
         self._url, self._shown_url, self._options = url, native.url(), options
 
@@ -59,7 +63,7 @@ class Handle:
         """What all the handles from one `open` have asked of the store, the opening included."""
         return self._native.cost()
 
-    def track(self, name: str) -> Self:
+    def track(self, name: str) -> Store:
         """A handle on another track of the same snapshot. The first write creates the track."""
         return self._derive(self._native.track(name), track=name)
 
@@ -79,7 +83,7 @@ class Handle:
         await self._native.refresh()
 
     @property
-    def _native(self) -> _native.Store:
+    def _native(self) -> Native:
         is_spoiled = self._generation != _Fork.generation and not self._is_in_memory()
         if self._open is None or is_spoiled:
             if self._open is not None:
@@ -88,16 +92,16 @@ class Handle:
             self._generation = _Fork.generation
         return self._open
 
-    def _derive(self, native: _native.Store, **changes: str | None) -> Self:
+    def _derive(self, native: Native, **changes: str | None) -> Store:
         derived = copy(self)
         Handle.__init__(derived, native, self._url, self._options | changes)
-        return derived
+        return cast("Store", derived)
 
-    async def _fix(self, native: _native.Store) -> Self:
+    async def _fix(self, native: Native) -> Store:
         """Another process must find the same commit, whatever a tag or a time means by then."""
         return self._derive(native, at=await native.commit_id())
 
-    async def _pinned(self) -> Self:
+    async def _pinned(self) -> Store:
         return await self._fix(await self._native.pinned())
 
     def _is_in_memory(self) -> bool:
@@ -125,7 +129,7 @@ class Handle:
 
 _PLACE = ("branch", "at", "track")
 # Freeing these could wait for a lock that no thread of this process holds.
-_abandoned: list[_native.Store] = []
+_abandoned: list[Native] = []
 
 
 def spell(revision: Revision) -> str:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import datetime as dt
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal
 
 from hashlake import _native
 from hashlake._handle import Handle, Revision, spell
 from hashlake._operation import Stream, operation
 from hashlake._records import record
 from hashlake._rows import Rows
+
+if TYPE_CHECKING:
+    from hashlake._store import Store
 
 
 @record
@@ -77,17 +80,17 @@ class Verified:
 
 class History(Handle):
     @operation
-    async def at(self, revision: Revision) -> Self:
+    async def at(self, revision: Revision) -> Store:
         """A read-only handle fixed at a commit, a tag or a time. A time with no zone is UTC."""
         return await self._fix(await self._history.at(spell(revision)))
 
     @operation
-    async def branch(self, name: str) -> Self:
+    async def branch(self, name: str) -> Store:
         """A handle on another branch."""
         return self._derive(await self._history.branch(name), branch=name, at=None)
 
     @operation
-    async def create_branch(self, name: str) -> Self:
+    async def create_branch(self, name: str) -> Store:
         """Starts a branch from the commit that this handle reads, and returns a handle on it."""
         return self._derive(await self._history.create_branch(name), branch=name, at=None)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator, Mapping, Sized
+from collections.abc import AsyncIterable, AsyncIterator, Iterable, Iterator, Mapping, Set, Sized
 from numbers import Number
 from os import PathLike
 from typing import Any, Protocol, TypeAlias
@@ -112,7 +112,9 @@ class _Gatherer:
             yield from self._frame(table)
         elif is_a(table, "polars", "LazyFrame"):
             for frame in table.collect_batches():
-                yield from _arrow(frame)
+                yield from self._table(frame)
+        elif is_a(table, "polars", "DataFrame") and any(map(_is_not_arrow, table)):
+            yield from self._columns(table.to_dict())
         elif is_a(table, "pyarrow", "RecordBatchReader"):
             # Through the C interface, an exception of its source would arrive as mere text.
             for batch in table:
@@ -145,10 +147,7 @@ class _Gatherer:
             raise InvalidInputError(f"the columns differ in length: {lengths}")
         if not (rows := max(lengths.values(), default=0)):
             return
-        columns = {
-            name: column.to_numpy() if is_a(column, "pandas", "Series") else column
-            for name, column in table.items()
-        }
+        columns = {name: _readable(column) for name, column in table.items()}
         if not all(is_a(it, "numpy", "ndarray") and it.dtype != object for it in columns.values()):
             yield Batch.from_columns(list(columns.items()), self._done)
             return
@@ -163,18 +162,34 @@ def _arrow(source: ArrowStream) -> Iterator[Batch]:
     return iter(Reader(source).next, None)
 
 
+def _readable(column: Any) -> Any:
+    """A buffer has no nulls, so a column that may have some goes value by value."""
+    if is_a(column, "pandas", "Series"):
+        is_plain = is_a(column.dtype, "numpy", "dtype")
+        return column.to_numpy() if is_plain else column.tolist()
+    if is_a(column, "numpy.ma", "MaskedArray"):
+        return column.tolist()
+    return column.to_list() if _is_not_arrow(column) else column
+
+
+def _is_not_arrow(column: Any) -> bool:
+    """Polars exports nulls with a buffer too many, objects as pointers, and Int128 as its own."""
+    kinds = ("Null", "Object", "Int128")
+    return is_a(column, "polars", "Series") and any(it in repr(column.dtype) for it in kinds)
+
+
 def _is_table(value: Any) -> bool:
     return not isinstance(value, dict | list) and (
         hasattr(value, "__arrow_c_stream__")
         or is_a(value, "pandas", "DataFrame")
         or is_a(value, "polars", "LazyFrame")
-        or getattr(value, "ndim", None) == 2
+        or getattr(value, "ndim", 0) >= 2
         or (is_a(value, "numpy", "ndarray") and value.dtype.names is not None)
     )
 
 
 def _is_column(value: Any) -> bool:
-    is_single = isinstance(value, str | bytes | Mapping) or getattr(value, "ndim", None) == 0
+    is_single = isinstance(value, str | bytes | Mapping | Set) or getattr(value, "ndim", None) == 0
     return isinstance(value, Sized) and not is_single
 
 

@@ -34,7 +34,7 @@ class Scan:
 
     def batches(self) -> Stream[Rows]:
         """The rows, some at a time, in bounded memory."""
-        return Stream(self._native().batches(), Rows)
+        return Stream(self._bind().batches(), Rows)
 
     @operation
     async def to_list(self) -> list[dict[str, Any]]:
@@ -59,10 +59,10 @@ class Scan:
     @operation
     async def to_file(self, path: str | PathLike[str]) -> int:
         """Writes the rows in the format that the extension names, and returns how many."""
-        return await self._native().write(fspath(path))
+        return await self._bind().write(fspath(path))
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        return self._native().export(self._empty)
+        return self._bind().export(self._empty)
 
     def __arrow_c_schema__(self) -> object:
         return self._empty.export_schema()
@@ -84,7 +84,7 @@ class Scan:
         some = next(self.batches(), Rows(self._empty))[: _display.SHOWN_ROWS]
         return _display.html("the first rows of a scan", self.columns, some)
 
-    def _native(self) -> _native.Scan:
+    def _bind(self) -> _native.Scan:
         return _native.Scan(self._store._native, *self._arguments)
 
     async def _read(self) -> list[_native.Batch]:

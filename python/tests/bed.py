@@ -17,7 +17,7 @@ LANGUAGES = np.array(["en", "fr", "de", "O'Neil"])
 
 class Bed:
     def __init__(self) -> None:
-        command = [PROGRAMS / "minio-testbed", "--json"]
+        command = [str(PROGRAMS / "minio-testbed"), "--json"]
         self._process = subprocess.Popen(command, stdout=subprocess.PIPE)
         assert self._process.stdout
         self.about: dict[str, Any] = json.loads(self._process.stdout.readline())

@@ -29,7 +29,8 @@ MATRIX = np.array(COLUMNS["vector"])
 
 
 def reusing_one_row() -> Iterator[dict[str, Any]]:
-    row, vector = {}, np.zeros(3)
+    row: dict[str, Any] = {}
+    vector = np.zeros(3)
     for given in ROWS:
         vector[:] = given["vector"]
         row.update(given, vector=vector)
@@ -122,7 +123,22 @@ def test_values_of_other_libraries(store: Store) -> None:
     row = {"id": key, "vector": [1], "a": np.datetime64(when, "ns"), "b": pd.Timestamp(when)}
     store.upsert([row | {"c": pd.NA, "d": np.bool_(True), "e": bytearray(b"x"), "f": {3}}])
     time = dt.datetime.fromisoformat(when)
-    assert list(store.get(key)[0].values()) == [str(key), [1], time, time, None, True, b"x", [3]]
+    assert list(store.get([key])[0].values()) == [str(key), [1], time, time, None, True, b"x", [3]]
+
+
+def test_columns_that_a_plain_copy_would_change(store: Store) -> None:
+    big, key = 2**60 + 1, uuid.uuid4()
+    store.upsert(
+        {
+            "vector": [[1], [2]],
+            "nullable": pd.Series([big, None], dtype="Int64"),
+            "masked": np.ma.array([1, 2], mask=[False, True]),
+            "wide": pl.Series([big, None], dtype=pl.Int128),
+            "object": pl.Series([key, None], dtype=pl.Object),
+        }
+    )
+    first, second = (list(row.values())[2:] for row in store.get([0, 1]))
+    assert (first, second) == ([big, 1, big, str(key)], [None] * 4)
 
 
 def test_a_late_float_or_key_has_a_say_in_the_types(store: Store) -> None:

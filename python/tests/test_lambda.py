@@ -113,7 +113,7 @@ def test_a_handler_answers_cold_warm_and_after_a_freeze(
     relay = Relay(bed.about["endpoint"])
     environment = os.environ | {
         "HASHLAKE_STORE": large,
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{relay.listener.getsockname()[1]}",
+        "AWS_ENDPOINT_URL_S3": f"http://127.0.0.1:{relay.listener.getsockname()[1]}",
         "AWS_LAMBDA_RUNTIME_API": f"127.0.0.1:{runtime.server_port}",
         "AWS_LAMBDA_FUNCTION_NAME": "f",
         "AWS_LAMBDA_FUNCTION_VERSION": "1",

@@ -12,7 +12,7 @@ EMBEDDINGS = VectorStoreIntegrationTests.get_embeddings()
 
 class TestStandard(VectorStoreIntegrationTests):
     @pytest.fixture
-    def vectorstore(self, url: str) -> HashlakeVectorStore:  # type: ignore[override]
+    def vectorstore(self, url: str) -> HashlakeVectorStore:
         return HashlakeVectorStore(url, EMBEDDINGS)
 
 

@@ -170,7 +170,7 @@ BAD: list[tuple[Callable[[Any], object], type[Exception], str]] = [
     (lambda it: it.search([1, 2], where="lang = ?", params="en"), TypeError, "must be a list"),
     (lambda it: it.search([1, 2], params=[1]), InvalidInputError, "no where"),
     (lambda it: it.search(like=99), NotFoundError, "no row with the id"),
-    (lambda it: it.scan(where="(" * 100_000), InvalidInputError, ""),
+    (lambda it: it.scan(where="(" * 100_000), InvalidInputError, "nests more than"),
     (lambda it: it.scan("gone"), InvalidInputError, "gone"),
     (lambda it: it.scan(since="soon"), InvalidInputError, "soon"),
     (lambda it: it.get([1.5]), TypeError, "an id must be an int or a str"),
