@@ -76,7 +76,7 @@ def _measure(run: Run, data: Synthetic) -> dict[str, float]:
             {(hit["_query"], hit["id"]) for hit in _hashlake(place, "query", *flags)[0]}
             for flags in ([f"--vectors={path}"], [f"--vectors={path}", "--exact"])
         )
-    segment = _hashlake(place, "info")[0][0]["segments"][0]
+    segment = _hashlake(place, "info")[0][0]["layout"][0]
     return figures | {
         RECALL: len(found & truth) / len(truth),
         MILLISECONDS: statistics.median(each[0] for each in runs),
