@@ -51,8 +51,12 @@ pub use hashlake_columns::Param;
 pub use hashlake_connector::{Cost, Options as ConnectOptions, Protocol};
 pub use hashlake_protocol::spatial::Kind as IndexKind;
 pub use hashlake_protocol::{Id, Metric};
-pub use hashlake_timeline::{Collected, Collection, CommitId, DEFAULT_BRANCH, Damage, Fault, Revision, Verified};
-pub use history::{ChangeKind, Commit, Difference, MergeConflict, MergeOptions, Merged, Name, Prefer, Update};
+pub use hashlake_timeline::{
+    Collected, Collection, CommitId, DEFAULT_BRANCH, Damage, Fault, Revision, Verified,
+};
+pub use history::{
+    ChangeKind, Commit, Difference, MergeConflict, MergeOptions, Merged, Name, Prefer, Update,
+};
 pub use info::{IndexInfo, Info, SegmentInfo};
 pub use memory::blob::Blobs;
 pub use memory::cartridge::{self, Cartridge};

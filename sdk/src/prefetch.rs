@@ -1,10 +1,10 @@
 //! Brings a track into the caches ahead of its queries.
 
 use futures::{StreamExt, TryStreamExt, stream};
-use hashlake_protocol::segment::{ColumnDirectory, IdIndex, IdPage, Page, Stripe};
+use hashlake_protocol::segment::{ColumnDirectory, IdIndex, IdPage, Stripe};
 
 use crate::read::Reader;
-use crate::table::{BucketRef, Segment, Table, waves};
+use crate::table::{BucketRef, Located, Segment, Table, waves};
 use crate::{Cost, Result, Store};
 
 const WAVES_AT_ONCE: usize = 4;
@@ -83,12 +83,12 @@ impl Table {
         wave: &[BucketRef],
         rows: bool,
     ) -> Result<()> {
-        let mut pages = Vec::new();
-        for opened in self.open_buckets(reader, wave).await?.iter().filter(|_| rows) {
-            let bundle = &self.segments[opened.segment].bundle;
-            pages.extend(opened.block.pages(opened.bucket.pages).map(|page| (bundle, page.extent)));
+        let mut firsts = Vec::new();
+        for home in self.open_buckets(reader, wave).await?.iter().filter(|_| rows) {
+            let pages = home.block.pages(home.bucket.pages);
+            firsts.extend(pages.map(|page| Located { home: home.clone(), row: page.rows.start }));
         }
-        reader.load::<Page>(&pages).await.map(drop)
+        self.load(reader, firsts).await.map(drop)
     }
 }
 

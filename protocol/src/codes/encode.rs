@@ -1,7 +1,7 @@
 //! Turns a bucket's vectors into codes. Every kernel gives the same bytes.
 
 use super::lanes::{Job, Lanes, run};
-use super::{Rotation, dot, round_to_byte};
+use super::{Rotation, Short, dot, round_to_byte};
 use crate::Metric;
 use crate::kernel::Kernel;
 
@@ -21,8 +21,8 @@ impl Quantiser {
     /// Chooses the bits by dimension: a long vector's errors average out, so it needs fewer.
     pub fn new(kernel: Kernel, metric: Metric, dim: usize) -> Self {
         let bits = match dim {
-            0..=192 => 4,
-            193..=320 => 3,
+            0..=64 => 4,
+            65..=320 => 3,
             321..=640 => 2,
             _ => 1,
         };
@@ -31,7 +31,7 @@ impl Quantiser {
 
     /// The bytes that each row adds to a block: its planes and its factors.
     pub fn row_bytes(&self) -> usize {
-        self.bits * self.rotation.width() / 8 + if self.bits > 1 { 12 } else { 8 }
+        self.bits * self.rotation.width() / 8 + if self.bits > 1 { 6 } else { 4 }
     }
 
     /// Appends the codes of `vectors`, which lie row after row.
@@ -106,14 +106,14 @@ impl Job for Encode<'_> {
                 }
                 ratio(square, dot(&residual, &spare))
             };
-            pairs.extend([bias, scale_without(bits - 1)]);
+            pairs.extend([bias, scale_without(bits - 1)].map(Short::bytes_of));
             put_plane(out, &levels, bits - 1);
             if bits > 1 {
                 (0..bits - 1).rev().for_each(|bit| put_plane(&mut rest, &levels, bit));
-                rest.extend_from_slice(&scale_without(0).to_le_bytes());
+                rest.extend_from_slice(&Short::bytes_of(scale_without(0)));
             }
         }
-        out.extend_from_slice(bytemuck::cast_slice(&pairs));
+        out.extend_from_slice(pairs.as_flattened());
         out.extend_from_slice(&rest);
     }
 }

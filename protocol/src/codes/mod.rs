@@ -25,6 +25,7 @@ mod tests;
 mod x86;
 
 pub use encode::Quantiser;
+pub use lanes::prefetch;
 pub use rotation::Rotation;
 pub use scan::{Candidate, Caution, Scanner};
 
@@ -33,6 +34,8 @@ use crate::wire::Reader;
 
 /// The rows that are scanned side by side.
 const GROUP: usize = 64;
+/// A scan is bound by memory, so it asks for groups this far ahead.
+const AHEAD: usize = 3;
 const MAX_BITS: usize = 4;
 
 /// One byte of the top plane for each row of a group: rows 0 to 31 in the even bytes, and the rest
@@ -45,8 +48,32 @@ struct Line([u8; GROUP]);
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
 struct Factors {
-    bias: [f32; GROUP],
-    top_scale: [f32; GROUP],
+    bias: [Short; GROUP],
+    top_scale: [Short; GROUP],
+}
+
+/// A bfloat16: the top half of a float. It is within 0.4%, which is far less than a code's error.
+#[derive(Clone, Copy, Default)]
+struct Short(u16);
+
+impl Short {
+    /// The most that it differs from the float, as a share of that.
+    const ERROR: f32 = 1.0 / 256.0;
+
+    #[inline(always)]
+    fn bytes_of(value: f32) -> [u8; 2] {
+        ((value.to_bits().wrapping_add(0x8000) >> 16) as u16).to_le_bytes()
+    }
+
+    #[inline(always)]
+    fn from_bytes(bytes: [u8; 2]) -> Self {
+        Self(u16::from_le_bytes(bytes))
+    }
+
+    #[inline(always)]
+    fn get(self) -> f32 {
+        f32::from_bits(u32::from(self.0) << 16)
+    }
 }
 
 /// One bucket's codes, laid out for scanning.
@@ -71,23 +98,40 @@ impl Codes {
             return Err(reader.malformed(format_args!("codes cannot have {bits} bits")));
         }
         let plane = Rotation::width_for(dim) / 8;
-        let stride = if bits == 1 { 0 } else { (bits - 1) * plane + 4 };
+        let stride = if bits == 1 { 0 } else { (bits - 1) * plane + 2 };
         let centre = reader.f32s(plane * 8)?;
         let top_rows = reader.take(rows.saturating_mul(plane))?;
-        let pairs = reader.f32s(rows * 2)?;
+        let pairs = reader.take(rows.saturating_mul(4))?.as_chunks::<2>().0;
         let rest = reader.take(rows.saturating_mul(stride))?.to_vec();
 
         let groups = rows.div_ceil(GROUP);
         let mut top = vec![Line([0; GROUP]); groups * plane];
-        let mut factors = vec![Factors { bias: [0.0; GROUP], top_scale: [0.0; GROUP] }; groups];
+        let zeros = [Short::default(); GROUP];
+        let mut factors = vec![Factors { bias: zeros, top_scale: zeros }; groups];
         for (row, (bytes, pair)) in top_rows.chunks(plane).zip(pairs.chunks(2)).enumerate() {
             let (group, lane) = (row / GROUP, row % GROUP);
             for (line, &byte) in top[group * plane..].iter_mut().zip(bytes) {
                 line.0[Line::byte_of(lane)] = byte;
             }
-            (factors[group].bias[lane], factors[group].top_scale[lane]) = (pair[0], pair[1]);
+            (factors[group].bias[lane], factors[group].top_scale[lane]) =
+                (Short::from_bytes(pair[0]), Short::from_bytes(pair[1]));
         }
         Ok(Self { rows, centre, top, factors, stride, rest })
+    }
+
+    /// Starts to bring the first of them into the processor's cache, for a scan that is to come.
+    pub fn prefetch(&self) {
+        lanes::prefetch(&self.centre);
+        (0..AHEAD).for_each(|group| self.prefetch_group(group));
+    }
+
+    #[inline(always)]
+    fn prefetch_group(&self, group: usize) {
+        let lines = self.centre.len() / 8;
+        if let Some(factors) = self.factors.get(group..=group) {
+            lanes::prefetch(&self.top[group * lines..][..lines]);
+            lanes::prefetch(factors);
+        }
     }
 
     /// The memory that they take.

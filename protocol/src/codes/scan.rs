@@ -8,8 +8,8 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::encode::ratio;
-use super::lanes::{Job, Lanes, Tables, run};
-use super::{Codes, GROUP, Rotation, dot, reduce, round_to_byte};
+use super::lanes::{Job, Lanes, Tables, prefetch, run};
+use super::{AHEAD, Codes, GROUP, Rotation, Short, dot, reduce, round_to_byte};
 use crate::Metric;
 use crate::kernel::Kernel;
 
@@ -240,12 +240,14 @@ impl Scan<'_, '_> {
         }
         let (scanner, codes) = (&mut *self.scanner, self.codes);
         let (lines, factors) = (scanner.tables.len(), &codes.factors[group]);
+        codes.prefetch_group(group + AHEAD);
         let sums = lanes.look_up(&scanner.tables, &codes.top[group * lines..][..lines]);
         let lift = scanner.caution.first * terms.deviation - terms.entries_middle * terms.per_entry;
         let mut reach = [0.0; GROUP];
         for lane in 0..GROUP {
             let most = f32::from(sums[lane]) * terms.per_entry + lift;
-            reach[lane] = terms.pull * factors.bias[lane] + factors.top_scale[lane] * most;
+            reach[lane] =
+                terms.pull * factors.bias[lane].get() + factors.top_scale[lane].get() * most;
         }
         let rows = (codes.rows - group * GROUP).min(GROUP);
         let mut mask = lanes.reach(&reach, scanner.best.floor - terms.base);
@@ -254,7 +256,7 @@ impl Scan<'_, '_> {
             let lane = mask.trailing_zeros() as usize;
             mask &= mask - 1;
             let row = group * GROUP + lane;
-            lanes.prefetch(&codes.rest[row * codes.stride..][..codes.stride]);
+            prefetch(&codes.rest[row * codes.stride..][..codes.stride]);
             scanner.passed.push((row as u32, sums[lane], terms.base + reach[lane]));
         }
     }
@@ -262,7 +264,7 @@ impl Scan<'_, '_> {
     #[inline(always)]
     fn last_pass(&mut self, lanes: impl Lanes, terms: &Terms) {
         let (scanner, codes) = (&mut *self.scanner, self.codes);
-        let weight = (1 << (codes.stride.saturating_sub(4) / scanner.tables.len())) as f32;
+        let weight = (1 << (codes.stride.saturating_sub(2) / scanner.tables.len())) as f32;
         let lower_middle = (weight - 1.0) / 2.0 * terms.rounded_sum;
         for (row, sum, reach) in scanner.passed.drain(..) {
             if reach < scanner.best.floor {
@@ -272,14 +274,16 @@ impl Scan<'_, '_> {
             let top = (f32::from(sum) - terms.entries_middle) * terms.per_entry;
             let rest = &codes.rest[row as usize * codes.stride..][..codes.stride];
             let (scale, product) = match rest.split_last_chunk() {
-                None => (factors.top_scale[lane], top),
+                None => (factors.top_scale[lane].get(), top),
                 Some((planes, &scale)) => {
                     let lower = lanes.dot_planes(planes, &scanner.rounded) as f32 - lower_middle;
-                    (f32::from_le_bytes(scale), weight * top + lower * terms.per_byte)
+                    (Short::from_bytes(scale).get(), weight * top + lower * terms.per_byte)
                 }
             };
-            let estimate = terms.base + terms.pull * factors.bias[lane] + scale * product;
-            let reach = estimate + (scanner.caution.last * terms.deviation * scale).abs();
+            let bias = terms.pull * factors.bias[lane].get();
+            let estimate = terms.base + bias + scale * product;
+            let error = (scanner.caution.last * terms.deviation * scale).abs();
+            let reach = estimate + error.max(bias.abs() * Short::ERROR);
             // An estimate that overflowed says nothing, so the row is kept but sets no floor.
             let reach = if reach.is_nan() { f32::INFINITY } else { reach };
             if reach >= scanner.best.floor && (self.admit)(row) {

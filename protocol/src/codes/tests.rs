@@ -73,7 +73,7 @@ fn every_kernel_writes_the_same_bytes_and_finds_the_same_rows() {
 fn few_candidates_hold_the_true_best() {
     let kernel = Kernel::best();
     for metric in [Metric::Cosine, Metric::L2, Metric::Dot] {
-        for (dim, most) in [(5, 20), (128, 40), (384, 100), (784, 250)] {
+        for (dim, most) in [(5, 20), (128, 60), (384, 100), (784, 250)] {
             let (rows, query) = cloud(metric, dim, 2);
             let found = candidates(kernel, metric, &encode(kernel, metric, dim, &rows), &query);
             let score =

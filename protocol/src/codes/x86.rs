@@ -16,14 +16,6 @@ pub(super) fn run_avx512(job: impl Job) {
     job.run(Avx512);
 }
 
-#[inline(always)]
-fn prefetch(bytes: &[u8]) {
-    for byte in bytes.iter().step_by(64).chain(bytes.last()) {
-        // SAFETY: every x86-64 processor has SSE, and a prefetch cannot fault.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(byte).cast()) }
-    }
-}
-
 #[derive(Clone, Copy)]
 struct Avx512;
 
@@ -82,11 +74,6 @@ impl Lanes for Avx512 {
             }
             _mm512_reduce_add_epi32(sums)
         }
-    }
-
-    #[inline(always)]
-    fn prefetch(self, bytes: &[u8]) {
-        prefetch(bytes);
     }
 }
 
@@ -157,10 +144,5 @@ impl Lanes for Avx2 {
             }
             transmute::<__m256i, [i32; 8]>(sums).iter().sum()
         }
-    }
-
-    #[inline(always)]
-    fn prefetch(self, bytes: &[u8]) {
-        prefetch(bytes);
     }
 }

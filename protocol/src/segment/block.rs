@@ -27,6 +27,8 @@ pub struct Block {
 /// A page of a bucket.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PageRef {
+    /// Which of the bucket's pages it is.
+    pub number: usize,
     /// Where it is.
     pub extent: Extent,
     /// The rows of the bucket that it holds.
@@ -94,9 +96,15 @@ impl Block {
         let (end, checksum) = self.pages[page];
         let first_row = page * self.rows_a_page;
         PageRef {
+            number: page,
             extent: first.extent(start, end - start, checksum),
             rows: first_row..self.ids.len().min(first_row.saturating_add(self.rows_a_page)),
         }
+    }
+
+    /// How many pages it has.
+    pub fn page_count(&self) -> usize {
+        self.pages.len()
     }
 
     /// Every page in turn.

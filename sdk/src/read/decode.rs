@@ -30,7 +30,7 @@ macro_rules! decode_as_they_do {
     )*};
 }
 
-decode_as_they_do!(Block, ColumnDirectory, IdIndex, IdPage, Listing, Page, Stripe);
+decode_as_they_do!(ColumnDirectory, IdIndex, IdPage, Listing, Page, Stripe);
 
 /// A page of an object index.
 impl Decode for Vec<Bucket> {

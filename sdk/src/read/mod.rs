@@ -4,6 +4,7 @@ mod cache;
 mod decode;
 mod disk;
 mod fetch;
+mod shortcut;
 
 use std::sync::Arc;
 
@@ -16,6 +17,7 @@ use futures::future::try_join_all;
 use hashlake_connector::{Connector, Cost};
 use hashlake_protocol::pack::{Bundle, Extent, Stored};
 use hashlake_timeline::Snapshot;
+pub(crate) use shortcut::{LinkedBlock, Shortcut};
 
 use crate::store::Shared;
 use crate::{Error, Result};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use hashlake_protocol::codes::{Caution, Scanner};
+use hashlake_protocol::codes::{Caution, Scanner, prefetch};
 use hashlake_protocol::kernel::Kernel;
 
 use super::plan::Plan;
@@ -101,8 +101,10 @@ impl Search {
         map_each(queries, scanner, |scanner, (top, exhaustive, slots)| {
             scanner.start(self.vector(top.query), self.k);
             let mut rows = Vec::new();
-            for slot in slots {
+            for (at, &slot) in slots.iter().enumerate() {
                 let home = &opened[slot];
+                let next = slots.get(at + 1).and_then(|&next| opened[next].block.codes.as_ref());
+                next.inspect(|codes| codes.prefetch());
                 match (&home.block.codes, &self.allowed) {
                     (Some(codes), Some(allowed)) => {
                         let it = BucketRef { segment: home.segment, bucket: home.bucket };
@@ -129,6 +131,7 @@ impl Search {
         let queries: Vec<Pending<Vec<Loaded>>> = queries.into_iter().map(own).collect();
         map_each(queries, Kernel::best, |kernel, (mut top, exhaustive, rows)| {
             let query = self.vector(top.query);
+            rows.iter().for_each(|row| prefetch(row.vector()));
             for row in rows {
                 top.offer(&self.table, self.metric().score(*kernel, query, row.vector()), || row);
             }

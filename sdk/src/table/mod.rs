@@ -1,5 +1,6 @@
 //! A track opened for reading: its segments, which of their rows are live, and its columns.
 
+mod distinct;
 mod ids;
 mod projection;
 mod rows;
@@ -8,13 +9,14 @@ mod slices;
 
 use std::sync::OnceLock;
 
+pub(crate) use distinct::Distinct;
 use futures::future::try_join_all;
 use hashlake_protocol::codes::Rotation;
 use hashlake_protocol::spatial::Tables;
 use hashlake_protocol::track::{Index, Shape, Track};
 pub(crate) use ids::{IdSet, coerce_id};
 pub(crate) use projection::{Columns, Part, Projection, URI};
-pub(crate) use rows::{BucketRef, Distinct, Loaded, Located, Opened, waves};
+pub(crate) use rows::{BucketRef, Loaded, Located, Opened, waves};
 pub(crate) use segment::Segment;
 pub(crate) use slices::{IdColumn, Slice};
 

@@ -1,6 +1,5 @@
 //! From buckets to blocks, to row pages, to Arrow.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Int64Array, StringArray};
@@ -8,11 +7,11 @@ use arrow_schema::Field;
 use bytes::Bytes;
 use futures::future::try_join_all;
 use hashlake_protocol::pack::Extent;
-use hashlake_protocol::segment::{Block, Bucket, Page, Value};
+use hashlake_protocol::segment::{Bucket, Page, Value};
 use hashlake_protocol::{IdKind, IdRef};
 
-use super::{Part, Projection, Segment, Table};
-use crate::read::Reader;
+use super::{Distinct, Part, Projection, Segment, Table};
+use crate::read::{LinkedBlock, Reader};
 use crate::{Result, vector_column};
 
 /// A bucket of one of a table's segments.
@@ -26,7 +25,7 @@ pub(crate) struct BucketRef {
 pub(crate) struct Opened {
     pub segment: usize,
     pub bucket: Bucket,
-    pub block: Arc<Block>,
+    pub block: Arc<LinkedBlock>,
 }
 
 /// A row whose block has been read.
@@ -127,9 +126,13 @@ impl Table {
         reader: &Reader,
         buckets: &[BucketRef],
     ) -> Result<Vec<Arc<Opened>>> {
-        let extent = |it: &BucketRef| (&self.segments[it.segment].bundle, it.bucket.block);
-        let blocks = reader.load::<Block>(&buckets.iter().map(extent).collect::<Vec<_>>()).await?;
-        let open = |(&BucketRef { segment, bucket }, block): (&BucketRef, Arc<Block>)| {
+        let wanted = |it: &BucketRef| {
+            let segment = &self.segments[it.segment];
+            Ok((&segment.bundle, it.bucket.block, segment.shortcut(it.bucket.first)?))
+        };
+        let blocks =
+            reader.load_by(&buckets.iter().map(wanted).collect::<Result<Vec<_>>>()?).await?;
+        let open = |(&BucketRef { segment, bucket }, block): (&BucketRef, Arc<LinkedBlock>)| {
             let expected = (self.dim(), self.track.shape.ids, bucket.rows as usize);
             if (block.dim, block.ids.kind(), block.ids.len()) != expected {
                 return Err(self.segments[segment].damaged("a block does not fit its bucket"));
@@ -171,10 +174,12 @@ impl Table {
             let Opened { segment, bucket, block } = &*row.home;
             let page = block.page_of(row.row, bucket.pages);
             let key = (*segment, bucket.first + page.rows.start as u32);
-            let slot = pages.slot(key, || (&self.segments[*segment].bundle, page.extent));
+            let slot = pages.slot(key, || {
+                (&self.segments[*segment].bundle, page.extent, &block.shortcuts[page.number])
+            });
             places.push((slot, page.rows));
         }
-        let pages = reader.load::<Page>(&pages.items).await?;
+        let pages = reader.load_by(&pages.items).await?;
         let load = |(at, (slot, rows)): (Located, (usize, std::ops::Range<usize>))| {
             let page = pages[slot].clone();
             if (page.dim(), page.rows()) != (self.dim(), rows.len()) {
@@ -273,34 +278,6 @@ impl Segment {
             Part::Sequence => Some(bytemuck::bytes_of(&self.entry.base.sequence)),
             _ => None,
         }
-    }
-}
-
-/// Collects items, one for each segment and position.
-pub(crate) struct Distinct<T> {
-    pub items: Vec<T>,
-    slots: HashMap<(usize, u32), usize>,
-    latest: Option<((usize, u32), usize)>,
-}
-
-impl<T> Default for Distinct<T> {
-    fn default() -> Self {
-        Self { items: Vec::new(), slots: HashMap::new(), latest: None }
-    }
-}
-
-impl<T> Distinct<T> {
-    /// The place in `items` of the item with this key.
-    pub fn slot(&mut self, key: (usize, u32), item: impl FnOnce() -> T) -> usize {
-        let slot = match self.latest {
-            Some((latest, slot)) if latest == key => slot,
-            _ => *self.slots.entry(key).or_insert_with(|| {
-                self.items.push(item());
-                self.items.len() - 1
-            }),
-        };
-        self.latest = Some((key, slot));
-        slot
     }
 }
 

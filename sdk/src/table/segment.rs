@@ -12,7 +12,7 @@ use hashlake_protocol::track::{Entry, Track};
 use roaring::RoaringBitmap;
 
 use super::IdSet;
-use crate::read::{Reader, unreadable};
+use crate::read::{LinkedBlock, Reader, Shortcut, unreadable};
 use crate::{Error, Result};
 
 pub(crate) struct Segment {
@@ -26,7 +26,13 @@ pub(crate) struct Segment {
     /// The ids written since.
     pub pending: Vec<IdSet>,
     /// The pages of its object index that have been read.
-    directory: Vec<OnceLock<Vec<Bucket>>>,
+    directory: Vec<OnceLock<DirectoryPage>>,
+}
+
+struct DirectoryPage {
+    buckets: Vec<Bucket>,
+    /// To the block of each.
+    shortcuts: Vec<Shortcut<LinkedBlock>>,
 }
 
 impl Segment {
@@ -47,7 +53,8 @@ impl Segment {
             let why = || format!("a segment names the index {address}, which the track lacks");
             known.ok_or_else(|| hashlake_protocol::Error::ManifestCorrupted(why()))
         });
-        let (index, directory) = (index.transpose()?, vec![OnceLock::new(); root.directory.len()]);
+        let (index, directory) =
+            (index.transpose()?, root.directory.iter().map(|_| OnceLock::new()).collect());
         let segment =
             Self { entry: entry.clone(), bundle, root, index, hidden, pending, directory };
         for (page, fence) in segment.root.directory.iter().enumerate() {
@@ -116,12 +123,21 @@ impl Segment {
 
     /// The bucket that holds a position, once its page has been read.
     pub fn bucket_at(&self, position: u32) -> Result<&Bucket> {
-        let page = self.directory.get(self.root.page_of_position(position));
-        let page = page.and_then(OnceLock::get).map_or(&[][..], Vec::as_slice);
-        let bucket = page.get(page.partition_point(|bucket| bucket.positions().end <= position));
-        bucket
-            .filter(|bucket| bucket.first <= position)
-            .ok_or_else(|| self.damaged("a row has no bucket"))
+        self.find(position).map(|(page, at)| &page.buckets[at])
+    }
+
+    /// The shortcut to the block of that bucket.
+    pub fn shortcut(&self, position: u32) -> Result<&Shortcut<LinkedBlock>> {
+        self.find(position).map(|(page, at)| &page.shortcuts[at])
+    }
+
+    fn find(&self, position: u32) -> Result<(&DirectoryPage, usize)> {
+        let page = self.directory.get(self.root.page_of_position(position)).and_then(OnceLock::get);
+        let found = page.and_then(|page| {
+            let at = page.buckets.partition_point(|bucket| bucket.positions().end <= position);
+            (page.buckets.get(at)?.first <= position).then_some((page, at))
+        });
+        found.ok_or_else(|| self.damaged("a row has no bucket"))
     }
 
     /// The error for parts that pass their checksums, yet disagree with each other.
@@ -130,12 +146,16 @@ impl Segment {
     }
 
     fn page(&self, page: usize) -> &[Bucket] {
-        self.directory[page].get().expect("the caller has read this page of the object index")
+        &self.directory[page]
+            .get()
+            .expect("the caller has read this page of the object index")
+            .buckets
     }
 
     fn keep_page(&self, page: usize, bytes: &[u8]) -> Result<()> {
         let buckets = decode_buckets(bytes).map_err(|why| unreadable(&self.entry.stored, why))?;
-        self.directory[page].get_or_init(|| buckets);
+        self.directory[page]
+            .get_or_init(|| DirectoryPage { shortcuts: Shortcut::many(buckets.len()), buckets });
         Ok(())
     }
 }

@@ -1,0 +1,73 @@
+//! Finds a cached value again without asking the cache, which would be a fifth of a warm query.
+
+use std::ops::Deref;
+use std::sync::{Arc, OnceLock, Weak};
+
+use hashlake_protocol::pack::{Bundle, Extent};
+use hashlake_protocol::segment::{Block, Page};
+
+use super::{Decode, Reader};
+use crate::Result;
+
+/// Remembers where a value was first loaded. It does not keep the value alive, so the cache's
+/// bound holds; once the cache has let the value go, loads take the usual way.
+pub(crate) struct Shortcut<T>(OnceLock<Weak<T>>);
+
+impl<T> Shortcut<T> {
+    pub fn many(count: usize) -> Vec<Self> {
+        std::iter::repeat_with(|| Self(OnceLock::new())).take(count).collect()
+    }
+
+    #[inline]
+    pub fn get(&self) -> Option<Arc<T>> {
+        self.0.get()?.upgrade()
+    }
+}
+
+impl Reader {
+    /// As [`load`](Self::load), for extents that have shortcuts.
+    pub async fn load_by<T: Decode>(
+        &self,
+        wanted: &[(&Bundle, Extent, &Shortcut<T>)],
+    ) -> Result<Vec<Arc<T>>> {
+        let known: Vec<_> = wanted.iter().map(|(.., shortcut)| shortcut.get()).collect();
+        let unknown = wanted.iter().zip(&known).filter(|(_, known)| known.is_none());
+        let unknown: Vec<_> = unknown.map(|(&(bundle, extent, _), _)| (bundle, extent)).collect();
+        let mut loaded = self.load::<T>(&unknown).await?.into_iter();
+        let values = known.into_iter().zip(wanted).filter_map(|(known, (.., shortcut))| {
+            known.or_else(|| {
+                let value = loaded.next()?;
+                if self.keeps {
+                    shortcut.0.get_or_init(|| Arc::downgrade(&value));
+                }
+                Some(value)
+            })
+        });
+        Ok(values.collect())
+    }
+}
+
+/// A block, with a shortcut to each of its pages.
+pub(crate) struct LinkedBlock {
+    block: Block,
+    pub shortcuts: Vec<Shortcut<Page>>,
+}
+
+impl Decode for LinkedBlock {
+    fn decode(bytes: &[u8]) -> hashlake_protocol::Result<Self> {
+        let block = Block::decode(bytes)?;
+        Ok(Self { shortcuts: Shortcut::many(block.page_count()), block })
+    }
+
+    fn size(&self) -> usize {
+        self.block.size() + size_of_val(&self.shortcuts[..])
+    }
+}
+
+impl Deref for LinkedBlock {
+    type Target = Block;
+
+    fn deref(&self) -> &Block {
+        &self.block
+    }
+}
