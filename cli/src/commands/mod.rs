@@ -1,10 +1,12 @@
 //! The commands. Each is a module with its `Args` and their `run`.
 
 mod cartridge;
+mod blob;
 mod compact;
 mod delete;
 mod demo;
 mod diff;
+mod doc;
 mod gc;
 mod get;
 mod hdc;
@@ -12,6 +14,7 @@ mod info;
 mod ingest;
 mod key;
 mod log;
+mod memories;
 mod merge;
 mod names;
 mod query;
@@ -47,6 +50,9 @@ pub enum Command {
     Recall(recall::Args),
     Reindex(reindex::Args),
     Cartridge(cartridge::Args),
+    Blob(blob::Args),
+    Doc(doc::Args),
+    Memories(memories::Args),
     Key(key::Args),
     Hdc(hdc::Args),
 }
@@ -74,6 +80,9 @@ impl Command {
             Self::Recall(args) => args.run(context),
             Self::Reindex(args) => args.run(context),
             Self::Cartridge(args) => args.run(context),
+            Self::Blob(args) => args.run(context),
+            Self::Doc(args) => args.run(context),
+            Self::Memories(args) => args.run(context),
             Self::Key(args) => args.run(context),
             Self::Hdc(args) => args.run(context),
         }

@@ -7,6 +7,7 @@ mod conventions;
 mod hdc;
 mod history;
 mod indexes;
+mod memories;
 mod reference;
 mod rows;
 mod shell;

@@ -12,6 +12,7 @@ mod hdc;
 mod history;
 mod indexes;
 mod keywords;
+mod memory_history;
 mod model;
 mod queries;
 mod writes;
