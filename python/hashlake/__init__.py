@@ -12,6 +12,8 @@ Every method that may touch the store blocks, and has a twin for asyncio:
 """
 
 from hashlake import _native
+from hashlake._blobs import Blob, BlobInfo, Blobs
+from hashlake._documents import Document, Documents, Provenance, Ref
 from hashlake._errors import (
     ConflictError,
     CorruptError,
@@ -39,6 +41,7 @@ from hashlake._records import (
     Cost,
     Info,
     Ingested,
+    MemoryInfo,
     Prefetched,
     Progress,
     SegmentInfo,
@@ -52,6 +55,9 @@ from hashlake._transaction import CommitOptions, FileOptions, Transaction, Write
 __version__ = _native.VERSION
 
 __all__ = [
+    "Blob",
+    "BlobInfo",
+    "Blobs",
     "Collected",
     "Commit",
     "CommitOptions",
@@ -61,6 +67,8 @@ __all__ = [
     "Cost",
     "DeniedError",
     "Difference",
+    "Document",
+    "Documents",
     "Embedder",
     "Error",
     "ExpiredError",
@@ -69,11 +77,14 @@ __all__ = [
     "Info",
     "Ingested",
     "InvalidInputError",
+    "MemoryInfo",
     "Merged",
     "NotFoundError",
     "OutcomeUnknownError",
     "Prefetched",
     "Progress",
+    "Provenance",
+    "Ref",
     "Rows",
     "Scan",
     "SegmentInfo",

@@ -44,6 +44,8 @@ class Written:
     """Why, for the first few of them."""
     first_id: int | None
     """The id given to the first row that had none. The others follow in order."""
+    events: dict[str, int]
+    """The last event of each memory that it wrote to."""
     repeated: bool
     """Whether an earlier commit had the same idempotency key, so that nothing was written now."""
     cost: Cost
@@ -121,3 +123,16 @@ class Progress:
     stage: str
     done: int
     total: int
+
+
+@record
+class MemoryInfo:
+    """One memory of a store."""
+
+    name: str
+    kind: str
+    events: int
+    """The highest event that the branch has seen."""
+    layers: int
+    """How many layers a read of it consults."""
+    bytes: int

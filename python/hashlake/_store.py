@@ -9,10 +9,12 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 from hashlake import _native
+from hashlake._blobs import Blobs
+from hashlake._documents import Documents
 from hashlake._history import History
 from hashlake._input import Data
 from hashlake._operation import operation
-from hashlake._records import Compacted, Info, Prefetched, Written
+from hashlake._records import Compacted, Info, MemoryInfo, Prefetched, Written
 from hashlake._rows import Hits, Rows
 from hashlake._scan import Scan
 from hashlake._transaction import (
@@ -162,6 +164,27 @@ class Store(History):
     async def compact(self) -> Compacted:
         """Rewrites the track without its replaced and deleted rows, beside writers and readers."""
         return await self._native.compact()
+
+    def documents(self, name: str) -> Documents:
+        """The documents with this name. The first write creates them."""
+        return Documents(self, name)
+
+    def blobs(self) -> Blobs:
+        """The store's files by name."""
+        return Blobs(self)
+
+    @operation
+    async def memories(self) -> list[MemoryInfo]:
+        """Every memory, by name. Blobs are listed apart."""
+        return await _native.memories(self._native)
+
+    @operation
+    async def compact_memories(self) -> int:
+        """Rewrites each memory as one layer, so that `gc` can free what was deleted from it.
+
+        Returns how many fewer layers there are.
+        """
+        return await _native.compact_memories(self._native)
 
     def _begin(self, options: Any) -> tuple[Transaction, Any]:
         """A transaction with the options that are for its commit, and the others."""

@@ -8,6 +8,7 @@ from types import TracebackType
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, TypedDict, Unpack
 
 from hashlake import _native
+from hashlake._blobs import Content, frozen
 from hashlake._errors import Error, InvalidInputError
 from hashlake._handle import Handle
 from hashlake._input import Data, batches
@@ -68,7 +69,7 @@ class UpsertOptions(WriteOptions, CommitOptions):
 
 
 class Transaction:
-    """Writes to any tracks of one branch, which land in one commit or not at all.
+    """Writes to the tracks, memories and blobs of a branch, which land in one commit or not at all.
 
     As a context manager, it commits when the block ends, unless that is by an exception. Rows are
     uploaded as they come, but nobody sees them before the commit.
@@ -163,6 +164,24 @@ class Transaction:
     async def delete_hdc(self, memory: str, id: str) -> None:
         """Deletes an item from a hyperdimensional memory, if it is there."""
         await _native.Hdc.delete_in(self._native, memory, id)
+    async def put_document(self, memory: str, key: str, value: Any) -> None:
+        """Gives a key a value in the documents named `memory`."""
+        await _native.Documents.put_in(self._native, memory, key, value)
+
+    @operation
+    async def delete_document(self, memory: str, key: str) -> None:
+        """Takes away a key's value in the documents named `memory`."""
+        await _native.Documents.delete_in(self._native, memory, key)
+
+    @operation
+    async def put_blob(self, name: str, content: Content) -> None:
+        """Puts a blob, as `Blobs.put` does. A path or a file is not read until the commit."""
+        await _native.Blobs.put_in(self._native, name, frozen(content))
+
+    @operation
+    async def delete_blob(self, name: str) -> None:
+        """Takes away the name of a blob, if there is one."""
+        await _native.Blobs.delete_in(self._native, name)
 
     @operation
     async def commit(self) -> Written:

@@ -11,6 +11,7 @@ mod files;
 mod hdc;
 mod history;
 mod log;
+mod memory;
 mod open;
 mod record;
 mod scan;
@@ -33,6 +34,8 @@ mod _native {
     use crate::hdc::{Hdc, Hypervector};
     #[pymodule_export]
     use crate::history::History;
+    #[pymodule_export]
+    use crate::memory::{Blob, Blobs, Documents, compact_memories, memories};
     #[pymodule_export]
     use crate::open::open;
     #[pymodule_export]

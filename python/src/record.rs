@@ -52,6 +52,7 @@ pub fn written(it: Written) -> Answer {
         skipped: it.skipped,
         skip_reasons: it.skip_reasons,
         first_id: it.first_id,
+        events: it.events,
         repeated: it.repeated,
         cost: cost(it.cost),
     })

@@ -9,6 +9,7 @@ mod value;
 pub use arguments::{Count, Id, Ids, Param, Params, Seconds, Vectors, one_of};
 pub use columns::{column_from_python, rows_from_python};
 pub use objects::to_python;
+pub use value::Value;
 
 /// How deep lists and dicts may nest. It is also what stops one that holds itself.
 const MAX_DEPTH: usize = 32;

@@ -321,7 +321,7 @@ impl Transaction {
         let tracks = || self.tracks.values().filter(|_| !repeated);
         let numbered = order.iter().position(|name| self.tracks[name].has_numbered());
         let events = committed.into_iter().flat_map(|it| it.assigned.iter().skip(order.len()));
-        let events = self.memories.changed().zip(events);
+        let events = self.memories.changed().zip(events).filter(|(_, event)| **event > 0);
         Written {
             commit: committed.map_or(context.state.view.id, |committed| committed.commit),
             rows: tracks().map(|track| track.tally.rows).sum(),

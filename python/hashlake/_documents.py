@@ -1,0 +1,123 @@
+"""Values by key, where the last writer wins and every write is remembered."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+from hashlake import _native
+from hashlake._handle import Handle
+from hashlake._operation import operation
+from hashlake._records import record
+
+ValueType: TypeAlias = Literal[
+    "null", "bool", "integer", "float", "string", "bytes", "list", "map", "ref"
+]
+
+
+@dataclass(frozen=True)
+class Ref:
+    """A value that is the hash of something else: a blob's `address`, or a document's `hash`."""
+
+    address: str
+
+
+@record
+class Document:
+    """A key's value, and the write that put it there."""
+
+    key: str
+    value: Any
+    event: int
+    version: dict[str, int]
+    """For each branch that has written the key, the event of its last such write."""
+    hash: str
+    branch: str
+    time: dt.datetime
+
+
+@record
+class Provenance:
+    """One write in a key's history."""
+
+    key: str
+    event: int
+    operation: Literal["put", "delete"]
+    hash: str | None
+    branch: str
+    time: dt.datetime
+
+
+class Documents:
+    """A memory of documents, from `Store.documents`. Until its first write it reads as empty.
+
+    A value is whatever JSON can hold, `bytes` or a `Ref`. Each write takes the next *event*, a
+    number above all that the memory has seen on its branch.
+    """
+
+    def __init__(self, store: Handle, name: str) -> None:
+        self._store, self.name = store, name
+
+    @operation
+    async def put(self, key: str, value: Any) -> int:
+        """Gives a key a value, in one commit, and returns the write's event."""
+        return await self._native.put_many([(key, value)])
+
+    @operation
+    async def put_many(self, documents: Mapping[str, Any] | Iterable[tuple[str, Any]]) -> int:
+        """Puts many values in one commit, and returns the event of the last, or 0 for none."""
+        pairs = documents.items() if isinstance(documents, Mapping) else documents
+        return await self._native.put_many(pairs)
+
+    @operation
+    async def delete(self, key: str) -> int:
+        """Takes away a key's value, if it has one, and returns the event. Its history stays."""
+        return await self._native.delete(key)
+
+    @operation
+    async def get(self, key: str, *, at_event: int | None = None) -> Document | None:
+        """The document with this key, now or as it was just after an event."""
+        return await self._native.get(key, at_event)
+
+    @operation
+    async def query(
+        self,
+        *,
+        prefix: str = "",
+        after: str | None = None,
+        type: ValueType | None = None,
+        where: Mapping[str, Any] | None = None,
+        since_event: int | None = None,
+        at_event: int | None = None,
+        order: Literal["key", "oldest", "newest"] = "key",
+        limit: int | None = None,
+    ) -> list[Document]:
+        """The documents that pass every test that is given.
+
+        `after` is a key to start past, for paging. `where` maps paths such as `"user.tags.0"` to
+        the value that must be there. `since_event` keeps what was written after that event, and
+        `at_event` leaves out every write after it.
+        """
+        fields = (where or {}).items()
+        return await self._native.query(
+            prefix, after, type, fields, since_event, at_event, order, limit
+        )
+
+    @operation
+    async def keys(self, prefix: str = "") -> list[str]:
+        """The keys that start with `prefix` and have a value, in order."""
+        return await self._native.keys(prefix)
+
+    @operation
+    async def why(self, key: str) -> list[Provenance]:
+        """Every write to a key. The first is the one that won, and each beat all that follow."""
+        return await self._native.why(key)
+
+    @property
+    def _native(self) -> _native.Documents:
+        return _native.Documents(self._store._native, self.name)
+
+    def __repr__(self) -> str:
+        return f"<hashlake.Documents {self.name!r} in {self._store.url!r}>"
