@@ -14,6 +14,7 @@ Every method that may touch the store blocks, and has a twin for asyncio:
 from hashlake import _native
 from hashlake._blobs import Blob, BlobInfo, Blobs
 from hashlake._documents import Document, Documents, Provenance, Ref
+from hashlake._cartridge import Cartridge, RowChange
 from hashlake._errors import (
     ConflictError,
     CorruptError,
@@ -58,6 +59,7 @@ __all__ = [
     "Blob",
     "BlobInfo",
     "Blobs",
+    "Cartridge",
     "Collected",
     "Commit",
     "CommitOptions",
@@ -85,6 +87,7 @@ __all__ = [
     "Progress",
     "Provenance",
     "Ref",
+    "RowChange",
     "Rows",
     "Scan",
     "SegmentInfo",

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 from hashlake import _native
 from hashlake._blobs import Blobs
 from hashlake._documents import Documents
+from hashlake._cartridge import Cartridge
 from hashlake._history import History
 from hashlake._input import Data
 from hashlake._operation import operation
@@ -155,6 +156,9 @@ class Store(History):
         from hashlake.hdc import Hdc
 
         return Hdc(self, name)
+    def cartridge(self, name: str) -> Cartridge:
+        """The entities, topics and relationships with this name. The first batch creates them."""
+        return Cartridge(self, name)
 
     def transaction(self, **options: Unpack[CommitOptions]) -> Transaction:
         """Begins a transaction on this handle's branch."""

@@ -5,6 +5,7 @@
 
 mod arrow;
 mod call;
+mod cartridge;
 mod convert;
 mod error;
 mod files;
@@ -28,6 +29,8 @@ mod _native {
     use crate::arrow::{Batch, Reader};
     #[pymodule_export]
     use crate::call::{Call, Task, calls_under_way};
+    #[pymodule_export]
+    use crate::cartridge::{Cartridge, Feed};
     #[pymodule_export]
     use crate::files::Files;
     #[pymodule_export]

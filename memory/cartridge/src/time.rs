@@ -63,9 +63,11 @@ impl FromStr for Time {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let spelled = text.trim().replacen(' ', "T", 1);
+        let spelled = text.trim().replacen(' ', "T", 1).replace('/', "-");
         let naive = |format| NaiveDateTime::parse_from_str(&spelled, format).map(|it| it.and_utc());
-        let time = DateTime::parse_from_rfc3339(&spelled).map(|it| it.to_utc());
+        let time = DateTime::parse_from_rfc3339(&spelled);
+        let time = time.or_else(|_| DateTime::parse_from_str(&spelled, "%FT%T%.f%#z"));
+        let time = time.map(|it| it.to_utc());
         let time = time.or_else(|_| naive("%FT%T%.f")).or_else(|_| naive("%FT%R"));
         let time = time.map(|it| Self(it.timestamp_micros()));
         let time = time.or_else(|_| NaiveDate::parse_from_str(&spelled, "%F").map(Self::midnight));

@@ -72,6 +72,7 @@ fn an_edge_is_checked_against_the_head_that_it_lands_on() {
 #[test]
 fn writers_at_once_all_land() {
     let store = memory();
+    assert_eq!((apply(&store, []).unwrap(), store.memories().unwrap().len()), (0, 1));
     apply(&store, [create("hub")]).unwrap();
     let cartridge = store.as_async().cartridge("g");
     let batch = |n: i32| Batch::of([create(&n.to_string()), edge("hub", &n.to_string())]).unwrap();

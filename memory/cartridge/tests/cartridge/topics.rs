@@ -35,6 +35,7 @@ fn every_part_of_the_query_language_works() {
         ("lines=9007199254740992", ""),
         ("tags=hot tags=core v=1.0", "a"),
         ("ok=true", "b"),
+        ("time=2026/01/01 time=\"2026-01-01 02:00:00+0200\"", "a"),
         ("who=\"O\"\"Neil\"", "c"),
         ("time>=2026-06-01T00:00:00Z txn=1", "b c"),
     ] {

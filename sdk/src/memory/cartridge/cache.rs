@@ -13,7 +13,7 @@ use crate::Store;
 use crate::read::Decode;
 
 /// The most cached values that a read may use and still run on the caller's thread.
-const LIGHT_VALUES: usize = 512;
+const LIGHT_VALUES: usize = 256;
 
 /// A value of the engine's, and its size.
 struct Kept(Decoded, usize);

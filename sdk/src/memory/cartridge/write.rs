@@ -28,7 +28,8 @@ impl Pending for Staging {
         let events = bench.memory.map_or(0, |memory| memory.events);
         let (contents, applied) = reader.apply(&self.batch, events, &mut bench.sink)?;
         *lock(&self.applied) = applied;
-        Ok(contents.map(|contents| Edit::append(contents).only_if_unchanged()))
+        let edit = contents.map(Edit::append).or(bench.memory.is_none().then(Edit::default));
+        Ok(edit.map(Edit::only_if_unchanged))
     }
 }
 
