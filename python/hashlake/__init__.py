@@ -40,18 +40,27 @@ from hashlake._operation import Stream
 from hashlake._records import (
     Compacted,
     Cost,
+    IndexInfo,
     Info,
     Ingested,
     MemoryInfo,
     Prefetched,
     Progress,
+    Recall,
+    Reindexed,
     SegmentInfo,
     Written,
 )
 from hashlake._rows import Hits, Rows
 from hashlake._scan import Scan
 from hashlake._store import Store
-from hashlake._transaction import CommitOptions, FileOptions, Transaction, WriteOptions
+from hashlake._transaction import (
+    CommitOptions,
+    FileOptions,
+    IndexOptions,
+    Transaction,
+    WriteOptions,
+)
 
 __version__ = _native.VERSION
 
@@ -76,6 +85,8 @@ __all__ = [
     "ExpiredError",
     "FileOptions",
     "Hits",
+    "IndexInfo",
+    "IndexOptions",
     "Info",
     "Ingested",
     "InvalidInputError",
@@ -88,6 +99,8 @@ __all__ = [
     "Provenance",
     "Ref",
     "RowChange",
+    "Recall",
+    "Reindexed",
     "Rows",
     "Scan",
     "SegmentInfo",

@@ -10,6 +10,16 @@ from hashlake._documents import Document, Provenance
 from hashlake._cartridge import RowChange
 from hashlake._history import Collected, Commit, Difference, Merged, Verified
 from hashlake._records import Compacted, Cost, Info, Ingested, MemoryInfo, Prefetched, Written
+from hashlake._records import (
+    Compacted,
+    Cost,
+    Info,
+    Ingested,
+    Prefetched,
+    Recall,
+    Reindexed,
+    Written,
+)
 
 _T = TypeVar("_T")
 _Seconds: TypeAlias = float | dt.timedelta
@@ -38,6 +48,20 @@ def open(
     embedder: object,
     progress: object,
 ) -> Call[Store]: ...
+def recall(store: Store, vectors: object, sample: int, settings: Settings) -> Call[Recall]: ...
+def into_plan(transaction: Transaction, rows: int) -> Call[bytes]: ...
+def follow(transaction: Transaction, plan: bytes) -> Call[None]: ...
+def into_part(transaction: Transaction) -> Call[bytes]: ...
+def add_part(transaction: Transaction, part: bytes) -> Call[None]: ...
+def split_scan(store: Store, count: int) -> Call[list[bytes]]: ...
+def scan_share(scan: Scan, share: bytes) -> Call[Stream[Batch]]: ...
+def plan_rewrite(
+    store: Store, reindex: Reindex | None, tasks: int
+) -> Call[tuple[bytes, int] | None]: ...
+def run_task(store: Store, rewrite: bytes, task: int) -> Call[bytes]: ...
+def end_round(
+    store: Store, rewrite: bytes, outcomes: list[bytes]
+) -> Call[tuple[bytes, int, Compacted]]: ...
 
 @final
 class Call(Generic[_T]):
@@ -89,6 +113,7 @@ class Settings:
         recall: float | None,
         nprobe: int | None,
         exact: bool,
+        levers: tuple[int | None, int | None, int | None],
     ) -> Self: ...
     def search(
         self,
@@ -129,8 +154,23 @@ class WriteOptions:
         metric: str | None = None,
         index: str | None = None,
         cells: int | None = None,
+        tables: int | None = None,
+        replicate_probes: int | None = None,
         skip_bad_rows: bool = False,
     ) -> Self: ...
+
+@final
+class Reindex:
+    def __new__(
+        cls,
+        *,
+        step: bool = False,
+        index: str | None = None,
+        cells: int | None = None,
+        tables: int | None = None,
+        replicate_probes: int | None = None,
+    ) -> Self: ...
+    def run(self, store: Store) -> Call[Reindexed]: ...
 
 @final
 class Files:

@@ -64,6 +64,26 @@ class Ingested:
 
 
 @record
+class IndexInfo:
+    """A segment's index, and how well it suits the segment."""
+
+    address: str
+    parent: str | None
+    modality: str
+    cells: int
+    occupied: int
+    """The cells that hold a live row."""
+    median_rows: int
+    most_rows: int
+    imbalance: float
+    """The size of the cell that a row is typically in, over the mean: 1 if they are even."""
+    curve: list[tuple[int, float]]
+    """Numbers of probes, each with the recall of the nearest 10 rows that it gave."""
+    probes: int | None
+    """Those of a query with no settings, or None if it reads every cell."""
+
+
+@record
 class SegmentInfo:
     """One segment of a track."""
 
@@ -74,6 +94,7 @@ class SegmentInfo:
     bytes: int
     algorithm: str | None
     """That of its index. With none, every row is scanned."""
+    index: IndexInfo | None
 
 
 @record
@@ -114,6 +135,27 @@ class Compacted:
     bytes_before: int
     bytes_after: int
     cost: Cost
+
+
+@record
+class Reindexed:
+    """The rows that `Store.reindex` rewrote, and the cells that a step split and merged."""
+
+    rows: int
+    split: int
+    merged: int
+    cost: Cost
+
+
+@record
+class Recall:
+    """The share of their true nearest rows that some queries found."""
+
+    queries: int
+    recall: float
+    error: float
+    """The standard error of that mean."""
+    worst: float
 
 
 @record

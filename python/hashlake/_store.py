@@ -16,12 +16,14 @@ from hashlake._history import History
 from hashlake._input import Data
 from hashlake._operation import operation
 from hashlake._records import Compacted, Info, MemoryInfo, Prefetched, Written
+from hashlake._records import Compacted, Info, Prefetched, Recall, Reindexed, Written
 from hashlake._rows import Hits, Rows
 from hashlake._scan import Scan
 from hashlake._transaction import (
     CommitOptions,
     FileOptions,
     Ids,
+    IndexOptions,
     Paths,
     Transaction,
     UpsertOptions,
@@ -53,6 +55,9 @@ class Store(History):
         recall: float | None = None,
         nprobe: int | None = None,
         exact: bool = False,
+        max_hamming: int | None = None,
+        prefix_bits: int | None = None,
+        tables: int | None = None,
     ) -> Hits:
         """Finds the nearest rows: `k` for each query, or all that match if those are fewer.
 
@@ -68,8 +73,14 @@ class Store(History):
             recall: The least share of the true nearest rows to find, on average. Default: 0.95.
             nprobe: Probe this many cells, in place of aiming for a recall.
             exact: Score every row.
+            max_hamming: With `nprobe`, let a probe of a hash flip at most this many bits.
+            prefix_bits: With `nprobe`, have a probe cover all cells that share its first bits.
+            tables: With `nprobe`, consult only this many of the index's tables.
         """
-        settings = _native.Settings(k, where, params, _listed(select), recall, nprobe, exact)
+        levers = max_hamming, prefix_bits, tables
+        settings = _native.Settings(
+            k, where, params, _listed(select), recall, nprobe, exact, levers
+        )
         return Hits(*await settings.search(self._native, vector, like, _listed(text), keywords))
 
     @operation
@@ -189,6 +200,38 @@ class Store(History):
         Returns how many fewer layers there are.
         """
         return await _native.compact_memories(self._native)
+    @operation
+    async def reindex(self, *, step: bool = False, **options: Unpack[IndexOptions]) -> Reindexed:
+        """Gives the track a new index, beside writers and readers.
+
+        The track keeps any setting that is not given, unless `index` is "auto". With `step`, it
+        only splits heavy cells and merges light ones, and rewrites the rows of those.
+        """
+        return await _native.Reindex(step=step, **options).run(self._native)
+
+    @operation
+    async def recall(
+        self,
+        vectors: Any = None,
+        k: int = 10,
+        *,
+        sample: int = 200,
+        where: str | None = None,
+        params: Sequence[Any] = (),
+        recall: float | None = None,
+        nprobe: int | None = None,
+        max_hamming: int | None = None,
+        prefix_bits: int | None = None,
+        tables: int | None = None,
+    ) -> Recall:
+        """Measures a search against an exact one, which reads every row once.
+
+        With no `vectors`, the queries are `sample` of the track's own rows. The other arguments
+        are those of `search`.
+        """
+        levers = max_hamming, prefix_bits, tables
+        settings = _native.Settings(k, where, params, None, recall, nprobe, False, levers)
+        return await _native.recall(self._native, vectors, sample, settings)
 
     def _begin(self, options: Any) -> tuple[Transaction, Any]:
         """A transaction with the options that are for its commit, and the others."""

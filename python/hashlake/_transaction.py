@@ -22,7 +22,18 @@ Ids: TypeAlias = int | str | Iterable[Any]
 Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 
-class WriteOptions(TypedDict, total=False):
+class IndexOptions(TypedDict, total=False):
+    """The index to have, in place of the one that suits the number of rows."""
+
+    index: Literal["auto", "lsh", "ivf", "imi"]
+    cells: int
+    tables: int
+    """Place every row with this many independent indexes, each of which a query probes."""
+    replicate_probes: int
+    """List each row in this many of the cells next to its own."""
+
+
+class WriteOptions(IndexOptions, total=False):
     """How to take rows into a track. None is needed, and a track remembers its first write's."""
 
     id: str
@@ -38,8 +49,6 @@ class WriteOptions(TypedDict, total=False):
     model: str
     """The name of the model that does so."""
     metric: Literal["cosine", "l2", "dot"]
-    index: Literal["auto", "lsh", "ivf", "imi"]
-    cells: int
     skip_bad_rows: bool
     """Leave out rows with a bad id or vector, and report them, instead of failing."""
 

@@ -7,10 +7,12 @@ mod arrow;
 mod call;
 mod cartridge;
 mod convert;
+mod distributed;
 mod error;
 mod files;
 mod hdc;
 mod history;
+mod index;
 mod log;
 mod memory;
 mod open;
@@ -31,12 +33,17 @@ mod _native {
     use crate::call::{Call, Task, calls_under_way};
     #[pymodule_export]
     use crate::cartridge::{Cartridge, Feed};
+    use crate::distributed::{
+        add_part, end_round, follow, into_part, into_plan, plan_rewrite, run_task, scan_share,
+        split_scan,
+    };
     #[pymodule_export]
     use crate::files::Files;
     #[pymodule_export]
     use crate::hdc::{Hdc, Hypervector};
     #[pymodule_export]
     use crate::history::History;
+    use crate::index::{Reindex, recall};
     #[pymodule_export]
     use crate::memory::{Blob, Blobs, Documents, compact_memories, memories};
     #[pymodule_export]

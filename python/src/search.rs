@@ -20,11 +20,14 @@ pub struct Settings {
     recall: Option<f32>,
     nprobe: Option<usize>,
     exact: bool,
+    /// `max_hamming`, `prefix_bits` and `tables`.
+    levers: [Option<u32>; 3],
 }
 
 #[pymethods]
 impl Settings {
     #[new]
+    #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn new(
         k: Count,
         filter: Option<String>,
@@ -33,12 +36,14 @@ impl Settings {
         recall: Option<f32>,
         nprobe: Option<Count>,
         exact: bool,
+        levers: [Option<Count>; 3],
     ) -> PyResult<Self> {
         if u8::from(recall.is_some()) + u8::from(nprobe.is_some()) + u8::from(exact) > 1 {
             return Err(invalid("give only one of recall, nprobe and exact"));
         }
         let (filter, nprobe) = (params.of(filter)?, nprobe.map(|it| it.0));
-        Ok(Self { k: k.0, filter, select, recall, nprobe, exact })
+        let levers = levers.map(|it| it.map(Count::small));
+        Ok(Self { k: k.0, filter, select, recall, nprobe, exact, levers })
     }
 
     fn search(
@@ -65,11 +70,15 @@ impl Settings {
 
 impl Settings {
     pub fn apply(&self, query: Query) -> Query {
+        let [max_hamming, prefix_bits, tables] = self.levers;
         let query = if self.exact { query.exact() } else { query };
         (query.k(self.k).given(self.select.clone(), Query::select))
             .given(self.filter.clone(), |query, (sql, params)| query.filter(sql, params))
             .given(self.recall, Query::recall)
             .given(self.nprobe, Query::nprobe)
+            .given(max_hamming, Query::max_hamming)
+            .given(prefix_bits, Query::prefix_bits)
+            .given(tables, Query::tables)
     }
 }
 

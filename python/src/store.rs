@@ -103,6 +103,7 @@ fn info(it: Info) -> Answer {
             tombstones: it.tombstones,
             bytes: it.bytes,
             algorithm: it.algorithm,
+            index: it.index.map(crate::index::describe),
         })
     };
     let columns = crate::arrow::column_types(&it.schema);

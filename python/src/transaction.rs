@@ -109,7 +109,7 @@ impl WriteOptions {
     #[new]
     #[pyo3(signature = (
         *, id=None, vector=None, time=None, keywords=None, embed=None, model=None, metric=None,
-        index=None, cells=None, skip_bad_rows=false,
+        index=None, cells=None, tables=None, replicate_probes=None, skip_bad_rows=false,
     ))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn new(
@@ -122,6 +122,8 @@ impl WriteOptions {
         metric: Option<&str>,
         index: Option<&str>,
         cells: Option<Count>,
+        tables: Option<Count>,
+        replicate_probes: Option<Count>,
         skip_bad_rows: bool,
     ) -> PyResult<Self> {
         use hashlake::WriteOptions as Options;
@@ -138,6 +140,8 @@ impl WriteOptions {
                 .given(model, Options::model)
                 .given(metric, Options::metric)
                 .given(index, Options::index)
+                .given(tables.map(Count::small), Options::tables)
+                .given(replicate_probes.map(Count::small), Options::replicate_probes)
                 .given(cells, |options, cells| options.cells(cells.0 as u64)),
         ))
     }

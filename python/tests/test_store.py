@@ -152,6 +152,16 @@ def test_history(filled: Store) -> None:
     assert filled.verify().damage == {} and filled.info().rows == 200
 
 
+def test_reindexing_and_its_recall(filled: Store) -> None:
+    filled.upsert(columns(600))
+    assert filled.reindex(index="lsh", cells=16, tables=2).rows == 600
+    (segment,) = filled.info().segments
+    assert segment.index and segment.index.cells == 16
+    narrow = filled.recall(sample=50, nprobe=1, tables=1)
+    assert narrow.queries == 50 and narrow.recall < filled.recall(sample=50, nprobe=1).recall
+    assert filled.recall(vectors(5, seed=1), nprobe=16).recall == 1
+
+
 BAD: list[tuple[Callable[[Any], object], type[Exception], str]] = [
     (lambda it: it.search([1, 2, 3]), InvalidInputError, "has 3 dimensions, but the track has 2"),
     (lambda it: it.search([]), InvalidInputError, "has 0 dimensions"),

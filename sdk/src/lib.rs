@@ -22,6 +22,7 @@
 //! ```
 
 pub mod blocking;
+pub mod distributed;
 mod embed;
 mod error;
 #[cfg(feature = "files")]

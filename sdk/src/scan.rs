@@ -57,6 +57,25 @@ impl Scan {
         Self { until: Some(time.into()), ..self }
     }
 
+    /// Runs it on some of a table's rows.
+    pub(crate) fn of_slices(
+        &self,
+        table: Arc<Table>,
+        slices: Vec<Slice>,
+        reader: Reader,
+    ) -> Result<Batches> {
+        let projection = match &self.select {
+            Some(names) => table.columns.select(names, false)?,
+            None => table.columns.all.clone(),
+        };
+        let (schema, filter) = (projection.schema.clone(), self.condition(&table)?);
+        Ok(Batches {
+            schema,
+            batches: stream_slices(table, slices, &reader, projection, filter),
+            reader,
+        })
+    }
+
     fn condition(&self, table: &Table) -> Result<Option<Filter>> {
         let sql = self.filter.as_ref().map(|(sql, params)| table.columns.filter(sql, params));
         let times = (self.since.is_some() || self.until.is_some()).then(|| {
@@ -107,12 +126,8 @@ impl Store {
                 let (schema, batches) = (Arc::new(Schema::empty()), stream::empty().boxed());
                 return Ok(Batches { schema, batches, reader });
             };
-            let projection = match &scan.select {
-                Some(names) => table.columns.select(names, false)?,
-                None => table.columns.all.clone(),
-            };
-            let (schema, filter) = (projection.schema.clone(), scan.condition(&table)?);
-            Ok(Batches { schema, batches: stream_rows(table, &reader, projection, filter), reader })
+            let slices = table.slices();
+            scan.of_slices(table, slices, reader)
         })
         .await
     }
@@ -125,9 +140,20 @@ pub(crate) fn stream_rows(
     projection: Projection,
     filter: Option<Filter>,
 ) -> BoxStream<'static, Result<RecordBatch>> {
+    let slices = table.slices();
+    stream_slices(table, slices, reader, projection, filter)
+}
+
+fn stream_slices(
+    table: Arc<Table>,
+    slices: Vec<Slice>,
+    reader: &Reader,
+    projection: Projection,
+    filter: Option<Filter>,
+) -> BoxStream<'static, Result<RecordBatch>> {
     let mut groups: Vec<Vec<Slice>> = Vec::new();
     let mut rows = GROUP_ROWS;
-    for slice in table.slices() {
+    for slice in slices {
         if rows >= GROUP_ROWS {
             groups.push(Vec::new());
             rows = 0;

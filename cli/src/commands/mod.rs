@@ -1,7 +1,7 @@
 //! The commands. Each is a module with its `Args` and their `run`.
 
-mod cartridge;
 mod blob;
+mod cartridge;
 mod compact;
 mod delete;
 mod demo;

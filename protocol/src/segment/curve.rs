@@ -170,6 +170,24 @@ impl Gauge {
         }
     }
 
+    /// For each query, the scores and cells of its best rows, for another gauge to absorb.
+    pub fn into_neighbours(self) -> Vec<Vec<(f32, u64)>> {
+        let tallies = self.tallies.into_inner().expect("no thread panics with it");
+        let best_of = |query: usize| {
+            let mut best = tallies.iter().flat_map(|tally| &tally.best[query]).copied().collect();
+            keep_best(&mut best);
+            best
+        };
+        (0..self.queries.len() / self.dim).map(best_of).collect()
+    }
+
+    /// Counts the [neighbours](Self::into_neighbours) that a gauge of the same queries found.
+    pub fn absorb(&self, mut best: Vec<Vec<(f32, u64)>>) {
+        best.resize(self.queries.len() / self.dim, Vec::new());
+        let floors = vec![f32::NEG_INFINITY; best.len()];
+        self.tallies.lock().expect("no thread panics with it").push(Tally { best, floors });
+    }
+
     /// The curve of the index that placed the rows.
     pub fn finish(self, index: &SpatialIndex) -> Curve {
         self.finish_among(&[index], |key| vec![Cell { table: 0, key }])

@@ -46,6 +46,11 @@ pub fn one_of<T, const N: usize>(
 pub struct Count(pub usize);
 
 impl Count {
+    /// For settings whose limits are far lower, so that the SDK still refuses a huge one.
+    pub fn small(self) -> u32 {
+        self.0.try_into().unwrap_or(u32::MAX)
+    }
+
     fn new(object: &Bound<'_, PyAny>) -> PyResult<Self> {
         match object.extract() {
             Ok(count) if !object.is_instance_of::<PyBool>() => Ok(Self(count)),

@@ -3,8 +3,8 @@
 //! Each call blocks its thread, and runs on a small runtime that the process starts when it first
 //! needs one. The types are documented on their async twins.
 
-mod hdc;
 mod cartridge;
+mod hdc;
 mod memory;
 mod runtime;
 

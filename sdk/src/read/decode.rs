@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use hashlake_protocol::segment::{
-Bucket, ColumnDirectory, IdIndex, IdPage, Listing, Page, Stripe, decode_buckets,
+    Bucket, ColumnDirectory, IdIndex, IdPage, Listing, Page, Stripe, decode_buckets,
 };
 use hashlake_protocol::spatial::SpatialIndex;
 use hashlake_protocol::{Error, Result};

@@ -65,12 +65,16 @@ impl Search {
 
     fn cells(&self, query: usize, widening: u32) -> Vec<Cells> {
         let mut cells = Vec::new();
+        // Siblings that share out one index's cells all ask it the same question.
+        let (mut asked, mut home) = (None, Vec::new());
         for (at, segment) in self.table.segments.iter().enumerate().filter(|(_, it)| !it.is_whole())
         {
             match self.probing(segment, widening) {
                 Some((tables, levers)) => {
-                    let home = tables.probes(self.vector(query), Levers { tables: 1, ..levers });
-                    cells.extend(home.into_iter().map(|range| (at, range.keys)));
+                    if asked.replace((segment.index, levers)) != Some((segment.index, levers)) {
+                        home = tables.probes(self.vector(query), Levers { tables: 1, ..levers });
+                    }
+                    cells.extend(home.iter().map(|range| (at, range.keys.clone())));
                 }
                 None => cells.push((at, EVERY_CELL)),
             }

@@ -87,7 +87,7 @@ pub(super) async fn merge_as(
 }
 
 /// The segments made so far. There are several only if one would not fit the memory budget.
-pub(super) struct Merger<'a> {
+pub(crate) struct Merger<'a> {
     reader: &'a Reader,
     uploads: &'a Uploads,
     track: &'a Track,

@@ -14,7 +14,7 @@ use futures::future::{join_all, try_join_all};
 use hashlake_protocol::pack::Stored;
 use hashlake_protocol::track::{Entry, Hidden, Track, TrackChange};
 use hashlake_timeline::{Change, Committed, Prepared};
-pub(crate) use merge::merge;
+pub(crate) use merge::{Merger, merge};
 pub use reindex::{Reindex, Reindexed};
 use roaring::RoaringBitmap;
 

@@ -72,7 +72,7 @@ impl Reindex {
     }
 
     /// The writes that give a track these settings, and its shape after them.
-    fn settings(&self, stored: &Shape) -> Result<(Vec<TrackChange>, Shape)> {
+    pub(crate) fn settings(&self, stored: &Shape) -> Result<(Vec<TrackChange>, Shape)> {
         let Self { index, cells, tables, replicate_probes, .. } = self.clone();
         let given = Shape { index, cells, tables, replicate_probes, ..stored.clone() };
         let reset =

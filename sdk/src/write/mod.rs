@@ -3,6 +3,7 @@
 //! A [`Transaction`] takes Arrow batches through `intake` into a `spool`. When it commits, or the
 //! spool is full, `build` places the rows in cells and uploads them as a segment.
 
+mod ahead;
 mod build;
 mod ids;
 mod intake;
@@ -20,6 +21,7 @@ pub(crate) use build::{Built, Job, WHOLE_BYTES};
 pub use options::WriteOptions;
 pub(crate) use placement::{Choice, Placement};
 pub(crate) use spool::Spool;
+pub(crate) use track::Tally;
 pub(crate) use transaction::Context;
 pub use transaction::{Transaction, Written};
 pub(crate) use vectors::vector_fault;

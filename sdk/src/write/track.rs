@@ -10,7 +10,7 @@ use hashlake_protocol::{Id, IdRef, Ids};
 use hashlake_timeline::Uploads;
 
 use super::intake::{Intake, embeds};
-use super::{Built, Job, Spool, WriteOptions};
+use super::{Built, Choice, Job, Spool, WriteOptions};
 use crate::read::Reader;
 use crate::scan::stream_rows;
 use crate::store::{State, Work, off_thread};
@@ -20,12 +20,13 @@ use crate::{Error, Result};
 /// The most skipped rows whose reasons are kept.
 const MAX_REASONS: usize = 20;
 
-pub(super) struct TrackWrite {
+pub(crate) struct TrackWrite {
     name: Arc<str>,
     /// With all that has been taken in so far. A new track has none until its first rows.
-    shape: Option<Shape>,
-    seen: Vec<Column>,
-    current: Option<Index>,
+    pub shape: Option<Shape>,
+    pub seen: Vec<Column>,
+    pub current: Option<Index>,
+    pub choice: Choice,
     /// What is to become the next segment.
     open: Option<Open>,
     segments: Vec<Entry>,
@@ -45,8 +46,8 @@ enum Open {
     Deletes(Ids),
 }
 
-#[derive(Default)]
-pub(super) struct Tally {
+#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub(crate) struct Tally {
     /// The rows offered so far, which errors count by.
     pub offered: u64,
     pub rows: u64,
@@ -57,7 +58,7 @@ pub(super) struct Tally {
 }
 
 /// A batch whose rows have been checked.
-pub(super) struct Checked {
+pub(crate) struct Checked {
     intake: Arc<Intake>,
     /// Its bad rows, ascending.
     faults: Vec<(usize, String)>,
@@ -71,6 +72,7 @@ impl TrackWrite {
             shape: track.map(|track| track.shape.clone()),
             seen: track.map(|track| track.shape.columns.clone()).unwrap_or_default(),
             current: track.and_then(|track| track.indexes.first().cloned()),
+            choice: Choice::Automatic,
             open: None,
             segments: Vec::new(),
             indexes: Vec::new(),
@@ -196,7 +198,8 @@ impl TrackWrite {
         if job.spool.rows() + job.tombstones.len() == 0 {
             return Ok(());
         }
-        let Built { mut entry, index, duplicates } = Box::pin(job.run(reader, uploads)).await?;
+        let Built { mut entry, index, duplicates } =
+            Box::pin(job.run_as(self.choice.clone(), reader, uploads)).await?;
         if automatic {
             entry.base.id = Some(self.numbered);
             self.numbered += i64::from(entry.rows);
@@ -207,6 +210,41 @@ impl TrackWrite {
         self.current = self.current.take().or(index.clone());
         self.indexes.extend(index.filter(|index| !self.indexes.contains(index)));
         self.segments.push(entry);
+        Ok(())
+    }
+
+    /// Gives up the rows that are not yet in a segment.
+    pub fn take_rows(&mut self) -> Option<Spool> {
+        match self.open.take()? {
+            Open::Rows { spool, .. } => Some(spool),
+            Open::Deletes(_) => None,
+        }
+    }
+
+    /// Takes in the [change](Self::change) of another process, as if its writes came next here.
+    pub fn adopt(&mut self, change: Option<TrackChange>, tally: Tally) -> Result<()> {
+        if let Some(TrackChange::Write { shape, seen, indexes, segments, .. }) = change {
+            let mut wider = self.shape.clone().unwrap_or_else(|| (*shape).clone());
+            wider.absorb(&shape, &seen).map_err(Error::invalid)?;
+            (self.shape, self.touched) = (Some(wider), true);
+            for mut entry in segments {
+                if entry.base.id.is_some() {
+                    entry.base.id = Some(self.numbered);
+                    self.numbered += i64::from(entry.rows);
+                }
+                self.segments.push(entry);
+            }
+            let unknown: Vec<_> =
+                indexes.into_iter().filter(|it| !self.indexes.contains(it)).collect();
+            self.indexes.extend(unknown);
+        }
+        self.tally.offered += tally.offered;
+        self.tally.rows += tally.rows;
+        self.tally.duplicates += tally.duplicates;
+        self.tally.deleted += tally.deleted;
+        self.tally.skipped += tally.skipped;
+        self.tally.reasons.extend(tally.reasons);
+        self.tally.reasons.truncate(MAX_REASONS);
         Ok(())
     }
 

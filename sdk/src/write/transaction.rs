@@ -349,6 +349,17 @@ impl Transaction {
         })
     }
 
+    /// The current track's part, for work that is split among processes.
+    pub(crate) async fn sole_track(&mut self) -> Result<(Context, &mut TrackWrite)> {
+        let context = self.enter().await?;
+        if self.tracks.len() > 1 || self.tracks.values().any(TrackWrite::has_filters) {
+            return Err(Error::invalid(
+                "a distributed write has one track, and deletes by no filter",
+            ));
+        }
+        Ok((context, self.tracks.get_mut(&self.store.track).expect("it has been entered")))
+    }
+
     /// Makes sure that the current track has its part.
     async fn enter(&mut self) -> Result<Context> {
         let (context, name) = (self.context().await?, &self.store.track);

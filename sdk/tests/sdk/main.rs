@@ -2,9 +2,10 @@
 
 mod back_ends;
 mod blobs;
-mod crowds;
 mod cartridges;
+mod crowds;
 mod data;
+mod distributed;
 mod documents;
 mod faults;
 mod filters;

@@ -1,0 +1,84 @@
+//! A track's index: describing, rebuilding and judging it.
+
+use hashlake::{IndexInfo, Query};
+use pyo3::prelude::*;
+
+use crate::call::{Answer, Call};
+use crate::convert::{Count, Vectors};
+use crate::open::Given;
+use crate::record::{cost, record};
+use crate::search::Settings;
+use crate::store::Store;
+
+#[pyclass(frozen, module = "hashlake._native")]
+pub struct Reindex(pub hashlake::Reindex);
+
+#[pymethods]
+impl Reindex {
+    #[new]
+    #[pyo3(signature = (*, step=false, index=None, cells=None, tables=None, replicate_probes=None))]
+    fn new(
+        step: bool,
+        index: Option<String>,
+        cells: Option<Count>,
+        tables: Option<Count>,
+        replicate_probes: Option<Count>,
+    ) -> Self {
+        use hashlake::Reindex;
+        let how = if step { Reindex::step() } else { Reindex::new() };
+        Self(
+            how.given(
+                index,
+                |how, it| if it == "auto" { how.automatic() } else { how.algorithm(it) },
+            )
+            .given(cells, |how, it| how.cells(it.0 as u64))
+            .given(tables.map(Count::small), Reindex::tables)
+            .given(replicate_probes.map(Count::small), Reindex::replicate_probes),
+        )
+    }
+
+    fn run(&self, store: &Store) -> Call {
+        let how = self.0.clone();
+        store.call(|store| async move {
+            let it = store.reindex(&how).await?;
+            Ok(record!(Reindexed {
+                rows: it.rows,
+                split: it.split,
+                merged: it.merged,
+                cost: cost(it.cost)
+            }))
+        })
+    }
+}
+
+#[pyfunction]
+pub fn recall(store: &Store, vectors: Option<Vectors>, sample: Count, settings: &Settings) -> Call {
+    let settings = settings.clone();
+    store.call(|store| async move {
+        let it = match vectors {
+            Some(it) => store.recall(&settings.apply(Query::vectors(it.0))).await?,
+            None => store.recall_on_sample(sample.0, |query| settings.apply(query)).await?,
+        };
+        Ok(record!(Recall {
+            queries: it.queries,
+            recall: it.recall,
+            error: it.error,
+            worst: it.worst
+        }))
+    })
+}
+
+pub fn describe(it: IndexInfo) -> Answer {
+    record!(IndexInfo {
+        address: it.address,
+        parent: it.parent,
+        modality: it.modality,
+        cells: it.cells,
+        occupied: it.occupied,
+        median_rows: it.median_rows,
+        most_rows: it.most_rows,
+        imbalance: it.imbalance,
+        curve: it.curve,
+        probes: it.probes,
+    })
+}

@@ -1,0 +1,160 @@
+//! Compaction and reindexing as rounds of tasks: a task's side.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hashlake_protocol::spatial::{Kind, sample_size};
+use hashlake_protocol::track::{Entry, Index};
+use hashlake_protocol::{Checksum, Ids, cbor};
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::rewrite::Round;
+use super::scan::split;
+use super::{Rewrite, under};
+use crate::read::Reader;
+use crate::store::Work;
+use crate::table::{BucketRef, Loaded, Table, waves};
+use crate::upkeep::Merger;
+use crate::write::{Choice, Context, Wanted};
+use crate::{Error, Result, Store};
+
+/// Beside the rows to train on, a sample has this many to hold out.
+const SPARE_ROWS: usize = 1024;
+
+/// What one task of a [`Rewrite`] found or wrote.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Outcome {
+    pub(super) label: u64,
+    /// Vectors, as little-endian floats.
+    pub(super) sample: Bytes,
+    /// For each query, the scores and cells of its best rows.
+    pub(super) neighbours: Vec<Vec<(f32, u64)>>,
+    pub(super) segments: Vec<Entry>,
+    pub(super) indexes: Vec<Index>,
+}
+
+impl Store {
+    /// Runs one task of a rewrite's round, from 0.
+    pub async fn run_task(&self, rewrite: &Rewrite, task: usize) -> Result<Outcome> {
+        rewrite.place.check(self)?;
+        if task >= rewrite.tasks() {
+            return Err(Error::invalid(format!("the round has only {} tasks", rewrite.tasks())));
+        }
+        let mut context = self.write_context().await?;
+        context.reader = context.reader.passing();
+        let table = Arc::new(Table::open(&context.reader, &rewrite.track, false).await?);
+        let buckets = rewrite.share(&table, table.buckets(&context.reader, |_| true).await?, task);
+        let outcome = match rewrite.round {
+            Round::Sample => rewrite.sample(&context.reader, &table, &buckets).await?,
+            Round::Survey => rewrite.survey(&context.reader, &table, buckets).await?,
+            _ => Box::pin(rewrite.copy(&context, &table, &buckets)).await?,
+        };
+        Ok(Outcome { label: rewrite.label(task), ..outcome })
+    }
+}
+
+impl Rewrite {
+    /// Tells a task from all others, since an outcome in the wrong place would lose rows.
+    pub(super) fn label(&self, task: usize) -> u64 {
+        let (first, version) = (self.track.segments.first(), self.track.version());
+        let job = (&self.place, version, first, self.track.segments.len(), &self.index);
+        let sum = Checksum::of(&cbor::encode(&(job, self.round, self.tasks, task)));
+        sum.0.first_chunk().copied().map_or(0, u64::from_le_bytes)
+    }
+
+    /// A task's buckets: whole cells, in a range that holds its share of the rows.
+    fn share(&self, table: &Table, mut buckets: Vec<BucketRef>, task: usize) -> Vec<BucketRef> {
+        let is_stray = |it: &BucketRef| !self.is_placed(&table.segments[it.segment].entry);
+        let key = |it: &BucketRef| match self.round {
+            Round::Sample | Round::Move => (it.segment, u64::from(it.bucket.first)),
+            _ if is_stray(it) => (0, 0),
+            _ => (1, it.bucket.cell),
+        };
+        buckets.sort_by_key(key);
+        let cells: Vec<_> = buckets.chunk_by(|a, b| key(a) == key(b)).collect();
+        let rows =
+            |cell: &&[BucketRef]| cell.iter().map(|it| u64::from(it.bucket.rows)).sum::<u64>();
+        let ranges = split(&cells.iter().map(rows).collect::<Vec<u64>>(), self.tasks);
+        let mut own =
+            ranges.get(task).map(|range| cells[range.clone()].concat()).unwrap_or_default();
+        own.sort_by_key(|it| (it.segment, it.bucket.first));
+        own
+    }
+
+    async fn sample(
+        &self,
+        reader: &Reader,
+        table: &Table,
+        buckets: &[BucketRef],
+    ) -> Result<Outcome> {
+        let (shape, rows) = (&self.track.shape, self.rows() as usize);
+        let wanted = Wanted::for_rows(shape, rows, false)
+            .map_or(0, |it| sample_size(it.kind().unwrap_or(Kind::Ivf), it.cells))
+            .min(reader.shared.budget.sample() / (4 * table.dim()));
+        let (stride, mut seen) = ((rows / (wanted + SPARE_ROWS)).max(1), 0..);
+        let mut sample = Vec::<u8>::new();
+        for wave in waves(buckets, reader.shared.budget.step()) {
+            let is_drawn = || seen.next().is_some_and(|nth: usize| nth.is_multiple_of(stride));
+            for row in live_rows(reader, table, wave, is_drawn).await? {
+                sample.extend_from_slice(bytemuck::cast_slice(row.vector()));
+            }
+        }
+        Ok(Outcome { sample: sample.into(), ..Outcome::default() })
+    }
+
+    async fn survey(
+        &self,
+        reader: &Reader,
+        table: &Table,
+        mut buckets: Vec<BucketRef>,
+    ) -> Result<Outcome> {
+        buckets.retain(|it| self.is_placed(&table.segments[it.segment].entry));
+        let mut gauge = self.gauge();
+        for wave in waves(&buckets, reader.shared.budget.step()) {
+            let rows = live_rows(reader, table, wave, || true).await?;
+            let observe = move || {
+                let cell = |row: &Loaded| row.at.home.bucket.cell;
+                rows.par_chunk_by(|a, b| cell(a) == cell(b)).for_each(|rows| {
+                    let vectors: Vec<f32> = rows.iter().flat_map(Loaded::vector).copied().collect();
+                    gauge.observe(cell(&rows[0]), &vectors);
+                });
+                Ok(gauge)
+            };
+            gauge = reader.shared.cpu.run(Work::HEAVY, observe).await?;
+        }
+        Ok(Outcome { neighbours: gauge.into_neighbours(), ..Outcome::default() })
+    }
+
+    async fn copy(
+        &self,
+        Context { reader, uploads, .. }: &Context,
+        table: &Arc<Table>,
+        buckets: &[BucketRef],
+    ) -> Result<Outcome> {
+        let track = &self.track;
+        let choice = match &self.index {
+            Some(index) => under(reader, &track.shape, index, self.curve.clone()).await?,
+            None => Choice::Automatic,
+        };
+        let mut merger = Merger::new(reader, uploads, track, self.span(), None, choice);
+        let spool = merger.copy(table, buckets).await?;
+        // The rewrite begins with the oldest segment, so no tombstone has anything left to hide.
+        merger.store(spool, Ids::new(track.shape.ids)).await?;
+        Ok(Outcome { segments: merger.segments, indexes: merger.indexes, ..Outcome::default() })
+    }
+}
+
+/// The live rows of some buckets, as far as `is_wanted` says so of each in turn.
+async fn live_rows(
+    reader: &Reader,
+    table: &Table,
+    buckets: &[BucketRef],
+    mut is_wanted: impl FnMut() -> bool,
+) -> Result<Vec<Loaded>> {
+    let mut rows = Vec::new();
+    for home in table.open_buckets(reader, buckets).await? {
+        rows.extend(home.rows().filter(|row| table.is_live(row) && is_wanted()));
+    }
+    table.load(reader, rows).await
+}

@@ -1,0 +1,39 @@
+//! Settles an index ahead of the segments that will share it.
+
+use futures::future::try_join_all;
+use hashlake_protocol::track::{Index, Shape};
+
+use super::{Choice, Context, Placement, Spool};
+use crate::Result;
+use crate::store::Work;
+
+/// A smaller sample says too little, and each segment is left to find its own index.
+const MIN_SAMPLE: usize = 256;
+
+impl Choice {
+    /// The stored index for `rows` rows like those of `sample`, and vectors that it was not trained
+    /// on. `None` if so few need no index.
+    pub async fn ahead(
+        self,
+        Context { reader, uploads, .. }: &Context,
+        shape: &Shape,
+        sample: Spool,
+        rows: u64,
+        current: Option<&Index>,
+    ) -> Result<Option<(Index, Vec<f32>)>> {
+        let pending = self.prepare(reader, shape, rows as usize, current).await?;
+        let Some(pending) = pending.filter(|_| sample.rows() >= MIN_SAMPLE) else {
+            return Ok(None);
+        };
+        let (shape, current) = (shape.clone(), current.cloned());
+        let (stamp, budget) = (uploads.stamp(), reader.shared.budget.clone());
+        let settle = move || pending.settle(&shape, &sample, current.as_ref(), (stamp, &budget));
+        let (Placement { mut index, packs, .. }, queries) =
+            reader.shared.cpu.run(Work::HEAVY, settle).await?;
+        if !packs.is_empty() {
+            index.rows = rows;
+        }
+        try_join_all(packs.into_iter().map(|it| uploads.put(&it.stored.key(), it.bytes))).await?;
+        Ok(Some((index, queries)))
+    }
+}
