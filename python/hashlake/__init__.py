@@ -13,8 +13,8 @@ Every method that may touch the store blocks, and has a twin for asyncio:
 
 from hashlake import _native
 from hashlake._blobs import Blob, BlobInfo, Blobs
-from hashlake._documents import Document, Documents, Provenance, Ref
 from hashlake._cartridge import Cartridge, RowChange
+from hashlake._documents import Document, Documents, Provenance, Ref
 from hashlake._errors import (
     ConflictError,
     CorruptError,
@@ -97,10 +97,10 @@ __all__ = [
     "Prefetched",
     "Progress",
     "Provenance",
-    "Ref",
-    "RowChange",
     "Recall",
+    "Ref",
     "Reindexed",
+    "RowChange",
     "Rows",
     "Scan",
     "SegmentInfo",

@@ -6,15 +6,15 @@ from typing import Any, Generic, Self, TypeAlias, TypeVar, final
 
 from hashlake import hdc
 from hashlake._blobs import BlobInfo
-from hashlake._documents import Document, Provenance
 from hashlake._cartridge import RowChange
+from hashlake._documents import Document, Provenance
 from hashlake._history import Collected, Commit, Difference, Merged, Verified
-from hashlake._records import Compacted, Cost, Info, Ingested, MemoryInfo, Prefetched, Written
 from hashlake._records import (
     Compacted,
     Cost,
     Info,
     Ingested,
+    MemoryInfo,
     Prefetched,
     Recall,
     Reindexed,
@@ -331,6 +331,7 @@ class Hdc:
     def consolidate(self, settings: str) -> Call[hdc.Report]: ...
     def import_kmf(self, path: str | PathLike[str]) -> Call[int]: ...
     def export_kmf(self, path: str | PathLike[str], dialect: str) -> Call[int]: ...
+
 class Cartridge:
     def __new__(cls, store: Store, name: str, as_of: int | None) -> Self: ...
     def apply(self, operations: Iterable[str], message: str) -> Call[str]: ...

@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from hashlake import _native
 from hashlake._blobs import Blobs
-from hashlake._documents import Documents
 from hashlake._cartridge import Cartridge
+from hashlake._documents import Documents
 from hashlake._history import History
 from hashlake._input import Data
 from hashlake._operation import operation
-from hashlake._records import Compacted, Info, MemoryInfo, Prefetched, Written
-from hashlake._records import Compacted, Info, Prefetched, Recall, Reindexed, Written
+from hashlake._records import Compacted, Info, MemoryInfo, Prefetched, Recall, Reindexed, Written
 from hashlake._rows import Hits, Rows
 from hashlake._scan import Scan
 from hashlake._transaction import (
@@ -167,6 +166,7 @@ class Store(History):
         from hashlake.hdc import Hdc
 
         return Hdc(self, name)
+
     def cartridge(self, name: str) -> Cartridge:
         """The entities, topics and relationships with this name. The first batch creates them."""
         return Cartridge(self, name)
@@ -200,6 +200,7 @@ class Store(History):
         Returns how many fewer layers there are.
         """
         return await _native.compact_memories(self._native)
+
     @operation
     async def reindex(self, *, step: bool = False, **options: Unpack[IndexOptions]) -> Reindexed:
         """Gives the track a new index, beside writers and readers.

@@ -173,6 +173,8 @@ class Transaction:
     async def delete_hdc(self, memory: str, id: str) -> None:
         """Deletes an item from a hyperdimensional memory, if it is there."""
         await _native.Hdc.delete_in(self._native, memory, id)
+
+    @operation
     async def put_document(self, memory: str, key: str, value: Any) -> None:
         """Gives a key a value in the documents named `memory`."""
         await _native.Documents.put_in(self._native, memory, key, value)

@@ -33,6 +33,7 @@ mod _native {
     use crate::call::{Call, Task, calls_under_way};
     #[pymodule_export]
     use crate::cartridge::{Cartridge, Feed};
+    #[pymodule_export]
     use crate::distributed::{
         add_part, end_round, follow, into_part, into_plan, plan_rewrite, run_task, scan_share,
         split_scan,
@@ -43,6 +44,7 @@ mod _native {
     use crate::hdc::{Hdc, Hypervector};
     #[pymodule_export]
     use crate::history::History;
+    #[pymodule_export]
     use crate::index::{Reindex, recall};
     #[pymodule_export]
     use crate::memory::{Blob, Blobs, Documents, compact_memories, memories};

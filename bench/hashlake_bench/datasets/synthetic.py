@@ -30,8 +30,8 @@ class Synthetic:
         rng = np.random.default_rng([self.dim, seed])
         latent = centres[rng.integers(_CLUSTERS, size=count)]
         latent += 0.7 * rng.standard_normal((count, _LATENT), np.float32)
-        vectors: Vectors = latent @ basis + rng.random((count, self.dim), np.float32) - 0.5
-        return vectors
+        noise = rng.random((count, self.dim), np.float32) - 0.5
+        return np.asarray(latent @ basis + noise, np.float32)
 
     def queries(self, count: int) -> Vectors:
         return self.draw(count, 0)
