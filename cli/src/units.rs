@@ -17,7 +17,7 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     });
     let scale = scale.or(matches!(unit.as_str(), "" | "b").then_some(1.0));
     let bytes = number.trim().parse::<f64>().ok().zip(scale).map(|(number, scale)| number * scale);
-    let bytes = bytes.filter(|&bytes| bytes >= 1.0).map(|bytes| bytes as u64);
+    let bytes = bytes.filter(|&bytes| bytes == 0.0 || bytes >= 1.0).map(|bytes| bytes as u64);
     bytes.ok_or_else(|| "write a size such as 512MB or 2GiB".to_owned())
 }
 

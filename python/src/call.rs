@@ -24,7 +24,9 @@ const SIGNAL_CHECK: Duration = Duration::from_millis(50);
 static UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
 
 /// A value, or an exception, that is worked out without the GIL and converted once it is held.
-pub struct Answer(Box<dyn FnOnce(Python<'_>) -> PyResult<Py<PyAny>> + Send>);
+pub struct Answer(Box<Convert>);
+
+type Convert = dyn FnOnce(Python<'_>) -> PyResult<Py<PyAny>> + Send;
 
 impl Answer {
     pub fn new(value: impl for<'py> IntoPyObject<'py> + Send + 'static) -> Self {

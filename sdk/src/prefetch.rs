@@ -69,7 +69,9 @@ impl Table {
     async fn prefetch_listings(&self, reader: &Reader) -> Result<()> {
         for (at, segment) in self.segments.iter().enumerate() {
             for table in 0..segment.root.listings.as_ref().map_or(0, |it| it.tables.len()) {
-                let extents = segment.listings_of(reader, table, [0..u64::MAX].into()).await?;
+                let extents = segment
+                    .listings_of(reader, table, std::iter::once(0..u64::MAX).collect())
+                    .await?;
                 let wanted: Vec<_> = extents.into_iter().map(|extent| (at, extent)).collect();
                 self.read_listings(reader, &wanted).await?;
             }

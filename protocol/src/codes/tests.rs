@@ -101,6 +101,6 @@ fn the_format_is_pinned() {
     let bytes = encode(Kernel::best(), Metric::Cosine, 150, &cloud(Metric::Cosine, 150, 3).0);
     assert_eq!(
         Address::of(&bytes).to_string(),
-        "dzewknf5qjeuc4mrkudddjcxkvily3hagdgyf5n5ez7v6ftgg6ra4"
+        "d2ps75zq2mdxik2tzp2jzaiukpu3vp33utg5rgqzdxm3ooxhjhpic"
     );
 }

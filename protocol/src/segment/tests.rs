@@ -106,7 +106,8 @@ fn no_decoder_panics_on_damaged_bytes() {
     let block = Block::decode(&read(&bundle, &bucket.block)).unwrap();
     let index = IdIndex::decode(&read(&bundle, &root.ids)).unwrap();
     let column = ColumnDirectory::decode(&read(&bundle, &root.directories[1])).unwrap();
-    let decoders: [(Bytes, fn(&[u8]) -> bool); 8] = [
+    type Decodes = fn(&[u8]) -> bool;
+    let decoders: [(Bytes, Decodes); 8] = [
         (bundle.root().clone(), |bytes| Root::decode(bytes).is_ok()),
         (read(&bundle, &root.directory[1].extent), |bytes| decode_buckets(bytes).is_ok()),
         (read(&bundle, &bucket.block), |bytes| Block::decode(bytes).is_ok()),

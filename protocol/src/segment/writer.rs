@@ -49,6 +49,9 @@ pub struct Finished {
     pub ids: Option<(i64, i64)>,
 }
 
+/// A stripe's bytes, if it is small enough to store, and its summary.
+type FullStripe = (Option<Vec<u8>>, Vec<u8>);
+
 /// Builds one segment from buckets that come in the order of their cells.
 pub struct SegmentWriter {
     layout: Layout,
@@ -61,7 +64,7 @@ pub struct SegmentWriter {
     /// The ids' and then each column's part of the stripe being filled, while it is small.
     open: Vec<Option<Stripe>>,
     /// For each, the stripes that are full. They wait here so that a column lies in one range.
-    full: Vec<Vec<(Option<Vec<u8>>, Vec<u8>)>>,
+    full: Vec<Vec<FullStripe>>,
     full_bytes: usize,
     directories: Vec<ColumnDirectory>,
     stripes: Vec<u32>,

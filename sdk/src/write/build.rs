@@ -60,7 +60,11 @@ impl Job {
         let put = |pack: Pack| uploads.put(&pack.stored.key(), pack.bytes);
         if wanted.is_none() && self.spool.bytes() + self.tombstones.size() <= WHOLE_BYTES {
             let mut packs = Vec::new();
-            let built = self.build(&shared, stamp, None, &mut |pack| Ok(packs.push(pack)))?;
+            let mut keep = |pack| {
+                packs.push(pack);
+                Ok(())
+            };
+            let built = self.build(&shared, stamp, None, &mut keep)?;
             futures::future::try_join_all(packs.into_iter().map(put)).await?;
             return Ok(built);
         }

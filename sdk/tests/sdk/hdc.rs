@@ -168,9 +168,7 @@ fn accesses_wait_for_a_recording_that_succeeds() {
     let memory = on(&site).hdc("m");
     memory.put(named("a")).unwrap();
     best(&memory, "a");
-    let mut read_only = Settings::default();
-    read_only.get_only = true;
-    site.proxy().set(read_only);
+    site.proxy().set(Settings { get_only: true, ..Settings::default() });
     best(&memory, "a");
     assert!(memory.record().is_err());
     let lost = Fault::new(FaultKind::LoseResponse).method("PUT").key("head").times(1);

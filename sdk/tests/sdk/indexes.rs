@@ -332,5 +332,6 @@ fn a_registered_algorithm_indexes_a_track() {
     let store = filled(&clustered(3000, DIM, 1), WriteOptions::new().algorithm("com.example.peak"));
     assert_eq!(store.info().unwrap().segments[0].algorithm.as_deref(), Some("com.example.peak"));
     assert!(indexes(&store)[0].probes.is_some_and(|probes| probes < DIM / 2));
-    assert!(store.recall(&Query::vectors(clustered(60, DIM, 2))).unwrap().recall >= 0.95);
+    let measured = store.recall(&Query::vectors(clustered(400, DIM, 2))).unwrap();
+    assert!(measured.recall >= 0.95, "{measured:?}");
 }

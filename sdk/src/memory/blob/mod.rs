@@ -110,7 +110,7 @@ impl Blobs {
             let chunks = chunks.map_err(|why| unreadable(&blob.content, why))?.into();
             Ok(Blob { info: BlobInfo::new(name.to_owned(), &blob), reader, bundle, chunks })
         };
-        self.0.store.read(|state, reader| open(state, reader)).await
+        self.0.store.read(open).await
     }
 
     /// The blobs whose names start with `prefix`, by name.
