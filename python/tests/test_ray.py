@@ -74,7 +74,7 @@ def recall(store: Store, first: int = 0) -> float:
 
 def test_tasks_write_under_one_index_and_the_driver_commits_once(store: Store) -> None:
     written = hashlake.ray.write(dataset(columns(COUNT)), store, rows_per_task=1, message="ray")
-    assert written.rows == COUNT and [it.message for it in store.log()][:-1] == ["ray"]
+    assert written.rows == COUNT and [it.message for it in store.log()] == ["ray"]
     assert [it.rows for it in store.info().segments] == [3000] * 3
     (index,) = indexes(store)
     assert index and recall(store) >= 0.95

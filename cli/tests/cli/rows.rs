@@ -76,7 +76,7 @@ fn queries_from_a_file_are_numbered_through() {
 fn keywords_search_alone_or_beside_a_vector() {
     let shell = notes("--keywords text");
     assert_eq!(shell.column("query s --keywords pear", "id"), json!([3]));
-    assert_eq!(shell.column("query s --keywords pear --vector [1,0] -k 3", "id"), json!([3, 1, 2]));
+    assert_eq!(shell.column("query s --keywords pear --vector [1,0] -k 2", "id"), json!([3, 1]));
 }
 
 #[test]

@@ -92,7 +92,7 @@ async fn find(table: &Arc<Table>, reader: &Reader, query: &Query) -> Result<Vec<
     };
     search.warn_if_capped();
     match words {
-        Some(words) => Box::pin(Arc::new(search).fuse(reader, words)).await,
+        Some(words) => Box::pin(search.fuse(reader, words)).await,
         None => Arc::new(search).run(reader).await,
     }
 }
