@@ -27,6 +27,21 @@ pub enum Id {
     Text(String),
 }
 
+impl Id {
+    /// The id that this means in a track of this kind, where `7` and `"7"` are one and `"007"` is
+    /// no integer.
+    #[doc(hidden)]
+    pub fn coerce(self, kind: IdKind) -> Option<Self> {
+        match (self, kind) {
+            (Self::Integer(number), IdKind::Text) => Some(Self::Text(number.to_string())),
+            (Self::Text(text), IdKind::Integer) => {
+                text.parse().ok().filter(|it: &i64| it.to_string() == text).map(Self::Integer)
+            }
+            (id, _) => Some(id),
+        }
+    }
+}
+
 /// A borrowed [`Id`], which orders as it does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum IdRef<'a> {

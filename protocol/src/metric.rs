@@ -1,12 +1,16 @@
 //! How nearness is measured.
 
 use std::fmt;
+use std::ops::Range;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::kernel::Kernel;
+
+/// Squared lengths stay within these, so that no score overflows or loses all its digits.
+const SQUARES: Range<f32> = 1e-36..1e36;
 
 /// How a track scores a pair of vectors. Under each, a higher score is nearer.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -29,6 +33,20 @@ impl Metric {
             Self::L2 => "l2",
             Self::Dot => "dot",
         }
+    }
+
+    /// Why a vector cannot be scored, as the end of a sentence about it.
+    #[doc(hidden)]
+    pub fn fault(self, vector: &[f32]) -> Option<&'static str> {
+        let square = Kernel::best().dot(vector, vector);
+        Some(match vector {
+            _ if SQUARES.contains(&square) => return None,
+            _ if vector.iter().any(|element| element.is_nan()) => "holds NaN",
+            _ if vector.iter().any(|element| element.is_infinite()) => "holds infinity",
+            _ if square >= SQUARES.end => "is too large: its length must be below 1e18",
+            _ if self != Self::Cosine => return None,
+            _ => "is zero, which has no direction under the cosine metric",
+        })
     }
 
     /// The exact score of a stored vector. Under cosine, `query` must have unit length.

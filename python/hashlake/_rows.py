@@ -147,3 +147,7 @@ def _library(name: str) -> Any:
     if not find_spec(name):
         raise ImportError(f"this needs {name}: run `pip install {name}`", name=name)
     return import_module(name)
+
+
+def listed(names: str | Sequence[str] | None) -> list[str] | None:
+    return None if names is None else [names] if isinstance(names, str) else list(names)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import os
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -16,7 +17,7 @@ from hashlake._history import History
 from hashlake._input import Data
 from hashlake._operation import operation
 from hashlake._records import Compacted, Info, MemoryInfo, Prefetched, Recall, Reindexed, Written
-from hashlake._rows import Hits, Rows
+from hashlake._rows import Hits, Rows, listed
 from hashlake._scan import Scan
 from hashlake._transaction import (
     CommitOptions,
@@ -30,6 +31,7 @@ from hashlake._transaction import (
 
 if TYPE_CHECKING:
     from hashlake.hdc import Hdc
+    from hashlake.neural import Neural
 
 
 class Store(History):
@@ -78,14 +80,14 @@ class Store(History):
         """
         levers = max_hamming, prefix_bits, tables
         settings = _native.Settings(
-            k, where, params, _listed(select), recall, nprobe, exact, levers
+            k, where, params, listed(select), recall, nprobe, exact, levers
         )
-        return Hits(*await settings.search(self._native, vector, like, _listed(text), keywords))
+        return Hits(*await settings.search(self._native, vector, like, listed(text), keywords))
 
     @operation
     async def get(self, ids: Ids, *, select: str | Sequence[str] | None = None) -> Rows:
         """The rows with these ids, in the same order. Ids with no row are left out."""
-        return Rows(await self._native.get(ids, _listed(select)))
+        return Rows(await self._native.get(ids, listed(select)))
 
     @operation
     async def scan(
@@ -106,7 +108,7 @@ class Store(History):
             since: Only the rows whose time is this or later. A time with no zone is UTC.
             until: Only the rows whose time is before this.
         """
-        arguments = (_listed(select), where, params, since, until)
+        arguments = (listed(select), where, params, since, until)
         empty = await _native.Scan(self._native, *arguments).empty()
         return Scan(await self._pinned(), deepcopy(arguments), empty)
 
@@ -166,6 +168,12 @@ class Store(History):
         from hashlake.hdc import Hdc
 
         return Hdc(self, name)
+
+    def neural(self, name: str, path: str | os.PathLike[str] | None = None) -> Neural:
+        """The neural index with this name. With a `path`, it keeps a working copy in that file."""
+        from hashlake.neural import Neural
+
+        return Neural(self, name, path)
 
     def cartridge(self, name: str) -> Cartridge:
         """The entities, topics and relationships with this name. The first batch creates them."""
@@ -238,7 +246,3 @@ class Store(History):
         """A transaction with the options that are for its commit, and the others."""
         own = {name: options.pop(name) for name in CommitOptions.__annotations__ if name in options}
         return self.transaction(**own), options
-
-
-def _listed(names: str | Sequence[str] | None) -> list[str] | None:
-    return None if names is None else [names] if isinstance(names, str) else list(names)

@@ -15,6 +15,7 @@ mod history;
 mod index;
 mod log;
 mod memory;
+mod neural;
 mod open;
 mod record;
 mod scan;
@@ -48,6 +49,8 @@ mod _native {
     use crate::index::{Reindex, recall};
     #[pymodule_export]
     use crate::memory::{Blob, Blobs, Documents, compact_memories, memories};
+    #[pymodule_export]
+    use crate::neural::{Neural, Soft};
     #[pymodule_export]
     use crate::open::open;
     #[pymodule_export]

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::store::Shared;
+use hashlake_protocol::track::Embedding;
+
+use crate::store::{Shared, off_thread};
 use crate::{Error, Result};
 
 /// A model that turns text into vectors. Give one to
@@ -22,6 +24,25 @@ pub trait Embedder: Send + Sync {
 }
 
 impl Shared {
+    /// The vectors of texts to search a track with, row after row, and their length.
+    pub(crate) async fn embed_queries(
+        self: &Arc<Self>,
+        embedding: Option<&Embedding>,
+        texts: Vec<String>,
+    ) -> Result<(Vec<f32>, usize)> {
+        let Some(Embedding { model, .. }) = embedding.cloned() else {
+            let why = "the track's vectors were not made from text: search it by vector";
+            return Err(Error::invalid(why));
+        };
+        let shared = self.clone();
+        off_thread(move || {
+            let texts: Vec<&str> = texts.iter().map(String::as_str).collect();
+            let embedder = shared.embedder(Some(&model))?;
+            joined(&*embedder, &texts, embedder.embed_queries(&texts)?)
+        })
+        .await
+    }
+
     /// The embedder for the named model, or the default one. It may block to load it.
     pub(crate) fn embedder(&self, model: Option<&str>) -> Result<Arc<dyn Embedder>> {
         let given = self.options.embedder.as_ref();
@@ -44,11 +65,6 @@ impl Shared {
 /// The vectors of `texts`, row after row, and their length.
 pub(crate) fn embed_all(embedder: &dyn Embedder, texts: &[&str]) -> Result<(Vec<f32>, usize)> {
     joined(embedder, texts, embedder.embed(texts)?)
-}
-
-/// The same for texts to search with.
-pub(crate) fn embed_queries(embedder: &dyn Embedder, texts: &[&str]) -> Result<(Vec<f32>, usize)> {
-    joined(embedder, texts, embedder.embed_queries(texts)?)
 }
 
 fn joined(

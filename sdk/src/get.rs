@@ -7,7 +7,7 @@ use arrow_schema::Schema;
 use hashlake_protocol::{Id, IdRef};
 
 use crate::read::Reader;
-use crate::table::{Loaded, Table, coerce_id};
+use crate::table::{Loaded, Table};
 use crate::{Result, Store};
 
 impl Store {
@@ -47,7 +47,7 @@ impl Table {
     /// The live rows with these ids, in the same order.
     pub(crate) async fn get(&self, reader: &Reader, ids: &[Id]) -> Result<Vec<Loaded>> {
         let kind = self.track.shape.ids;
-        let ids: Vec<Id> = ids.iter().filter_map(|id| coerce_id(id.clone(), kind)).collect();
+        let ids: Vec<Id> = ids.iter().filter_map(|id| id.clone().coerce(kind)).collect();
         let ids: Vec<IdRef<'_>> = ids.iter().map(IdRef::from).collect();
         let places: Vec<_> = self.find(reader, &ids).await?.into_iter().flatten().collect();
         self.load(reader, self.locate(reader, &places).await?).await

@@ -63,6 +63,8 @@ pub use memory::blob::Blobs;
 pub use memory::cartridge::{self, Cartridge};
 pub use memory::document::Documents;
 pub use memory::hdc::{self, Hdc};
+#[cfg(feature = "neural")]
+pub use memory::neural::{self, Neural};
 pub use memory::{MemoryInfo, blob, document};
 pub use prefetch::Prefetched;
 pub use progress::{Progress, Stage};

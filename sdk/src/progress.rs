@@ -15,7 +15,7 @@ pub struct Progress {
     pub total: u64,
 }
 
-/// A part of writing a segment.
+/// A part of writing a segment, or of building a graph.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Stage {
@@ -27,6 +27,8 @@ pub enum Stage {
     Placing,
     /// Encoding and uploading.
     Storing,
+    /// Linking the nodes of a neural index.
+    Linking,
 }
 
 impl fmt::Display for Stage {
@@ -36,6 +38,7 @@ impl fmt::Display for Stage {
             Self::Training => "training",
             Self::Placing => "placing",
             Self::Storing => "storing",
+            Self::Linking => "linking",
         })
     }
 }

@@ -3,6 +3,7 @@
 mod cartridge;
 mod hdc;
 mod model;
+mod neural;
 mod vectors;
 mod warm;
 mod write;
@@ -24,6 +25,8 @@ enum Command {
     /// Fills a hyperdimensional memory and recalls from it.
     #[command(subcommand)]
     Hdc(hdc::Args),
+    /// Builds, trains, compresses and queries a neural index.
+    Neural(neural::Args),
 }
 
 fn main() -> Result<()> {
@@ -33,6 +36,7 @@ fn main() -> Result<()> {
         Command::Cartridge(args) => args.run()?,
         Command::Write(args) => args.run()?,
         Command::Hdc(args) => args.run()?,
+        Command::Neural(args) => args.run()?,
     };
     println!("{report}");
     Ok(())

@@ -11,6 +11,7 @@ from hashlake_bench.suites import (
     filters,
     hdc,
     indexes,
+    neural,
     scale,
     scan,
     search,
@@ -49,6 +50,15 @@ SUITES = {
     "hdc": Suite(("wordnet",), {"encoders": hdc.encoders, "scan": hdc.scan}),
     "cartridges": Suite(
         ("wordnet",), {"wordnet": cartridges.wordnet, "million": cartridges.million}
+    ),
+    "neural": Suite(
+        BUILT_IN,
+        {
+            "speed": neural.speed,
+            "learning": neural.learning,
+            "parts": neural.parts,
+            "tiers": neural.tiers,
+        },
     ),
     "indexes": Suite(("sift",), {"levers": indexes.levers}),
     "scan": Suite(("sift",), {"columns": scan.columns, "package": scan.package}),

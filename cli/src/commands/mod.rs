@@ -17,6 +17,7 @@ mod log;
 mod memories;
 mod merge;
 mod names;
+mod neural;
 mod query;
 mod recall;
 mod reindex;
@@ -24,8 +25,12 @@ mod revert;
 mod scan;
 mod verify;
 
+use std::path::Path;
+
+use hashlake_files::Input;
+
 use crate::context::Context;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 
 #[derive(clap::Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is one in a process")]
@@ -55,6 +60,7 @@ pub enum Command {
     Memories(memories::Args),
     Key(key::Args),
     Hdc(hdc::Args),
+    Neural(neural::Args),
 }
 
 impl Command {
@@ -85,6 +91,7 @@ impl Command {
             Self::Memories(args) => args.run(context),
             Self::Key(args) => args.run(context),
             Self::Hdc(args) => args.run(context),
+            Self::Neural(args) => args.run(context),
         }
     }
 }
@@ -103,6 +110,16 @@ struct Rows {
 /// An item of a list such as `id, title`.
 fn column_name(item: &str) -> std::result::Result<String, std::convert::Infallible> {
     Ok(item.trim().to_owned())
+}
+
+/// The name and the lines of a text file in any encoding, or of standard input for `-`.
+fn lines(path: &Path) -> Result<(String, impl Iterator<Item = Result<String>> + use<>)> {
+    let input = match path.to_str() {
+        Some("-") => Input::pipe("standard input", std::io::stdin()),
+        _ if path.is_dir() => return Err(Failure::file(path, "it is a folder")),
+        _ => Input::at(path)?.remove(0),
+    };
+    Ok((input.name().to_owned(), input.lines()?.map(|line| Ok(line?))))
 }
 
 /// Passes optional flags to a builder.

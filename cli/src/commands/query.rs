@@ -102,10 +102,7 @@ impl Args {
             return self.run_file(file, context);
         }
         let query = match (&self.vector, &self.like, &self.text) {
-            (Some(list), ..) => Query::vector(parse_vector(list).map_err(|error| {
-                Failure::usage(format!("--vector: {error}"))
-                    .hint("write it as '[1,2,3]', or give a file to --vectors")
-            })?),
+            (Some(text), ..) => Query::vector(list(text)?),
             (_, Some(id), _) => Query::like(id.as_str()),
             (.., Some(text)) => Query::text(text),
             _ => Query::keywords(self.keywords.as_deref().unwrap_or_default()),
@@ -154,6 +151,14 @@ impl Args {
             .given(self.rows.select.as_ref(), Query::select);
         self.effort.apply(query)
     }
+}
+
+/// The value of `--vector`.
+pub fn list(text: &str) -> Result<Vec<f32>> {
+    parse_vector(text).map_err(|error| {
+        Failure::usage(format!("--vector: {error}"))
+            .hint("write it as '[1,2,3]', or give a file to --vectors")
+    })
 }
 
 /// Hits with `_query` counted from `first`.

@@ -8,6 +8,7 @@ mod hdc;
 mod history;
 mod indexes;
 mod memories;
+mod neural;
 mod reference;
 mod rows;
 mod shell;

@@ -12,4 +12,4 @@ pub use objects::to_python;
 pub use value::Value;
 
 /// How deep lists and dicts may nest. It is also what stops one that holds itself.
-const MAX_DEPTH: usize = 32;
+pub const MAX_DEPTH: usize = 32;

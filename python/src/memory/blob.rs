@@ -83,7 +83,7 @@ impl Blob {
     }
 }
 
-fn info(it: BlobInfo) -> Answer {
+pub fn info(it: BlobInfo) -> Answer {
     record!(BlobInfo { name: it.name, size: it.size, address: it.address.to_string() })
 }
 

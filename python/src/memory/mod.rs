@@ -3,7 +3,7 @@
 mod blob;
 mod document;
 
-pub use blob::{Blob, Blobs};
+pub use blob::{Blob, Blobs, info as blob_info};
 pub use document::Documents;
 use hashlake::MemoryInfo;
 use pyo3::prelude::*;

@@ -6,6 +6,8 @@
 mod cartridge;
 mod hdc;
 mod memory;
+#[cfg(feature = "neural")]
+mod neural;
 mod runtime;
 
 use arrow_array::RecordBatch;
@@ -14,6 +16,8 @@ pub use cartridge::Cartridge;
 use futures::StreamExt;
 pub use hdc::Hdc;
 pub use memory::{Blob, Blobs, Documents};
+#[cfg(feature = "neural")]
+pub use neural::Neural;
 pub use runtime::wait;
 
 use crate::{

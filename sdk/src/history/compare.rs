@@ -18,7 +18,7 @@ use hashlake_timeline::View;
 
 use crate::read::Reader;
 use crate::scan::stream_rows;
-use crate::table::{IdColumn, IdSet, Table, coerce_id};
+use crate::table::{IdColumn, IdSet, Table};
 use crate::{Result, Store};
 
 /// The most rows that are compared at a time.
@@ -78,7 +78,7 @@ impl Side {
     fn spelling(&self, other: &Self, id: Id) -> Option<Id> {
         match self.track().zip(other.track()) {
             Some((ours, theirs)) if ours.shape.ids != theirs.shape.ids => {
-                coerce_id(id, hashlake_protocol::IdKind::Text)
+                id.coerce(hashlake_protocol::IdKind::Text)
             }
             _ => Some(id),
         }
@@ -138,7 +138,7 @@ impl Side {
         // The rows come in the order of their ids, without those that are absent.
         let mut found = rows.iter().map(|row| table.id_of(&row.at)).enumerate().peekable();
         let place = |id: &Id| {
-            let id = coerce_id(id.clone(), shape.ids)?;
+            let id = id.clone().coerce(shape.ids)?;
             found.next_if(|(_, next)| *next == IdRef::from(&id)).map(|(place, _)| place)
         };
         let places = ids.iter().map(place).collect();

@@ -10,6 +10,8 @@ mod bridge;
 pub mod cartridge;
 pub mod document;
 pub mod hdc;
+#[cfg(feature = "neural")]
+pub mod neural;
 mod staged;
 mod upkeep;
 

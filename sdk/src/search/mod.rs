@@ -29,16 +29,15 @@ pub use hits::Hits;
 pub(crate) use hits::{QUERY, SCORE};
 pub(crate) use keywords::Keywords;
 pub(crate) use query::DEFAULT_RECALL;
-use query::{Effort, Limits, Target};
+pub(crate) use query::Target;
+use query::{Effort, Limits};
 pub use query::{MAX_K, Query};
 pub use recall::Recall;
-use top::{Scored, Top};
+pub(crate) use top::Scored;
+use top::Top;
 
-use crate::embed::embed_queries;
 use crate::read::Reader;
-use crate::store::off_thread;
 use crate::table::{Loaded, Located, Projection, Table};
-use crate::write::vector_fault;
 use crate::{Error, Result, Store};
 
 /// The queries that share one pass through the plan, the blocks and the pages.
@@ -60,10 +59,7 @@ impl Store {
                     reader.cost(),
                 );
             };
-            let projection = match &query.select {
-                Some(names) => table.columns.select(names, true)?,
-                None => table.columns.hits.clone(),
-            };
+            let projection = table.columns.of_hits(query.select.as_deref())?;
             let found = find(&table, &reader, query).await?;
             collect(&table, &reader, found, &projection).await
         })
@@ -189,18 +185,8 @@ async fn query_vectors(table: &Table, reader: &Reader, target: &Target) -> Resul
             }
         }
         Target::Texts(texts) => {
-            let Some(embedding) = shape.embedding.clone() else {
-                let why = "the track's vectors were not made from text: search it by vector";
-                return Err(Error::invalid(why));
-            };
-            let (shared, texts) = (reader.shared.clone(), texts.clone());
-            off_thread(move || {
-                let texts: Vec<&str> = texts.iter().map(String::as_str).collect();
-                let (joined, len) =
-                    embed_queries(&*shared.embedder(Some(&embedding.model))?, &texts)?;
-                Ok((joined, vec![len; texts.len()]))
-            })
-            .await?
+            let embedded = reader.shared.embed_queries(shape.embedding.as_ref(), texts.clone());
+            embedded.await.map(|(joined, len)| (joined, vec![len; texts.len()]))?
         }
     };
     let blame = |query: usize, fault: String| match lengths.len() {
@@ -214,7 +200,7 @@ async fn query_vectors(table: &Table, reader: &Reader, target: &Target) -> Resul
         ));
     }
     for (query, vector) in vectors.chunks_exact_mut(dim).enumerate() {
-        if let Some(fault) = vector_fault(vector, shape.metric) {
+        if let Some(fault) = shape.metric.fault(vector) {
             return Err(blame(query, fault.to_owned()));
         }
         if shape.metric == Metric::Cosine {
@@ -225,7 +211,7 @@ async fn query_vectors(table: &Table, reader: &Reader, target: &Target) -> Resul
 }
 
 /// Reads the columns of each query's best rows.
-async fn collect(
+pub(crate) async fn collect(
     table: &Table,
     reader: &Reader,
     found: Vec<Vec<Scored>>,

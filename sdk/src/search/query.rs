@@ -32,6 +32,17 @@ pub(crate) enum Target {
     Texts(Vec<String>),
 }
 
+impl Target {
+    pub fn vectors(vectors: impl IntoIterator<Item: AsRef<[f32]>>) -> Self {
+        let (mut joined, mut ends) = (Vec::new(), Vec::new());
+        for vector in vectors {
+            joined.extend_from_slice(vector.as_ref());
+            ends.push(joined.len());
+        }
+        Self::Vectors(joined, ends)
+    }
+}
+
 /// How hard to look.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Effort {
@@ -78,12 +89,7 @@ impl Query {
 
     /// The rows nearest to each of many vectors. They share their reads.
     pub fn vectors(vectors: impl IntoIterator<Item: AsRef<[f32]>>) -> Self {
-        let (mut joined, mut ends) = (Vec::new(), Vec::new());
-        for vector in vectors {
-            joined.extend_from_slice(vector.as_ref());
-            ends.push(joined.len());
-        }
-        Self::new(Target::Vectors(joined, ends))
+        Self::new(Target::vectors(vectors))
     }
 
     /// The rows nearest to the vector of the row with this id, which is itself among them.

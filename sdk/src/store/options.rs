@@ -27,7 +27,7 @@ pub struct OpenOptions {
     threads: Option<usize>,
     memory: Option<usize>,
     cache_size: Option<u64>,
-    cache_dir: Option<PathBuf>,
+    pub(crate) cache_dir: Option<PathBuf>,
     cache_dir_size: Option<u64>,
     pub(crate) staleness: Option<Duration>,
     pub(crate) author: String,

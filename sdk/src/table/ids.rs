@@ -3,11 +3,15 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use arrow_array::ArrayRef;
+use arrow_array::cast::AsArray;
+use arrow_array::types::Int64Type;
+use arrow_schema::DataType;
 use futures::future::try_join_all;
 use hashlake_protocol::pack::Bundle;
 use hashlake_protocol::segment::{IdIndex, IdPage, Root};
 use hashlake_protocol::track::Entry;
-use hashlake_protocol::{Id, IdKind, IdRef};
+use hashlake_protocol::{Id, IdRef};
 use roaring::RoaringBitmap;
 
 use super::segment::read_root;
@@ -112,13 +116,13 @@ impl Table {
     }
 }
 
-/// An id as a track of this kind spells it. `"7"` and `7` are one id, but `"007"` is no integer.
-pub(crate) fn coerce_id(id: Id, kind: IdKind) -> Option<Id> {
-    match (id, kind) {
-        (Id::Integer(number), IdKind::Text) => Some(Id::Text(number.to_string())),
-        (Id::Text(text), IdKind::Integer) => {
-            text.parse::<i64>().ok().filter(|number| number.to_string() == text).map(Id::Integer)
-        }
-        (id, _) => Some(id),
-    }
+/// The ids in a column that was read from a track.
+pub(crate) fn ids_in(column: &ArrayRef) -> Result<Vec<Id>> {
+    Ok(if column.data_type().is_integer() {
+        let numbers = arrow_cast::cast(column, &DataType::Int64)?;
+        numbers.as_primitive::<Int64Type>().values().iter().copied().map(Id::Integer).collect()
+    } else {
+        let texts = arrow_cast::cast(column, &DataType::LargeUtf8)?;
+        texts.as_string::<i64>().iter().flatten().map(Id::from).collect()
+    })
 }

@@ -14,7 +14,7 @@ use futures::future::try_join_all;
 use hashlake_protocol::codes::Rotation;
 use hashlake_protocol::spatial::Tables;
 use hashlake_protocol::track::{Index, Shape, Track};
-pub(crate) use ids::{IdSet, coerce_id};
+pub(crate) use ids::{IdSet, ids_in};
 pub(crate) use projection::{Columns, Part, Projection, URI};
 pub(crate) use rows::{BucketRef, Loaded, Located, Opened, waves};
 pub(crate) use segment::Segment;

@@ -97,6 +97,11 @@ impl Columns {
         Ok(self.named.pick(places))
     }
 
+    /// The columns of a search's hits: the id, and then those named or else all but the vector.
+    pub fn of_hits(&self, names: Option<&[String]>) -> Result<Projection> {
+        names.map_or_else(|| Ok(self.hits.clone()), |names| self.select(names, true))
+    }
+
     pub fn filter(&self, sql: &str, params: &[Param]) -> Result<Filter> {
         Ok(Filter::parse(sql, params, self.schema())?)
     }

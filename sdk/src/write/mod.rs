@@ -24,6 +24,5 @@ pub(crate) use spool::Spool;
 pub(crate) use track::Tally;
 pub(crate) use transaction::Context;
 pub use transaction::{Transaction, Written};
-pub(crate) use vectors::vector_fault;
 pub use vectors::{MAX_DIM, vector_column};
 pub(crate) use wanted::Wanted;

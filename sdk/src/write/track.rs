@@ -14,7 +14,7 @@ use super::{Built, Choice, Job, Spool, WriteOptions};
 use crate::read::Reader;
 use crate::scan::stream_rows;
 use crate::store::{State, Work, off_thread};
-use crate::table::{IdColumn, coerce_id};
+use crate::table::IdColumn;
 use crate::{Error, Result};
 
 /// The most skipped rows whose reasons are kept.
@@ -171,7 +171,7 @@ impl TrackWrite {
         }
         if let Open::Deletes(doomed) = self.open.get_or_insert(Open::Deletes(Ids::new(kind))) {
             let storable = |id: &Id| !matches!(id, Id::Text(text) if text.len() > hashlake_protocol::segment::MAX_ID_BYTES);
-            let ids = ids.into_iter().filter_map(|id| coerce_id(id, kind)).filter(storable);
+            let ids = ids.into_iter().filter_map(|id| id.coerce(kind)).filter(storable);
             ids.for_each(|id| doomed.push(IdRef::from(&id)));
         }
         Ok(())

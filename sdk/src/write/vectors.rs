@@ -9,14 +9,11 @@ use arrow_array::{Array, ArrayRef, FixedSizeListArray, Float32Array};
 use arrow_schema::{DataType, Field};
 use hashlake_columns::describe_type;
 use hashlake_protocol::Metric;
-use hashlake_protocol::kernel::Kernel;
 
 use crate::{Error, Result};
 
 /// The most elements in a vector.
 pub const MAX_DIM: usize = 16_384;
-/// Squared lengths stay within these, so that no score overflows or loses all its digits.
-const SQUARES: Range<f32> = 1e-36..1e36;
 
 /// An Arrow column of vectors of length `dim`, from their elements, row after row.
 pub fn vector_column(elements: Vec<f32>, dim: usize) -> Result<ArrayRef> {
@@ -38,19 +35,6 @@ pub fn vector_column(elements: Vec<f32>, dim: usize) -> Result<ArrayRef> {
 /// The type that a track gives its vectors.
 pub(super) fn vector_type(dim: usize) -> DataType {
     DataType::new_fixed_size_list(DataType::Float32, dim as i32, true)
-}
-
-/// Why a vector cannot be scored, as the end of a sentence about it.
-pub(crate) fn vector_fault(vector: &[f32], metric: Metric) -> Option<&'static str> {
-    let square = Kernel::best().dot(vector, vector);
-    Some(match vector {
-        _ if SQUARES.contains(&square) => return None,
-        _ if vector.iter().any(|element| element.is_nan()) => "holds NaN",
-        _ if vector.iter().any(|element| element.is_infinite()) => "holds infinity",
-        _ if square >= SQUARES.end => "is too large: its length must be below 1e18",
-        _ if metric != Metric::Cosine => return None,
-        _ => "is zero, which has no direction under the cosine metric",
-    })
 }
 
 /// Whether a column could hold vectors.
@@ -114,7 +98,7 @@ impl Vectors {
         {
             Some("holds a null".to_owned())
         } else {
-            vector_fault(self.get(row), metric).map(str::to_owned)
+            metric.fault(self.get(row)).map(str::to_owned)
         }
     }
 

@@ -3,11 +3,10 @@
 use std::path::PathBuf;
 
 use hashlake::cartridge::{Batch, Columns, Extracted};
-use hashlake_files::Input;
 use serde_json::json;
 
 use super::Memory;
-use crate::commands::{Given, column_name};
+use crate::commands::{Given, column_name, lines};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::units::counted;
@@ -27,14 +26,9 @@ pub struct Apply {
 
 impl Apply {
     pub fn run(self, context: &Context) -> Result {
-        let input = match self.file.to_str() {
-            Some("-") => Input::pipe("standard input", std::io::stdin()),
-            _ if self.file.is_dir() => return Err(Failure::file(&self.file, "it is a folder")),
-            _ => Input::at(&self.file)?.remove(0),
-        };
-        let (name, mut batch) = (input.name().to_owned(), Batch::new().message(self.message));
+        let ((name, lines), mut batch) = (lines(&self.file)?, Batch::new().message(self.message));
         let in_file = |why: &dyn std::fmt::Display| Failure::new(format!("{name}: {why}"));
-        for (line, number) in input.lines()?.zip(1..) {
+        for (line, number) in lines.zip(1..) {
             batch.push_line(number, &line?).map_err(|why| in_file(&why))?;
         }
         let applied = self.memory.create(context)?.apply(batch).map_err(|error| {

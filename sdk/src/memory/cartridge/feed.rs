@@ -6,13 +6,11 @@
 use std::sync::Arc;
 
 use arrow_array::RecordBatch;
-use arrow_array::cast::AsArray;
-use arrow_array::types::Int64Type;
-use arrow_schema::DataType;
 use futures::TryStreamExt;
 
 use super::{Applied, Batch, Cartridge};
 use crate::store::off_thread;
+use crate::table::ids_in;
 use crate::{ChangeKind, Difference, Error, Id, Result, Scan, Store};
 
 /// What a bookmark has for `FROM` during the first pass over a track.
@@ -200,16 +198,7 @@ async fn all_ids(store: &Store) -> Result<Vec<Id>> {
     let (mut batches, mut ids) =
         (store.scan(&Scan::new().select(store.info().await?.id)).await?, Vec::new());
     while let Some(batch) = batches.try_next().await? {
-        let column = batch.column(0);
-        if column.data_type().is_integer() {
-            let column = arrow_cast::cast(column, &DataType::Int64)?;
-            ids.extend(
-                column.as_primitive::<Int64Type>().values().iter().copied().map(Id::Integer),
-            );
-        } else {
-            let column = arrow_cast::cast(column, &DataType::Utf8)?;
-            ids.extend(column.as_string::<i32>().iter().flatten().map(Id::from));
-        }
+        ids.extend(ids_in(batch.column(0))?);
     }
     Ok(ids)
 }

@@ -1,0 +1,106 @@
+//! `hashlake neural train` and `learn`
+
+use std::path::{Path, PathBuf};
+
+use hashlake::neural::Feedback;
+use serde_json::json;
+
+use super::Index;
+use crate::commands::lines;
+use crate::context::Context;
+use crate::failure::{Failure, Result};
+
+/// Train the network, and publish it if it does better on the tenth that is held out
+#[derive(clap::Args)]
+pub struct Train {
+    #[command(flatten)]
+    index: Index,
+    /// Lines of {"vector": [...], "relevant": [ID, ...]}; with none, it learns the graph's links
+    #[arg(long, value_name = "FILE.jsonl")]
+    feedback: Option<PathBuf>,
+}
+
+impl Train {
+    pub fn run(self, context: &Context) -> Result {
+        let given = self.feedback.as_deref().map(Given::read).transpose()?.unwrap_or_default();
+        let (neural, shown) = (self.index.open(context)?, context.progress("training"));
+        let trained = neural.train(given.feedback.clone()).map_err(|error| given.blame(error))?;
+        if trained.improved {
+            neural.publish()?;
+        }
+        drop(shown);
+        let precision = format!("mean average precision on {} held-out queries", trained.held_out);
+        let sentence = match trained.improved {
+            true => format!(
+                "Published: {precision} went from {:.3} to {:.3}.",
+                trained.before, trained.after
+            ),
+            false => format!(
+                "Nothing was published: {precision} did not rise above {:.3}.",
+                trained.before
+            ),
+        };
+        context.print_outcome(&sentence, json!(trained))
+    }
+}
+
+/// Learn from a little feedback at once, with nothing held out, and publish
+#[derive(clap::Args)]
+pub struct Learn {
+    #[command(flatten)]
+    index: Index,
+    /// Lines of {"vector": [...], "relevant": [ID, ...]}
+    #[arg(long, value_name = "FILE.jsonl")]
+    feedback: PathBuf,
+}
+
+impl Learn {
+    pub fn run(self, context: &Context) -> Result {
+        let given = Given::read(&self.feedback)?;
+        super::publish(context, &self.index, "learning", |neural| {
+            neural.learn(given.feedback.clone()).map_err(|error| given.blame(error))
+        })
+    }
+}
+
+/// The feedback in a file, and the line of each piece.
+#[derive(Default)]
+struct Given {
+    name: String,
+    feedback: Vec<Feedback>,
+    lines: Vec<usize>,
+}
+
+impl Given {
+    fn read(path: &Path) -> Result<Self> {
+        let (name, lines) = lines(path)?;
+        let mut given = Self { name, ..Self::default() };
+        for (line, number) in lines.zip(1..) {
+            let line = line?;
+            if !line.trim().is_empty() {
+                let bad =
+                    |why| Failure::new(format!("{}: line {number}: {}", given.name, explain(&why)));
+                given.feedback.push(serde_json::from_str(&line).map_err(bad)?);
+                given.lines.push(number);
+            }
+        }
+        match given.feedback.is_empty() {
+            true => Err(Failure::new(format!("{}: the file holds no feedback", given.name))),
+            false => Ok(given),
+        }
+    }
+
+    fn blame(&self, error: hashlake::Error) -> Failure {
+        match error.row().and_then(|row| self.lines.get(row)) {
+            Some(line) => Failure::new(format!("{}: line {line}: {error}", self.name)),
+            None => error.into(),
+        }
+    }
+}
+
+fn explain(why: &serde_json::Error) -> String {
+    match why.to_string().replace("at line 1 column", "at column") {
+        why if why.contains("untagged enum") => "an id must be an integer or a string".to_owned(),
+        why => why,
+    }
+}

@@ -1,0 +1,145 @@
+//! Queries of a graph, and their hits as rows.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use hashlake_neural::{Answer, Mode, Search};
+
+use super::Neural;
+use super::held::now;
+use crate::read::Reader;
+use crate::search::{Scored, Target, collect};
+use crate::store::{State, Work, map_each};
+use crate::{Error, Hits, Id, Result};
+
+/// One query of a neural index, or a batch of them with the same settings.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Query {
+    target: Target,
+    search: Search,
+}
+
+impl Query {
+    fn new(target: Target) -> Self {
+        Self { target, search: Search::default() }
+    }
+
+    /// The best rows for a vector.
+    pub fn vector(vector: impl Into<Vec<f32>>) -> Self {
+        Self::vectors([vector.into()])
+    }
+
+    /// The best rows for each of many vectors.
+    pub fn vectors(vectors: impl IntoIterator<Item: AsRef<[f32]>>) -> Self {
+        Self::new(Target::vectors(vectors))
+    }
+
+    /// The best rows for the vector of the row with this id.
+    pub fn like(id: impl Into<Id>) -> Self {
+        Self::new(Target::Like(id.into()))
+    }
+
+    /// The best rows for a text, as the track's model embeds it.
+    pub fn text(text: impl Into<String>) -> Self {
+        Self::texts([text])
+    }
+
+    /// The best rows for each of many texts.
+    pub fn texts(texts: impl IntoIterator<Item: Into<String>>) -> Self {
+        Self::new(Target::Texts(texts.into_iter().map(Into::into).collect()))
+    }
+
+    /// What the search does. The default is [`Mode::Neural`].
+    pub fn mode(self, mode: Mode) -> Self {
+        Self { search: Search { mode, ..self.search }, ..self }
+    }
+
+    /// How many hits each query gets, if there are that many rows. The default is 10.
+    pub fn k(self, k: usize) -> Self {
+        Self { search: Search { k, ..self.search }, ..self }
+    }
+
+    /// How many candidates the search keeps. More find more of the true nearest rows, more slowly.
+    pub fn ef(self, ef: usize) -> Self {
+        Self { search: Search { ef: Some(ef), ..self.search }, ..self }
+    }
+
+    /// How many hops a subgraph reaches beyond the hits. The default is 1.
+    pub fn depth(self, depth: usize) -> Self {
+        Self { search: Search { depth, ..self.search }, ..self }
+    }
+
+    /// What scores are divided by in a soft result's softmax.
+    pub fn temperature(self, temperature: f32) -> Self {
+        Self { search: Search { temperature: Some(temperature), ..self.search }, ..self }
+    }
+
+    /// Whether answers have their [`attention`](Answer::attention).
+    pub fn attention(self, attention: bool) -> Self {
+        Self { search: Search { attention, ..self.search }, ..self }
+    }
+}
+
+impl Neural {
+    /// Answers each query from the graph alone. [`hits`](Self::hits) adds the rows' columns.
+    pub async fn search(&self, query: &Query) -> Result<Vec<Answer>> {
+        let Query { target, search } = query.clone();
+        search.check()?;
+        let vectors = match target {
+            Target::Vectors(joined, ends) => {
+                let starts = [0].into_iter().chain(ends.iter().copied());
+                starts.zip(&ends).map(|(start, &end)| joined[start..end].to_vec()).collect()
+            }
+            Target::Texts(texts) => Box::pin(self.embed(texts)).await?,
+            Target::Like(id) => {
+                let missing = || {
+                    Error::not_found(format!("there is no row with the id {:?}", id.to_string()))
+                };
+                vec![self.reader().await?.vector_of(&id)?.ok_or_else(missing)?]
+            }
+        };
+        let (graph, now, count) = (self.reader().await?, now(), vectors.len());
+        let work = if count == 1 && search.k <= 100 { Work(0) } else { Work::HEAVY };
+        let answer = move |(): &mut (), (at, vector): (usize, Vec<f32>)| {
+            let answer = graph.search(&vector, &search, now).map_err(Error::from);
+            answer.map_err(|it| {
+                if count > 1 { it.context(format_args!("query {at}")).at_row(at) } else { it }
+            })
+        };
+        let queries = vectors.into_iter().enumerate().collect();
+        self.store
+            .shared
+            .cpu
+            .run(work, || map_each(queries, || (), answer).into_iter().collect())
+            .await
+    }
+
+    /// Answers as a table like that of [`Store::search`](crate::Store::search), with the named
+    /// columns of the track, or else all but the vector. A row that is gone by now is left out.
+    pub async fn hits(&self, answers: &[Answer], select: Option<&[String]>) -> Result<Hits> {
+        let track: Arc<str> = self.reader().await?.source().track.as_str().into();
+        let wanted = Vec::from_iter(answers.iter().flat_map(|answer| answer.ids.iter().cloned()));
+        let read = async |state: Arc<State>, reader: Reader| {
+            let table = state.table(&reader, &track, false).await?;
+            let table = table.ok_or_else(|| Error::not_found("the store has no track"))?;
+            let rows = table.get(&reader, &wanted).await?.into_iter();
+            let rows: HashMap<_, _> = rows.map(|row| (table.id_of(&row.at).to_id(), row)).collect();
+            let hit =
+                |(id, &score): (&Id, &f32)| Some(Scored { score, row: rows.get(id)?.clone() });
+            let own = |it: &Answer| it.ids.iter().zip(&it.scores).filter_map(hit).collect();
+            let found = answers.iter().map(own).collect();
+            collect(&table, &reader, found, &table.columns.of_hits(select)?).await
+        };
+        self.store.read(read).await
+    }
+
+    /// The vectors of some texts, as queries of the graph's track.
+    pub(super) async fn embed(&self, texts: Vec<String>) -> Result<Vec<Vec<f32>>> {
+        let (track, state) =
+            (self.reader().await?.source().track.clone(), self.store.state().await?);
+        let embedding = state.track(&track)?.and_then(|track| track.shape.embedding.as_ref());
+        let (joined, len) = self.store.shared.embed_queries(embedding, texts).await?;
+        Ok(joined.chunks(len.max(1)).map(<[_]>::to_vec).collect())
+    }
+}
