@@ -22,3 +22,9 @@ def test_the_manual(url: str) -> None:
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)
     assert len(blocks) >= 5
     python("\n".join(blocks).replace("s3://bucket", url))
+
+
+def test_the_neural_page(url: str) -> None:
+    page = (ROOT / "docs/neural.md").read_text()
+    example = re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0]
+    assert python(f"{example}print(index.info().trained)".replace("s3://bucket", url)) == "True"

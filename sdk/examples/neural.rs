@@ -23,7 +23,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     let wanted = |row: i64, mode: Mode, k: usize| -> hashlake::Result<Vec<Id>> {
         let hits = index.search(&Query::vector(point(row)).mode(mode).k(k))?.remove(0).ids;
-        Ok(hits.into_iter().filter(|id| matches!(id, Id::Integer(it) if it % 2 == row % 2)).collect())
+        Ok(hits
+            .into_iter()
+            .filter(|id| matches!(id, Id::Integer(it) if it % 2 == row % 2))
+            .collect())
     };
     let judge = |row| Ok(Feedback::new(point(row), wanted(row, Mode::Vector, 30)?));
     index.train((2000..2400).map(judge).collect::<hashlake::Result<Vec<_>>>()?)?;
@@ -31,7 +34,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     for mode in [Mode::Vector, Mode::Neural] {
         let found = (3000..3100).map(|row| wanted(row, mode, 10).map(|hits| hits.len()));
-        println!("{mode:?}: {} of 1000 hits have the right colour", found.sum::<hashlake::Result<usize>>()?);
+        println!(
+            "{mode:?}: {} of 1000 hits have the right colour",
+            found.sum::<hashlake::Result<usize>>()?
+        );
     }
     Ok(())
 }

@@ -28,7 +28,10 @@ fn built(shell: Shell, store: &str) -> Shell {
     shell.write("rows.jsonl", rows(0..100));
     shell.write("settings.toml", SETTINGS);
     shell.ok(&format!("ingest {store} rows.jsonl"));
-    assert_eq!(shell.column(&format!("neural build {store} n --config settings.toml"), "rows"), json!([100]));
+    assert_eq!(
+        shell.column(&format!("neural build {store} n --config settings.toml"), "rows"),
+        json!([100])
+    );
     let queries: Vec<_> = (200..260).map(vector).collect();
     shell.write("queries.jsonl", lines(queries.iter().map(|it| json!({"vector": it}))));
     let hits = shell.rows(&format!("query {store} --vectors queries.jsonl -k 20"));
@@ -48,7 +51,8 @@ fn an_index_is_built_trained_and_queried_through_a_bucket() {
     let plain = shell.column(&format!("query {store} {ask}"), "id");
     assert_eq!(shell.column(&format!("neural query {store} n {ask}"), "id"), plain);
 
-    let trained = shell.column(&format!("neural train {store} n --feedback feedback.jsonl"), "improved");
+    let trained =
+        shell.column(&format!("neural train {store} n --feedback feedback.jsonl"), "improved");
     assert_eq!(trained, json!([true]));
     assert_eq!(shell.column(&format!("neural query {store} n {ask} --mode vector"), "id"), plain);
     for _ in 0..2 {
@@ -70,7 +74,9 @@ fn a_query_sees_later_commits_even_after_the_graphs_own_is_collected() {
     shell.ok("neural retier s n --to cold");
     shell.pipe(r#"{"id": 3, "vector": [0, 0, 1]}"#, "ingest s -").ok();
     shell.ok("delete s 4 5");
-    for upkeep in ["verify s", "gc s --keep 0s --grace 0s", "neural update s n", "neural retier s n --to hot"] {
+    for upkeep in
+        ["verify s", "gc s --keep 0s --grace 0s", "neural update s n", "neural retier s n --to hot"]
+    {
         shell.ok(upkeep);
         assert_eq!(shell.column("neural query s n --vector [0,0,1] -k 1", "id"), json!([3]));
         assert_eq!(shell.rows("neural query s n --like 3 -k 500").len(), 98);

@@ -126,19 +126,27 @@ mod tests {
         graph.refresh_keys(&graph.live_nodes().unwrap(), 0).unwrap();
         let examples = graph.judged_examples(&[Feedback::new(&rows[..4], [0, 9])]).unwrap();
         let batch = [&examples[0]];
-        let loss = |graph: &Graph, network: &Network| graph.loss(network, &batch, 0, None, false).unwrap().0;
+        let loss = |graph: &Graph, network: &Network| {
+            graph.loss(network, &batch, 0, None, false).unwrap().0
+        };
         let value = |graph: &Graph| loss(graph, graph.network().unwrap()).to_scalar().unwrap();
         let agree = |found: f32, measured: f32| {
-            assert!((found - measured).abs() < 5e-4 + 0.03 * found.abs(), "{found} against {measured}");
+            assert!(
+                (found - measured).abs() < 5e-4 + 0.03 * found.abs(),
+                "{found} against {measured}"
+            );
         };
 
         let (network, _) = graph.network().unwrap().trainable(graph.settings()).unwrap();
-        let (gradients, mut weights) = (loss(&graph, &network).backward().unwrap(), network.weights().unwrap());
+        let (gradients, mut weights) =
+            (loss(&graph, &network).backward().unwrap(), network.weights().unwrap());
         let (mut start, mut sizeable) = (0, 0);
         for tensor in &network.tensors {
             if tensor.is_variable() {
-                let own: Vec<f32> = gradients.get(tensor).unwrap().flatten_all().unwrap().to_vec1().unwrap();
-                let at = (0..own.len()).max_by(|&a, &b| own[a].abs().total_cmp(&own[b].abs())).unwrap();
+                let own: Vec<f32> =
+                    gradients.get(tensor).unwrap().flatten_all().unwrap().to_vec1().unwrap();
+                let at =
+                    (0..own.len()).max_by(|&a, &b| own[a].abs().total_cmp(&own[b].abs())).unwrap();
                 sizeable += usize::from(own[at].abs() > 2e-3);
                 let measured = slope(|step| {
                     weights[start + at] += step;

@@ -26,7 +26,8 @@ fn precision(rig: &Rig, mode: Mode) -> f64 {
 #[test]
 fn feedback_teaches_what_nearness_does_not_show_and_new_rows_share_it() {
     let mut rig = Rig::new(Metric::Cosine, SMALL, classed(300, 0));
-    let trained = rig.graph.train(&rig.feedback(&classed(150, 1), same_class), 0, &|_, _| true).unwrap();
+    let trained =
+        rig.graph.train(&rig.feedback(&classed(150, 1), same_class), 0, &|_, _| true).unwrap();
     assert!(trained.improved && trained.after > trained.before + 0.1, "{trained:?}");
     assert!(precision(&rig, Mode::Vector) < 0.65 && precision(&rig, Mode::Neural) > 0.85);
 
@@ -41,7 +42,8 @@ fn feedback_teaches_what_nearness_does_not_show_and_new_rows_share_it() {
 
 #[test]
 fn training_that_does_harm_or_is_stopped_changes_no_answer() {
-    let config = SMALL.replace("learning_rate = 0.03", "learning_rate = 10\nnode_learning_rate = 0");
+    let config =
+        SMALL.replace("learning_rate = 0.03", "learning_rate = 10\nnode_learning_rate = 0");
     let (mut rig, queries) = (Rig::new(Metric::Cosine, &config, classed(200, 0)), classed(40, 1));
     let nearest = |query: &Vec<f32>| Feedback::new(query.clone(), rig.nearest(query, 3));
     let feedback: Vec<_> = queries.iter().map(nearest).collect();
@@ -56,7 +58,10 @@ fn training_that_does_harm_or_is_stopped_changes_no_answer() {
 
 #[test]
 fn the_graph_alone_can_be_trained_on() {
-    let config = format!("{}negative_samples = 8\nlearn_on_insert = true", SMALL.replace("epochs = 2", "epochs = 1"));
+    let config = format!(
+        "{}negative_samples = 8\nlearn_on_insert = true",
+        SMALL.replace("epochs = 2", "epochs = 1")
+    );
     let mut rig = Rig::new(Metric::L2, &config, vectors(150, 6, 0));
     let trained = rig.graph.train(&[], 0, &|_, _| true).unwrap();
     assert!(trained.held_out == 15 && trained.after >= trained.before, "{trained:?}");
@@ -80,7 +85,8 @@ fn an_edge_halves_with_each_half_life() {
     let mut rig = Rig::new(Metric::Cosine, &config, vectors(50, 6, 0));
     let related = rig.graph.relate(&"3".into(), 1000).unwrap();
     let weight = |now| {
-        let edges = rig.graph.search(&rig.rows[&"3".into()], &by(Mode::Subgraph), now).unwrap().edges;
+        let edges =
+            rig.graph.search(&rig.rows[&"3".into()], &by(Mode::Subgraph), now).unwrap().edges;
         edges.iter().find(|it| it.source == "3".into() && it.target == related[0]).unwrap().weight
     };
     assert_eq!(weight(1200), weight(1000) / 4.0);

@@ -85,7 +85,11 @@ impl Rig {
     }
 
     /// Feedback on the 20 nearest rows to each query.
-    pub fn feedback(&self, queries: &[Vec<f32>], mut is_right: impl FnMut(&[f32], &[f32]) -> bool) -> Vec<Feedback> {
+    pub fn feedback(
+        &self,
+        queries: &[Vec<f32>],
+        mut is_right: impl FnMut(&[f32], &[f32]) -> bool,
+    ) -> Vec<Feedback> {
         let judge = |query: &Vec<f32>| {
             let near = self.nearest(query, 20).into_iter();
             Feedback::new(query.clone(), near.filter(|id| is_right(query, &self.rows[id])))

@@ -73,7 +73,9 @@ fn a_subgraph_has_the_edges_among_the_rows_within_its_depth() {
     let (near, wide) = (ask(0), ask(1));
     assert_eq!(near.ids, rig.ask(&query, Mode::Vector).ids);
     assert!(!near.edges.is_empty() && near.edges.iter().all(|it| wide.edges.contains(it)));
-    assert!(near.edges.iter().all(|it| near.ids.contains(&it.source) && near.ids.contains(&it.target)));
+    assert!(
+        near.edges.iter().all(|it| near.ids.contains(&it.source) && near.ids.contains(&it.target))
+    );
     assert!(wide.edges.iter().any(|it| !wide.ids.contains(&it.source)));
     assert!(wide.edges.iter().all(|it| 0.0 < it.weight && it.weight < 1.0));
 }
@@ -114,7 +116,8 @@ fn an_expression_that_was_grounded_is_lifted_again() {
 #[test]
 fn bad_queries_and_settings_are_named() {
     let rig = Rig::new(Metric::Cosine, SMALL, vectors(5, 2, 0));
-    let refusal = |query: &[f32], search| rig.graph.search(query, &search, 0).unwrap_err().to_string();
+    let refusal =
+        |query: &[f32], search| rig.graph.search(query, &search, 0).unwrap_err().to_string();
     assert!(refusal(&[1.0], by(Mode::Vector)).contains("has 1 dimensions, but the track has 2"));
     assert!(refusal(&[1.0, f32::NAN], by(Mode::Neural)).contains("NaN"));
     assert!(refusal(&[1.0, 1.0], Search { k: 0, ..Search::default() }).contains("k is 0"));
@@ -126,4 +129,11 @@ fn bad_queries_and_settings_are_named() {
     let draft = Config::from_toml("[ruvector]\nhnsw_m = 32\n[tensor_compress]\nresidual_bits = 2");
     let ours = Config::from_toml("neural.hnsw_m = 32\ntiers.residual_bits = 2");
     assert_eq!(draft.unwrap(), ours.unwrap());
+}
+
+#[test]
+fn the_manual_gives_the_default_settings() {
+    let page = include_str!("../../../../docs/neural.md");
+    let settings = page.split("```").find_map(|block| block.strip_prefix("toml")).unwrap();
+    assert_eq!(Config::from_toml(settings).unwrap(), Config::default());
 }

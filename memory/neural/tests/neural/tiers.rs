@@ -21,7 +21,9 @@ fn each_tier_has_its_size_and_promotion_restores_the_exact_vector() {
     let (mut rig, queries) = (rig(""), vectors(10, DIM, 1));
     let exact = rig.ask(&queries[0], Mode::Vector);
     use Tier::*;
-    for (tier, ratio, recall) in [(Archive, 32.0, 0.3), (Cold, 8.0, 0.8), (Cool, 3.9, 0.95), (Warm, 1.9, 0.95)] {
+    for (tier, ratio, recall) in
+        [(Archive, 32.0, 0.3), (Cold, 8.0, 0.8), (Cool, 3.9, 0.95), (Warm, 1.9, 0.95)]
+    {
         assert_eq!(rig.retier(Some(tier), 0), 500);
         let bytes = rig.graph.info().unwrap().tiers[tier as usize].bytes;
         assert!((500 * DIM * 4) as f64 / bytes as f64 >= ratio, "{tier}: {bytes} bytes");
