@@ -36,6 +36,7 @@ struct Cli {
 
 fn main() -> ExitCode {
     let started = Instant::now();
+    keep_candle_to_our_threads();
     let Cli { command, context } = Cli::parse();
     log::install(context.quiet);
     failure::exit_code(|| {
@@ -44,4 +45,15 @@ fn main() -> ExitCode {
         context.print_stats(started.elapsed());
         Ok(())
     })
+}
+
+/// Models already run a part of their work on each of our threads. candle's own threads would
+/// share one lock among those parts, and spin while they wait. Only this variable stops them.
+#[allow(unsafe_code)]
+fn keep_candle_to_our_threads() {
+    const THREADS: &str = "CANDLE_NUM_THREADS";
+    if std::env::var_os(THREADS).is_none() {
+        // SAFETY: no other thread has started.
+        unsafe { std::env::set_var(THREADS, "1") };
+    }
 }

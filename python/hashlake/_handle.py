@@ -31,6 +31,10 @@ class _Fork:
             cls.generation += 1
 
 
+# Models already run on our threads. candle's own would contend with those, and a forked child
+# would wait for them for ever.
+os.environ.setdefault("CANDLE_NUM_THREADS", "1")
+
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_Fork.note)
 

@@ -13,7 +13,7 @@ const SETTINGS: &str = "[neural]\ngnn_hidden_dim = 8\ngnn_layers = 1\ngnn_heads 
 /// A point on a circle. Its last element, which is too small to matter, tells odd from even.
 fn vector(id: usize) -> Value {
     let (sine, cosine) = (id as f64 * 0.37).sin_cos();
-    json!([sine, cosine, [0.01, -0.01][id % 2]])
+    json!([sine, cosine, if id.is_multiple_of(2) { 0.01 } else { -0.01 }])
 }
 
 fn lines(records: impl Iterator<Item = Value>) -> String {

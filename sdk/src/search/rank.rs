@@ -12,8 +12,9 @@ use crate::read::Reader;
 use crate::store::{Work, map_each};
 use crate::table::{BucketRef, Distinct, Loaded, Located, Opened};
 
-/// The recall that the codes are read for when the caller has chosen the probes.
-const RECALL_OF_CODES: f32 = 0.97;
+/// The recall that the codes are read for when the caller has chosen the probes, so that it is the
+/// probes that decide what is found.
+const RECALL_OF_CODES: f32 = 0.999;
 /// A filter's matches may be far from the query, where estimates are rougher and scores closer
 /// together. So the codes are read as if this many times fewer misses were allowed.
 const FILTERED_CARE: f32 = 5.0;

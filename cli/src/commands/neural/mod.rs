@@ -127,7 +127,8 @@ fn publish(
 
 fn describe(info: &Info) -> String {
     let used = info.tiers.iter().filter(|it| it.rows > 0);
-    let tiers: String = used.map(|it| format!(", {} {}", it.rows, it.tier)).collect();
+    let tiers: String =
+        used.map(|it| format!(", {} {}", indicatif::HumanCount(it.rows as u64), it.tier)).collect();
     let (rows, trained) = (counted(info.rows as u64, "row"), if info.trained { "" } else { "un" });
     format!("{rows}{tiers}; {trained}trained; {}.", indicatif::DecimalBytes(info.bytes as u64))
 }

@@ -8,6 +8,7 @@ use serde::Deserialize;
 
 use super::model::Dropout;
 use super::passes::{NodePass, Sight, matrix};
+use super::product::Times;
 use super::{EDGES, Network};
 use crate::graph::{Found, Graph};
 use crate::{Error, Result};
@@ -141,7 +142,7 @@ impl Graph {
         let sights: Vec<_> = batch.iter().map(|example| &example.sight).collect();
         let (probes, _) = self.query_pass(network, &sights, dropout.as_deref_mut())?;
         let pass = self.node_pass(network, &nodes, now, dropout, tracks)?;
-        let learned = pass.keys.reshape((rows, width, ()))?.matmul(&probes.unsqueeze(2)?)?;
+        let learned = pass.keys.reshape((rows, width, ()))?.times(&probes.unsqueeze(2)?)?;
         let logits = ((learned.squeeze(2)? + matrix(plain, rows)?)? / self.settings().temperature)?;
 
         let wrong = (&logits + matrix(wrong, rows)?)?;

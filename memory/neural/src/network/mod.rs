@@ -9,6 +9,7 @@ mod examples;
 mod local;
 mod model;
 mod passes;
+mod product;
 mod train;
 
 use edges::{EDGES, Link};

@@ -8,6 +8,7 @@ use candle_core::{D, Device, Tensor, Var};
 use candle_nn::ops::{layer_norm_slow, sigmoid, softmax};
 use hashlake_protocol::seeded::Rng;
 
+use super::product::Times;
 use crate::config::Neural;
 use crate::{Error, Result};
 
@@ -174,9 +175,9 @@ impl Network {
     ) -> Result<(Tensor, Option<Tensor>)> {
         let mut drop = |it: Tensor| dropout.as_mut().map_or(Ok(it.clone()), |by| by.apply(&it));
         let input = vectors.broadcast_sub(&self.centre)?.broadcast_mul(&self.scale)?;
-        let wide = drop(input.matmul(&self.widen)?.relu()?)?;
+        let wide = drop(input.times(&self.widen)?.relu()?)?;
         let mut state =
-            self.norm.apply(&(input.matmul(&self.direct)? + wide.matmul(&self.narrow)?)?)?;
+            self.norm.apply(&(input.times(&self.direct)? + wide.times(&self.narrow)?)?)?;
         let mut attention = None;
         for (layer, field) in self.layers.iter().zip(fields).rev() {
             let (message, weights) = layer.gather(&state, field)?;
@@ -196,16 +197,16 @@ impl Layer {
     /// Multi-head attention over a field, with each message scaled by its edge's weight.
     fn gather(&self, state: &Tensor, field: &Field) -> Result<(Tensor, Tensor)> {
         let (rows, hidden) = state.dims2()?;
-        let queries = state.matmul(&self.attend)?.reshape((rows, (), hidden))?;
-        let logits = (queries.matmul(&field.keys.t()?)? / (hidden as f64).sqrt())?;
+        let queries = state.times(&self.attend)?.reshape((rows, (), hidden))?;
+        let logits = (queries.times(&field.keys.t()?)? / (hidden as f64).sqrt())?;
         let absent = (field.presence.eq(0.0)?.to_dtype(state.dtype())? * -1e4)?;
         let attention = softmax(&logits.broadcast_add(&absent.unsqueeze(1)?)?, D::Minus1)?;
 
         let similarity = field.similarity.broadcast_mul(&self.alpha)?;
         let logit = ((similarity + field.level.broadcast_mul(&self.beta)?)? + &field.learned)?;
         let weights = (sigmoid(&logit)? * &field.presence)?.unsqueeze(1)?;
-        let pooled = attention.broadcast_mul(&weights)?.matmul(&field.keys)?;
-        Ok((pooled.reshape((rows, ()))?.matmul(&self.merge)?, attention))
+        let pooled = attention.broadcast_mul(&weights)?.times(&field.keys)?;
+        Ok((pooled.reshape((rows, ()))?.times(&self.merge)?, attention))
     }
 
     /// A GRU step. Each gate has its own matrices, since the gradient of a slice costs as much as
@@ -214,8 +215,8 @@ impl Layer {
         let [reset, update, candidate] =
             self.gates.each_ref().map(|[by_message, by_state, bias]| {
                 Ok::<_, Error>((
-                    message.matmul(by_message)?.broadcast_add(bias)?,
-                    state.matmul(by_state)?,
+                    message.times(by_message)?.broadcast_add(bias)?,
+                    state.times(by_state)?,
                 ))
             });
         let gate = |(a, b): (Tensor, Tensor)| sigmoid(&(a + b)?);

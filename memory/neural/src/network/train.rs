@@ -26,6 +26,9 @@ const LEAST_STEPS: usize = 20;
 const PATIENCE: usize = 3;
 /// A batch is passed through the network in parts of this size, each on a thread.
 const PART: usize = 16;
+const WEIGHT_DECAY: f64 = 0.1;
+/// The weights that are kept are a moving average, over about an epoch's steps divided by this.
+const SMOOTHING: f32 = 2.0;
 const LEARNED: [Section; 4] =
     [Section::Weights, Section::Edges, Section::Embeddings, Section::Keys];
 
@@ -136,7 +139,9 @@ impl Graph {
             ..Default::default()
         };
         let mut optimiser = AdamW::new(variables.clone(), parameters)?;
-        let passes = LEAST_STEPS.div_ceil(session.examples.len().div_ceil(settings.batch_size));
+        let steps = session.examples.len().div_ceil(settings.batch_size);
+        let passes = LEAST_STEPS.div_ceil(steps);
+        let share = SMOOTHING / (passes * steps) as f32;
         let mut average = network.weights()?;
 
         self.run_epochs(session, None, |graph, session| {
@@ -154,9 +159,6 @@ impl Graph {
                     };
                     let parts = batch.par_chunks(PART).enumerate().map(gradients);
                     optimiser.step(&sum(parts.collect::<Result<_>>()?, &variables)?)?;
-                    let share = SMOOTHING
-                        / passes as f32
-                        / session.examples.len().div_ceil(settings.batch_size) as f32;
                     average
                         .iter_mut()
                         .zip(network.weights()?)
@@ -250,10 +252,6 @@ impl Graph {
         sections.try_for_each(|(&section, bytes)| self.image.set(section, bytes))
     }
 }
-
-const WEIGHT_DECAY: f64 = 0.1;
-/// The weights that are kept are a moving average, over about an epoch's steps divided by this.
-const SMOOTHING: f32 = 2.0;
 
 impl Session<'_> {
     fn go_on(&self, epochs_a_stage: usize) -> Result<()> {
