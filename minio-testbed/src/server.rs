@@ -93,11 +93,20 @@ fn seaweedfs(command: &mut Command, program: &Path, s3: u16, ports: [u16; 7]) {
             "-master.telemetry=false",
         ])
         .args(["-master.volumeSizeLimitMB=2048", "-volume.max=256", "-volume.minFreeSpace=100MiB"])
-        .args(["-s3", "-s3.port.iceberg=0", "-s3.port.lance=0"])
+        .arg("-s3")
+        .args(catalogues_off(program))
         .args(["-s3.localSocket=s3.sock", "-filer.localSocket=filer.sock"])
         .arg(format!("-s3.port={s3}"))
         .args(services.zip(ports).map(|(flag, port)| format!("-{flag}={port}")))
         .envs([("AWS_ACCESS_KEY_ID", ACCESS_KEY_ID), ("AWS_SECRET_ACCESS_KEY", SECRET_ACCESS_KEY)]);
+}
+
+/// Flags that turn off the table catalogues, which take fixed ports. Each version has its own set.
+fn catalogues_off(program: &Path) -> Vec<String> {
+    let help = Command::new(program).args(["server", "-h"]).output().map(|it| it.stderr);
+    let help = String::from_utf8_lossy(help.as_deref().unwrap_or_default());
+    let flags = ["-s3.port.iceberg", "-s3.port.lance"].into_iter();
+    flags.filter(|flag| help.contains(flag)).map(|flag| format!("{flag}=0")).collect()
 }
 
 /// Ports that were free a moment ago. If another process takes one first, the server exits.
