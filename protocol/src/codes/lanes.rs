@@ -23,20 +23,24 @@ pub(super) trait Lanes: Copy {
     fn dot_planes(self, planes: &[u8], query: &[[i8; 64]]) -> i32;
 }
 
-/// Starts to bring these items into the processor's cache. Rust has this only for x86 so far.
+/// Starts to bring these items into the processor's cache.
 #[inline(always)]
 pub fn prefetch<T>(items: &[T]) {
-    #[cfg(target_arch = "x86_64")]
-    {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        let (start, skew) = (items.as_ptr().cast::<i8>(), items.as_ptr().addr() % 64);
-        for line in 0..(skew + size_of_val(items)).div_ceil(64) {
-            // SAFETY: every x86-64 processor has SSE, and a prefetch cannot fault.
-            unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_sub(skew).wrapping_add(64 * line)) }
-        }
+    let (start, skew) = (items.as_ptr().cast::<u8>(), items.as_ptr().addr() % 64);
+    for line in 0..(skew + size_of_val(items)).div_ceil(64) {
+        prefetch_at(start.wrapping_sub(skew).wrapping_add(64 * line));
     }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = items;
+}
+
+/// The same for the line at an address, which may dangle. Rust has this only for x86 so far.
+#[inline(always)]
+pub fn prefetch_at<T>(address: *const T) {
+    let _address = address.cast::<i8>();
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE, and a prefetch cannot fault.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(_address)
+    }
 }
 
 /// Work that is written once, and compiled for every instruction set.

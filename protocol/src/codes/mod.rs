@@ -25,7 +25,7 @@ mod tests;
 mod x86;
 
 pub use encode::Quantiser;
-pub use lanes::prefetch;
+pub use lanes::{prefetch, prefetch_at};
 pub use rotation::Rotation;
 pub use scan::{Candidate, Caution, Scanner};
 

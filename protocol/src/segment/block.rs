@@ -102,6 +102,12 @@ impl Block {
         }
     }
 
+    /// The number of a row's page, and its place there.
+    #[inline]
+    pub fn place_of(&self, row: usize) -> (usize, usize) {
+        (row / self.rows_a_page, row % self.rows_a_page)
+    }
+
     /// How many pages it has.
     pub fn page_count(&self) -> usize {
         self.pages.len()

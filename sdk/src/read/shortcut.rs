@@ -3,6 +3,7 @@
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock, Weak};
 
+use hashlake_protocol::codes::prefetch_at;
 use hashlake_protocol::pack::{Bundle, Extent};
 use hashlake_protocol::segment::{Block, Page};
 
@@ -21,6 +22,15 @@ impl<T> Shortcut<T> {
     #[inline]
     pub fn get(&self) -> Option<Arc<T>> {
         self.0.get()?.upgrade()
+    }
+
+    /// Asks ahead for the memory that `get` touches. Its atomic count waits out one miss at a time.
+    #[inline]
+    pub fn prefetch(&self) {
+        if let Some(value) = self.0.get().map(Weak::as_ptr) {
+            prefetch_at(value.cast::<usize>().wrapping_sub(2));
+            prefetch_at(value);
+        }
     }
 }
 

@@ -92,6 +92,7 @@ impl Search {
         20 * self.k + 200
     }
 
+    /// Scores each query's candidates that are in memory, and returns the others.
     fn scan(
         &self,
         opened: &[Arc<Opened>],
@@ -99,7 +100,7 @@ impl Search {
     ) -> Vec<Pending<Vec<Located>>> {
         let caution = self.caution();
         let scanner = || Scanner::new(Kernel::best(), self.metric(), &self.table.rotation, caution);
-        map_each(queries, scanner, |scanner, (top, exhaustive, slots)| {
+        map_each(queries, scanner, |scanner, (mut top, exhaustive, slots)| {
             scanner.start(self.vector(top.query), self.k);
             let mut rows = Vec::new();
             for (at, &slot) in slots.iter().enumerate() {
@@ -122,6 +123,7 @@ impl Search {
                 home: opened[it.bucket as usize].clone(),
                 row: it.row as usize,
             }));
+            self.offer(&mut top, self.table.take_resident(&mut rows));
             (top, exhaustive, rows)
         })
     }
@@ -130,14 +132,25 @@ impl Search {
         let mut rows = rows.into_iter();
         let own = |(top, exhaustive, count)| (top, exhaustive, rows.by_ref().take(count).collect());
         let queries: Vec<Pending<Vec<Loaded>>> = queries.into_iter().map(own).collect();
-        map_each(queries, Kernel::best, |kernel, (mut top, exhaustive, rows)| {
-            let query = self.vector(top.query);
-            rows.iter().for_each(|row| prefetch(row.vector()));
-            for row in rows {
-                top.offer(&self.table, self.metric().score(*kernel, query, row.vector()), || row);
-            }
-            top.cut(&self.table);
-            (top, exhaustive)
-        })
+        map_each(
+            queries,
+            || (),
+            |(), (mut top, exhaustive, rows)| {
+                rows.iter().for_each(|row| prefetch(row.vector()));
+                self.offer(&mut top, rows);
+                (top, exhaustive)
+            },
+        )
+    }
+
+    fn offer(&self, top: &mut Top, rows: Vec<Loaded>) {
+        if rows.is_empty() {
+            return;
+        }
+        let (kernel, query) = (Kernel::best(), self.vector(top.query));
+        for row in rows {
+            top.offer(&self.table, self.metric().score(kernel, query, row.vector()), || row);
+        }
+        top.cut(&self.table);
     }
 }

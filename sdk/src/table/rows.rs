@@ -6,6 +6,7 @@ use arrow_array::{ArrayRef, Int64Array, StringArray};
 use arrow_schema::Field;
 use bytes::Bytes;
 use futures::future::try_join_all;
+use hashlake_protocol::codes::prefetch;
 use hashlake_protocol::pack::Extent;
 use hashlake_protocol::segment::{Bucket, Page, Value};
 use hashlake_protocol::{IdKind, IdRef};
@@ -164,6 +165,25 @@ impl Table {
             Located { row: (position - home.bucket.first) as usize, home }
         };
         Ok(rows.iter().zip(slots).map(locate).collect())
+    }
+
+    /// Takes from `rows` those whose pages are in memory.
+    pub fn take_resident(&self, rows: &mut Vec<Located>) -> Vec<Loaded> {
+        for Located { home, row } in rows.iter() {
+            home.block.shortcuts[home.block.place_of(*row).0].prefetch();
+        }
+        let mut resident = Vec::with_capacity(rows.len());
+        for at in std::mem::take(rows) {
+            let (page, row) = at.home.block.place_of(at.row);
+            match at.home.block.shortcuts[page].get() {
+                Some(page) if page.dim() == self.dim() && row < page.rows() => {
+                    prefetch(page.vector(row));
+                    resident.push(Loaded { at, page, row });
+                }
+                _ => rows.push(at),
+            }
+        }
+        resident
     }
 
     /// Reads the pages of some rows, in one round trip.
