@@ -26,21 +26,8 @@ const HITS_AT_ONCE: usize = 100_000;
 pub struct Args {
     /// A folder or a URL
     store: String,
-    /// One vector, such as '[1,2,3]'
-    #[arg(long, value_name = "LIST", allow_hyphen_values = true)]
-    vector: Option<String>,
-    /// A file of vectors in any format that `ingest` reads, or - for standard input
-    #[arg(long, value_name = "FILE")]
-    vectors: Option<String>,
-    /// The column of that file, if several hold vectors
-    #[arg(long, value_name = "COL", requires = "vectors")]
-    vector_column: Option<String>,
-    /// The vector of the row with this id
-    #[arg(long, value_name = "ID", allow_negative_numbers = true)]
-    like: Option<String>,
-    /// A text, embedded by the track's model
-    #[arg(long)]
-    text: Option<String>,
+    #[command(flatten)]
+    near: Near,
     /// Words to find; with a vector or a text, the two rankings are fused
     #[arg(long, value_name = "TEXT")]
     keywords: Option<String>,
@@ -53,6 +40,26 @@ pub struct Args {
     effort: Effort,
     #[command(flatten)]
     reading: Reading,
+}
+
+// What to search near, for every command that does.
+#[derive(clap::Args)]
+pub struct Near {
+    /// One vector, such as '[1,2,3]'
+    #[arg(long, value_name = "LIST", allow_hyphen_values = true)]
+    pub vector: Option<String>,
+    /// A file of vectors in any format that `ingest` reads, or - for standard input
+    #[arg(long, value_name = "FILE")]
+    pub vectors: Option<String>,
+    /// The column of that file, if several hold vectors
+    #[arg(long, value_name = "COL", requires = "vectors")]
+    pub vector_column: Option<String>,
+    /// The vector of the row with this id
+    #[arg(long, value_name = "ID", allow_negative_numbers = true)]
+    pub like: Option<String>,
+    /// A text, embedded by the track's model
+    #[arg(long)]
+    pub text: Option<String>,
 }
 
 // How hard to search, for every command that does.
@@ -98,16 +105,17 @@ fn parse_recall(text: &str) -> std::result::Result<f32, &'static str> {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result {
-        if let Some(file) = &self.vectors {
+        if let Some(file) = &self.near.vectors {
             return self.run_file(file, context);
         }
-        let query = match (&self.vector, &self.like, &self.text) {
+        let query = match (&self.near.vector, &self.near.like, &self.near.text) {
             (Some(text), ..) => Query::vector(list(text)?),
             (_, Some(id), _) => Query::like(id.as_str()),
             (.., Some(text)) => Query::text(text),
             _ => Query::keywords(self.keywords.as_deref().unwrap_or_default()),
         };
-        let is_hybrid = self.vector.is_some() || self.like.is_some() || self.text.is_some();
+        let is_hybrid =
+            self.near.vector.is_some() || self.near.like.is_some() || self.near.text.is_some();
         let hits = context.open(&self.store)?.search(&self.refine(query, is_hybrid))?;
         context.queries.set(1);
         let mut batch = hits.record_batch().clone();
@@ -123,7 +131,7 @@ impl Args {
         let store = context.open(&self.store)?;
         let mut writer = None;
         let mut asked = 0;
-        for vectors in files.vectors(self.vector_column.as_deref())? {
+        for vectors in files.vectors(self.near.vector_column.as_deref())? {
             let vectors = vectors?;
             let vectors: Vec<&[f32]> = vectors.iter().collect();
             for part in vectors.chunks((HITS_AT_ONCE / self.k as usize).max(1)) {

@@ -10,7 +10,7 @@ use hashlake_files::batch_from_json;
 use serde_json::{Value, json};
 
 use super::Index;
-use crate::commands::query::list;
+use crate::commands::query::{Near, list};
 use crate::commands::{Given, column_name, ingest::Reading};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
@@ -21,21 +21,8 @@ use crate::failure::{Failure, Result};
 pub struct Args {
     #[command(flatten)]
     index: Index,
-    /// One vector, such as '[1,2,3]'
-    #[arg(long, value_name = "LIST", allow_hyphen_values = true)]
-    vector: Option<String>,
-    /// A file of vectors in any format that `ingest` reads, or - for standard input
-    #[arg(long, value_name = "FILE")]
-    vectors: Option<String>,
-    /// The column of that file, if several hold vectors
-    #[arg(long, value_name = "COL", requires = "vectors")]
-    vector_column: Option<String>,
-    /// The vector of the row with this id
-    #[arg(long, value_name = "ID", allow_negative_numbers = true)]
-    like: Option<String>,
-    /// A text, embedded by the track's model
-    #[arg(long)]
-    text: Option<String>,
+    #[command(flatten)]
+    near: Near,
     /// Hits for each query
     #[arg(short, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..=MAX_K as i64))]
     k: u32,
@@ -73,14 +60,15 @@ enum Part {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result {
-        let queries: Vec<Query> = match (&self.vectors, &self.vector, &self.like) {
+        let queries: Vec<Query> = match (&self.near.vectors, &self.near.vector, &self.near.like) {
             (Some(file), ..) => {
-                let parts = self.reading.files([file])?.vectors(self.vector_column.as_deref())?;
+                let parts =
+                    self.reading.files([file])?.vectors(self.near.vector_column.as_deref())?;
                 parts.map(|part| Ok(Query::vectors(part?.iter()))).collect::<Result<_>>()?
             }
             (_, Some(text), _) => vec![Query::vector(list(text)?)],
             (.., Some(id)) => vec![Query::like(id.as_str())],
-            _ => vec![Query::text(self.text.clone().unwrap_or_default())],
+            _ => vec![Query::text(self.near.text.clone().unwrap_or_default())],
         };
         let (neural, mut answers) = (self.index.open(context)?, Vec::new());
         for query in queries {
@@ -131,7 +119,7 @@ impl Args {
             batch = RecordBatch::try_new(Arc::new(Schema::new(fields)), columns)
                 .map_err(Failure::new)?;
         }
-        if context.is_table() && self.vectors.is_none() {
+        if context.is_table() && self.near.vectors.is_none() {
             batch.remove_column(0);
         }
         context.print_batch(&batch)
