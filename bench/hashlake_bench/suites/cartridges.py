@@ -30,7 +30,8 @@ _TIMES = {
 _SCHEMA = """
 create table entity(n integer primary key, id text unique, type text, attributes text, text text);
 create virtual table topic using fts5(text, content=entity, content_rowid=n);
-create table edge(source, type, target, weight, primary key(source, type, target)) without rowid;
+create table edge(source integer, type text, target integer, weight real,
+    primary key(source, type, target)) without rowid;
 pragma cache_size = -2000000;
 """
 _LINK = """insert into edge select a.n, :type, b.n, :weight from entity a, entity b

@@ -55,6 +55,17 @@ fn fifty_writers_create_a_store_and_commit_at_once() {
 }
 
 #[test]
+fn writers_that_upsert_the_same_new_id_leave_one_row() {
+    let site = TestBed::shared().site();
+    let writers = [(); 4].map(|()| on(&site));
+    thread::scope(|scope| {
+        writers.iter().for_each(|it| drop(scope.spawn(|| one_row(it, 0).unwrap())))
+    });
+    assert_eq!(on(&site).log().unwrap().count(), writers.len());
+    assert_rows(&on(&site), 1);
+}
+
+#[test]
 fn every_commit_lands_once_through_lost_responses_and_503s() {
     let site = TestBed::shared().site();
     let lost = Fault::new(FaultKind::LoseResponse).key("head").rate(0.3);
