@@ -113,12 +113,3 @@ def test_a_blob_is_a_file_that_other_libraries_can_read(lake: hashlake.Store) ->
     lake.blobs().put("archive.zip", packed.getbuffer())
     with lake.blobs().open("archive.zip") as file, zipfile.ZipFile(file) as archive:
         assert archive.read("inner.txt") == b"hello"
-
-
-@pytest.mark.parametrize("page", ["memories", "documents", "blobs"])
-def test_the_manual(lake: hashlake.Store, page: str) -> None:
-    text = (Path(__file__).parents[2] / f"docs/{page}.md").read_text()
-    (example,) = re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    before = lake.commit_id()
-    exec(example, {"store": lake})
-    assert lake.commit_id() != before

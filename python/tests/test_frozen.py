@@ -1,0 +1,41 @@
+"""Each released format still opens, whole, and can still be written to."""
+
+import json
+import shutil
+
+import frozen
+import pytest
+from bed import ROOT
+
+import hashlake
+
+
+@pytest.fixture(params=["1"])
+def folder(request, tmp_path):
+    return shutil.copytree(ROOT / "spec/frozen" / request.param, tmp_path / "frozen")
+
+
+def kept(folder):
+    return json.loads((folder / "answers.json").read_text())
+
+
+def test_it_verifies_and_gives_the_same_answers(folder):
+    store = hashlake.open(folder / "store")
+    assert store.verify().damage == {} and store.cartridge("code").validate()["problems"] == []
+    assert frozen.answers(folder) == kept(folder)
+
+
+def test_upkeep_changes_no_answer(folder):
+    store = hashlake.open(folder / "store")
+    for name in store.tracks():
+        store.track(name).compact()
+    assert store.compact_memories() > 0
+    assert store.gc(grace=0).deleted_objects > 0 and store.verify().damage == {}
+    assert frozen.answers(folder) == kept(folder)
+
+
+def test_it_takes_writes_and_remembers_its_keys(folder):
+    jobs = hashlake.open(folder / "store", track="jobs")
+    assert jobs.upsert([[0, 1]], idempotency_key="job 0").repeated
+    assert jobs.upsert([[0, 1]], idempotency_key="another").first_id == 66
+    assert jobs.merge("trial").commit and len(jobs.track("default").get(["unmerged"])) == 1
