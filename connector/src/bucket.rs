@@ -205,7 +205,13 @@ impl Backend for Bucket {
     }
 
     async fn copy(&self, from: &Path, to: &Path) -> Result<()> {
-        self.client.store().await?.copy(&self.path(from), &self.path(to)).await.map_err(translate)
+        let (store, from) = (self.client.store().await?, self.path(from));
+        let copied = store.copy(&from, &self.path(to)).await.map_err(translate);
+        // SeaweedFS 4.18 calls a missing source an invalid argument.
+        if copied.as_ref().is_err_and(|error| error.kind() == ErrorKind::Other) {
+            store.head(&from).await.map_err(translate)?;
+        }
+        copied
     }
 
     fn delete_batch(&self) -> usize {

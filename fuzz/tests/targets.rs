@@ -21,7 +21,10 @@ fn no_input_that_once_broke_a_parser_does_so_again() {
     let mut replayed = 0;
     for target in TARGETS {
         let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("findings").join(target.name);
-        replayed += files_in(&folder).iter().map(|input| (target.run)(input)).count();
+        for input in files_in(&folder) {
+            (target.run)(&input);
+            replayed += 1;
+        }
     }
     assert!(replayed > 0);
 }

@@ -79,9 +79,7 @@ class Store(History):
             tables: With `nprobe`, consult only this many of the index's tables.
         """
         levers = max_hamming, prefix_bits, tables
-        settings = _native.Settings(
-            k, where, params, listed(select), recall, nprobe, exact, levers
-        )
+        settings = _native.Settings(k, where, params, listed(select), recall, nprobe, exact, levers)
         return Hits(*await settings.search(self._native, vector, like, listed(text), keywords))
 
     @operation

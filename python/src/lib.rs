@@ -1,6 +1,6 @@
 //! `hashlake._native`: the private half of the Python package.
 //!
-//! It converts values, and hands each of the SDK's futures to Python as a [`call::Call`], which can
+//! It converts values, and hands each of the SDK's futures to Python as a `Call`, which can
 //! be waited for or awaited. Defaults, docstrings and types are in `python/hashlake`.
 
 mod arrow;

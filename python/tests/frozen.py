@@ -1,6 +1,6 @@
 """Makes a frozen store, and asks it the questions whose answers are kept beside it.
 
-    PYTHONPATH=python python python/tests/frozen.py spec/frozen/VERSION
+PYTHONPATH=python python python/tests/frozen.py spec/frozen/VERSION
 """
 
 import dataclasses
@@ -139,7 +139,9 @@ def answers(folder):
             "branch": sorted(it["id"] for it in store.branch("trial").scan(["id"])),
             "documents": [(it.key, it.value, it.event) for it in users.query()],
             "why": [it.event for it in users.why("ada")],
-            "blobs": {it.name: zlib.crc32(store.blobs().get(it.name)) for it in store.blobs().list()},
+            "blobs": {
+                it.name: zlib.crc32(store.blobs().get(it.name)) for it in store.blobs().list()
+            },
             "recalls": [recalls(it) for it in homes],
             "topics": [(it["id"], it["score"]) for it in code.search('"page cache" OR evict*')],
             "walk": sorted(it["id"] for it in code.walk("person:ada")),

@@ -172,7 +172,9 @@ class Store:
                 rows = segment.rows(*bucket) if cells is None or cell in cells else []
                 for position, (id, vector, values) in enumerate(rows, first):
                     if position not in hidden and id not in replaced:
-                        named = (it for it in values.items() if it[0] in types and it[1] is not None)
+                        named = (
+                            it for it in values.items() if it[0] in types and it[1] is not None
+                        )
                         yield id, vector, {name: value(types[name], it) for name, it in named}
 
     def search(self, query, k=10, name="default"):

@@ -27,6 +27,7 @@ for file in export.csv rows.jsonl.gz notes.parquet new.parquet queries.npy more/
     mkdir -p "$(dirname $file)" && hashlake scan seed -o $file
 done
 echo report > q3.pdf
+printf '[neural]\\ngnn_hidden_dim = 8\\ngnn_layers = 1\\ngnn_heads = 1\\nepochs = 1\\n' > small.toml
 """
 
 
@@ -59,9 +60,9 @@ def prepared(tmp_path_factory):
     shell(PREPARING, folder)
 
     taught = hashlake.open(folder / "taught", create=True)
-    taught.upsert(vectors(200, 384))
+    taught.upsert(vectors(40, 384))
     with (folder / "clicks.jsonl").open("w") as file:
-        for query in vectors(40, 384, seed=1):
+        for query in vectors(12, 384, seed=1):
             even = [id for id in taught.search(query, 20).ids if id % 2 == 0]
             print(json.dumps({"vector": query.tolist(), "relevant": even}), file=file)
     return folder
@@ -74,6 +75,8 @@ def test_commands(page, prepared, tmp_path):
         for store in ("lake", "STORE", "bucket/notes"):
             shutil.copytree(folder / ("taught" if page == "neural" else "seed"), folder / store)
     script = "\n".join(commands(page)).replace("s3://bucket", "bucket")
+    # A build that is not optimised takes minutes to train the default network.
+    script = script.replace("neural build", "neural build --config small.toml")
     shell(script.replace("path/to/repository", f"'{ROOT}'"), folder)
 
 

@@ -5,7 +5,6 @@ import datetime as dt
 import io
 import math
 import pickle
-import re
 import zipfile
 from pathlib import Path
 from typing import Any

@@ -30,9 +30,10 @@ def test_a_query_through_an_index_a_bitmap_and_later_writes(tmp_path, metric):
 
     same = 0
     for query in vectors(5, seed=2):
-        found, exact = reader.search(query), store.search(query, exact=True).to_list()
-        same += len({it["id"] for it in found} & {it["id"] for it in exact})
-        assert found[0]["_score"] == pytest.approx(exact[0]["_score"], abs=1e-3)
+        exact = {it["id"]: it["_score"] for it in store.search(query, exact=True)}
+        found = {it["id"]: it["_score"] for it in reader.search(query) if it["id"] in exact}
+        assert found == pytest.approx({id: exact[id] for id in found}, abs=1e-3)
+        same += len(found)
     assert same >= 45
 
 

@@ -4,7 +4,7 @@ import json
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -72,7 +72,7 @@ def speed(run: Run) -> Iterator[Section]:
         section.record(OURS, {f"{RECALL} with no settings": default})
         peer, rate = _hnswlib(data.base)
         section.record(_PEER, {_INSERTS: rate})
-        ask = {
+        ask: dict[str, Callable[[int], Any]] = {
             OURS: lambda beam: index.query(data.queries, "vector", beam),
             _PEER: lambda beam: _ask_hnswlib(peer, data.queries, beam),
         }
@@ -125,7 +125,7 @@ def learning(run: Run) -> Iterator[Section]:
 
 def parts(run: Run) -> Iterator[Section]:
     if run.data.is_from("wordnet"):
-        yield from _learn(run, "Learning without a part", [*_VARIANTS][1:] + ["no feedback"])
+        yield from _learn(run, "Learning without a part", [*list(_VARIANTS)[1:], "no feedback"])
 
 
 def _learn(run: Run, topic: str, variants: list[str]) -> Iterator[Section]:

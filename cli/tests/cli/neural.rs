@@ -10,18 +10,19 @@ use crate::shell::Shell;
 const SETTINGS: &str = "[neural]\ngnn_hidden_dim = 8\ngnn_layers = 1\ngnn_heads = 1\nbatch_size = 4\n\
     epochs = 1\nlearning_rate = 0.05\ngnn_dropout = 0.0\nflush_interval_ms = 0\nhnsw_ef_construction = 20\n";
 
-/// A point on a circle. Its last element, which is too small to matter, tells odd from even.
-fn vector(id: usize) -> Value {
+/// A point on a circle, at some height.
+fn vector(id: usize, height: f64) -> Value {
     let (sine, cosine) = (id as f64 * 0.37).sin_cos();
-    json!([sine, cosine, if id.is_multiple_of(2) { 0.01 } else { -0.01 }])
+    json!([sine, cosine, height])
 }
 
 fn lines(records: impl Iterator<Item = Value>) -> String {
     records.map(|record| format!("{record}\n")).collect()
 }
 
+/// Odd rows lie as far below the queries as even ones lie above, so only feedback can prefer them.
 fn rows(ids: std::ops::Range<usize>) -> String {
-    lines(ids.map(|id| json!({"id": id, "vector": vector(id), "odd": id % 2})))
+    lines(ids.map(|id| json!({"id": id, "vector": vector(id, [0.3, -0.3][id % 2]), "odd": id % 2})))
 }
 
 fn built(shell: Shell, store: &str) -> Shell {
@@ -32,11 +33,11 @@ fn built(shell: Shell, store: &str) -> Shell {
         shell.column(&format!("neural build {store} n --config settings.toml"), "rows"),
         json!([100])
     );
-    let queries: Vec<_> = (200..260).map(vector).collect();
+    let queries: Vec<_> = (200..260).map(|id| vector(id, 0.0)).collect();
     shell.write("queries.jsonl", lines(queries.iter().map(|it| json!({"vector": it}))));
     let hits = shell.rows(&format!("query {store} --vectors queries.jsonl -k 20"));
     let judge = |(at, own): (usize, &[Value])| {
-        let right = own.iter().filter(|hit| hit["odd"] == at % 2).map(|hit| hit["id"].clone());
+        let right = own.iter().filter(|hit| hit["odd"] == 1).map(|hit| hit["id"].clone());
         json!({"vector": queries[at], "relevant": Value::from_iter(right)})
     };
     shell.write("feedback.jsonl", lines(hits.chunks(20).enumerate().map(judge)));
@@ -57,7 +58,7 @@ fn an_index_is_built_trained_and_queried_through_a_bucket() {
     assert_eq!(shell.column(&format!("neural query {store} n {ask} --mode vector"), "id"), plain);
     for _ in 0..2 {
         let hits = shell.rows(&format!("neural query {store} n {ask} --cache-dir cache"));
-        let right = hits.iter().filter(|hit| hit["odd"] == hit["_query"].as_u64().unwrap() % 2);
+        let right = hits.iter().filter(|hit| hit["odd"] == 1);
         assert!(right.count() >= 150 && hits.len() == 180);
     }
     let one = format!("neural query {store} n --like 7 -k 2");
@@ -105,7 +106,7 @@ fn bad_feedback_is_reported_by_line_and_publishes_nothing() {
 #[test]
 fn a_kill_during_inserts_or_training_loses_nothing_that_was_flushed() {
     let shell = built(Shell::new(), "s");
-    shell.write("liked.jsonl", json!({"vector": vector(0), "relevant": [34]}).to_string());
+    shell.write("liked.jsonl", json!({"vector": vector(0, 0.3), "relevant": [34]}).to_string());
     shell.ok("neural learn s n --file graph --feedback liked.jsonl");
     shell.ok("blob delete s neural/n");
     for round in 0..10 {
