@@ -3,6 +3,7 @@
 mod commands;
 mod context;
 mod failure;
+mod lines;
 mod log;
 mod output;
 mod progress;

@@ -57,6 +57,7 @@ impl Address {
     }
 
     /// The checksum of the whole object.
+    #[doc(hidden)]
     pub fn checksum(&self) -> Checksum {
         Checksum(std::array::from_fn(|i| self.0[i]))
     }

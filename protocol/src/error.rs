@@ -49,11 +49,13 @@ pub enum Error {
 impl Error {
     /// The bytes of a `what` break its format.
     #[cold]
+    #[doc(hidden)]
     pub fn malformed(what: &'static str, why: impl Display) -> Self {
         Self::Malformed { what, why: why.to_string() }
     }
 
     /// Refuses a format version above `supported`.
+    #[doc(hidden)]
     pub fn check_version(what: &'static str, found: u64, supported: u64) -> Result<()> {
         if found > supported { Err(Self::Newer { what, found, supported }) } else { Ok(()) }
     }

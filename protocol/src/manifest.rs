@@ -43,11 +43,13 @@ impl CommitId {
     }
 
     /// The part that its writer drew at random.
+    #[doc(hidden)]
     pub fn nonce(&self) -> Nonce {
         self.nonce
     }
 }
 
+#[doc(hidden)]
 impl From<(u64, Nonce)> for CommitId {
     fn from((number, nonce): (u64, Nonce)) -> Self {
         Self { number, nonce }

@@ -51,6 +51,7 @@ impl Metric {
 
     /// The exact score of a stored vector. Under cosine, `query` must have unit length.
     #[inline]
+    #[doc(hidden)]
     pub fn score(self, kernel: Kernel, query: &[f32], row: &[f32]) -> f32 {
         match self {
             Self::Cosine => (kernel.dot(query, row) / kernel.dot(row, row).sqrt()).clamp(-1.0, 1.0),

@@ -131,7 +131,7 @@ class Sink(Datasink[tuple[int, bytes]]):
 
     def write(self, blocks: Iterable[Any], ctx: Any) -> tuple[int, bytes]:
         transaction, others = self._store._begin(dict(self._options))
-        _native.follow(transaction._native, self._plan).wait()
+        _native.use_plan(transaction._native, self._plan).wait()
         transaction.upsert(
             (_plain(BlockAccessor.for_block(it).to_arrow()) for it in blocks), **others
         )

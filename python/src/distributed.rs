@@ -25,9 +25,9 @@ pub fn into_plan(transaction: &Transaction, rows: Count) -> Call {
 }
 
 #[pyfunction]
-pub fn follow(transaction: &Transaction, plan: &[u8]) -> PyResult<Call> {
+pub fn use_plan(transaction: &Transaction, plan: &[u8]) -> PyResult<Call> {
     let plan: WritePlan = read(plan)?;
-    Ok(transaction.call(|mut it| async move { it.follow(&plan).await }))
+    Ok(transaction.call(|mut it| async move { it.use_plan(&plan).await }))
 }
 
 #[pyfunction]

@@ -36,8 +36,8 @@ mod _native {
     use crate::cartridge::{Cartridge, Feed};
     #[pymodule_export]
     use crate::distributed::{
-        add_part, end_round, follow, into_part, into_plan, plan_rewrite, run_task, scan_share,
-        split_scan,
+        add_part, end_round, into_part, into_plan, plan_rewrite, run_task, scan_share, split_scan,
+        use_plan,
     };
     #[pymodule_export]
     use crate::files::Files;

@@ -84,7 +84,7 @@ impl Settings {
 
 /// The arguments of `hashlake.Hits`. The cost stays plain numbers until someone asks for it.
 pub fn hits(hits: &Hits) -> (Batch, Vec<usize>, [u64; 6]) {
-    let Cost { round_trips, requests, reads, writes, bytes_read, bytes_written } = hits.cost();
+    let Cost { round_trips, requests, reads, writes, bytes_read, bytes_written, .. } = hits.cost();
     let cost = [round_trips, requests, reads, writes, bytes_read, bytes_written];
     (Batch(hits.record_batch().clone()), hits.queries().map(|it| it.end).collect(), cost)
 }

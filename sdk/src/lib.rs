@@ -46,12 +46,13 @@ mod write;
 
 pub use arrow_array;
 pub use arrow_schema;
+pub use bytes;
 pub use embed::Embedder;
 pub use error::{Error, ErrorKind, Result};
 pub use hashlake_columns::Param;
 pub use hashlake_connector::{Cost, Options as ConnectOptions, Protocol};
 pub use hashlake_protocol::spatial::Kind as IndexKind;
-pub use hashlake_protocol::{Id, Metric};
+pub use hashlake_protocol::{Address, Id, Metric};
 pub use hashlake_timeline::{
     Collected, Collection, CommitId, DEFAULT_BRANCH, Damage, Fault, Revision, Verified,
 };

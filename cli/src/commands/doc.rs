@@ -5,13 +5,14 @@ use std::path::{Path, PathBuf};
 use chrono::{DateTime, SecondsFormat};
 use hashlake::blocking::{Documents, Store, Transaction};
 use hashlake::document::{Document, Filter, MAX_VALUE_BYTES, Order, Query, Value, ValueType};
-use hashlake_files::{Input, batch_from_json};
+use hashlake_files::batch_from_json;
 use serde_json::value::RawValue;
 use serde_json::{Value as Json, json};
 
 use super::Given;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
+use crate::lines::{json_lines, lines, parse};
 use crate::output::Format;
 use crate::units::counted;
 
@@ -125,9 +126,9 @@ impl Args {
                 memory.commit(context, transaction, message, &done, ("key", json!(key)))
             }
             Command::Import { memory, file, message } => {
-                let lines = open_lines(&file)?;
+                let (name, lines) = json_lines(&file)?;
                 let mut transaction = context.create(&memory.store)?.transaction();
-                let count = import(&mut transaction, &memory.name, &file, lines)?;
+                let count = import(&mut transaction, &memory.name, &name, lines)?;
                 let done = format!("Put {}", counted(count, "document"));
                 memory.commit(context, transaction, message, &done, ("documents", json!(count)))
             }
@@ -268,7 +269,7 @@ fn time(micros: i64) -> String {
 fn parse_value(mut json: String) -> Result<Value> {
     if json == "-" {
         json.clear();
-        for line in open_lines(Path::new("-"))? {
+        for line in lines(Path::new("-"))?.1 {
             json.extend([line?.as_str(), "\n"]);
             // No spelling of a value, however indented or escaped, comes near this.
             if json.len() > 16 * MAX_VALUE_BYTES {
@@ -284,20 +285,11 @@ fn parse_value(mut json: String) -> Result<Value> {
     })
 }
 
-fn open_lines(path: &Path) -> Result<impl Iterator<Item = Result<String>> + use<>> {
-    let input = match path.to_str() {
-        Some("-") => Input::pipe("standard input", std::io::stdin()),
-        _ if path.is_dir() => return Err(Failure::file(path, "it is a folder")),
-        _ => Input::at(path)?.remove(0),
-    };
-    Ok(input.lines()?.map(|line| Ok(line?)))
-}
-
 fn import(
     transaction: &mut Transaction,
     memory: &str,
-    file: &Path,
-    lines: impl Iterator<Item = Result<String>>,
+    file: &str,
+    lines: impl Iterator<Item = Result<(usize, String)>>,
 ) -> Result<u64> {
     #[derive(serde::Deserialize)]
     #[serde(expecting = "an object with a key and a value")]
@@ -308,18 +300,14 @@ fn import(
     }
 
     let mut put = |line: &str| -> std::result::Result<(), Box<dyn std::error::Error>> {
-        // The parser counts lines too, but it is only ever shown one.
-        let Line { key, value } = serde_json::from_str(line)
-            .map_err(|why| why.to_string().replace(" at line 1 column", " at column"))?;
+        let Line { key, value } = parse(line)?;
         Ok(transaction.put_document(memory, &key, Value::parse_json(value.get())?)?)
     };
     let mut count = 0;
-    for (number, line) in (1u64..).zip(lines) {
-        let line = line?;
-        if !line.trim().is_empty() {
-            put(&line).map_err(|why| Failure::file(file, format!("line {number}: {why}")))?;
-            count += 1;
-        }
+    for line in lines {
+        let (number, line) = line?;
+        put(&line).map_err(|why| Failure::new(format!("{file}: line {number}: {why}")))?;
+        count += 1;
     }
     Ok(count)
 }

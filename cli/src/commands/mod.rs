@@ -25,12 +25,8 @@ mod revert;
 mod scan;
 mod verify;
 
-use std::path::Path;
-
-use hashlake_files::Input;
-
 use crate::context::Context;
-use crate::failure::{Failure, Result};
+use crate::failure::Result;
 
 #[derive(clap::Subcommand)]
 #[allow(clippy::large_enum_variant, reason = "there is one in a process")]
@@ -110,16 +106,6 @@ struct Rows {
 /// An item of a list such as `id, title`.
 fn column_name(item: &str) -> std::result::Result<String, std::convert::Infallible> {
     Ok(item.trim().to_owned())
-}
-
-/// The name and the lines of a text file in any encoding, or of standard input for `-`.
-fn lines(path: &Path) -> Result<(String, impl Iterator<Item = Result<String>> + use<>)> {
-    let input = match path.to_str() {
-        Some("-") => Input::pipe("standard input", std::io::stdin()),
-        _ if path.is_dir() => return Err(Failure::file(path, "it is a folder")),
-        _ => Input::at(path)?.remove(0),
-    };
-    Ok((input.name().to_owned(), input.lines()?.map(|line| Ok(line?))))
 }
 
 /// Passes optional flags to a builder.

@@ -47,7 +47,11 @@ fn a_listing_imports_as_it_was_and_a_bad_line_imports_nothing() {
     assert_eq!(shell.column("doc list s copy", "value"), expected);
     assert_eq!(shell.ok("doc list s m --limit 2000 --format csv").lines().count(), 2001);
 
-    for (line, cause) in [(r#"{"key": "k"}"#, "`value`"), (r#"{"key": "", "value": 1}"#, "a key")] {
+    for (line, cause) in [
+        (r#"{"key": "k"}"#, "`value`"),
+        (r#"{"key": "", "value": 1}"#, "a key"),
+        ("[", "a JSON list"),
+    ] {
         shell.write("bad.jsonl", format!("{lines}\n{line}"));
         shell.fails("doc import s other bad.jsonl", &["bad.jsonl: line 3002", cause]);
     }

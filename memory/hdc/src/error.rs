@@ -69,6 +69,7 @@ impl Error {
 
     /// Names the file that was being read or written.
     #[must_use]
+    #[doc(hidden)]
     pub fn in_file(self, path: &std::path::Path) -> Self {
         match self {
             Self::CorruptSnapshot(why) => Self::corrupt(format!("{}: {why}", path.display())),

@@ -28,6 +28,7 @@ pub enum Expression {
 
 impl Expression {
     /// Every symbol in it.
+    #[doc(hidden)]
     pub fn symbols(&self) -> Result<Vec<&Id>> {
         let (mut symbols, mut waiting) = (Vec::new(), vec![(self, 0)]);
         while let Some((expression, depth)) = waiting.pop() {

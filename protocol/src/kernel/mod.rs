@@ -85,6 +85,7 @@ impl Kernel {
     }
 
     /// The instructions that this kernel may use.
+    #[doc(hidden)]
     pub fn level(self) -> Level {
         self.0
     }

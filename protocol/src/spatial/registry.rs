@@ -72,6 +72,7 @@ pub enum Kind {
 
 impl Kind {
     /// Every family.
+    #[doc(hidden)]
     pub const ALL: [Self; 3] = [Self::Lsh, Self::Ivf, Self::Imi];
 
     /// `lsh`, `ivf` or `imi`.
@@ -84,12 +85,14 @@ impl Kind {
     }
 
     /// The name of its algorithm for `metric`.
+    #[doc(hidden)]
     pub fn algorithm(self, metric: Metric) -> String {
         let owner = if metric == Metric::Cosine { DREAMDB } else { OURS };
         format!("{owner}{self}-{metric}")
     }
 
     /// The family and metric of a built-in algorithm.
+    #[doc(hidden)]
     pub fn of(algorithm: &str) -> Option<(Self, Metric)> {
         let (kind, metric) = algorithm.rsplit_once('.')?.1.split_once('-')?;
         let (kind, metric) = (kind.parse::<Self>().ok()?, metric.parse().ok()?);

@@ -65,6 +65,7 @@ pub fn sample_size(kind: Kind, cells: u64) -> usize {
 
 impl Training<'_> {
     /// Trains an index with the algorithm of this name.
+    #[doc(hidden)]
     pub fn run(&self, algorithm: &str) -> Result<SpatialIndex> {
         self.check()?;
         let (bits, params) = registry::find(algorithm)?.train(self)?;

@@ -6,7 +6,7 @@
 //!
 //! | Work | Driver | Each task | Driver |
 //! |---|---|---|---|
-//! | write | [`Transaction::into_plan`] | [`Transaction::follow`], [`Transaction::into_part`] | [`Transaction::add_part`] |
+//! | write | [`Transaction::into_plan`] | [`Transaction::use_plan`], [`Transaction::into_part`] | [`Transaction::add_part`] |
 //! | scan | [`Store::split_scan`] | [`Store::scan_share`] | |
 //! | compact, reindex | [`Store::plan_rewrite`] | [`Store::run_task`] | [`Store::end_round`] |
 //!

@@ -43,11 +43,13 @@ impl Transaction {
     }
 
     /// Makes this a task of a planned write. It comes before any row.
-    pub async fn follow(&mut self, plan: &WritePlan) -> Result<()> {
+    pub async fn use_plan(&mut self, plan: &WritePlan) -> Result<()> {
         plan.place.check(&self.store)?;
         let (context, track) = self.sole_track().await?;
         if track.tally.offered > 0 {
-            return Err(Error::invalid("a transaction must follow a plan before it takes rows"));
+            return Err(Error::invalid(
+                "a transaction must be given its plan before it takes rows",
+            ));
         }
         if let Some((shape, index)) = plan.shape.as_ref().zip(plan.index.as_ref()) {
             track.choice = under(&context.reader, shape, index, None).await?;

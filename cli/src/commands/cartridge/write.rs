@@ -6,9 +6,10 @@ use hashlake::cartridge::{Batch, Columns, Extracted};
 use serde_json::json;
 
 use super::Memory;
-use crate::commands::{Given, column_name, lines};
+use crate::commands::{Given, column_name};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
+use crate::lines::json_lines;
 use crate::units::counted;
 
 /// Apply a file of operations in one commit: all of them, or none
@@ -26,10 +27,12 @@ pub struct Apply {
 
 impl Apply {
     pub fn run(self, context: &Context) -> Result {
-        let ((name, lines), mut batch) = (lines(&self.file)?, Batch::new().message(self.message));
+        let ((name, lines), mut batch) =
+            (json_lines(&self.file)?, Batch::new().message(self.message));
         let in_file = |why: &dyn std::fmt::Display| Failure::new(format!("{name}: {why}"));
-        for (line, number) in lines.zip(1..) {
-            batch.push_line(number, &line?).map_err(|why| in_file(&why))?;
+        for line in lines {
+            let (number, line) = line?;
+            batch.push_line(number, &line).map_err(|why| in_file(&why))?;
         }
         let applied = self.memory.create(context)?.apply(batch).map_err(|error| {
             if error.to_string().starts_with("line ") { in_file(&error) } else { error.into() }

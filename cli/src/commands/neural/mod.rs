@@ -77,7 +77,7 @@ impl Args {
             Command::Build { index, config } => {
                 let config = match config {
                     Some(path) => {
-                        let lines = super::lines(&path)?.1.collect::<Result<Vec<_>>>()?;
+                        let lines = crate::lines::lines(&path)?.1.collect::<Result<Vec<_>>>()?;
                         Config::from_toml(&lines.join("\n"))
                             .map_err(|why| Failure::file(&path, why))?
                     }

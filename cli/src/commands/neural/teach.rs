@@ -6,9 +6,9 @@ use hashlake::neural::Feedback;
 use serde_json::json;
 
 use super::Index;
-use crate::commands::lines;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
+use crate::lines::{json_lines, parse};
 
 /// Train the network, and publish it if it does better on the tenth that is held out
 #[derive(clap::Args)]
@@ -73,16 +73,14 @@ struct Given {
 
 impl Given {
     fn read(path: &Path) -> Result<Self> {
-        let (name, lines) = lines(path)?;
+        let (name, lines) = json_lines(path)?;
         let mut given = Self { name, ..Self::default() };
-        for (line, number) in lines.zip(1..) {
-            let line = line?;
-            if !line.trim().is_empty() {
-                let bad =
-                    |why| Failure::new(format!("{}: line {number}: {}", given.name, explain(&why)));
-                given.feedback.push(serde_json::from_str(&line).map_err(bad)?);
-                given.lines.push(number);
-            }
+        for line in lines {
+            let (number, line) = line?;
+            let bad =
+                |why| Failure::new(format!("{}: line {number}: {}", given.name, explain(why)));
+            given.feedback.push(parse(&line).map_err(bad)?);
+            given.lines.push(number);
         }
         match given.feedback.is_empty() {
             true => Err(Failure::new(format!("{}: the file holds no feedback", given.name))),
@@ -98,9 +96,6 @@ impl Given {
     }
 }
 
-fn explain(why: &serde_json::Error) -> String {
-    match why.to_string().replace("at line 1 column", "at column") {
-        why if why.contains("untagged enum") => "an id must be an integer or a string".to_owned(),
-        why => why,
-    }
+fn explain(why: String) -> String {
+    if why.contains("untagged enum") { "an id must be an integer or a string".into() } else { why }
 }
