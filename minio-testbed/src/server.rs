@@ -93,6 +93,8 @@ fn seaweedfs(command: &mut Command, program: &Path, s3: u16, ports: [u16; 7]) {
             "-master.telemetry=false",
         ])
         .args(["-master.volumeSizeLimitMB=2048", "-volume.max=256", "-volume.minFreeSpace=100MiB"])
+        // Or it waits twenty seconds for other masters.
+        .arg("-master.peers=none")
         .arg("-s3")
         .args(catalogues_off(program))
         .args(["-s3.localSocket=s3.sock", "-filer.localSocket=filer.sock"])

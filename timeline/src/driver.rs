@@ -23,6 +23,8 @@ const MAX_CARRIED: usize = 96;
 /// A swap by the queue takes about five round trips. After this many, its leader may be dead.
 const TRIPS_TO_TAKE_OVER: u32 = 12;
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+/// How often the head is read while a swap goes unanswered.
+const SWAP_SILENCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct Driver {
@@ -118,7 +120,11 @@ impl Driver {
                 Verdict::Landed(landing) => Some(landing),
                 Verdict::Refused => None,
                 Verdict::Forgotten => match timeline.landing_in_history(snapshot, ticket).await {
-                    Ok(landing) => landing,
+                    Ok(landing) => {
+                        // Or a ticket made after a long walk would be born behind the horizon.
+                        self.behind = true;
+                        landing
+                    }
                     Err(error) => {
                         self.waiters.remove(index).fail(&error);
                         continue;
@@ -238,7 +244,14 @@ impl Driver {
         self.waiters.iter_mut().for_each(|waiter| waiter.exposure.swap = Some(base.stamp()));
         (self.behind, self.place) = (true, None);
         let expect = Expect::Version(base.version().clone());
-        let reply = timeline.connector.put_if(HEAD, head.encode(), expect).await;
+        let reply = tokio::select! {
+            biased;
+            reply = timeline.connector.put_if(HEAD, head.encode(), expect) => reply,
+            () = moved_on(timeline, base) => {
+                (self.losses, self.unanswered) = (self.losses + 1, 0);
+                return Ok(None);
+            }
+        };
         if !matches!(reply, Ok(Swap::Done(_) | Swap::Unknown(_))) {
             self.waiters.iter_mut().zip(before).for_each(|(waiter, it)| waiter.exposure = it);
         }
@@ -293,5 +306,17 @@ impl Driver {
 
     fn is_in_doubt(&self) -> bool {
         self.waiters.iter().any(|waiter| waiter.exposure.swap.is_some())
+    }
+}
+
+/// Returns once the head is no longer `base`, after which its receipts settle any swap of `base`.
+///
+/// A server that locks a key may leave a swap waiting for as long as other writers keep coming.
+async fn moved_on(timeline: &Timeline, base: &Snapshot) {
+    loop {
+        tokio::time::sleep(SWAP_SILENCE).await;
+        if timeline.refresh().await.is_ok_and(|latest| latest.stamp() != base.stamp()) {
+            return;
+        }
     }
 }

@@ -20,6 +20,8 @@ pub struct Quads(pub [[i8; 4]; QUAD_LANES]);
 pub trait Simd: Copy {
     type Floats: Copy;
     const LANES: usize;
+    /// The size that no byte of a query to [`Self::tile_dots`] may exceed.
+    const TILE_RANGE: i8 = i8::MAX;
 
     fn splat(self, x: f32) -> Self::Floats;
     /// Reads the first `LANES` elements.

@@ -71,7 +71,7 @@ impl Sketch {
         let (mut scales, mut biases) = (vec![0.0; padded], vec![f32::NEG_INFINITY; padded]);
         let (mut length, mut error) = (0.0_f32, 0.0_f32);
         for (id, vector) in centroids.chunks(dim).enumerate() {
-            kernel.run(Round { vector, origin: &origin, into: &mut y });
+            kernel.run(Round { vector, origin: &origin, range: i8::MAX, into: &mut y });
             for (line, &quad) in lines[id / QUAD_LANES * quads..].iter_mut().zip(&y.quads) {
                 line.0[id % QUAD_LANES] = quad;
             }
@@ -177,6 +177,7 @@ impl Rounded {
 struct Round<'a> {
     vector: &'a [f32],
     origin: &'a [f32],
+    range: i8,
     into: &'a mut Rounded,
 }
 
@@ -194,13 +195,13 @@ impl Job for Round<'_> {
             *centred = x - origin;
             largest = largest.max(centred.abs().to_bits());
         }
-        let scale = (f32::from_bits(largest) / 127.0).max(f32::MIN_POSITIVE);
+        let scale = (f32::from_bits(largest) / f32::from(self.range)).max(f32::MIN_POSITIVE);
         let (inverse, mut total) = (scale.recip(), 0_i32);
         for ((byte, restored), x) in
             quads.as_flattened_mut().iter_mut().zip(&mut *restored).zip(&*centred)
         {
             let shifted = x * inverse + ROUNDER;
-            *byte = (shifted.to_bits() as i8).max(-127);
+            *byte = (shifted.to_bits() as i8).clamp(-self.range, self.range);
             *restored = (shifted - ROUNDER) * scale;
             total = total.wrapping_add((*byte).into());
         }
@@ -228,7 +229,7 @@ impl<F: FnMut(&[f32], &[u32])> Job for Contenders<'_, F> {
         let mut ids = Vec::new();
         for rows in rows.chunks(TILE * dim) {
             for (vector, into) in rows.chunks(dim).zip(&mut tile) {
-                Round { vector, origin: &sketch.origin, into }.run(simd);
+                Round { vector, origin: &sketch.origin, range: S::TILE_RANGE, into }.run(simd);
             }
             let queries = tile.each_ref().map(|x| (&x.quads[..], x.total));
             for (first, lines) in sketch.blocks() {
@@ -264,7 +265,7 @@ impl Job for Shortlist<'_> {
     fn run<S: Simd>(self, simd: S) -> Vec<u32> {
         let Self { sketch, query, count } = self;
         let mut x = Rounded::new(query.len());
-        Round { vector: query, origin: &sketch.origin, into: &mut x }.run(simd);
+        Round { vector: query, origin: &sketch.origin, range: i8::MAX, into: &mut x }.run(simd);
         let mut scores = vec![0.0; sketch.scales.len()];
         for (first, lines) in sketch.blocks() {
             sketch.score(

@@ -45,6 +45,8 @@ struct Avx2;
 impl Simd for Avx2 {
     type Floats = __m256;
     const LANES: usize = 8;
+    /// `maddubs` adds two products in 16 bits, and 2 * 255 * 63 fits.
+    const TILE_RANGE: i8 = 63;
 
     intrinsics! {
         fn splat(x: f32) -> __m256 { _mm256_set1_ps(x) }
@@ -86,6 +88,41 @@ impl Simd for Avx2 {
             let sums = [_mm256_cvtepi32_ps(sums[0]), _mm256_cvtepi32_ps(sums[1])];
             transmute::<[__m256; 2], [f32; QUAD_LANES]>(sums)
         }
+    }
+
+    #[inline(always)]
+    fn tile_dots(self, lines: &[Quads], queries: &[Bytes; TILE]) -> [[f32; QUAD_LANES]; TILE] {
+        /// The rows whose sums stay in registers.
+        const ROWS: usize = 4;
+        let mut dots = [[0.0; QUAD_LANES]; TILE];
+        for (dots, queries) in dots.chunks_exact_mut(ROWS).zip(queries.as_chunks::<ROWS>().0) {
+            // SAFETY: as above.
+            unsafe {
+                // The lines are raised by 128 to be unsigned, and the sums start lower for that.
+                let (mut sums, mut rows) = ([[_mm256_setzero_si256(); 2]; ROWS], [&[][..]; ROWS]);
+                for row in 0..ROWS {
+                    sums[row] = [_mm256_set1_epi32(queries[row].1.wrapping_mul(-128)); 2];
+                    rows[row] = &queries[row].0[..lines.len()];
+                }
+                let (sign, ones) = (_mm256_set1_epi8(i8::MIN), _mm256_set1_epi16(1));
+                for at in 0..lines.len() {
+                    let [low, high] = transmute::<Quads, [__m256i; 2]>(lines[at]);
+                    let raised = [_mm256_xor_si256(low, sign), _mm256_xor_si256(high, sign)];
+                    for row in 0..ROWS {
+                        let quad = _mm256_set1_epi32(word(rows[row][at]));
+                        for (sum, half) in sums[row].iter_mut().zip(raised) {
+                            let pairs = _mm256_maddubs_epi16(half, quad);
+                            *sum = _mm256_add_epi32(*sum, _mm256_madd_epi16(pairs, ones));
+                        }
+                    }
+                }
+                for (dots, [low, high]) in dots.iter_mut().zip(sums) {
+                    self.store(_mm256_cvtepi32_ps(low), dots);
+                    self.store(_mm256_cvtepi32_ps(high), &mut dots[Self::LANES..]);
+                }
+            }
+        }
+        dots
     }
 }
 

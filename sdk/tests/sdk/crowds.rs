@@ -2,10 +2,11 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
+use std::time::Duration;
 
 use hashlake::blocking::Store;
 use hashlake::{CommitId, Cost, ErrorKind, Query, Scan};
-use minio_testbed::{Fault, FaultKind, Settings, Site, TestBed};
+use minio_testbed::{Counts, Fault, FaultKind, Settings, Site, TestBed};
 
 use crate::data::*;
 use crate::history::everything;
@@ -63,6 +64,27 @@ fn writers_that_upsert_the_same_new_id_leave_one_row() {
     });
     assert_eq!(on(&site).log().unwrap().count(), writers.len());
     assert_rows(&on(&site), 1);
+}
+
+#[test]
+fn a_writer_stops_waiting_for_its_swap_once_the_head_has_moved() {
+    let site = TestBed::shared().site();
+    let (stuck, other) = (on(&site), on(&site));
+    site.proxy().set(Settings::default().fault(on_the_head(FaultKind::Stall).ms(600_000).times(1)));
+    let commits = thread::scope(|scope| {
+        let stuck = scope.spawn(|| one_row(&stuck, 0).unwrap().commit);
+        let until = |reached: fn(Counts) -> bool| {
+            while !reached(site.proxy().counts()) && !stuck.is_finished() {
+                thread::sleep(Duration::from_millis(10));
+            }
+        };
+        until(|counts| counts.faults > 0);
+        site.proxy().reset();
+        until(|counts| counts.gets >= 2);
+        assert_eq!(site.proxy().counts().puts, 0, "it reads the head, and sends no second swap");
+        vec![one_row(&other, 1).unwrap().commit, stuck.join().unwrap()]
+    });
+    assert_each_landed_once(&site, commits);
 }
 
 #[test]
