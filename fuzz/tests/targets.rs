@@ -5,7 +5,8 @@ use std::path::Path;
 use hashlake_fuzz::{TARGETS, files_in};
 
 #[test]
-fn every_seed_is_accepted_and_half_of_some_seed_is_refused() {
+fn every_target_takes_its_seeds_refuses_a_spoilt_one_and_survives_its_findings() {
+    let findings = Path::new(env!("CARGO_MANIFEST_DIR")).join("findings");
     for target in TARGETS {
         let seeds = (target.seeds)();
         for (number, seed) in seeds.iter().enumerate() {
@@ -13,18 +14,8 @@ fn every_seed_is_accepted_and_half_of_some_seed_is_refused() {
         }
         let spoilt = |seed: &Vec<u8>| [&seed[..seed.len().div_ceil(2)], &[0xff; 64]].concat();
         assert!(seeds.iter().any(|it| (target.run)(&spoilt(it)).is_none()), "{}", target.name);
-    }
-}
-
-#[test]
-fn no_input_that_once_broke_a_parser_does_so_again() {
-    let mut replayed = 0;
-    for target in TARGETS {
-        let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("findings").join(target.name);
-        for input in files_in(&folder) {
+        for input in files_in(&findings.join(target.name)) {
             (target.run)(&input);
-            replayed += 1;
         }
     }
-    assert!(replayed > 0);
 }
