@@ -33,6 +33,8 @@ pub struct Stage {
     network: Network,
     ledger: RefCell<Ledger>,
     writers_left: Cell<u64>,
+    /// The side branch may since have been made again from an older commit.
+    side_was_deleted: Cell<bool>,
 }
 
 /// What a client does besides writing.
@@ -46,7 +48,8 @@ enum Role {
 
 impl Stage {
     pub fn new(network: Network) -> Self {
-        Self { network, ledger: RefCell::default(), writers_left: Cell::new(0) }
+        let (ledger, writers_left, side_was_deleted) = Default::default();
+        Self { network, ledger, writers_left, side_was_deleted }
     }
 
     pub async fn play(self) -> Report {
@@ -191,7 +194,10 @@ impl Stage {
 
     async fn make_history(&self, store: &Store) -> Result<()> {
         match self.network.below(10) {
-            0 => store.delete_branch(SIDE).await,
+            0 => {
+                self.side_was_deleted.set(true);
+                store.delete_branch(SIDE).await
+            }
             1 => store.delete_tag(TAG).await,
             2 | 3 => self.any_past(store).await?.create_tag(TAG).await.map(drop),
             4 => store.revert(self.any_past(store).await?.commit_id().await?).await.map(drop),
@@ -259,6 +265,7 @@ impl Stage {
         self.record(write, before, &written);
         if let (Ok(Some(commit)), Ok(read)) = (&written, store.commit_id().await)
             && read < *commit
+            && !(store.branch_name() == SIDE && self.side_was_deleted.get())
         {
             self.violate(format!("a handle that wrote {commit} still reads {read}"));
         }
