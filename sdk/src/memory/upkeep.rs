@@ -14,6 +14,7 @@ use crate::{Result, Store};
 const MERGE_BYTES: u64 = 64 << 20;
 /// Merging falls to the writer that made the swap, but past this many layers to every writer.
 const OVERDUE_LAYERS: usize = 24;
+const OVERDUE_ATTEMPTS: usize = 4;
 const COMPACT_ATTEMPTS: usize = 32;
 
 impl Store {
@@ -46,26 +47,36 @@ impl Store {
         committed: &Committed,
         names: Vec<&str>,
     ) {
-        let due = |memory: &Memory| {
-            let sizes: Vec<_> = memory.layers.iter().map(|layer| layer.bytes).collect();
-            let ours = committed.swapped || sizes.len() > OVERDUE_LAYERS;
-            ours.then(|| plan_merge(&sizes, MERGE_BYTES))?
-        };
         if self.shared.options.no_upkeep || committed.repeated {
             return;
         }
         for name in names {
-            let merge = async {
-                self.merge_layers(&self.write_context_after(before).await?, name, due).await
-            };
-            match merge.await {
+            match self.keep_memory_up(before, name, committed.swapped).await {
                 Err(error) if is_overtaken(&error) => {
                     tracing::debug!("upkeep was overtaken: {error}")
                 }
                 Err(error) => tracing::warn!(
                     "the commit landed, but merging layers of {name:?} after it failed: {error}"
                 ),
-                Ok(_) => {}
+                Ok(()) => {}
+            }
+        }
+    }
+
+    async fn keep_memory_up(&self, before: &Context, name: &str, mut ours: bool) -> Result<()> {
+        let mut attempts = 1..OVERDUE_ATTEMPTS;
+        loop {
+            let due = |memory: &Memory| {
+                let sizes: Vec<_> = memory.layers.iter().map(|layer| layer.bytes).collect();
+                (ours || sizes.len() > OVERDUE_LAYERS).then(|| plan_merge(&sizes, MERGE_BYTES))?
+            };
+            match self.merge_layers(&self.write_context_after(before).await?, name, due).await {
+                // The merge that won may have been a small one, and no other write may follow.
+                Err(error) if is_overtaken(&error) && attempts.next().is_some() => {
+                    self.refresh().await?;
+                    ours = false;
+                }
+                merged => return merged.map(drop),
             }
         }
     }
