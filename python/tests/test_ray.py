@@ -17,6 +17,7 @@ os.environ.update(
     RAY_USAGE_STATS_ENABLED="0",
     RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9",
     RAY_DATA_DISABLE_PROGRESS_BARS="1",
+    RAY_worker_niceness="0",  # At the default of 15, workers starve on a busy machine.
 )
 
 import ray
