@@ -153,6 +153,10 @@ impl Connector {
             if range.start > range.end {
                 return Err(Error::new(ErrorKind::InvalidInput, "the range ends before it starts"));
             }
+            // No object is this long, and MinIO answers such a range with the whole object.
+            if i64::try_from(range.end).is_err() {
+                return Err(Error::out_of_range().context(format_args!("bytes {range:?}")));
+            }
             if local && !range.is_empty() {
                 return read_exactly(request, &key, range).await;
             }

@@ -1,7 +1,7 @@
 //! A real server behind a network that fails.
 
 use futures::future::try_join_all;
-use hashlake_connector::{Connector, ErrorKind, Expect, Swap};
+use hashlake_connector::{Connector, ErrorKind, Expect, Swap, Version};
 use minio_testbed::FaultKind::{
     FailAfter, LandLate, LoseRequest, LoseResponse, Reset, Stall, Unavailable,
 };
@@ -9,6 +9,13 @@ use minio_testbed::{Fault, Settings, TestBed};
 use tokio::time::timeout;
 
 use crate::{NEVER, assert_says, noise, until};
+
+async fn create(store: &Connector, text: &'static str) -> Version {
+    match store.put_if("head", text.into(), Expect::Absent).await.unwrap() {
+        Swap::Done(version) => version,
+        swap => panic!("with no fault: {swap:?}"),
+    }
+}
 
 #[tokio::test]
 async fn reads_and_writes_outlast_a_bad_network() {
@@ -43,10 +50,7 @@ async fn a_conditional_write_is_tried_once_and_its_doubt_reported() {
     {
         let site = TestBed::shared().site();
         let store = Connector::open(&site.url(), &site.options().http2(http2)).unwrap();
-        let Swap::Done(version) = store.put_if("head", "old".into(), Expect::Absent).await.unwrap()
-        else {
-            panic!()
-        };
+        let version = create(&store, "old").await;
         site.proxy()
             .set(Settings::default().fault(Fault::new(kind).method("PUT").key("head").times(1)));
 
@@ -75,10 +79,7 @@ async fn a_limit_on_writes_to_a_key_is_not_a_lost_race() {
     let site = TestBed::shared().site();
     let store = site.connector();
     site.proxy().set(Settings { write_interval_ms: 600_000, ..Settings::default() });
-    let Swap::Done(version) = store.put_if("head", "1".into(), Expect::Absent).await.unwrap()
-    else {
-        panic!()
-    };
+    let version = create(&store, "1").await;
     let swap = store.put_if("head", "2".into(), Expect::Version(version)).await.unwrap();
     assert!(matches!(swap, Swap::Throttled), "{swap:?}");
     assert_eq!(store.get("head").await.unwrap(), "1");
