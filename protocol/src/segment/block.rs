@@ -94,12 +94,15 @@ impl Block {
         let page = row / self.rows_a_page;
         let start = page.checked_sub(1).map_or(0, |before| self.pages[before].0);
         let (end, checksum) = self.pages[page];
-        let first_row = page * self.rows_a_page;
-        PageRef {
-            number: page,
-            extent: first.extent(start, end - start, checksum),
-            rows: first_row..self.ids.len().min(first_row.saturating_add(self.rows_a_page)),
-        }
+        let extent = first.extent(start, end - start, checksum);
+        PageRef { number: page, extent, rows: self.rows_of(page) }
+    }
+
+    /// The rows in a page.
+    #[inline]
+    pub fn rows_of(&self, page: usize) -> Range<usize> {
+        let first = page * self.rows_a_page;
+        first..self.ids.len().min(first.saturating_add(self.rows_a_page))
     }
 
     /// The number of a row's page, and its place there.

@@ -15,7 +15,6 @@ const MERGE_BYTES: u64 = 64 << 20;
 /// Merging falls to the writer that made the swap, but past this many layers to every writer.
 const OVERDUE_LAYERS: usize = 24;
 const OVERDUE_ATTEMPTS: usize = 4;
-const COMPACT_ATTEMPTS: usize = 32;
 
 impl Store {
     /// Rewrites each memory, and the names of the blobs, as one layer, so that `gc` can free what
@@ -25,17 +24,9 @@ impl Store {
         self.refresh().await?;
         let (state, mut fewer) = (self.state().await?, 0);
         for (name, _) in state.view.registry.memories.iter() {
-            let mut attempts = 1..COMPACT_ATTEMPTS;
-            fewer += loop {
-                let all =
-                    |memory: &Memory| (memory.layers.len() > 1).then_some(0..memory.layers.len());
-                match self.merge_layers(&self.write_context().await?, name, all).await {
-                    Err(error) if is_overtaken(&error) && attempts.next().is_some() => {
-                        self.refresh().await?;
-                    }
-                    merged => break merged?,
-                }
-            };
+            let all = |memory: &Memory| (memory.layers.len() > 1).then_some(0..memory.layers.len());
+            let merge = |context| async move { self.merge_layers(&context, name, all).await };
+            fewer += self.until_not_overtaken(merge).await?;
         }
         Ok(fewer)
     }

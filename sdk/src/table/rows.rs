@@ -1,5 +1,6 @@
 //! From buckets to blocks, to row pages, to Arrow.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Int64Array, StringArray};
@@ -174,9 +175,9 @@ impl Table {
         }
         let mut resident = Vec::with_capacity(rows.len());
         for at in std::mem::take(rows) {
-            let (page, row) = at.home.block.place_of(at.row);
-            match at.home.block.shortcuts[page].get() {
-                Some(page) if page.dim() == self.dim() && row < page.rows() => {
+            let (number, row) = at.home.block.place_of(at.row);
+            match at.home.block.shortcuts[number].get() {
+                Some(page) if self.fits(&page, at.home.block.rows_of(number)) => {
                     prefetch(page.vector(row));
                     resident.push(Loaded { at, page, row });
                 }
@@ -200,14 +201,18 @@ impl Table {
             places.push((slot, page.rows));
         }
         let pages = reader.load_by(&pages.items).await?;
-        let load = |(at, (slot, rows)): (Located, (usize, std::ops::Range<usize>))| {
+        let load = |(at, (slot, rows)): (Located, (usize, Range<usize>))| {
             let page = pages[slot].clone();
-            if (page.dim(), page.rows()) != (self.dim(), rows.len()) {
+            if !self.fits(&page, rows.clone()) {
                 return Err(self.segment_of(&at).damaged("a row page does not fit its block"));
             }
             Ok(Loaded { row: at.row - rows.start, at, page })
         };
         rows.into_iter().zip(places).map(load).collect()
+    }
+
+    fn fits(&self, page: &Page, rows: Range<usize>) -> bool {
+        (page.dim(), page.rows()) == (self.dim(), rows.len())
     }
 
     /// Some columns of some rows. It takes a round trip only if a value is large.

@@ -27,7 +27,7 @@ use crate::{Cost, ErrorKind, Result, Store};
 const MAX_MERGE_BYTES: u64 = 1 << 30;
 /// About one commit in this many also does upkeep that fell to another writer, who may have died.
 const THOROUGH_EVERY: u64 = 32;
-const COMPACT_ATTEMPTS: usize = 32;
+const ATTEMPTS: usize = 32;
 
 /// What [`Store::compact`] did.
 #[derive(Clone, Copy, Debug, Default)]
@@ -54,10 +54,7 @@ impl Store {
 
     /// Compacts, even a track that is compact already if `always` is set.
     pub(crate) async fn rewrite(&self, always: bool) -> Result<Compacted> {
-        let mut attempts = 1..COMPACT_ATTEMPTS;
-        loop {
-            self.refresh().await?;
-            let context = self.write_context().await?;
+        self.until_not_overtaken(|context| async move {
             let Some(track) = context.state.track(&self.track)? else {
                 return Ok(Compacted::default());
             };
@@ -67,32 +64,32 @@ impl Store {
             let is_tidy = |it: &Entry| {
                 it.span == track.segments[0].span && it.tombstones == 0 && it.hidden.is_none()
             };
-            let rewrite = async {
-                if before.0 > 0 && (always || !track.segments.iter().all(is_tidy)) {
-                    let (all, current) = (0..before.0, track.indexes.first().cloned());
-                    let change =
-                        merge(&context.reader, &context.uploads, track, all, current).await?;
-                    if let TrackChange::Merge { segments, .. } = &change {
-                        after = sizes(segments);
-                    }
-                    self.amend(&context, &self.track, vec![change]).await?;
+            if before.0 > 0 && (always || !track.segments.iter().all(is_tidy)) {
+                let (all, current) = (0..before.0, track.indexes.first().cloned());
+                let change = merge(&context.reader, &context.uploads, track, all, current).await?;
+                if let TrackChange::Merge { segments, .. } = &change {
+                    after = sizes(segments);
                 }
-                Ok::<_, crate::Error>(())
-            };
-            match Box::pin(rewrite).await {
+                self.amend(&context, &self.track, vec![change]).await?;
+            }
+            let ((segments_before, bytes_before), (segments_after, bytes_after)) = (before, after);
+            let cost = context.reader.cost();
+            Ok(Compacted { segments_before, segments_after, bytes_before, bytes_after, cost })
+        })
+        .await
+    }
+
+    /// Does upkeep on the latest state, and again from the start if another writer overtakes it.
+    pub(crate) async fn until_not_overtaken<T, F: Future<Output = Result<T>>>(
+        &self,
+        upkeep: impl Fn(Context) -> F,
+    ) -> Result<T> {
+        let mut attempts = 1..ATTEMPTS;
+        loop {
+            self.refresh().await?;
+            match Box::pin(upkeep(self.write_context().await?)).await {
                 Err(error) if is_overtaken(&error) && attempts.next().is_some() => {}
-                outcome => {
-                    let ((segments_before, bytes_before), (segments_after, bytes_after)) =
-                        (before, after);
-                    let cost = context.reader.cost();
-                    return outcome.map(|()| Compacted {
-                        segments_before,
-                        segments_after,
-                        bytes_before,
-                        bytes_after,
-                        cost,
-                    });
-                }
+                outcome => return outcome,
             }
         }
     }

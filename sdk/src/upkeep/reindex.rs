@@ -7,7 +7,7 @@ use hashlake_protocol::spatial::{Kind, SpatialIndex, Step, reusable_cells};
 use hashlake_protocol::track::{AUTO, Entry, Index, Shape, Track, TrackChange};
 
 use super::merge::{Merger, merge_as};
-use super::{COMPACT_ATTEMPTS, is_overtaken, store_hidden};
+use super::store_hidden;
 use crate::blocking::{self, waiting};
 use crate::store::Work;
 use crate::table::{BucketRef, Table, waves};
@@ -117,30 +117,19 @@ impl Store {
                 "a step keeps the index's settings: rebuild it to change them",
             ));
         }
-        let mut attempts = 1..COMPACT_ATTEMPTS;
-        loop {
-            self.refresh().await?;
-            let context = self.write_context().await?;
+        self.until_not_overtaken(|context| async move {
             let mut done = Reindexed::default();
-            let attempt = async {
-                let Some(track) = context.state.track(&self.track)? else { return Ok(()) };
-                let changes = match how.step {
-                    true => steps(&context, track, &mut done).await?,
-                    false => rebuild(&context, track, how, &mut done).await?,
-                };
-                if changes.is_empty() {
-                    Ok(())
-                } else {
-                    self.amend(&context, &self.track, changes).await
-                }
+            let changes = match context.state.track(&self.track)? {
+                Some(track) if how.step => steps(&context, track, &mut done).await?,
+                Some(track) => rebuild(&context, track, how, &mut done).await?,
+                None => Vec::new(),
             };
-            match Box::pin(attempt).await {
-                Err(error) if is_overtaken(&error) && attempts.next().is_some() => {}
-                outcome => {
-                    return outcome.map(|()| Reindexed { cost: context.reader.cost(), ..done });
-                }
+            if !changes.is_empty() {
+                self.amend(&context, &self.track, changes).await?;
             }
-        }
+            Ok(Reindexed { cost: context.reader.cost(), ..done })
+        })
+        .await
     }
 }
 
