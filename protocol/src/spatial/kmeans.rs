@@ -42,6 +42,9 @@ const STAGES: [Stage; 3] = [
 /// The most seeds drawn between two passes over the rows.
 const SEEDS_A_PASS: usize = 32;
 
+/// A row that has a cell is next compared only with this many centroids, the nearest to that cell's.
+const NEIGHBOURS: usize = 96;
+
 /// Rows in one task of the thread pool.
 pub const TASK_ROWS: usize = 480;
 
@@ -60,6 +63,14 @@ pub struct Clusters {
     pub radii: Vec<f32>,
 }
 
+/// The cells of the first so many rows, and the centroids that gave them.
+#[derive(Default)]
+struct Partition {
+    centroids: Vec<f32>,
+    /// The rows of each cell, in order.
+    members: Vec<Vec<usize>>,
+}
+
 impl KMeans<'_> {
     /// Finds `k` centroids, or one for each distinct row if there are fewer.
     pub fn run(self, k: usize, rng: &mut Rng) -> Clusters {
@@ -67,17 +78,18 @@ impl KMeans<'_> {
         if centroids.len() < k * self.dim {
             centroids = self.seed(k, rng);
         }
+        let mut cells = Partition::default();
         for stage in STAGES {
             let part = self.first(LEAST_ROWS.max(k * stage.rows_a_centroid));
             for _ in 0..stage.iterations {
-                let members = part.members(&centroids);
-                part.advance(&mut centroids, &members, stage.stride);
+                cells = part.partition(&centroids, &cells);
+                part.advance(&mut centroids, &cells.members, stage.stride);
                 if stage.rebalances {
-                    part.rebalance(&mut centroids, &members, rng);
+                    part.rebalance(&mut centroids, &cells.members, rng);
                 }
             }
         }
-        let members = self.members(&centroids);
+        let Partition { members, .. } = self.partition(&centroids, &cells);
         self.advance(&mut centroids, &members, 1.0);
         Clusters { radii: self.radii(&centroids, &members), centroids }
     }
@@ -141,16 +153,39 @@ impl KMeans<'_> {
         seeds
     }
 
-    /// The rows of each cell, in order.
-    fn members(self, centroids: &[f32]) -> Vec<Vec<usize>> {
+    /// Gives each row a cell, starting from `last` where that saves most of the comparisons.
+    fn partition(self, centroids: &[f32], last: &Partition) -> Partition {
         let codebook = Codebook::new(self.metric, self.dim, centroids.to_vec(), &[]);
-        let tasks = self.rows.par_chunks(TASK_ROWS * self.dim);
-        let cells: Vec<_> = tasks.map(|rows| codebook.assign(self.kernel, rows)).collect();
+        let is_quicker = last.members.len() >= 4 * NEIGHBOURS;
+        let mut cells = if is_quicker { self.moves(centroids, last) } else { Vec::new() };
+        let tasks = self.rows[cells.len() * self.dim..].par_chunks(TASK_ROWS * self.dim);
+        cells.par_extend(tasks.flat_map_iter(|rows| codebook.assign(self.kernel, rows)));
         let mut members = vec![Vec::new(); codebook.len()];
-        for (row, cell) in cells.into_iter().flatten().enumerate() {
+        for (row, cell) in cells.into_iter().enumerate() {
             members[cell as usize].push(row);
         }
-        members
+        Partition { centroids: centroids.to_vec(), members }
+    }
+
+    /// The cell of each row of `last`, among those that are now near to where its own was.
+    fn moves(self, centroids: &[f32], last: &Partition) -> Vec<u32> {
+        let all = Codebook::new(Metric::L2, self.dim, centroids.to_vec(), &[]);
+        let neighbours = all.best_of_all(self.kernel, &last.centroids, NEIGHBOURS);
+        let choose = |(mut near, rows): (Vec<usize>, &Vec<usize>)| {
+            near.sort_unstable();
+            let few = Vec::from_iter(near.iter().map(|&cell| all.centroid(cell))).concat();
+            let few = Codebook::new(self.metric, self.dim, few, &[]);
+            let rows = Vec::from_iter(rows.iter().map(|&row| self.row(row))).concat();
+            Vec::from_iter(
+                few.assign(self.kernel, &rows).iter().map(|&at| near[at as usize] as u32),
+            )
+        };
+        let chosen: Vec<_> = neighbours.into_par_iter().zip(&last.members).map(choose).collect();
+        let mut cells = vec![0; last.members.iter().map(Vec::len).sum()];
+        for (&row, cell) in last.members.iter().flatten().zip(chosen.into_iter().flatten()) {
+            cells[row] = cell;
+        }
+        cells
     }
 
     /// Moves each centroid towards the mean of its rows.

@@ -28,6 +28,22 @@ fn one_seed_gives_the_same_bytes_on_any_threads_and_kernel() {
 }
 
 #[test]
+fn many_cells_train_alike_on_any_threads_and_kernel_and_find_neighbours() {
+    let (rows, queries) = (clustered(0, 9000, 16), clustered(1, 40, 16));
+    for metric in METRICS {
+        let index = |threads, kernel| {
+            let training = Training { metric, dim: 16, sample: &rows, cells: 400, seed: 1, kernel };
+            let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+            pool.install(|| training.run(&Kind::Ivf.algorithm(metric)).unwrap())
+        };
+        let best = index(3, Kernel::best());
+        assert!(best.encode() == index(1, Kernel::SCALAR).encode(), "{metric}");
+        let (found, read) = recall(&best, &rows, &queries, 20);
+        assert!(found >= 0.95 && read < 0.1, "{metric}: {found} from {read}");
+    }
+}
+
+#[test]
 fn every_algorithm_finds_neighbours_in_a_fraction_of_the_rows() {
     let (rows, queries) = (clustered(0, 4000, 16), clustered(1, 40, 16));
     for (kind, count, least) in [(Kind::Ivf, 6, 0.95), (Kind::Imi, 8, 0.9), (Kind::Lsh, 12, 0.7)] {
