@@ -21,6 +21,7 @@ pub mod seeded;
 pub mod segment;
 pub mod spatial;
 pub mod text;
+pub mod threads;
 pub mod track;
 pub mod wire;
 

@@ -1,12 +1,17 @@
 //! A batch: operations that take effect in order, all or none, as one transaction.
 
 use hashlake_protocol::memory::{Contents, Sink};
+use hashlake_protocol::threads::Threads;
 use hashlake_protocol::{Error, Result};
 use serde::Serialize;
 
 use crate::draft::{Draft, EdgeKey, Names, Needs};
 use crate::operation::Verb;
 use crate::{Operation, Reader};
+
+const LINES_AT_ONCE: usize = 16_384;
+/// Fewer are not worth starting a thread for.
+const LINES_A_THREAD: usize = 1024;
 
 /// Operations to be applied together. It is held in memory until then.
 #[derive(Clone, Debug, Default)]
@@ -80,26 +85,48 @@ impl Batch {
 
     /// Reads JSON with one operation a line. Errors name the line, now and when it is applied.
     pub fn from_jsonl(text: &str) -> Result<Self> {
-        let mut batch = Self::new();
-        text.lines().zip(1..).try_for_each(|(line, number)| batch.push_line(number, line))?;
-        Ok(batch)
+        Self::from_lines(text.lines())
     }
 
-    /// Adds the operation on a line of a file, unless the line is blank.
-    pub fn push_line(&mut self, number: usize, line: &str) -> Result<()> {
-        let (place, line) = (Place::Line(number), line.trim_start_matches('\u{feff}').trim());
-        if line.is_empty() { Ok(()) } else { self.push_at(place, parse(place, line)?) }
+    /// As [`Batch::from_jsonl`], from a file's lines. They are parsed on every core.
+    pub fn from_lines(lines: impl IntoIterator<Item: AsRef<str> + Sync>) -> Result<Self> {
+        let (mut batch, mut lines, threads) =
+            (Self::new(), lines.into_iter().zip(1..), Threads::all());
+        loop {
+            let some: Vec<_> = lines.by_ref().take(LINES_AT_ONCE).collect();
+            let shares = threads.share(some.len(), some.len() / LINES_A_THREAD, |share| {
+                let filled = some[share].iter().filter_map(|(line, number)| {
+                    let line = line.as_ref().trim_start_matches('\u{feff}').trim();
+                    (!line.is_empty()).then_some((Place::Line(*number), line))
+                });
+                filled
+                    .map(|(place, line)| Ok((place, parse(place, line)?)))
+                    .collect::<Result<Vec<_>>>()
+            });
+            for share in shares {
+                share?
+                    .into_iter()
+                    .for_each(|(place, operation)| batch.push_checked(place, operation));
+            }
+            if some.len() < LINES_AT_ONCE {
+                return Ok(batch);
+            }
+        }
     }
 
     /// Adds an operation. One that is refused leaves the batch as it was.
     pub fn push(&mut self, operation: Operation) -> Result<()> {
-        self.push_at(Place::Operation(self.steps.len() + 1), operation)
+        let place = Place::Operation(self.steps.len() + 1);
+        operation.check().map_err(|why| place.blame(why))?;
+        self.push_checked(place, operation);
+        Ok(())
     }
 
     /// Adds an operation that is given as JSON.
     pub fn push_json(&mut self, json: &str) -> Result<()> {
         let place = Place::Operation(self.steps.len() + 1);
-        self.push_at(place, parse(place, json.trim())?)
+        self.push_checked(place, parse(place, json.trim())?);
+        Ok(())
     }
 
     /// Says what the transaction is about. Transactions are searched by this.
@@ -125,8 +152,7 @@ impl Batch {
         self.steps.is_empty()
     }
 
-    fn push_at(&mut self, place: Place, mut operation: Operation) -> Result<()> {
-        operation.check().map_err(|why| place.blame(why))?;
+    fn push_checked(&mut self, place: Place, mut operation: Operation) {
         let subject = operation.id.take().or(operation.source.take()).unwrap_or_default();
         self.steps.push(Step {
             verb: operation.op,
@@ -138,16 +164,19 @@ impl Batch {
             weight: operation.weight.unwrap_or(1.0) + 0.0,
             detail: operation.has_detail().then(|| operation.into()),
         });
-        Ok(())
     }
 }
 
+/// Reads an operation, and checks it.
 fn parse(place: Place, json: &str) -> Result<Operation> {
     let refuse = |why: &str| place.blame(Error::Invalid(why.replace(" line 1 column", " column")));
     if !json.starts_with('{') {
         return Err(refuse("an operation is a JSON object, on a line of its own"));
     }
-    serde_json::from_str(json).map_err(|why| refuse(&why.to_string()))
+    let operation: Operation =
+        serde_json::from_str(json).map_err(|why| refuse(&why.to_string()))?;
+    operation.check().map_err(|why| place.blame(why))?;
+    Ok(operation)
 }
 
 impl Reader<'_> {

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
+use foldhash::fast::RandomState;
 use hashlake_protocol::memory::{Contents, Sink};
 use hashlake_protocol::{Error, Result};
 
@@ -18,7 +19,7 @@ const LOOKUPS: usize = 1 << 16;
 /// Strings, each with a small number.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Names {
-    numbers: HashMap<Arc<str>, u32>,
+    numbers: HashMap<Arc<str>, u32, RandomState>,
     names: Vec<Arc<str>>,
 }
 
@@ -37,9 +38,10 @@ impl Names {
         &self.names[number as usize]
     }
 
-    /// The numbers in the order of their names, and each number's place in that order.
-    fn sorted(&self) -> (Vec<u32>, Vec<u32>) {
-        let mut order: Vec<u32> = (0..self.names.len() as u32).collect();
+    /// The numbers in the order of their names, and each number's place in that order. `order` is
+    /// that of the names interned first, which makes sorting them again quick.
+    fn sorted(&self, mut order: Vec<u32>) -> (Vec<u32>, Vec<u32>) {
+        order.extend(order.len() as u32..self.names.len() as u32);
         order.sort_by_key(|&number| self.name(number));
         let mut places = vec![0; order.len()];
         order.iter().zip(0..).for_each(|(&number, place)| places[number as usize] = place);
@@ -85,12 +87,14 @@ pub(crate) struct Draft<'a> {
     reader: &'a Reader<'a>,
     txn: u64,
     ids: Names,
+    /// The ids that the transaction names, sorted.
+    order: Vec<u32>,
     kinds: Names,
     /// One for each of `ids`.
     slots: Vec<Slot>,
-    edges: HashMap<EdgeKey, EdgeSlot>,
+    edges: HashMap<EdgeKey, EdgeSlot, RandomState>,
     /// Every edge of each entity that may lose them all.
-    watched: HashMap<u32, Vec<EdgeKey>>,
+    watched: HashMap<u32, Vec<EdgeKey>, RandomState>,
     numbers: u32,
     pub bookmarks: BTreeMap<String, String>,
 }
@@ -104,7 +108,8 @@ impl<'a> Draft<'a> {
         mut needs: Needs,
     ) -> Result<Self> {
         let mut slots = vec![Slot::default(); ids.names.len()];
-        for chunk in ids.sorted().0.chunks(LOOKUPS) {
+        let (order, _) = ids.sorted(Vec::new());
+        for chunk in order.chunks(LOOKUPS) {
             let keys = chunk.iter().map(|&id| entity::key(ids.name(id)));
             reader.latest(Log::Entities, keys, |at, _, value| {
                 let Record { number, version, created, body, .. } = Record::decode(value)?;
@@ -123,9 +128,10 @@ impl<'a> Draft<'a> {
             reader,
             txn,
             ids,
+            order,
             kinds,
             slots,
-            edges: HashMap::new(),
+            edges: HashMap::default(),
             watched: needs.all_edges_of.into_iter().map(|id| (id, Vec::new())).collect(),
             numbers: last.map_or(0, |it| it.numbers),
             bookmarks: last.map(|it| it.bookmarks.clone()).unwrap_or_default(),
@@ -243,7 +249,8 @@ impl<'a> Draft<'a> {
 
     /// Writes the layer, unless nothing has changed.
     pub fn write(self, message: &str, sink: &mut dyn Sink) -> Result<(Option<Contents>, Applied)> {
-        let ((order, places), (_, kind_places)) = (self.ids.sorted(), self.kinds.sorted());
+        let (order, places) = self.ids.sorted(self.order.clone());
+        let (_, kind_places) = self.kinds.sorted(Vec::new());
         let slot = |id: u32| &self.slots[id as usize];
         let counts =
             |changed: bool, stored: bool, body: &[u8]| changed && (stored || !body.is_empty());
@@ -318,8 +325,8 @@ impl<'a> Draft<'a> {
             Some([kinds[key.source as usize]?, self.kind(key.kind), kinds[key.target as usize]?])
         };
         let edges = self.edges.iter().filter(|(_, edge)| edge.changed && !edge.body.is_empty());
-        let links: HashSet<_> = edges.filter_map(|(key, _)| link(key)).collect();
-        let types: HashSet<_> = kinds.iter().flatten().copied().collect();
+        let links: HashSet<_, RandomState> = edges.filter_map(|(key, _)| link(key)).collect();
+        let types: HashSet<_, RandomState> = kinds.iter().flatten().copied().collect();
         Ok(Schema {
             types: types.into_iter().map(str::to_owned).collect(),
             links: links.into_iter().map(|link| link.map(str::to_owned)).collect(),

@@ -25,7 +25,6 @@ mod replay;
 mod sqlite;
 mod substrate;
 mod table;
-mod threads;
 
 pub use adapter::{Adapter, Assumes, Batch, BatchId, BlockId};
 pub use bundle::bundle;

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use hashlake_protocol::threads::Threads;
 use serde_json::Value;
 
 use crate::change::{Entry, Values};
@@ -12,7 +13,6 @@ use crate::error::{Error, Result};
 use crate::hypervector::{Hypervector, similarity};
 use crate::item::{Item, Metadata};
 use crate::table::Table;
-use crate::threads::Threads;
 
 /// A thread is worth starting to encode this many keys.
 const KEYS_PER_THREAD: usize = 16;

@@ -4,6 +4,8 @@ use std::io::{Read, Seek, Write};
 use std::num::NonZeroUsize;
 use std::sync::{Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
+use hashlake_protocol::threads::Threads;
+
 use crate::adapter::{Adapter, Assumes};
 use crate::batch::{Logged, Replica, Writer};
 use crate::change::{Accesses, Change, Values};
@@ -14,7 +16,6 @@ use crate::item::{Id, Item, Moment, Put, Record, Writes};
 use crate::kmf::{self, Dialect, Kmf};
 use crate::recall::{Match, Recall, encode_all};
 use crate::table::Report;
-use crate::threads::Threads;
 
 /// What a process keeps of one memory between operations: its table, and unrecorded accesses.
 #[derive(Debug)]

@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 
+use foldhash::fast::RandomState;
+
 use super::root::{self, Page};
 use super::tokens::tokenize;
 use crate::Result;
@@ -18,7 +20,7 @@ const TERM_OVERHEAD: usize = 128;
 /// Builds one index.
 #[derive(Debug, Default)]
 pub struct Builder {
-    numbers: HashMap<Box<str>, usize>,
+    numbers: HashMap<Box<str>, usize, RandomState>,
     /// For each term, the [`Record`] of each document that holds it.
     records: Vec<Vec<u8>>,
     record_bytes: usize,

@@ -9,7 +9,7 @@ use super::Memory;
 use crate::commands::{Given, column_name};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
-use crate::lines::json_lines;
+use crate::lines::lines;
 use crate::units::counted;
 
 /// Apply a file of operations in one commit: all of them, or none
@@ -27,13 +27,11 @@ pub struct Apply {
 
 impl Apply {
     pub fn run(self, context: &Context) -> Result {
-        let ((name, lines), mut batch) =
-            (json_lines(&self.file)?, Batch::new().message(self.message));
+        let ((name, lines), mut unread) = (lines(&self.file)?, None);
         let in_file = |why: &dyn std::fmt::Display| Failure::new(format!("{name}: {why}"));
-        for line in lines {
-            let (number, line) = line?;
-            batch.push_line(number, &line).map_err(|why| in_file(&why))?;
-        }
+        let batch =
+            Batch::from_lines(lines.map_while(|line| line.map_err(|why| unread = Some(why)).ok()));
+        let batch = unread.map_or(batch.map_err(|why| in_file(&why)), Err)?.message(self.message);
         let applied = self.memory.create(context)?.apply(batch).map_err(|error| {
             if error.to_string().starts_with("line ") { in_file(&error) } else { error.into() }
         })?;

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use foldhash::fast::RandomState;
 use hashlake_protocol::memory::table::KeyRange;
 use hashlake_protocol::wire::{Reader, put_varint};
 use hashlake_protocol::{Checksum, Result};
@@ -111,7 +112,7 @@ fn sortable_number(number: &Number) -> Option<Vec<u8>> {
 
 /// An index being built.
 #[derive(Default)]
-pub(crate) struct Builder(HashMap<Vec<u8>, Vec<u32>>);
+pub(crate) struct Builder(HashMap<Vec<u8>, Vec<u32>, RandomState>);
 
 impl Builder {
     pub fn add(&mut self, key: impl Into<Vec<u8>>, number: u32) {

@@ -4,6 +4,7 @@ pub(crate) mod index;
 mod migrate;
 mod pages;
 mod root;
+mod terms;
 pub(crate) mod tree;
 mod writer;
 

@@ -12,6 +12,7 @@ use hashlake_protocol::{Checksum, Error, Result, cbor};
 use roaring::RoaringBitmap;
 
 use super::index::{self, DECAYING, Key};
+use super::terms::Terms;
 use super::{Log, Root, Row, Section, Summary, Transaction, txn_of};
 use crate::edge::Link;
 use crate::entity::{self, Glance, Record};
@@ -58,7 +59,7 @@ impl Sink for Packing<'_, '_> {
 
 impl Writer<'_> {
     fn entities(&mut self, rows: impl Iterator<Item = Result<Row>>) -> Result<()> {
-        let (mut indexes, mut terms) = (index::Builder::default(), text::Builder::new());
+        let (mut indexes, mut terms) = (index::Builder::default(), Terms::default());
         let (mut names, mut touched, mut expiries) = (Vec::new(), Vec::new(), None);
         self.log(Log::Entities, rows, |row| {
             for version in row.older.iter().chain([&row.newest]) {
@@ -69,10 +70,10 @@ impl Writer<'_> {
             touched.push(record.number);
             if let Some(entity) = record.entity(entity::id_of(&row.key)?)? {
                 keys(&entity).for_each(|key| indexes.add(key, record.number));
-                if !entity.text.is_empty() {
-                    terms.add(record.number, &entity.text);
-                }
                 names.push((record.number, name(&entity)));
+                if !entity.text.is_empty() {
+                    terms.add(record.number, entity.text);
+                }
             }
             Ok(())
         })?;
@@ -85,7 +86,7 @@ impl Writer<'_> {
         let names = names.into_iter().map(|(number, name)| (number.to_be_bytes(), name));
         self.table(Section::Names, names)?;
         self.table(Section::Indexes, indexes.entries())?;
-        let Statistics { documents, words } = self.text(Section::Terms, terms)?;
+        let Statistics { documents, words } = self.text(Section::Terms, terms.finish())?;
         self.root.counts[1] = [documents, words];
         Ok(())
     }

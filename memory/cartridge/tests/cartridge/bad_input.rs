@@ -49,6 +49,22 @@ fn a_bad_line_is_named_and_changes_nothing() {
 }
 
 #[test]
+fn a_long_file_keeps_its_order_and_its_first_bad_line_is_the_one_named() {
+    let line = |n| {
+        format!(r#"{{"op": "create_entity", "id": "{}", "type": "t", "text": "w{n}"}}"#, n % 2500)
+    };
+    let mut lines: Vec<_> = (0..20_000).map(line).collect();
+    let rig = Rig::with(&lines.join("\n"));
+    assert_eq!(rig.matches("w17499 OR w17500 OR w19000 OR w19999"), "0 1500 2499");
+
+    for at in [19_999, 16_384, 16_383, 0] {
+        lines[at].pop();
+        let error = Batch::from_lines(&lines).unwrap_err().to_string();
+        assert!(error.starts_with(&format!("line {}: ", at + 1)), "{error}");
+    }
+}
+
+#[test]
 fn a_batch_that_changes_nothing_is_no_transaction_and_a_bookmark_moves_once() {
     let mut rig = Rig::with(GOOD);
     let idle = [

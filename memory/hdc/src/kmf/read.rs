@@ -6,6 +6,7 @@ use std::io::{Read, Seek, SeekFrom};
 use std::path::Path;
 
 use bytes::Bytes;
+use hashlake_protocol::threads::Threads;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
@@ -18,7 +19,6 @@ use crate::error::{Error, Result};
 use crate::item::Record;
 use crate::recall::{Match, Recall};
 use crate::table::Table;
-use crate::threads::Threads;
 
 /// What the header, keys, records and attic may expand to in all, beyond [`EXPANSION`].
 const ALLOWANCE: usize = 64 << 20;

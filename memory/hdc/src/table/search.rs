@@ -4,12 +4,12 @@ use std::collections::BinaryHeap;
 use std::ops::Range;
 
 use hashlake_protocol::kernel::Kernel;
+use hashlake_protocol::threads::Threads;
 
 use super::{Row, Rows, Table};
 use crate::change::Entry;
 use crate::hypervector::Hypervector;
 use crate::popcount::{distance, distances};
-use crate::threads::Threads;
 
 /// The lines of keys that meet every cue of a group in turn: they stay in the first-level cache.
 const TILE_LINES: usize = 320;

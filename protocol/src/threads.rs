@@ -1,7 +1,7 @@
 //! Splits work among threads that last only as long as it does.
 //!
-//! A pool would not do: its threads steal other jobs while they wait, and a job that waits for the
-//! table's lock could then land on the very thread that holds it.
+//! A pool would not do: its threads steal other jobs while they wait, and a job that waits for a
+//! lock could then land on the very thread that holds it.
 
 use std::num::NonZeroUsize;
 use std::ops::Range;
@@ -10,13 +10,19 @@ use std::thread;
 
 /// The most threads that one operation may use.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Threads(pub(crate) NonZeroUsize);
+pub struct Threads(pub NonZeroUsize);
 
 impl Threads {
-    pub(crate) const ONE: Self = Self(NonZeroUsize::MIN);
+    /// The caller's thread alone.
+    pub const ONE: Self = Self(NonZeroUsize::MIN);
+
+    /// One for each core.
+    pub fn all() -> Self {
+        thread::available_parallelism().map_or(Self::ONE, Self)
+    }
 
     /// Cuts `0..len` into at most `worth` shares, and returns the result of each, in order.
-    pub(crate) fn share<T: Send>(
+    pub fn share<T: Send>(
         self,
         len: usize,
         worth: usize,
