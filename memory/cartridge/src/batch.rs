@@ -89,7 +89,7 @@ impl Batch {
     }
 
     /// As [`Batch::from_jsonl`], from a file's lines. They are parsed on every core.
-    pub fn from_lines(lines: impl IntoIterator<Item: AsRef<str> + Sync>) -> Result<Self> {
+    pub fn from_lines<L: AsRef<str> + Sync>(lines: impl IntoIterator<Item = L>) -> Result<Self> {
         let (mut batch, mut lines, threads) =
             (Self::new(), lines.into_iter().zip(1..), Threads::all());
         loop {
