@@ -8,15 +8,17 @@ use hashlake::blocking::Store;
 use hashlake::neural::{Config, Feedback, Mode, Query};
 use hashlake::{Id, vector_column};
 
-/// A point on a sphere. The last element is its colour: that of even rows, or of odd ones.
+const DIM: usize = 8;
+
+/// A point in a cube. The last element is its colour: that of even rows, or of odd ones.
 fn point(row: i64) -> Vec<f32> {
-    let [a, b] = [0.37, 0.011].map(|step| (row as f32 * step).sin_cos());
-    vec![a.0 * b.0, a.1 * b.0, b.1, if row % 2 == 0 { 0.01 } else { -0.01 }]
+    let place = [2.0, 3.0, 5.0, 7.0, 11.0, 13.0, 17.0].map(|it| (row as f32 * f32::sqrt(it)).sin());
+    place.into_iter().chain([if row % 2 == 0 { 0.1 } else { -0.1 }]).collect()
 }
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     let store = Store::create("memory://")?;
-    let vectors = vector_column((0..2000).flat_map(point).collect(), 4)?;
+    let vectors = vector_column((0..2000).flat_map(point).collect(), DIM)?;
     store.upsert([RecordBatch::try_from_iter([("vector", vectors)])?])?;
     let index = store.neural("colours");
     index.build(&Config::default())?;
