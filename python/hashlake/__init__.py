@@ -37,7 +37,7 @@ from hashlake._history import (
 )
 from hashlake._open import Embedder, open
 from hashlake._operation import Stream
-from hashlake._records import (
+from hashlake._reports import (
     Compacted,
     Cost,
     IndexInfo,

@@ -10,7 +10,7 @@ from hashlake import _native
 from hashlake._errors import InvalidInputError
 from hashlake._handle import Handle
 from hashlake._operation import Stream, operation
-from hashlake._records import record
+from hashlake._record import Record
 
 if TYPE_CHECKING:
     from _typeshed import WriteableBuffer
@@ -18,8 +18,7 @@ if TYPE_CHECKING:
 Content: TypeAlias = bytes | bytearray | memoryview | str | os.PathLike[str] | IO[bytes]
 
 
-@record
-class BlobInfo:
+class BlobInfo(Record):
     """What is known of a blob without reading it."""
 
     name: str

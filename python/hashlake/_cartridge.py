@@ -5,15 +5,14 @@ from __future__ import annotations
 import datetime as dt
 import json
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from inspect import isawaitable
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypedDict, Unpack
 
 from hashlake import _native
 from hashlake._errors import InvalidInputError
 from hashlake._handle import Handle
 from hashlake._operation import operation
-from hashlake._records import record
+from hashlake._record import Record
 from hashlake._rows import Rows
 
 Json: TypeAlias = dict[str, Any]
@@ -21,8 +20,7 @@ Time: TypeAlias = str | float | dt.date
 Span: TypeAlias = str | float | dt.timedelta
 
 
-@record
-class RowChange:
+class RowChange(Record):
     """Some rows of a track, as they now are, or as they last were if they were removed."""
 
     kind: Literal["added", "changed", "removed"]
@@ -76,7 +74,7 @@ class Cartridge:
         for piece in range(len(feed)):
             change = await feed.rows(piece)
             operations = extractor(change)
-            operations = await operations if isawaitable(operations) else operations
+            operations = await operations if isinstance(operations, Awaitable) else operations
             count += await feed.commit(piece, map(_text, operations))
             inputs += len(change.ids)
         return {"inputs": inputs, "operations": count, "transactions": len(feed)}
@@ -199,7 +197,7 @@ class Cartridge:
     ) -> Json:
         """Plans a question and runs the plan. A `planner` gets the question and the schema."""
         plan = planner(question, await self.schema.aio()) if planner else self.plan.aio(question)
-        return await self.run.aio(await plan if isawaitable(plan) else plan, k)
+        return await self.run.aio(await plan if isinstance(plan, Awaitable) else plan, k)
 
     @operation
     async def validate(self) -> Json:

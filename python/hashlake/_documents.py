@@ -4,28 +4,28 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 from hashlake import _native
 from hashlake._handle import Handle
 from hashlake._operation import operation
-from hashlake._records import record
+from hashlake._record import Record
 
 ValueType: TypeAlias = Literal[
     "null", "bool", "integer", "float", "string", "bytes", "list", "map", "ref"
 ]
 
 
-@dataclass(frozen=True)
-class Ref:
+class Ref(Record):
     """A value that is the hash of something else: a blob's `address`, or a document's `hash`."""
 
     address: str
 
+    def __init__(self, address: str) -> None:
+        super().__init__(address=address)
 
-@record
-class Document:
+
+class Document(Record):
     """A key's value, and the write that put it there."""
 
     key: str
@@ -38,8 +38,7 @@ class Document:
     time: dt.datetime
 
 
-@record
-class Provenance:
+class Provenance(Record):
     """One write in a key's history."""
 
     key: str

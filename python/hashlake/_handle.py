@@ -11,7 +11,7 @@ from hashlake import _native
 from hashlake._errors import InvalidInputError
 from hashlake._native import Store as Native
 from hashlake._operation import operation
-from hashlake._records import Cost
+from hashlake._reports import Cost
 
 if TYPE_CHECKING:
     from hashlake._store import Store

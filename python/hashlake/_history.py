@@ -8,15 +8,14 @@ from typing import TYPE_CHECKING, Literal
 from hashlake import _native
 from hashlake._handle import Handle, Revision, spell
 from hashlake._operation import Stream, operation
-from hashlake._records import record
+from hashlake._record import Record
 from hashlake._rows import Rows
 
 if TYPE_CHECKING:
     from hashlake._store import Store
 
 
-@record
-class Commit:
+class Commit(Record):
     """An entry of the log."""
 
     id: str
@@ -27,8 +26,7 @@ class Commit:
     """For a merge, the number of the commit that it brought in."""
 
 
-@record
-class Difference:
+class Difference(Record):
     """Some rows of a track, or one memory, that differ between two commits."""
 
     kind: Literal["added", "changed", "removed"]
@@ -38,16 +36,14 @@ class Difference:
     rows: Rows | None
 
 
-@record
-class Update:
+class Update(Record):
     """A commit that has landed, and what it changed, which is read only if it is wanted."""
 
     commit: Commit
     changes: Stream[Difference]
 
 
-@record
-class Merged:
+class Merged(Record):
     """What a merge did, or would do."""
 
     commit: str | None
@@ -57,8 +53,7 @@ class Merged:
     """Changes to memories that no longer applied."""
 
 
-@record
-class Collected:
+class Collected(Record):
     """What a collection deleted, or would delete."""
 
     deleted_objects: int
@@ -67,8 +62,7 @@ class Collected:
     kept_bytes: int
 
 
-@record
-class Verified:
+class Verified(Record):
     """What was checked."""
 
     commits: int

@@ -9,7 +9,7 @@ from hashlake._blobs import BlobInfo
 from hashlake._cartridge import RowChange
 from hashlake._documents import Document, Provenance
 from hashlake._history import Collected, Commit, Difference, Merged, Verified
-from hashlake._records import (
+from hashlake._reports import (
     Compacted,
     Cost,
     Info,

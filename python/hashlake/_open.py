@@ -10,7 +10,7 @@ from typing import Any, Protocol
 from hashlake import _native
 from hashlake._handle import Revision, spell
 from hashlake._operation import operation
-from hashlake._records import Progress
+from hashlake._reports import Progress
 from hashlake._store import Store
 
 

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import TYPE_CHECKING, Any, cast, overload
 
 from hashlake import _display, _native
-from hashlake._records import Cost
+from hashlake._reports import Cost
 
 if TYPE_CHECKING:
     import pandas

@@ -6,7 +6,6 @@ import datetime as dt
 import os
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 from hashlake import _native
@@ -16,7 +15,7 @@ from hashlake._documents import Documents
 from hashlake._history import History
 from hashlake._input import Data
 from hashlake._operation import operation
-from hashlake._records import Compacted, Info, MemoryInfo, Prefetched, Recall, Reindexed, Written
+from hashlake._reports import Compacted, Info, MemoryInfo, Prefetched, Recall, Reindexed, Written
 from hashlake._rows import Hits, Rows, listed
 from hashlake._scan import Scan
 from hashlake._transaction import (
@@ -145,7 +144,8 @@ class Store(History):
         read = await transaction.ingest.aio(files, reading=reading, **others)
         written = await transaction.commit.aio()
         reasons = read.skip_reasons + written.skip_reasons
-        return replace(written, skipped=read.skipped + written.skipped, skip_reasons=reasons)
+        skips: dict[str, Any] = {"skipped": read.skipped + written.skipped, "skip_reasons": reasons}
+        return Written(**vars(written) | skips)
 
     @operation
     async def delete(

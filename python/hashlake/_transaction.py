@@ -13,7 +13,7 @@ from hashlake._errors import Error, InvalidInputError
 from hashlake._handle import Handle
 from hashlake._input import Data, batches
 from hashlake._operation import block, operation
-from hashlake._records import Ingested, Written
+from hashlake._reports import Ingested, Written
 
 if TYPE_CHECKING:
     from hashlake.hdc import Key, Scalar

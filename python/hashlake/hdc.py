@@ -21,7 +21,7 @@ from hashlake._errors import CorruptError, InvalidInputError, NotFoundError, Uns
 from hashlake._handle import Handle
 from hashlake._native import Hypervector
 from hashlake._operation import operation
-from hashlake._records import record
+from hashlake._record import Record
 
 __all__ = [
     "CorruptSnapshotError",
@@ -121,8 +121,7 @@ class Put(TypedDict):
     metadata: NotRequired[Mapping[str, Scalar]]
 
 
-@record
-class Item:
+class Item(Record):
     """A stored item. Times are in milliseconds since 1970, and count only recorded recalls."""
 
     id: str
@@ -136,16 +135,14 @@ class Item:
     archived: bool
 
 
-@record
-class Match:
+class Match(Record):
     """An item that a recall found. Unrelated keys have a similarity of about 0.5."""
 
     item: Item
     similarity: float
 
 
-@record
-class Report:
+class Report(Record):
     """What a pass of consolidation did."""
 
     pairs_pulled: int
@@ -154,8 +151,7 @@ class Report:
     bundles: int
 
 
-@record
-class Info:
+class Info(Record):
     """A memory's size and settings. `items` includes the `archived` ones."""
 
     items: int

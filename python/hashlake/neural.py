@@ -25,7 +25,7 @@ from hashlake._errors import InvalidInputError
 from hashlake._handle import Handle
 from hashlake._native import Soft
 from hashlake._operation import operation
-from hashlake._records import record
+from hashlake._record import Record
 
 __all__ = ["CaughtUp", "Feedback", "Hits", "Info", "Neural", "Soft", "TierInfo", "Trained"]
 
@@ -42,8 +42,7 @@ class Feedback(TypedDict):
     relevant: Iterable[Id]
 
 
-@record
-class TierInfo:
+class TierInfo(Record):
     """The rows in one tier, and the size of their vectors."""
 
     tier: Tier
@@ -51,8 +50,7 @@ class TierInfo:
     bytes: int
 
 
-@record
-class Info:
+class Info(Record):
     """What a graph holds."""
 
     track: str
@@ -69,16 +67,14 @@ class Info:
     tiers: list[TierInfo]
 
 
-@record
-class CaughtUp:
+class CaughtUp(Record):
     """The rows that a graph took in from its track."""
 
     upserted: int
     deleted: int
 
 
-@record
-class Trained:
+class Trained(Record):
     """What a training did."""
 
     improved: bool

@@ -160,7 +160,7 @@ def test_no_library_is_needed_or_imported(tmp_path: Path) -> None:
         store.upsert([{"id": 1, "vector": [1, 2]}])
         store.track("copy").upsert(store.scan())
         print(store.track("copy").search([1, 2]).ids)
-        print({"numpy", "pyarrow", "pandas", "polars", "asyncio"} & sys.modules.keys())
+        print({"numpy", "pyarrow", "pandas", "polars", "asyncio", "inspect"} & sys.modules.keys())
     """
     assert python(program, tmp_path) == "[1]\nset()"
 

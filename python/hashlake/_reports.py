@@ -1,19 +1,9 @@
 """What operations report."""
 
-from dataclasses import dataclass
-from typing import TypeVar, dataclass_transform
-
-T = TypeVar("T")
+from hashlake._record import Record
 
 
-@dataclass_transform(kw_only_default=True, frozen_default=True)
-def record(cls: type[T]) -> type[T]:
-    """Makes a frozen dataclass. Its fields go by name, so that a later version can add more."""
-    return dataclass(frozen=True, kw_only=True)(cls)
-
-
-@record
-class Cost:
+class Cost(Record):
     """What some work asked of the store, retries and hedges included."""
 
     round_trips: int
@@ -26,8 +16,7 @@ class Cost:
     bytes_written: int
 
 
-@record
-class Written:
+class Written(Record):
     """What a commit did."""
 
     commit: str
@@ -51,8 +40,7 @@ class Written:
     cost: Cost
 
 
-@record
-class Ingested:
+class Ingested(Record):
     """What was found in some files."""
 
     id: str | None
@@ -63,8 +51,7 @@ class Ingested:
     """The guesses that had to be made."""
 
 
-@record
-class IndexInfo:
+class IndexInfo(Record):
     """A segment's index, and how well it suits the segment."""
 
     address: str
@@ -83,8 +70,7 @@ class IndexInfo:
     """Those of a query with no settings, or None if it reads every cell."""
 
 
-@record
-class SegmentInfo:
+class SegmentInfo(Record):
     """One segment of a track."""
 
     rows: int
@@ -97,8 +83,7 @@ class SegmentInfo:
     index: IndexInfo | None
 
 
-@record
-class Info:
+class Info(Record):
     """A track as of one commit. The fields from `id` to `embed` name the columns in those roles."""
 
     commit: str
@@ -117,8 +102,7 @@ class Info:
     segments: list[SegmentInfo]
 
 
-@record
-class Prefetched:
+class Prefetched(Record):
     """What `Store.prefetch` did."""
 
     complete: bool
@@ -126,8 +110,7 @@ class Prefetched:
     cost: Cost
 
 
-@record
-class Compacted:
+class Compacted(Record):
     """What a rewrite of a track did. `gc` frees the old bytes once no kept commit needs them."""
 
     segments_before: int
@@ -137,8 +120,7 @@ class Compacted:
     cost: Cost
 
 
-@record
-class Reindexed:
+class Reindexed(Record):
     """The rows that `Store.reindex` rewrote, and the cells that a step split and merged."""
 
     rows: int
@@ -147,8 +129,7 @@ class Reindexed:
     cost: Cost
 
 
-@record
-class Recall:
+class Recall(Record):
     """The share of their true nearest rows that some queries found."""
 
     queries: int
@@ -158,8 +139,7 @@ class Recall:
     worst: float
 
 
-@record
-class Progress:
+class Progress(Record):
     """How many rows a long write has dealt with in one of its stages."""
 
     stage: str
@@ -167,8 +147,7 @@ class Progress:
     total: int
 
 
-@record
-class MemoryInfo:
+class MemoryInfo(Record):
     """One memory of a store."""
 
     name: str
