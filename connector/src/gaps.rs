@@ -8,7 +8,7 @@ const FREE: u64 = 32 << 10;
 const FEW: usize = 12;
 /// The widest of those, and what they may waste in all. It takes about 3 ms to arrive.
 const WIDEST: u64 = 256 << 10;
-const WASTE: u64 = 384 << 10;
+const WASTE: u64 = 320 << 10;
 
 /// The gap for [`plan_ranges`](crate::plan_ranges), given one round trip's ranges of each object.
 pub fn widest_gap<'a>(objects: impl IntoIterator<Item = &'a [Range<u64>]>) -> u64 {

@@ -33,35 +33,47 @@ struct History {
     first_bytes: VecDeque<Duration>,
     /// Half as long again as the median of `first_bytes`.
     patience: Option<Duration>,
+    last_answer: Option<Instant>,
     credit: u32,
+}
+
+impl History {
+    fn new() -> Self {
+        Self { first_bytes: VecDeque::new(), patience: None, last_answer: None, credit: MAX_CREDIT }
+    }
+
+    fn record(&mut self, began: Instant, answered: Instant) {
+        self.credit = MAX_CREDIT.min(self.credit + 1);
+        self.last_answer = Some(answered);
+        self.first_bytes.truncate(SAMPLES - 1);
+        self.first_bytes.push_front(answered - began);
+        let mut sorted = Vec::from(self.first_bytes.clone());
+        sorted.sort_unstable();
+        self.patience = Some(LEAST_PATIENCE.max(sorted[(sorted.len() - 1) / 2] * 3 / 2));
+    }
+
+    /// When a read will have been silent for too long. While others are being answered it is more
+    /// likely queued than lost, so it gets up to twice the patience.
+    fn due(&self, heard: Heard) -> Instant {
+        let patience = self.patience.unwrap_or(FIRST_PATIENCE);
+        let due =
+            heard.at + patience + Duration::from_secs_f64(heard.bytes as f64 / CONNECTION_RATE);
+        self.last_answer.map_or(due, |last| (last + patience / 4).clamp(due, due + patience))
+    }
 }
 
 impl Hedger {
     pub fn new() -> Self {
-        let history = History { first_bytes: VecDeque::new(), patience: None, credit: MAX_CREDIT };
-        Self(Mutex::new(history))
-    }
-
-    fn record(&self, first_byte: Duration) {
-        let mut history = lock(&self.0);
-        history.credit = MAX_CREDIT.min(history.credit + 1);
-        history.first_bytes.truncate(SAMPLES - 1);
-        history.first_bytes.push_front(first_byte);
-        let mut sorted = Vec::from(history.first_bytes.clone());
-        sorted.sort_unstable();
-        history.patience = Some(LEAST_PATIENCE.max(sorted[(sorted.len() - 1) / 2] * 3 / 2));
+        Self(Mutex::new(History::new()))
     }
 
     /// Returns once the read has been silent for too long and a hedge can be afforded.
     pub async fn overdue(&self, progress: &Progress) {
         loop {
-            let Heard { at, bytes } = *lock(&progress.0.heard);
+            let heard = *lock(&progress.0.heard);
             let wait = {
                 let mut history = lock(&self.0);
-                let due = at
-                    + history.patience.unwrap_or(FIRST_PATIENCE)
-                    + Duration::from_secs_f64(bytes as f64 / CONNECTION_RATE);
-                let wait = due.saturating_duration_since(Instant::now());
+                let wait = history.due(heard).saturating_duration_since(Instant::now());
                 match (wait.is_zero(), history.patience) {
                     (true, _) if history.credit >= READS_PER_HEDGE => {
                         history.credit -= READS_PER_HEDGE;
@@ -106,7 +118,7 @@ impl Progress {
     /// The reply's headers have come.
     pub fn answered(&self) {
         if let Some(hedger) = &self.0.hedger {
-            hedger.record(self.0.began.elapsed());
+            lock(&hedger.0).record(self.0.began, Instant::now());
         }
         self.received(0);
     }
@@ -115,5 +127,25 @@ impl Progress {
         self.0.meter.received(bytes);
         let mut heard = lock(&self.0.heard);
         *heard = Heard { at: Instant::now(), bytes: heard.bytes + bytes };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// When a silent read is due, if it began with others that were answered at these times.
+    fn due_ms(answers: &[u64]) -> u128 {
+        let (began, mut history) = (Instant::now(), History::new());
+        answers.iter().for_each(|&ms| history.record(began, began + Duration::from_millis(ms)));
+        (history.due(Heard { at: began, bytes: 0 }) - began).as_millis()
+    }
+
+    #[test]
+    fn a_read_waits_longer_while_its_siblings_are_answered_but_not_for_ever() {
+        assert_eq!(due_ms(&[]), 80);
+        assert_eq!(due_ms(&[32, 32, 33]), 48);
+        assert_eq!(due_ms(&[32, 32, 46]), 58);
+        assert_eq!(due_ms(&[32, 32, 500]), 96);
     }
 }
