@@ -227,6 +227,8 @@ pub(crate) async fn collect(
         }
         ends.push(rows.len());
     }
+    // A pass of their own lets these cache misses overlap.
+    rows.iter().for_each(Loaded::prefetch_record);
     let id = |at: &Located| table.id_of(at).to_id();
     let ids = rows.iter().map(|row| id(&row.at)).collect();
     let columns = table.project(reader, &rows, projection).await?;

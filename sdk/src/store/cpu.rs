@@ -8,6 +8,8 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use super::lock;
 use crate::{Error, ErrorKind, Result};
 
+const PIECES_A_THREAD: usize = 64;
+
 /// Runs a store's heavy work on a pool of threads, which starts when it is first needed.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Cpu {
@@ -89,7 +91,9 @@ pub(crate) fn map_each<T: Send, S, U: Send>(
     map: impl Fn(&mut S, T) -> U + Sync + Send,
 ) -> Vec<U> {
     if rayon::current_thread_index().is_some() {
-        return items.into_par_iter().map_init(scratch, map).collect();
+        // Left to itself, rayon makes so few pieces that threads idle while the last one ends.
+        let piece = items.len().div_ceil(PIECES_A_THREAD * rayon::current_num_threads());
+        return items.into_par_iter().with_max_len(piece).map_init(scratch, map).collect();
     }
     let mut scratch = scratch();
     items.into_iter().map(|item| map(&mut scratch, item)).collect()

@@ -66,6 +66,12 @@ impl Loaded {
         self.page.vector(self.row)
     }
 
+    /// Starts to bring its first values into the processor's cache.
+    pub fn prefetch_record(&self) {
+        let record = self.page.record(self.row).0;
+        prefetch(&record[..record.len().min(64)]);
+    }
+
     /// The value in each place of its segment's records, up to the last that it has.
     pub fn values(&self) -> impl Iterator<Item = Value<'_>> {
         let values = self.page.record(self.row).values().enumerate();
