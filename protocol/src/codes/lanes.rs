@@ -11,8 +11,38 @@ use crate::kernel::{Kernel, Level};
 /// No entry is above 127.
 pub(super) type Tables = [[u8; 16]; 2];
 
+/// What 1 in a table's entry is as a weight.
+pub(super) const WEIGHT_UNIT: f32 = 256.0;
+
+/// For each of four dimensions, its sign in each of the sixteen nibbles.
+pub(super) const SIGNS: [[i16; 16]; 4] = {
+    let mut signs = [[-1; 16]; 4];
+    let mut at = 0;
+    while at < 64 {
+        if (at % 16) >> (at / 16) & 1 == 1 {
+            signs[at / 16][at % 16] = 1;
+        }
+        at += 1;
+    }
+    signs
+};
+
 /// Holding a value of such a type proves that the processor runs its instructions.
 pub(super) trait Lanes: Copy {
+    /// Makes each entry the high byte of `start` plus its four weights, signed as its bits say.
+    #[inline(always)]
+    fn tabulate(self, start: i16, weights: &[[i16; 8]], tables: &mut [Tables]) {
+        let quads = weights.as_flattened().as_chunks::<4>().0;
+        for (table, weights) in tables.as_flattened_mut().iter_mut().zip(quads) {
+            let mut sums = [start; 16];
+            for (signs, &weight) in SIGNS.iter().zip(weights) {
+                sums =
+                    std::array::from_fn(|at| sums[at].wrapping_add(signs[at].wrapping_mul(weight)));
+            }
+            *table = sums.map(|sum| (sum >> 8) as u8);
+        }
+    }
+
     /// For each row of a group, the sum of the entries that its bits select, modulo 2¹⁶.
     fn look_up(self, tables: &[Tables], lines: &[Line]) -> [u16; GROUP];
 

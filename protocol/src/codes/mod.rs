@@ -170,5 +170,11 @@ fn reduce(lanes: [f32; 16], join: impl Fn(f32, f32) -> f32) -> f32 {
 /// The low byte of the nearest integer. Unlike `as`, this compiles to vector instructions.
 #[inline(always)]
 fn round_to_byte(value: f32) -> u8 {
-    (value + 12_582_912.0).to_bits() as u8
+    round_to_short(value) as u8
+}
+
+/// The same, modulo 2¹⁶.
+#[inline(always)]
+fn round_to_short(value: f32) -> i16 {
+    (value + 12_582_912.0).to_bits() as i16
 }

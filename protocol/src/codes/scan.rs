@@ -8,8 +8,8 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::encode::ratio;
-use super::lanes::{Job, Lanes, Tables, prefetch, run};
-use super::{AHEAD, Codes, GROUP, Rotation, Short, dot, reduce, round_to_byte};
+use super::lanes::{Job, Lanes, Tables, WEIGHT_UNIT, prefetch, run};
+use super::{AHEAD, Codes, GROUP, Rotation, Short, dot, round_to_byte, round_to_short};
 use crate::Metric;
 use crate::kernel::Kernel;
 
@@ -56,6 +56,7 @@ pub struct Scanner<'a> {
     query: Vec<f32>,
     /// The query, less its pull towards the centre of the bucket at hand.
     residual: Vec<f32>,
+    weights: Vec<i16>,
     tables: Vec<Tables>,
     rounded: Vec<[i8; 64]>,
     /// Rows that passed the first pass: each one's place, its table sum and its reach.
@@ -75,6 +76,7 @@ impl<'a> Scanner<'a> {
             caution,
             query: vec![0.0; width],
             residual: vec![0.0; width],
+            weights: vec![0; width],
             tables: vec![[[0; 16]; 2]; width / 8],
             rounded: vec![[0; 64]; width / 64],
             passed: Vec::with_capacity(STRETCH * GROUP),
@@ -118,7 +120,7 @@ impl<'a> Scanner<'a> {
 
     /// Fills the tables and the rounded query for a bucket, and says how to read their sums.
     #[inline(always)]
-    fn approach(&mut self, centre: &[f32]) -> Terms {
+    fn approach(&mut self, lanes: impl Lanes, centre: &[f32]) -> Terms {
         let (base, pull) = if self.metric == Metric::Dot {
             let along = dot(&self.query, centre);
             (Some(along), ratio(along, dot(centre, centre)))
@@ -130,28 +132,22 @@ impl<'a> Scanner<'a> {
         }
         let square = dot(&self.residual, &self.residual);
 
-        let larger = |a: f32, b: f32| if a > b { a } else { b };
-        let (mut element, mut quad) = ([0.0f32; 16], [0.0f32; 16]);
-        for u in self.residual.as_chunks::<16>().0 {
-            let size = u.map(f32::abs);
-            let pairs: [f32; 16] = std::array::from_fn(|i| size[i] + size[i ^ 1]);
-            element = std::array::from_fn(|i| larger(element[i], size[i]));
-            quad = std::array::from_fn(|i| larger(quad[i], pairs[i] + pairs[i ^ 2]));
-        }
+        // Sizes order as their bits do, and a maximum of integers vectorises.
+        let element = self.residual.iter().fold(0, |most, u| u.abs().to_bits().max(most));
+        let quad = self.residual.as_chunks().0.iter().fold(0, |most, [a, b, c, d]| {
+            ((a.abs() + b.abs()) + (c.abs() + d.abs())).to_bits().max(most)
+        });
         // Entries are small enough that two fit a byte, and that all of a row's fit 16 bits.
         let nibbles = self.residual.len() / 4;
         let middle = (usize::from(u16::MAX) / nibbles).min(126) as f32 / 2.0;
-        let to_entry = ratio(middle - 0.01, reduce(quad, larger));
-        let tables = self.tables.as_flattened_mut();
-        for (table, u) in tables.iter_mut().zip(self.residual.as_chunks::<4>().0) {
-            let mut entries = [middle; 16];
-            for (signs, u) in SIGNS.iter().zip(u) {
-                entries = std::array::from_fn(|bits| entries[bits] + signs[bits] * (u * to_entry));
-            }
-            *table = entries.map(round_to_byte);
+        let to_entry = ratio(middle - 0.01, f32::from_bits(quad));
+        for (weight, u) in self.weights.iter_mut().zip(&self.residual) {
+            *weight = round_to_short(u * (to_entry * WEIGHT_UNIT));
         }
+        let start = ((middle + 0.5) * WEIGHT_UNIT) as i16;
+        lanes.tabulate(start, self.weights.as_chunks().0, &mut self.tables);
 
-        let to_byte = ratio(127.0, reduce(element, larger));
+        let to_byte = ratio(127.0, f32::from_bits(element));
         let mut rounded_sum = 0;
         for (bytes, u) in self.rounded.iter_mut().zip(self.residual.as_chunks::<64>().0) {
             for (byte, u) in bytes.iter_mut().zip(u) {
@@ -170,19 +166,6 @@ impl<'a> Scanner<'a> {
         }
     }
 }
-
-/// For each of four dimensions, its sign in each of the sixteen nibbles.
-const SIGNS: [[f32; 16]; 4] = {
-    let mut signs = [[-1.0; 16]; 4];
-    let mut at = 0;
-    while at < 64 {
-        if (at % 16) >> (at / 16) & 1 == 1 {
-            signs[at / 16][at % 16] = 1.0;
-        }
-        at += 1;
-    }
-    signs
-};
 
 /// What turns one bucket's integer sums into estimates.
 struct Terms {
@@ -217,7 +200,7 @@ struct Scan<'a, 'b> {
 impl Job for Scan<'_, '_> {
     #[inline(always)]
     fn run<L: Lanes>(mut self, lanes: L) {
-        let terms = self.scanner.approach(&self.codes.centre);
+        let terms = self.scanner.approach(lanes, &self.codes.centre);
         let (mut group, groups) = (0, self.codes.factors.len());
         while group < groups {
             // Until there is a floor every row passes, so get one soon.

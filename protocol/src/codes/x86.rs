@@ -3,7 +3,7 @@
 use std::arch::x86_64::*;
 use std::mem::transmute;
 
-use super::lanes::{Job, Lanes, Tables};
+use super::lanes::{Job, Lanes, SIGNS, Tables};
 use super::{GROUP, Line};
 
 #[target_feature(enable = "avx2,bmi2,popcnt")]
@@ -20,6 +20,11 @@ pub(super) fn run_avx512(job: impl Job) {
 struct Avx512;
 
 impl Lanes for Avx512 {
+    #[inline(always)]
+    fn tabulate(self, start: i16, weights: &[[i16; 8]], tables: &mut [Tables]) {
+        Avx2.tabulate(start, weights, tables);
+    }
+
     #[inline(always)]
     fn look_up(self, tables: &[Tables], lines: &[Line]) -> [u16; GROUP] {
         // SAFETY: `self` proves the features, and each transmute is between plain data of one size.
@@ -81,6 +86,27 @@ impl Lanes for Avx512 {
 struct Avx2;
 
 impl Lanes for Avx2 {
+    #[inline(always)]
+    fn tabulate(self, start: i16, weights: &[[i16; 8]], tables: &mut [Tables]) {
+        // SAFETY: `self` proves the features, and each transmute is between plain data of one size.
+        unsafe {
+            let signs = transmute::<[[i16; 16]; 4], [__m256i; 4]>(SIGNS);
+            for (tables, weights) in tables.iter_mut().zip(weights) {
+                let mut sums = [_mm256_set1_epi16(start); 2];
+                for (at, &weight) in weights.iter().enumerate() {
+                    let signed = _mm256_sign_epi16(_mm256_set1_epi16(weight), signs[at % 4]);
+                    sums[at / 4] = _mm256_add_epi16(sums[at / 4], signed);
+                }
+                let (low, high) =
+                    (_mm256_srli_epi16::<8>(sums[0]), _mm256_srli_epi16::<8>(sums[1]));
+                // Packing interleaves the two by halves.
+                let bytes =
+                    _mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packus_epi16(low, high));
+                *tables = transmute::<__m256i, Tables>(bytes);
+            }
+        }
+    }
+
     #[inline(always)]
     fn look_up(self, tables: &[Tables], lines: &[Line]) -> [u16; GROUP] {
         // SAFETY: `self` proves the features, and each transmute is between plain data of one size.
