@@ -19,6 +19,8 @@ ValueType: TypeAlias = Literal[
 class Ref(Record):
     """A value that is the hash of something else: a blob's `address`, or a document's `hash`."""
 
+    __match_args__ = ("address",)
+
     address: str
 
     def __init__(self, address: str) -> None:

@@ -34,5 +34,9 @@ def test_a_record_is_the_same_before_and_after_it_becomes_a_dataclass():
 
 
 def test_a_ref_takes_its_address_by_position():
+    match Ref("ab"):
+        case Ref(address):
+            pass
+    assert address == "ab"
     assert dataclasses.asdict(Ref("ab")) == {"address": "ab"}
     assert Ref("ab") == Ref(address="ab")
