@@ -22,6 +22,7 @@ pub mod segment;
 pub mod spatial;
 pub mod text;
 pub mod threads;
+pub mod three_way;
 pub mod track;
 pub mod wire;
 

@@ -1,0 +1,111 @@
+//! The rule by which a branch merge settles one item: a row, a blob, an entity or a whole track.
+
+/// One of the two branches of a merge.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Side {
+    /// The branch that is merged into.
+    Ours,
+    /// The branch that is merged.
+    Theirs,
+}
+
+/// What two branches last had in common, in terms of a list of commits that the caller holds.
+///
+/// It is usually one commit. After a criss-cross merge there are several best common ancestors,
+/// and the base is what merging those would give, as in Git's recursive strategy.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Base {
+    /// The commit at this place in the list.
+    Commit(usize),
+    /// A commit that has been collected, or that lies too deep to be worth reading.
+    Unknown,
+    /// The merge of the last two over the first.
+    Merged(Box<[Base; 3]>),
+}
+
+/// What a merge does with one item.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// They left it alone, so ours stands whatever it is.
+    Untouched,
+    /// They changed it, and we have the same.
+    Agreed,
+    /// Only they changed it.
+    Theirs,
+    /// Both changed it, and differently, or it cannot be known who did.
+    Conflict,
+}
+
+impl Base {
+    /// The item's value at the base, given its value in each commit of the list. There is none if
+    /// the common ancestors conflict over it.
+    pub fn value<'a, V: PartialEq>(&self, values: &'a [V]) -> Option<&'a V> {
+        match self {
+            Self::Commit(at) => values.get(*at),
+            Self::Unknown => None,
+            Self::Merged(parts) => {
+                let [base, left, right] = &**parts;
+                let (left, right) = (left.value(values)?, right.value(values)?);
+                if left == right {
+                    return Some(left);
+                }
+                match base.value(values)? {
+                    base if base == left => Some(right),
+                    base if base == right => Some(left),
+                    _ => None,
+                }
+            }
+        }
+    }
+
+    /// Judges an item by its values in the commits of the list, and on the two branches.
+    pub fn judge<V: PartialEq>(&self, values: &[V], ours: &V, theirs: &V) -> Verdict {
+        match self.value(values) {
+            Some(base) if base == theirs => Verdict::Untouched,
+            _ if ours == theirs => Verdict::Agreed,
+            Some(base) if base == ours => Verdict::Theirs,
+            _ => Verdict::Conflict,
+        }
+    }
+}
+
+impl Verdict {
+    /// Whether their value is to replace ours.
+    pub fn takes_theirs(self, prefer: Option<Side>) -> bool {
+        self == Self::Theirs || (self == Self::Conflict && prefer == Some(Side::Theirs))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn criss_cross(inner: Base) -> Base {
+        Base::Merged([inner, Base::Commit(0), Base::Commit(1)].into())
+    }
+
+    #[test]
+    fn one_base_gives_the_usual_table() {
+        let judge = |ours, theirs| Base::Commit(0).judge(&[0], &ours, &theirs);
+        let verdicts = [judge(1, 0), judge(1, 1), judge(0, 1), judge(1, 2)];
+        assert_eq!(
+            verdicts,
+            [Verdict::Untouched, Verdict::Agreed, Verdict::Theirs, Verdict::Conflict]
+        );
+    }
+
+    #[test]
+    fn several_bases_are_merged_first() {
+        let base = criss_cross(Base::Commit(2));
+        assert_eq!(base.value(&[1, 0, 0]), Some(&1));
+        assert_eq!(base.value(&[0, 1, 0]), Some(&1));
+        assert_eq!(base.judge(&[1, 2, 0], &1, &2), Verdict::Conflict);
+    }
+
+    #[test]
+    fn an_unknown_base_matters_only_where_the_known_ones_differ() {
+        let base = criss_cross(Base::Unknown);
+        assert_eq!(base.judge(&[1, 1], &1, &2), Verdict::Theirs);
+        assert_eq!(base.judge(&[1, 0], &0, &1), Verdict::Conflict);
+    }
+}
