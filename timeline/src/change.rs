@@ -85,7 +85,8 @@ impl Change {
                 occasion.assigned.push(std::mem::replace(next_id, assign.next_id));
             }
             Self::Memory(change) => {
-                let event = registry.memories.apply(change, memory::Occasion { time, branch });
+                let event =
+                    registry.memories.apply(change, memory::Occasion { sequence, time, branch });
                 let event = event.map_err(|_| Error::Memory(change.name.clone()))?;
                 occasion.assigned.push(event.cast_signed());
             }

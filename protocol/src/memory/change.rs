@@ -4,10 +4,10 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Edit, Layer, LayerId, Memories, Memory, Origin, State};
+use super::{Edit, Layer, LayerId, Memories, Memory, Origin, Reservation, State};
 use crate::pack::Stored;
 use crate::track::Conflict;
-use crate::{Checksum, cbor};
+use crate::{Checksum, Lineage, cbor};
 
 /// A change to one memory, whose objects are already stored.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,10 +32,12 @@ pub enum Action {
         /// What replaces it.
         output: Box<Layer>,
     },
-    /// Takes another branch's memory whole, where this branch has not changed its own.
+    /// Reserves the layers that there are now, until this time: see [`Reservation`].
+    Reserve(i64),
+    /// Takes another branch's memory whole, or removes this branch's.
     Adopt {
-        /// The other branch's memory.
-        memory: Box<Memory>,
+        /// The other branch's memory, if it has one.
+        memory: Option<Box<Memory>>,
         /// The state that this branch must still have.
         over: Option<State>,
     },
@@ -47,6 +49,10 @@ pub enum Action {
 pub struct Write {
     /// The name of the engine that wrote it.
     pub kind: String,
+    /// The memory that the writer found. The write applies to no other of that name.
+    pub found: Option<Lineage>,
+    /// The memory of another branch that a merge unites with this one.
+    pub joins: Lineage,
     /// See [`Edit::config`].
     pub config: Bytes,
     /// The settings that the writer found, if it changes them.
@@ -80,6 +86,8 @@ pub enum Condition {
 /// What a commit assigns to its changes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Occasion<'a> {
+    /// The commit's sequence.
+    pub sequence: u64,
     /// The commit's time, in microseconds since 1970.
     pub time: i64,
     /// The branch that it is made on.
@@ -91,6 +99,8 @@ impl Write {
     pub fn new(kind: &str, memory: Option<&Memory>, edit: &Edit, layer: Option<Layer>) -> Self {
         Self {
             kind: kind.to_owned(),
+            found: memory.map(|memory| memory.lineage.clone()),
+            joins: Lineage::default(),
             config: edit.config.clone(),
             old_config: memory.map(|it| it.config.clone()).filter(|old| *old != edit.config),
             layer,
@@ -111,14 +121,17 @@ impl Write {
             Some(Condition::Holding(layers)) => layers.iter().all(has),
         };
         let known = |config| config == &self.config || Some(config) == self.old_config.as_ref();
-        holds && memory.is_none_or(|it| it.kind == self.kind && known(&it.config))
+        let is_found = |found: &Lineage| memory.is_some_and(|it| it.lineage.is_same(found));
+        holds
+            && self.found.as_ref().is_none_or(is_found)
+            && memory.is_none_or(|it| it.kind == self.kind && known(&it.config))
     }
 
-    fn apply(&self, memory: Option<&Memory>, occasion: Occasion<'_>) -> Option<Memory> {
+    fn apply(&self, memory: Option<&Memory>, last: u64, occasion: Occasion<'_>) -> Option<Memory> {
         if !self.fits(memory) {
             return None;
         }
-        let before = memory.map_or(0, |memory| memory.events).max(self.seen);
+        let before = last.max(self.seen);
         let events = before.checked_add(self.events)?;
         let origin = (self.events > 0).then(|| Origin {
             first_event: before + 1,
@@ -135,7 +148,16 @@ impl Write {
             }
         };
         let layers = kept.into_iter().flat_map(|it| &it.layers).cloned().chain(layer).collect();
-        Some(Memory { kind: self.kind.clone(), config: self.config.clone(), events, state, layers })
+        let lineage = memory.map_or(Lineage::new(occasion.sequence), |it| it.lineage.clone());
+        Some(Memory {
+            kind: self.kind.clone(),
+            lineage: lineage.join(&self.joins),
+            config: self.config.clone(),
+            events,
+            state,
+            layers,
+            reserved: kept.and_then(|it| it.reserved),
+        })
     }
 }
 
@@ -145,7 +167,7 @@ impl MemoryChange {
         let (layer, attached) = match &self.action {
             Action::Write(write) => (write.layer.as_ref(), write.attached.as_slice()),
             Action::Merge { output, .. } => (Some(&**output), &[][..]),
-            Action::Adopt { .. } => (None, &[][..]),
+            Action::Reserve(_) | Action::Adopt { .. } => (None, &[][..]),
         };
         layer.map(|layer| &layer.stored).into_iter().chain(attached)
     }
@@ -155,7 +177,7 @@ impl MemoryChange {
         let (layer, attached) = match &mut self.action {
             Action::Write(write) => (write.layer.as_mut(), write.attached.as_mut_slice()),
             Action::Merge { output, .. } => (Some(&mut **output), &mut [][..]),
-            Action::Adopt { .. } => (None, &mut [][..]),
+            Action::Reserve(_) | Action::Adopt { .. } => (None, &mut [][..]),
         };
         layer.map(|layer| &mut layer.stored).into_iter().chain(attached)
     }
@@ -169,29 +191,44 @@ impl Memories {
         change: &MemoryChange,
         occasion: Occasion<'_>,
     ) -> Result<u64, Conflict> {
-        let now = self.get(&change.name);
+        let (name, now) = (&change.name, self.get(&change.name));
         let next = match &change.action {
-            Action::Write(write) => write.apply(now, occasion),
-            Action::Merge { inputs, output } => now.and_then(|now| now.merged(inputs, output)),
-            Action::Adopt { memory, over } => (now.map(|now| now.state) == *over).then(|| {
-                let events = memory.events.max(now.map_or(0, |now| now.events));
-                Memory { events, ..(**memory).clone() }
+            Action::Write(write) => write.apply(now, self.events(name), occasion).map(Some),
+            Action::Merge { inputs, output } => {
+                now.and_then(|now| now.merged(inputs, output, occasion.time)).map(Some)
+            }
+            Action::Reserve(until) => now.map(|now| {
+                let reserved = Some(Reservation { layers: now.layers.len(), until: *until });
+                Some(Memory { reserved, ..now.clone() })
             }),
+            Action::Adopt { memory, over } => (now.map(|now| now.state) == *over)
+                .then(|| memory.as_deref().map(|theirs| theirs.in_place_of(now))),
         };
-        let next = next.ok_or(Conflict::Stale)?;
-        let events = next.events;
-        self.0.insert(change.name.clone(), next);
-        Ok(events)
+        self.set(name, next.ok_or(Conflict::Stale)?);
+        Ok(self.events(name))
     }
 }
 
 impl Memory {
-    fn merged(&self, inputs: &[LayerId], output: &Layer) -> Option<Self> {
+    fn merged(&self, inputs: &[LayerId], output: &Layer, time: i64) -> Option<Self> {
         let ids: Vec<_> = self.layers.iter().map(Layer::id).collect();
         let start = ids.windows(inputs.len().max(1)).position(|run| run == inputs)?;
-        let mut merged = self.clone();
+        let (mut merged, reserved) = (self.clone(), self.reserved_at(time));
+        if (1..reserved).contains(&start) {
+            return None;
+        }
+        merged.reserved.take_if(|_| start == 0 || reserved == 0);
         merged.layers.splice(start..start + inputs.len(), [output.clone()]);
         Some(merged)
+    }
+
+    fn in_place_of(&self, ours: Option<&Self>) -> Self {
+        let same = ours.map(|it| &it.lineage).filter(|it| it.is_same(&self.lineage));
+        Self {
+            lineage: self.lineage.join(same.unwrap_or(&self.lineage)),
+            reserved: None,
+            ..self.clone()
+        }
     }
 }
 
@@ -200,7 +237,7 @@ mod tests {
     use super::*;
     use crate::memory::Contents;
 
-    const NOW: Occasion<'_> = Occasion { time: 5, branch: "main" };
+    const NOW: Occasion<'_> = Occasion { sequence: 1, time: 5, branch: "main" };
 
     fn layer(content: &[u8]) -> Layer {
         Layer { stored: Stored::plain(content, 0), bytes: 1, holds: None, origin: None }
@@ -283,5 +320,33 @@ mod tests {
         let old = memories.clone();
         memories.apply(&write, NOW).unwrap();
         assert_eq!(memories.revert_to(&old).apply(&write, NOW), Ok(3));
+        assert_eq!(memories.revert_to(&Memories::default()).apply(&write, NOW), Ok(3));
+    }
+
+    #[test]
+    fn a_write_does_not_reach_a_memory_that_was_made_again() {
+        let mut memories = Memories::default();
+        let create = prepared(&memories, &append(1));
+        memories.apply(&create, NOW).unwrap();
+        let queued = prepared(&memories, &append(1));
+        let mut memories = memories.revert_to(&Memories::default());
+        memories.apply(&create, Occasion { sequence: 3, ..NOW }).unwrap();
+        assert_eq!(memories.apply(&queued, NOW), Err(Conflict::Stale));
+    }
+
+    #[test]
+    fn a_reservation_keeps_other_merges_off_until_it_lapses() {
+        let mut memories = Memories::default();
+        let write = prepared(&memories, &append(1));
+        (0..2).for_each(|_| _ = memories.apply(&write, NOW));
+        memories.apply(&change(Action::Reserve(9)), NOW).unwrap();
+        let compaction = merge_all(&memories);
+        memories.apply(&write, NOW).unwrap();
+        let inputs = memories.get("m").unwrap().layers[1..].iter().map(Layer::id).collect();
+        let tail = change(Action::Merge { inputs, output: layer(b"tail").into() });
+        assert_eq!(memories.clone().apply(&tail, Occasion { time: 9, ..NOW }), Ok(3));
+        assert_eq!(memories.apply(&tail, NOW), Err(Conflict::Stale));
+        assert_eq!(memories.apply(&compaction, NOW), Ok(3));
+        assert_eq!(memories.get("m").unwrap().reserved, None);
     }
 }

@@ -23,12 +23,17 @@ use serde::{Deserialize, Serialize};
 pub use shelf::Shelf;
 
 use crate::pack::{Extent, Stored};
-use crate::{Checksum, cbor};
+use crate::{Checksum, Lineage, cbor};
 
 /// Every memory of one commit, by name.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
-pub struct Memories(BTreeMap<String, Memory>);
+pub struct Memories {
+    pub(crate) live: BTreeMap<String, Memory>,
+    /// The highest event of each memory that has been removed, for its successor to go on from.
+    #[serde(skip)]
+    pub(crate) spent: BTreeMap<String, u64>,
+}
 
 /// One memory, as of one commit.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +41,9 @@ pub struct Memories(BTreeMap<String, Memory>);
 pub struct Memory {
     /// The name of its engine.
     pub kind: String,
+    /// What tells it from another memory that had its name.
+    #[serde(default)]
+    pub lineage: Lineage,
     /// The engine's settings.
     #[serde(default, skip_serializing_if = "Bytes::is_empty")]
     pub config: Bytes,
@@ -45,6 +53,19 @@ pub struct Memory {
     pub state: State,
     /// Its layers, oldest first.
     pub layers: Vec<Layer>,
+    /// The layers that a compaction is working on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reserved: Option<Reservation>,
+}
+
+/// A request that writers leave the oldest layers alone, so that their compaction can land.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Reservation {
+    /// How many layers it covers.
+    pub layers: usize,
+    /// When it lapses, in microseconds since 1970.
+    pub until: i64,
 }
 
 /// A digest of the writes that led to a memory's content. Equal states mean equal content.
@@ -89,17 +110,17 @@ pub struct Origin {
 impl Memories {
     /// The memory with this name.
     pub fn get(&self, name: &str) -> Option<&Memory> {
-        self.0.get(name)
+        self.live.get(name)
     }
 
     /// Every memory, by ascending name.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &Memory)> {
-        self.0.iter().map(|(name, memory)| (name.as_str(), memory))
+        self.live.iter().map(|(name, memory)| (name.as_str(), memory))
     }
 
     /// Whether there is none.
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.live.is_empty()
     }
 
     /// Every layer's bundle.
@@ -114,15 +135,41 @@ impl Memories {
 
     /// The memories of `old`, except that no event's number will be given out again.
     pub fn revert_to(&self, old: &Self) -> Self {
-        let mut reverted = old.clone();
-        for (name, memory) in &mut reverted.0 {
-            memory.events = memory.events.max(self.get(name).map_or(0, |now| now.events));
+        let mut reverted = self.clone();
+        for name in self.live.keys().chain(old.live.keys()) {
+            reverted.set(name, old.get(name).cloned());
         }
         reverted
     }
 
+    /// The highest event that the branch has seen under this name, even in a memory that is gone.
+    pub fn events(&self, name: &str) -> u64 {
+        self.get(name).map(|it| it.events).or(self.spent.get(name).copied()).unwrap_or(0)
+    }
+
+    /// Replaces or removes a memory, and never lowers the name's events.
+    fn set(&mut self, name: &str, memory: Option<Memory>) {
+        let events = self.events(name);
+        self.live.remove(name);
+        self.spent.remove(name);
+        match memory {
+            Some(memory) => {
+                let events = events.max(memory.events);
+                self.live.insert(name.to_owned(), Memory { events, ..memory });
+            }
+            None => self.spent.extend((events > 0).then(|| (name.to_owned(), events))),
+        }
+    }
+
     fn layers(&self) -> impl Iterator<Item = &Layer> {
-        self.0.values().flat_map(|memory| &memory.layers)
+        self.live.values().flat_map(|memory| &memory.layers)
+    }
+}
+
+impl Memory {
+    /// How many of the oldest layers are [reserved](Reservation) at this time.
+    pub fn reserved_at(&self, time: i64) -> usize {
+        self.reserved.filter(|it| time < it.until).map_or(0, |it| it.layers.min(self.layers.len()))
     }
 }
 

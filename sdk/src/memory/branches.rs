@@ -25,7 +25,10 @@ pub(crate) async fn merge_branches(
             Some(ours) if state(base) != Some(ours.state) => {
                 Box::pin(replay(context, name, base, ours, theirs)).await?
             }
-            _ => (Some(Action::Adopt { memory: theirs.clone().into(), over: state(ours) }), vec![]),
+            _ => (
+                Some(Action::Adopt { memory: Some(theirs.clone().into()), over: state(ours) }),
+                vec![],
+            ),
         };
         changes.extend(action.map(|action| MemoryChange { name: name.to_owned(), action }));
         skipped.extend(lines.into_iter().map(|line| match name {

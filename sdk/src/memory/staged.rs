@@ -117,9 +117,10 @@ impl Part {
 impl Prepared {
     fn holds(&self, name: &str, memories: &Memories) -> bool {
         match self {
-            Self::Change(change) => {
-                memories.clone().apply(change, Occasion { time: 0, branch: "" }).is_ok()
-            }
+            Self::Change(change) => memories
+                .clone()
+                .apply(change, Occasion { sequence: 0, time: 0, branch: "" })
+                .is_ok(),
             Self::Nothing(state) => *state == memories.get(name).map(|memory| memory.state),
         }
     }

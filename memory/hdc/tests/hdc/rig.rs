@@ -187,7 +187,7 @@ impl Rig {
 
     fn apply(&mut self, action: Action) {
         let change = MemoryChange { name: "m".to_owned(), action };
-        self.memories.apply(&change, Occasion { time: 0, branch: "main" }).unwrap();
+        self.memories.apply(&change, Occasion { sequence: 1, time: 0, branch: "main" }).unwrap();
     }
 
     fn moment(&self) -> Moment {

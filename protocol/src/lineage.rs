@@ -1,0 +1,37 @@
+//! What tells a track or a memory from another that had its name.
+
+use serde::{Deserialize, Serialize};
+
+/// The sequences of the commits that created a track or a memory, in order.
+///
+/// There are several once a merge has united those that two branches each created. A revert
+/// restores the lineage along with the rest, and what is removed and created again has a new one.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Lineage(Vec<u64>);
+
+impl Lineage {
+    /// Of something that the commit with this sequence creates.
+    pub fn new(sequence: u64) -> Self {
+        Self(vec![sequence])
+    }
+
+    /// Whether the two are states of one track or memory.
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.0.iter().any(|sequence| other.0.contains(sequence))
+    }
+
+    /// Whether it had been created by this sequence.
+    pub fn existed_at(&self, sequence: u64) -> bool {
+        self.0.first().is_some_and(|first| *first <= sequence)
+    }
+
+    /// The lineage of what a merge makes of the two.
+    #[must_use]
+    pub fn join(&self, other: &Self) -> Self {
+        let mut sequences = [&self.0[..], &other.0[..]].concat();
+        sequences.sort_unstable();
+        sequences.dedup();
+        Self(sequences)
+    }
+}
