@@ -11,7 +11,7 @@ use arrow_schema::{ArrowError, DataType, Field, FieldRef, Fields};
 use arrow_select::take::take;
 
 use crate::lists::{Lists, fixed_len, item_field, struct_field};
-use crate::{Error, Result, describe_type, temporal};
+use crate::{Encoder, Error, Result, decode, describe_type, temporal};
 
 /// The column `name` of a batch as the track's type, or [`Error::Clash`] if that would lose
 /// anything. Try [`widen`] first.
@@ -30,6 +30,18 @@ pub fn conform(name: &str, array: &ArrayRef, stored: &DataType) -> Result<ArrayR
 /// trailing fields, and a nested field becomes nullable. The batch still needs [`conform`].
 pub fn widen(stored: &DataType, incoming: &DataType) -> Option<DataType> {
     Some(union(stored, incoming)).filter(|wider| wider != stored)
+}
+
+/// Whether the bytes of a value that was written as one type are those of the same value in another.
+pub fn reads_as(written: &DataType, wanted: &DataType) -> bool {
+    union(written, wanted) == *wanted
+}
+
+/// The bytes of a value of the column `name` in another type, or [`Error::Clash`] as for [`conform`].
+pub fn recode(name: &str, value: &[u8], from: &DataType, to: &DataType) -> Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    Encoder::new(&conform(name, &decode(from, &[Some(value)])?, to)?)?.encode(0, &mut bytes);
+    Ok(bytes)
 }
 
 fn union(stored: &DataType, incoming: &DataType) -> DataType {

@@ -16,7 +16,7 @@ mod temporal;
 mod types;
 mod value;
 
-pub use conform::{conform, widen};
+pub use conform::{conform, reads_as, recode, widen};
 pub use error::{Error, Result};
 pub use filter::{Estimate, Filter, Param, find_column};
 pub use summary::summarize;

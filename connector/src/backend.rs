@@ -109,6 +109,12 @@ pub(crate) trait Backend: Send + Sync + 'static {
 
     async fn copy(&self, from: &Path, to: &Path) -> Result<()>;
 
+    /// Makes sure that what a read of `key` has shown survives a power cut. A service does not
+    /// show a write before then.
+    async fn sync(&self, _key: &Path) -> Result<()> {
+        Ok(())
+    }
+
     /// The most keys that one request can delete.
     fn delete_batch(&self) -> usize;
 

@@ -274,6 +274,12 @@ impl Connector {
         })
     }
 
+    /// Waits until what a read of `key` has shown is durable. It makes no request.
+    pub async fn sync(&self, key: &str) -> Result<()> {
+        let synced = self.link.backend.sync(&parse_key(key)?).await;
+        synced.map_err(|error| failed("sync", &self.link, key, error))
+    }
+
     fn writable(&self) -> Result<Arc<Link>> {
         if self.link.read_only {
             let message = "a web address is read-only; open the store by its bucket's URL";

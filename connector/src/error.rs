@@ -32,7 +32,9 @@ pub enum ErrorKind {
     InvalidUrl,
     /// A key or a setting is malformed.
     InvalidInput,
-    /// Anything else, such as a full disk. Trying again will not help.
+    /// The disk is full, or its quota is.
+    Full,
+    /// Anything else. Trying again will not help.
     Other,
 }
 

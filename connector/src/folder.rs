@@ -5,11 +5,11 @@
 //! kernel releases when its holder dies. A version is a hash of the contents, like S3's ETag:
 //! inode numbers are reused and timestamps are too coarse.
 
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::io::{self, Read, Seek, SeekFrom, Write};
 use std::path::{Path as FilePath, PathBuf};
 use std::sync::{Arc, Once};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -28,6 +28,9 @@ const LOCK: &str = "lock";
 /// A staged file untouched for this long was left by a crash. Should its writer be alive after
 /// all, its rename fails and nothing is lost.
 const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
+
+/// The lock is held for one rename. A process that holds it this long has been stopped.
+const LOCK_PATIENCE: Duration = Duration::from_secs(15);
 
 pub(crate) struct Folder(Arc<Root>);
 
@@ -112,6 +115,11 @@ impl Backend for Folder {
         .await
     }
 
+    async fn sync(&self, key: &Path) -> Result<()> {
+        let file = self.file(key)?;
+        self.blocking(move |_| sync_folder(file.parent().unwrap_or(&file)).map_err(unwritten)).await
+    }
+
     fn delete_batch(&self) -> usize {
         1000
     }
@@ -140,14 +148,24 @@ impl Root {
     }
 
     fn lock(&self) -> io::Result<Lock> {
-        let file =
-            File::options().create(true).append(true).open(self.path.join(STAGING).join(LOCK))?;
-        loop {
-            match file.lock() {
-                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
-                outcome => return outcome.map(|()| Lock(file)),
+        let path = self.path.join(STAGING).join(LOCK);
+        let (file, began) =
+            (File::options().create(true).append(true).open(&path)?, Instant::now());
+        while began.elapsed() < LOCK_PATIENCE {
+            match file.try_lock() {
+                Ok(()) => return Ok(Lock(file)),
+                Err(TryLockError::Error(error)) if error.kind() != io::ErrorKind::Interrupted => {
+                    return Err(error);
+                }
+                // No system has a lock with a timeout, so this polls.
+                Err(_) => std::thread::sleep((began.elapsed() / 16).min(Duration::from_millis(5))),
             }
         }
+        Err(io::Error::other(format!(
+            "another process has held the lock {} for {} seconds; if it is stopped, resume or end it",
+            path.display(),
+            LOCK_PATIENCE.as_secs()
+        )))
     }
 }
 
@@ -266,6 +284,7 @@ fn unwritten(error: io::Error) -> Error {
     let kind = match error.kind() {
         io::ErrorKind::PermissionDenied => ErrorKind::Denied,
         io::ErrorKind::ReadOnlyFilesystem => ErrorKind::ReadOnly,
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => ErrorKind::Full,
         _ => ErrorKind::Other,
     };
     Error::new(kind, error)

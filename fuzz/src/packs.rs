@@ -159,7 +159,7 @@ fn ranges(kind: IdKind, ids: &Ids, vectors: &[f32]) -> Vec<Vec<u8>> {
     }
     let layout = Layout {
         ids: kind,
-        columns: vec!["note".to_owned()],
+        columns: vec![("note".to_owned(), "utf8".to_owned())],
         keywords: Some(0),
         rows: ids.len(),
         summarize: Some(Box::new(|_, _| vec![1])),

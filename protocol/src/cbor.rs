@@ -29,6 +29,11 @@ pub fn decode<T: DeserializeOwned>(what: &'static str, mut bytes: &[u8]) -> Resu
     }
 }
 
+/// Reads a `what` from CBOR that has been parsed.
+pub(crate) fn from_value<T: DeserializeOwned>(what: &'static str, value: &Value) -> Result<T> {
+    value.deserialized().map_err(|ciborium::value::Error::Custom(why)| Error::malformed(what, why))
+}
+
 fn write(value: &Value) -> Vec<u8> {
     let mut bytes = Vec::new();
     ciborium::into_writer(value, &mut bytes).expect("a vector takes any write");

@@ -27,6 +27,16 @@ pub enum Error {
         /// The newest version that this release reads.
         supported: u64,
     },
+    /// A track or memory that a later release wrote.
+    #[error(
+        "{what} requires the features {features:?}, which this release lacks: upgrade hashlake"
+    )]
+    UnknownFeature {
+        /// Which one.
+        what: String,
+        /// What it requires.
+        features: Vec<String>,
+    },
     /// A registry entry that disagrees with the SpatialIndex objects that it names.
     #[error("the manifest is corrupted: {0}")]
     ManifestCorrupted(String),

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::manifest::{FORMAT, Link, Nonce, decode_versioned};
 use crate::pack::Stored;
-use crate::{Checksum, Error, Result, cbor};
+use crate::{Checksum, Error, Result, cbor, format1};
 
 /// The head's key.
 pub const HEAD: &str = "head";
@@ -26,6 +26,10 @@ pub struct Head {
     pub format: u64,
     /// Tells this store from any other that was or will be at the same URL.
     pub store: Nonce,
+    /// What is added to a sequence to give the stamp of an object. It is the time of the store's
+    /// creation, so that no key is shared with an earlier store that a collector may be deleting.
+    #[serde(default)]
+    pub first_stamp: u64,
     /// How many operations the store has seen. Each commit takes the next, on whichever branch.
     pub sequence: u64,
     /// The time of the latest operation, in microseconds since 1970.
@@ -37,12 +41,21 @@ pub struct Head {
     pub branches: BTreeMap<String, Branch>,
     /// The tags.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub tags: BTreeMap<String, Link>,
+    pub tags: BTreeMap<String, Tag>,
     /// Each track's next automatic id, shared by all branches.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub next_ids: BTreeMap<String, i64>,
     /// What the collector may have deleted.
     pub bounds: Bounds,
+    /// A plain object with the parents of the commits at and below the floor.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ancestry: Option<Stored>,
+    /// The branches on which a writer has asked the others to wait.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub turns: BTreeMap<String, Turn>,
+    /// The store that this one is a copy of, until anything is written to it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub copy_of: Option<Nonce>,
     /// What became of the latest operations, oldest first.
     pub receipts: Receipts,
     /// The idempotency keys of recent commits.
@@ -60,9 +73,27 @@ pub struct Branch {
     pub created: u64,
     /// The branch that it was made from.
     pub origin: String,
-    /// The latest commit that it is known to share with `origin`. This is kept when older history
-    /// is let go, so that the two can still merge.
-    pub base: Link,
+    /// The commits that it last had in common with `origin` and with the default branch, when the
+    /// floor last rose. They are kept, so that it can still merge with those.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub bases: Vec<Link>,
+}
+
+/// A tag: its commit, and the sequence at which it was made.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Tag(pub Link, pub u64);
+
+/// A request that other writers of a branch wait, from one that keeps losing to them. It affects
+/// only who goes first: they ignore it once it has lapsed by their clock or by their patience.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Turn {
+    /// Who may commit.
+    pub holder: Nonce,
+    /// When it lapses, in microseconds since 1970.
+    pub until: i64,
+    /// The longest that anyone need wait for it, in milliseconds.
+    pub millis: u32,
 }
 
 /// The collector's two promises. Neither ever falls, and the floor is never above the fence.
@@ -84,6 +115,10 @@ pub struct Receipts {
     /// When a swap last carried a ticket from the queue. More receipts are kept for a while after.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub contended: Option<i64>,
+    /// The latest sequence that landed without regard for the queue. What was queued before it may
+    /// not be carried, because it would land after a write that was made later.
+    #[serde(default)]
+    pub passed: u64,
 }
 
 /// What became of one operation.
@@ -132,8 +167,10 @@ impl From<Landing> for (u64, i64, Vec<i64>) {
     }
 }
 
-/// A commit that carried an idempotency key: the checksum of the key, its nonce and its landing.
-pub type Keyed = (Checksum, Nonce, Landing);
+/// A commit that carried an idempotency key: the checksum of the key, its nonce, its landing, and a
+/// hash of the name of each track and memory that the key is for. With none, it is for all.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Keyed(pub Checksum, pub Nonce, pub Landing, #[serde(default)] pub Vec<u32>);
 
 /// The idempotency keys that a store remembers, oldest first.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -158,6 +195,7 @@ impl Head {
         Self {
             format: FORMAT,
             store,
+            first_stamp: time.try_into().unwrap_or(0),
             sequence: 0,
             time,
             manifest,
@@ -165,6 +203,9 @@ impl Head {
             tags: BTreeMap::new(),
             next_ids: BTreeMap::new(),
             bounds: Bounds::default(),
+            ancestry: None,
+            turns: BTreeMap::new(),
+            copy_of: None,
             receipts: Receipts::default(),
             keys: Keys::default(),
         }
@@ -173,6 +214,23 @@ impl Head {
     /// The head holds a receipt for every sequence after this one.
     pub fn horizon(&self) -> u64 {
         self.sequence - self.receipts.latest.len() as u64
+    }
+
+    /// A queued ticket may be carried only if it was made at this sequence or later.
+    pub fn queue_start(&self) -> u64 {
+        self.horizon().max(self.receipts.passed)
+    }
+
+    /// The stamp of an object that is uploaded at this sequence.
+    pub fn stamp_at(&self, sequence: u64) -> u64 {
+        self.first_stamp + sequence
+    }
+
+    /// Whether this head can have come after `earlier`, of the same store, or be that one.
+    pub fn follows(&self, earlier: &Self) -> bool {
+        let Some(since) = self.sequence.checked_sub(earlier.sequence) else { return false };
+        let ours = self.receipts.latest.iter().rev().nth(since as usize);
+        ours.zip(earlier.receipts.latest.back()).is_none_or(|(a, b)| a.landing == b.landing)
     }
 
     /// The receipt of an operation, if the head still holds it.
@@ -187,9 +245,10 @@ impl Head {
 
     /// Reads a head.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let head: Self = decode_versioned("head", unseal("head", bytes)?, |it: &Self| it.format)?;
+        let head: Self = decode_versioned("head", unseal("head", bytes)?, format1::head)?;
         let Bounds { fence, floor } = head.bounds;
         let sound = head.sequence < MAX_COUNT
+            && head.first_stamp < MAX_COUNT
             && head.time.unsigned_abs() < MAX_COUNT
             && floor <= fence
             && fence <= head.sequence
@@ -250,6 +309,6 @@ mod tests {
     #[test]
     fn a_newer_head_is_refused_by_name() {
         let error = Head::decode(&Head { format: 9, ..sample() }.encode()).unwrap_err();
-        assert_eq!(error, Error::Newer { what: "head", found: 9, supported: 1 });
+        assert_eq!(error, Error::Newer { what: "head", found: 9, supported: 2 });
     }
 }

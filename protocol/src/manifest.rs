@@ -1,18 +1,16 @@
 //! A manifest is a commit: its place in history, and the registry of what the store then held.
 
-use std::collections::BTreeMap;
 use std::fmt;
 
+use ciborium::Value;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::memory::Memories;
-use crate::pack::Stored;
-use crate::track::Track;
-use crate::{Address, Error, Result, cbor};
+use crate::registry::Registry;
+use crate::{Address, Error, Result, cbor, format1};
 
 /// The format version of heads, manifests and tickets.
-pub const FORMAT: u64 = 1;
+pub const FORMAT: u64 = 2;
 
 /// The folder of a store that holds manifests.
 pub const MANIFESTS: &str = "manifests";
@@ -101,25 +99,6 @@ impl From<Link> for (Address, u64, u64, i64) {
     }
 }
 
-/// Everything that a branch holds at one commit.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Registry {
-    /// The tracks, by name.
-    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    pub tracks: BTreeMap<String, Track>,
-    /// The memories and the blobs.
-    #[serde(default, skip_serializing_if = "Memories::is_empty")]
-    pub memories: Memories,
-}
-
-impl Registry {
-    /// Every bundle and object that it names.
-    pub fn stored(&self) -> impl Iterator<Item = &Stored> {
-        self.tracks.values().flat_map(Track::stored).chain(self.memories.stored())
-    }
-}
-
 /// One commit.
 ///
 /// Upkeep changes how rows are stored and not what they are. It *amends* the tip of a branch: the
@@ -149,6 +128,9 @@ pub struct Manifest {
     /// The tip of the branch that this commit merged.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub merged: Option<Link>,
+    /// No first-parent ancestor with a greater number is a merge, and neither is this commit
+    /// unless this is its own number.
+    pub last_merge: u64,
     /// Manifests that stopped being in use at `sequence` and are no ancestors: the one that this
     /// amends, and those of deleted branches and tags. They are kept for the grace period.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -173,6 +155,7 @@ impl Manifest {
             depth: 0,
             ancestors: Vec::new(),
             merged: None,
+            last_merge: 0,
             released: Vec::new(),
             assigned: Vec::new(),
             registry: Registry::default(),
@@ -187,6 +170,7 @@ impl Manifest {
             id,
             depth: self.depth + 1,
             ancestors: [&[link], &self.ancestors[shared..]].concat(),
+            last_merge: self.last_merge,
             registry,
             ..Self::origin(id.nonce, time)
         }
@@ -194,12 +178,17 @@ impl Manifest {
 
     /// The same commit as this one, which is at `link`, stored anew at `sequence`.
     pub fn amended(&self, link: Link, sequence: u64) -> Self {
-        Self { sequence, released: vec![link], ..self.clone() }
+        Self { format: FORMAT, sequence, released: vec![link], ..self.clone() }
     }
 
     /// The first parent.
     pub fn parent(&self) -> Option<&Link> {
         self.ancestors.first()
+    }
+
+    /// The first parent, and for a merge the second.
+    pub fn parents(&self) -> impl Iterator<Item = &Link> {
+        self.parent().into_iter().chain(&self.merged)
     }
 
     /// The link to this manifest, whose encoding is `bytes`.
@@ -214,7 +203,7 @@ impl Manifest {
 
     /// Reads a manifest.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let manifest: Self = decode_versioned("manifest", bytes, |it: &Self| it.format)?;
+        let manifest: Self = decode_versioned("manifest", bytes, format1::manifest)?;
         // Every walk of history ends because links only lead back.
         let mut parents = manifest.ancestors.iter().chain(&manifest.merged);
         let ordered = manifest.id.number <= manifest.sequence
@@ -229,27 +218,31 @@ impl Manifest {
     }
 }
 
-/// Decodes an object with a `format` field. A newer one is refused as such, whatever its shape.
-pub fn decode_versioned<T: DeserializeOwned>(
+/// Decodes an object with a `format` field, through `upgrade` if that is 1. A newer one is refused
+/// as such, whatever its shape.
+pub(crate) fn decode_versioned<T: DeserializeOwned>(
     what: &'static str,
     bytes: &[u8],
-    format: impl FnOnce(&T) -> u64,
+    upgrade: fn(&mut Value),
 ) -> Result<T> {
     #[derive(Deserialize)]
     struct Versioned {
         format: u64,
     }
-    let decoded = cbor::decode::<T>(what, bytes);
-    let found = match &decoded {
-        Ok(object) => format(object),
-        Err(_) => cbor::decode::<Versioned>(what, bytes).map_or(FORMAT, |it| it.format),
-    };
-    Error::check_version(what, found, FORMAT)?;
-    decoded
+    let Versioned { format } = cbor::decode(what, bytes)?;
+    Error::check_version(what, format, FORMAT)?;
+    if format == FORMAT {
+        return cbor::decode(what, bytes);
+    }
+    let mut object = cbor::decode(what, bytes)?;
+    upgrade(&mut object);
+    cbor::from_value(what, &object)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use super::*;
 
     fn chain(commits: u64) -> Manifest {
@@ -269,9 +262,9 @@ mod tests {
 
     #[test]
     fn a_newer_manifest_is_refused_by_name() {
-        let newer = BTreeMap::from([("format", 2), ("novelty", 1)]);
+        let newer = BTreeMap::from([("format", 3), ("novelty", 1)]);
         let error = Manifest::decode(&cbor::encode(&newer)).unwrap_err();
-        assert_eq!(error, Error::Newer { what: "manifest", found: 2, supported: 1 });
+        assert_eq!(error, Error::Newer { what: "manifest", found: 3, supported: 2 });
     }
 
     #[test]

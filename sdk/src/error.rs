@@ -33,7 +33,7 @@ pub enum ErrorKind {
     OutcomeUnknown,
     /// Refresh and start over: the snapshot outlived the collector's grace period.
     Expired,
-    /// An object is damaged or missing. `verify` finds all such.
+    /// An object is damaged or missing. `verify` finds all such, and `recover` rebuilds the head.
     Corrupt,
     /// Upgrade hashlake or turn on a feature, or use a provider that can do this.
     Unsupported,
@@ -90,7 +90,7 @@ impl From<hashlake_protocol::Error> for Error {
         use hashlake_protocol::Error::*;
         let kind = match error {
             Invalid(_) => ErrorKind::InvalidInput,
-            Newer { .. } | UnknownAlgorithm(_) => ErrorKind::Unsupported,
+            Newer { .. } | UnknownFeature { .. } | UnknownAlgorithm(_) => ErrorKind::Unsupported,
             _ => ErrorKind::Corrupt,
         };
         Self::new(kind, error)
@@ -117,14 +117,14 @@ impl From<hashlake_timeline::Error> for Error {
         use hashlake_timeline::Error::*;
         let kind = match &error {
             Store(error) => return error.clone().into(),
-            Unreadable { cause, .. } => Self::from(cause.clone()).kind,
-            NoStore(_) | NotFound(_) => ErrorKind::NotFound,
+            Unreadable { cause, .. } | Unsupported(cause) => Self::from(cause.clone()).kind,
+            NoStore(_) | Unfinished(_) | NotFound(_) => ErrorKind::NotFound,
             Track { conflict: Conflict::Shape { .. } | Conflict::IdsExhausted, .. }
             | Invalid(_) => ErrorKind::InvalidInput,
             Expired(_) => ErrorKind::Expired,
             Busy(_) => ErrorKind::Unavailable,
             OutcomeUnknown(_) => ErrorKind::OutcomeUnknown,
-            Missing(_) => ErrorKind::Corrupt,
+            Missing(_) | HeadLost(_) | HeadDamaged { .. } | Rewound { .. } => ErrorKind::Corrupt,
             _ => ErrorKind::Conflict,
         };
         Self::new(kind, error)

@@ -22,6 +22,7 @@
 //! ```
 
 pub mod blocking;
+mod compare;
 pub mod distributed;
 mod embed;
 mod error;
@@ -66,7 +67,7 @@ pub use memory::document::Documents;
 pub use memory::hdc::{self, Hdc};
 #[cfg(feature = "neural")]
 pub use memory::neural::{self, Neural};
-pub use memory::{MemoryInfo, blob, document};
+pub use memory::{MemoryConflict, MemoryInfo, blob, document};
 pub use prefetch::Prefetched;
 pub use progress::{Progress, Stage};
 pub use scan::{Batches, Scan};

@@ -20,6 +20,8 @@ use crate::{Cost, Result, Store};
 const GROUP_ROWS: usize = 1 << 17;
 /// The groups, and the pieces of them, that are being read while one is consumed.
 const READ_AHEAD: usize = 4;
+/// About what is fetched for a row that lies by itself: its page, and its share of a block.
+const NEAR_BYTES: usize = 32 << 10;
 
 /// Which rows and columns to [scan](Store::scan). The default is all of them.
 #[derive(Clone, Debug, Default)]
@@ -144,7 +146,20 @@ pub(crate) fn stream_rows(
     stream_slices(table, slices, reader, projection, filter)
 }
 
-fn stream_slices(
+/// The rows at these segments and positions, in the same order.
+pub(crate) fn stream_places(
+    table: Arc<Table>,
+    reader: &Reader,
+    projection: Projection,
+    places: Vec<(usize, u32)>,
+) -> BoxStream<'static, Result<RecordBatch>> {
+    let scanner = Arc::new(Scanner { table, reader: reader.passing(), projection, filter: None });
+    let pieces = scanner.pages(places.into_iter(), NEAR_BYTES);
+    scanner.read_all(stream::iter(pieces).map(Ok).boxed())
+}
+
+/// The same as [`stream_rows`] for some slices of a table.
+pub(crate) fn stream_slices(
     table: Arc<Table>,
     slices: Vec<Slice>,
     reader: &Reader,
@@ -163,14 +178,9 @@ fn stream_slices(
     }
     let scanner = Arc::new(Scanner { table, reader: reader.passing(), projection, filter });
     let planner = scanner.clone();
-    (stream::iter(groups).map(move |group| ahead(planner.clone().plan(group))).buffered(2))
-        .map_ok(|pieces| stream::iter(pieces).map(Ok))
-        .try_flatten()
-        .map_ok(move |piece| ahead(scanner.clone().read(piece)))
-        .try_buffered(READ_AHEAD)
-        .map_ok(|batches| stream::iter(batches).map(Ok))
-        .try_flatten()
-        .boxed()
+    let plans = stream::iter(groups).map(move |group| ahead(planner.clone().plan(group)));
+    let pieces = plans.buffered(2).map_ok(|pieces| stream::iter(pieces).map(Ok)).try_flatten();
+    scanner.read_all(pieces.boxed())
 }
 
 /// Runs a read to its end even while nobody polls the stream, unless that is dropped. Left half done,
@@ -201,28 +211,48 @@ impl Scanner {
     async fn plan(self: Arc<Self>, slices: Vec<Slice>) -> Result<Vec<Piece>> {
         let Self { table, reader, projection, filter } = &*self;
         let matches = table.matches(reader, &slices, filter.as_ref()).await?;
-        let (mut pieces, mut striped) = (Vec::new(), (Vec::new(), Vec::new()));
-        let (mut rows, mut bytes) = (Vec::new(), 0);
+        let (mut paged, mut striped) = (Vec::new(), (Vec::new(), Vec::new()));
         for (slice, matches) in slices.into_iter().zip(matches).filter(|(_, it)| !it.is_empty()) {
             if table.is_striped(reader, &slice, projection).await? {
                 striped.0.push(slice);
                 striped.1.push(matches);
-                continue;
+            } else {
+                paged.push(matches.into_iter().map(move |position| (slice.segment, position)));
             }
-            let entry = &table.segments[slice.segment].entry;
+        }
+        let mut pieces = self.pages(paged.into_iter().flatten(), 0);
+        pieces.extend((!striped.0.is_empty()).then_some(Piece::Stripes(striped.0, striped.1)));
+        Ok(pieces)
+    }
+
+    /// Cuts rows into pieces of about one step of the memory budget. A row counts with up to
+    /// `near` bytes of those before it, which are read along with it.
+    fn pages(&self, places: impl Iterator<Item = (usize, u32)>, near: usize) -> Vec<Piece> {
+        let (mut pieces, mut rows, mut bytes) = (Vec::new(), Vec::<(usize, u32)>::new(), 0);
+        for (segment, position) in places {
+            let entry = &self.table.segments[segment].entry;
             let row_bytes = entry.bytes.div_ceil(entry.rows.max(1).into()) as usize;
-            for position in matches {
-                rows.push((slice.segment, position));
-                bytes += row_bytes;
-                if bytes >= reader.shared.budget.step() {
-                    pieces.push(Piece::Pages(std::mem::take(&mut rows)));
-                    bytes = 0;
-                }
+            let before = rows.last().filter(|last| last.0 == segment);
+            let span = before.map_or(1, |last| last.1.abs_diff(position) as usize) * row_bytes;
+            bytes += span.min(near).max(row_bytes);
+            rows.push((segment, position));
+            if bytes >= self.reader.shared.budget.step() {
+                pieces.push(Piece::Pages(std::mem::take(&mut rows)));
+                bytes = 0;
             }
         }
         pieces.extend((!rows.is_empty()).then_some(Piece::Pages(rows)));
-        pieces.extend((!striped.0.is_empty()).then_some(Piece::Stripes(striped.0, striped.1)));
-        Ok(pieces)
+        pieces
+    }
+
+    fn read_all(
+        self: Arc<Self>,
+        pieces: BoxStream<'static, Result<Piece>>,
+    ) -> BoxStream<'static, Result<RecordBatch>> {
+        (pieces.map_ok(move |piece| ahead(self.clone().read(piece))).try_buffered(READ_AHEAD))
+            .map_ok(|batches| stream::iter(batches).map(Ok))
+            .try_flatten()
+            .boxed()
     }
 
     async fn read(self: Arc<Self>, piece: Piece) -> Result<Vec<RecordBatch>> {

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use hashlake_protocol::manifest::Registry;
 use hashlake_protocol::memory::{self, MemoryChange};
 use hashlake_protocol::pack::Stored;
-use hashlake_protocol::track::{Assign, Track, TrackChange};
+use hashlake_protocol::registry::{Name, Registry};
+use hashlake_protocol::track::{Assign, Conflict, Found, Track, TrackChange, Version};
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Result};
@@ -29,6 +29,8 @@ pub enum Change {
         name: String,
         /// The track as the source has it.
         track: Option<Box<Track>>,
+        /// The state that this branch's track must still have.
+        over: Option<Box<(Version, Found)>>,
     },
     /// Puts back the whole registry of the commit's [source](crate::Prepared::source).
     Restore(Registry),
@@ -65,7 +67,9 @@ impl Change {
     pub(crate) fn needs_source(&self) -> bool {
         match self {
             Self::Track { .. } => false,
-            Self::Memory(change) => matches!(change.action, memory::Action::Adopt { .. }),
+            Self::Memory(change) => {
+                matches!(change.action, memory::Action::Adopt { memory: Some(_), .. })
+            }
             Self::Adopt { track, .. } => track.is_some(),
             Self::Restore(_) => true,
         }
@@ -74,15 +78,17 @@ impl Change {
     /// After an error, neither `registry` nor `occasion` is of any use.
     pub(crate) fn apply(&self, registry: &mut Registry, occasion: &mut Occasion<'_>) -> Result<()> {
         let Occasion { branch, sequence, time, .. } = *occasion;
+        self.check_supported(registry).map_err(Error::Unsupported)?;
         match self {
             Self::Track { name, change } => {
                 let next_id = occasion.next_ids.entry(name.clone()).or_default();
-                let mut assign = Assign { sequence, time, next_id: *next_id };
+                let mut assign = Assign { sequence, time, next_id: *next_id, first_id: *next_id };
                 let track = change.apply(registry.tracks.get(name), &mut assign);
                 let track =
                     track.map_err(|conflict| Error::Track { track: name.clone(), conflict })?;
                 registry.tracks.insert(name.clone(), track);
-                occasion.assigned.push(std::mem::replace(next_id, assign.next_id));
+                *next_id = assign.next_id;
+                occasion.assigned.push(assign.first_id);
             }
             Self::Memory(change) => {
                 let event =
@@ -90,11 +96,17 @@ impl Change {
                 let event = event.map_err(|_| Error::Memory(change.name.clone()))?;
                 occasion.assigned.push(event.cast_signed());
             }
-            Self::Adopt { name, track: Some(track) } => {
-                registry.tracks.insert(name.clone(), track.clone().restored(sequence));
-            }
-            Self::Adopt { name, track: None } => {
-                registry.tracks.remove(name);
+            Self::Adopt { name, track, over } => {
+                let ours = registry.tracks.remove(name);
+                if ours.as_ref().map(|it| (it.version(), it.found())).as_ref() != over.as_deref() {
+                    return Err(Error::Track { track: name.clone(), conflict: Conflict::Stale });
+                }
+                if let Some(mut track) = track.clone().map(|track| track.restored(sequence)) {
+                    if let Some(ours) = ours.filter(|it| it.lineage.is_same(&track.lineage)) {
+                        track.lineage = track.lineage.join(&ours.lineage);
+                    }
+                    registry.tracks.insert(name.clone(), track);
+                }
             }
             Self::Restore(old) => {
                 let restore = |(name, old): (&String, &Track)| match registry.tracks.get(name) {
@@ -106,5 +118,15 @@ impl Change {
             }
         }
         Ok(())
+    }
+
+    fn check_supported(&self, registry: &Registry) -> hashlake_protocol::Result<()> {
+        match self {
+            Self::Track { name, .. } | Self::Adopt { name, .. } => {
+                registry.check_supported(&Name::Track(name.clone()))
+            }
+            Self::Memory(change) => registry.check_supported(&Name::Memory(change.name.clone())),
+            Self::Restore(old) => registry.check_comparable(old),
+        }
     }
 }

@@ -2,20 +2,26 @@
 
 use std::time::Duration;
 
-use hashlake_connector::Entry;
-use hashlake_protocol::head::Bounds;
+use bytes::Bytes;
+use hashlake_connector::{Entry, ErrorKind};
+use hashlake_protocol::head::{Bounds, Head};
 use hashlake_protocol::manifest::MANIFESTS;
-use hashlake_protocol::pack::OBJECTS;
+use hashlake_protocol::pack::{OBJECTS, Stored};
 
+use crate::cut::Cut;
 use crate::env::since_epoch;
 use crate::queue::{HOLDS, Note, WAITING};
 use crate::reach::Reach;
 use crate::retention::{is_condemned, stamp_of};
+use crate::spares::Spare;
 use crate::ticket::Action;
 use crate::{Error, Result, Snapshot, Timeline};
 
 /// How often a run starts again because another collector deleted what it was reading.
 const ATTEMPTS: u32 = 8;
+
+/// The swaps whose spare heads stay. Deleting them also makes room for a swap on a full disk.
+const SPARES: usize = 4;
 
 /// What to collect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,6 +71,14 @@ pub struct Collected {
     pub kept_bytes: u64,
 }
 
+/// The head as a collector would have it, and what that keeps.
+struct Plan {
+    head: Head,
+    reach: Reach,
+    cut: Option<Cut>,
+    ancestry: Option<(Stored, Bytes)>,
+}
+
 impl Timeline {
     /// Deletes what no kept commit needs. It is safe beside writers, readers and other collectors.
     pub async fn collect(&self, collection: Collection) -> Result<Collected> {
@@ -78,61 +92,112 @@ impl Timeline {
     }
 
     async fn collect_once(&self, collection: Collection) -> Result<Collected> {
-        let before = self.refresh().await?;
-        let list = |folder| self.connector.list(folder);
-        let (mut listed, manifests, waiting, holds) =
-            tokio::try_join!(list(OBJECTS), list(MANIFESTS), list(WAITING), list(HOLDS))?;
+        // The listings come first, so that all in them is of the store whose head is then read.
+        let list = async |folder| Ok::<_, Error>(self.connector.list(folder).await?);
+        let (mut listed, manifests, waiting, holds, spares) = tokio::try_join!(
+            list(OBJECTS),
+            list(MANIFESTS),
+            list(WAITING),
+            list(HOLDS),
+            self.spares()
+        )?;
         listed.extend(manifests);
         listed.retain(|entry| stamp_of(&entry.key).is_some());
+        let before = self.refresh().await?;
+        self.check_newest(&before, &spares)?;
 
-        let mut bounds = self.wanted_bounds(&before, collection, &listed).await?;
-        let mut reach = Reach::default();
-        self.mark(&mut reach, &before, bounds).await?;
-        let condemned = |entry: &Entry, bounds, reach: &Reach| {
-            is_condemned(&entry.key, bounds, |key| reach.keys.contains(key))
+        // A writer on an idle handle stamps its objects below the fence, so age counts as well.
+        let cutoff = self.env().ago(collection.grace);
+        let is_old = |entry: &Entry| {
+            collection.grace.is_zero() || since_epoch(entry.last_modified) <= cutoff
         };
+        let is_doomed = |entry: &Entry, plan: &Plan| {
+            is_old(entry)
+                && is_condemned(&entry.key, &plan.head, |key| plan.reach.keys.contains(key))
+        };
+        let mut plan =
+            self.plan(&before, self.wanted_bounds(&before, collection, &listed).await?).await?;
 
         // A new fence costs writers an upload, so it is raised only if that frees something.
-        let frees = listed.iter().any(|entry| condemned(entry, bounds, &reach));
-        if frees && bounds != before.bounds() && !collection.dry_run {
-            let now = self.env().now();
-            let held = self.notes(HOLDS).await.into_iter().filter(|hold| hold.is_holding(now));
-            let fence = held.map(|hold| hold.sequence).fold(bounds.fence, u64::min);
-            if fence < bounds.fence {
+        let frees = listed.iter().any(|entry| is_doomed(entry, &plan));
+        let mut collected = Collected::default();
+        if frees && plan.head.bounds != before.bounds() && !collection.dry_run {
+            let (now, wanted) = (self.env().now(), plan.head.bounds);
+            let held =
+                self.notes(HOLDS).await.into_iter().flatten().filter(|it| it.is_holding(now));
+            let fence = held
+                .map(|hold| hold.sequence)
+                .fold(wanted.fence, u64::min)
+                .max(before.bounds().fence);
+            if fence < wanted.fence {
                 // Lower bounds keep more, which the first walk has passed by.
-                (bounds, reach) =
-                    (Bounds { fence, floor: bounds.floor.min(fence) }, Reach::default());
+                plan = self.plan(&before, Bounds { fence, floor: wanted.floor.min(fence) }).await?;
             }
-            let after = self.perform(Some(&before), Action::Collect(bounds)).await?;
-            bounds = after.bounds();
-            self.mark(&mut reach, &after, bounds).await?;
+            let after = self.raise(&before, &plan, &spares).await?;
+            plan.head = after.head().clone();
+            self.mark(&mut plan.reach, &after, after.head()).await?;
         }
 
         let (mut doomed, kept): (Vec<_>, Vec<_>) =
-            listed.into_iter().partition(|entry| condemned(entry, bounds, &reach));
+            listed.into_iter().partition(|entry| is_doomed(entry, &plan));
         let now = self.env().now();
         let is_spent = |entry: &Entry| {
             Note::parse(WAITING, &entry.key).is_some_and(|it| !it.is_waiting(before.head(), now))
                 || Note::parse(HOLDS, &entry.key).is_some_and(|hold| !hold.is_holding(now))
         };
         doomed.extend(waiting.into_iter().chain(holds).filter(is_spent));
+        doomed.extend(all_but_newest(&spares, SPARES).filter(|it| is_old(it)).cloned());
         if !collection.dry_run {
-            self.connector
-                .delete(doomed.iter().map(|entry| entry.key.clone()).collect::<Vec<_>>())
-                .await?;
+            self.connector.delete(Vec::from_iter(doomed.iter().map(|entry| &entry.key))).await?;
         }
-        let size = |entries: &[Entry]| entries.iter().map(|entry| entry.size).sum();
-        Ok(Collected {
-            deleted_objects: doomed.len() as u64,
-            deleted_bytes: size(&doomed),
-            kept_objects: kept.len() as u64,
-            kept_bytes: size(&kept),
-        })
+        let tally = |all: &[Entry]| (all.len() as u64, all.iter().map(|entry| entry.size).sum());
+        (collected.deleted_objects, collected.deleted_bytes) = tally(&doomed);
+        (collected.kept_objects, collected.kept_bytes) = tally(&kept);
+        Ok(collected)
+    }
+
+    async fn plan(&self, snapshot: &Snapshot, bounds: Bounds) -> Result<Plan> {
+        let (mut head, mut reach) = (snapshot.head().clone(), Reach::default());
+        let (mut cut, mut ancestry) = (None, None);
+        if bounds.floor > head.bounds.floor {
+            let (planned, object) = self.cut(snapshot, bounds.floor).await?;
+            planned.apply(&mut head, snapshot.tip().last_merge, bounds.floor);
+            (cut, ancestry) = (Some(planned), object);
+        }
+        head.bounds = bounds;
+        self.mark(&mut reach, snapshot, &head).await?;
+        Ok(Plan { head, reach, cut, ancestry })
+    }
+
+    /// Lands a plan's bounds. Nothing may be deleted before that, except spare heads, so on a full
+    /// disk it is they that make the room.
+    async fn raise(
+        &self,
+        before: &Snapshot,
+        plan: &Plan,
+        spares: &[(Spare, Entry)],
+    ) -> Result<Snapshot> {
+        let land = async || {
+            if let Some((stored, bytes)) = &plan.ancestry {
+                self.put_object(&stored.key(), bytes.clone()).await?;
+            }
+            self.perform(Some(before), Action::Collect(plan.head.bounds, plan.cut.clone())).await
+        };
+        let is_full =
+            |it: &Result<_>| matches!(it, Err(Error::Store(it)) if it.kind() == ErrorKind::Full);
+        let mut landed = land().await;
+        if is_full(&landed) {
+            let older = spares.iter().filter(|(spare, _)| spare.address != before.address());
+            let older = older.filter(|(spare, _)| spare.after < before.sequence());
+            self.connector.delete(Vec::from_iter(older.map(|(_, entry)| &entry.key))).await?;
+            landed = land().await;
+        }
+        landed
     }
 
     /// An object that cannot be read may refer to any other, so it stops the collector.
-    async fn mark(&self, reach: &mut Reach, snapshot: &Snapshot, bounds: Bounds) -> Result<()> {
-        reach.walk(self, snapshot, bounds).await?;
+    async fn mark(&self, reach: &mut Reach, snapshot: &Snapshot, head: &Head) -> Result<()> {
+        reach.walk(self, snapshot, head).await?;
         let fault = reach.faults.values().next().cloned();
         self.unless_expired(snapshot, fault.map_or(Ok(()), Err)).await
     }
@@ -144,11 +209,16 @@ impl Timeline {
         Collection { grace, keep, .. }: Collection,
         listed: &[Entry],
     ) -> Result<Bounds> {
-        let (current, cutoff) = (snapshot.stamp(), self.env().ago(grace));
+        // New bounds would be a write, after which a copy could no longer be brought up to date.
+        if snapshot.head().copy_of.is_some() && keep.is_none() {
+            return Ok(snapshot.bounds());
+        }
+        let (current, cutoff) = (snapshot.sequence(), self.env().ago(grace));
         let mut fence = self.sequence_before(snapshot, grace).await?;
         // In an idle store the current sequence is old too, unless someone is uploading under it.
         let is_fresh = |entry: &Entry| {
-            stamp_of(&entry.key) == Some(current) && since_epoch(entry.last_modified) > cutoff
+            stamp_of(&entry.key) == Some(snapshot.stamp())
+                && since_epoch(entry.last_modified) > cutoff
         };
         if fence == current && (grace.is_zero() || !listed.iter().any(is_fresh)) {
             fence += 1;
@@ -165,7 +235,7 @@ impl Timeline {
     async fn sequence_before(&self, snapshot: &Snapshot, age: Duration) -> Result<u64> {
         let cutoff = self.env().ago(age);
         if age.is_zero() || snapshot.head().time <= cutoff {
-            return Ok(snapshot.stamp());
+            return Ok(snapshot.sequence());
         }
         let mut sequence = 0;
         for tip in snapshot.branches().map(|(_, tip)| tip).collect::<Vec<_>>() {
@@ -174,4 +244,10 @@ impl Timeline {
         }
         Ok(sequence)
     }
+}
+
+/// The spares of all but the last few swaps.
+fn all_but_newest(spares: &[(Spare, Entry)], swaps: usize) -> impl Iterator<Item = &Entry> {
+    let by_swap = spares.chunk_by(|a, b| a.0.after == b.0.after);
+    by_swap.rev().skip(swaps).flatten().map(|(_, entry)| entry)
 }

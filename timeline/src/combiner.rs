@@ -1,7 +1,8 @@
 //! Brings the concurrent commits of one process together.
 //!
 //! Nothing is spawned. Whichever caller holds the driver takes one step for all that wait, and the
-//! driver is sound at every `await`, so any caller may be dropped at any time.
+//! driver is sound at every `await`, so any caller may be dropped at any time. A caller that is
+//! kept but never polled again may be holding the driver, and then stops all the others.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -30,6 +31,12 @@ const QUIET_AFTER: i64 = 10_000_000;
 /// For this many microseconds after a swap from the queue, a lone swap would most likely lose.
 const CROWDED_FOR: u64 = 1_500_000;
 
+/// An older listing of the queue may lack a ticket that was left before the commit began.
+const LISTING_LIFETIME: Duration = Duration::from_secs(1);
+
+/// The notes in the queue, unless a writer has chosen not to look, or may not.
+pub(crate) type Listing = Option<Vec<Note>>;
+
 /// A ticket that is in the head.
 pub(crate) struct Landed {
     pub nonce: Nonce,
@@ -47,7 +54,7 @@ pub(crate) struct Combiner {
     arrivals: Mutex<Vec<Waiter>>,
     driver: tokio::sync::Mutex<Driver>,
     /// A listing of the queue that was made beside an upload, for the next step to use.
-    pub foreseen: Mutex<Option<Vec<Note>>>,
+    foreseen: Mutex<Option<(Instant, Listing)>>,
     older_keys: Mutex<Option<(Stored, Arc<Vec<Keyed>>)>>,
 }
 
@@ -89,7 +96,10 @@ impl Timeline {
                 Ok(()) => {}
                 // A manifest went between two reads, so the head has moved on.
                 Err(Error::Expired(_)) => driver.behind = true,
-                Err(error) => driver.give_up(&error, |_| true),
+                Err(error) => {
+                    driver.offers.withdraw(self).await;
+                    driver.give_up(&error, |_| true);
+                }
             }
             driver.give_up(&Error::Busy(PATIENCE.0.as_secs()), |waiter| {
                 waiter.arrived.elapsed() > PATIENCE.0 && waiter.steps > PATIENCE.1
@@ -100,9 +110,10 @@ impl Timeline {
     /// Does what a swap of this snapshot needs done first, so that it can share a round trip with
     /// the caller's uploads. Whatever fails here is tried again by the swap.
     pub(crate) async fn get_ready(&self, snapshot: &Snapshot, branch: &str) {
+        let began = Instant::now();
         if self.is_crowded(snapshot) {
             // The ticket will go straight to the queue, and only its leader need do any of this.
-            *lock(&self.shared.combiner.foreseen) = Some(Vec::new());
+            *lock(&self.shared.combiner.foreseen) = Some((began, None));
             return;
         }
         let archived = async {
@@ -113,10 +124,16 @@ impl Timeline {
         // A writer that never loses would otherwise never learn that others wait.
         let listed = async {
             let quiet = self.env().now().saturating_sub(snapshot.head().time) > QUIET_AFTER;
-            if quiet { Vec::new() } else { self.notes(WAITING).await }
+            if quiet { None } else { self.notes(WAITING).await }
         };
         let ((), notes) = tokio::join!(archived, listed);
-        *lock(&self.shared.combiner.foreseen) = Some(notes);
+        *lock(&self.shared.combiner.foreseen) = Some((began, notes));
+    }
+
+    /// Takes the listing that [`get_ready`](Self::get_ready) made, if it is recent.
+    pub(crate) fn foreseen(&self) -> Option<Listing> {
+        let (made, listing) = lock(&self.shared.combiner.foreseen).take()?;
+        (made.elapsed() < LISTING_LIFETIME).then_some(listing)
     }
 
     /// Whether a swap has only just carried tickets from the queue.

@@ -1,15 +1,17 @@
 //! A commit as its writer states it, and what the writer hears back.
 
 use bytes::Bytes;
-use hashlake_protocol::Checksum;
-use hashlake_protocol::head::{DEFAULT_BRANCH, Landing};
+use hashlake_protocol::head::{DEFAULT_BRANCH, Keyed, Landing};
 use hashlake_protocol::manifest::{CommitId, Nonce};
 use hashlake_protocol::pack::Stored;
+use hashlake_protocol::registry::Name;
 
 use crate::combiner::Landed;
 use crate::draft::Refusal;
+use crate::keys::Key;
 use crate::queue::{HOLDS, Note};
 use crate::ticket::{Action, Proposal, Ticket};
+use crate::turn::length_of;
 use crate::uploads::Ledger;
 use crate::{Change, Error, Result, Snapshot, Timeline, Uploads, View};
 
@@ -23,7 +25,7 @@ const MAX_TEXT_BYTES: usize = 64 << 10;
 #[must_use]
 pub struct Prepared {
     proposal: Proposal,
-    key: Option<String>,
+    key: Option<(String, Vec<Name>)>,
     store: Option<Nonce>,
     ledger: Ledger,
 }
@@ -55,10 +57,10 @@ impl Prepared {
         self
     }
 
-    /// Does nothing if a commit with this idempotency key has landed on the branch. See
-    /// [`REMEMBERED_KEYS`](crate::REMEMBERED_KEYS).
-    pub fn key(mut self, key: impl Into<String>) -> Self {
-        self.key = Some(key.into());
+    /// Does nothing if a commit with this idempotency key has landed on the branch, for any of the
+    /// same tracks and memories. See [`REMEMBERED_KEYS`](crate::REMEMBERED_KEYS).
+    pub fn key(mut self, key: impl Into<String>, targets: Vec<Name>) -> Self {
+        self.key = Some((key.into(), targets));
         self
     }
 
@@ -82,10 +84,16 @@ impl Prepared {
         self
     }
 
-    /// Makes `tip`, of another branch, both the source and the second parent.
-    pub fn merges(mut self, branch: &str, tip: &View) -> Self {
-        self.proposal.merges = Some(branch.to_owned());
-        self.source(tip)
+    /// Makes `theirs` both the source and the second parent. The base was found for `ours`, and
+    /// holds until the branch merges another commit.
+    pub fn merges(mut self, ours: &View, theirs: &View) -> Self {
+        self.proposal.merges = Some(ours.last_merge);
+        self.source(theirs)
+    }
+
+    pub(crate) fn in_turn(mut self, holder: Option<Nonce>) -> Self {
+        self.proposal.turn = holder;
+        self
     }
 }
 
@@ -134,7 +142,7 @@ impl Timeline {
             return Err(Error::Invalid(format!("a commit's message is limited to {limit} KiB")));
         }
         proposal.branch = branch.to_owned();
-        proposal.key = key.map(|key| Checksum::of(format!("{branch}\0{key}").as_bytes()));
+        proposal.key = key.map(|(key, targets)| Key::new(branch, &key, targets));
         let store = store.unwrap_or(self.open().await?.head().store);
 
         let mut holds = Vec::new();
@@ -159,16 +167,24 @@ impl Timeline {
         ledger: &mut Ledger,
         holds: &mut Vec<Note>,
     ) -> Result<Committed> {
-        for _ in 0..=RESTAMPS {
+        let (mut restamps, mut patience) = (0, None);
+        while restamps <= RESTAMPS {
             match self.submit(store, Action::Commit(Box::new(proposal.clone()))).await {
                 Ok(landed) => return Ok(Committed::new(landed)),
-                Err(Refusal::Repeated((_, nonce, landing))) => {
+                Err(Refusal::Repeated(Keyed(_, nonce, landing, _))) => {
                     let earlier =
                         Landed { nonce, landing, snapshot: self.open().await?, swapped: false };
                     return Ok(Committed { repeated: true, ..Committed::new(earlier) });
                 }
                 Err(Refusal::Fenced(stored)) => {
-                    self.restamp(proposal, ledger, &stored, holds).await?
+                    self.restamp(proposal, ledger, &stored, holds).await?;
+                    restamps += 1;
+                }
+                // A commit waits for one turn's length in all, however many turns follow.
+                Err(Refusal::Held(turn)) => {
+                    let left = patience.unwrap_or(length_of(turn));
+                    patience = Some(self.outwait(&proposal.branch, turn, left).await?);
+                    proposal.turn = Some(turn.holder);
                 }
                 Err(Refusal::Failed(error)) => return Err(error),
             }
@@ -187,13 +203,14 @@ impl Timeline {
         holds: &mut Vec<Note>,
     ) -> Result<()> {
         ledger.adopt(self, fenced).await?;
-        let stamp = self.open().await?.stamp();
+        let snapshot = self.open().await?;
+        let (sequence, stamp) = (snapshot.sequence(), snapshot.stamp());
         for stored in proposal.changes.iter_mut().flat_map(Change::stored_mut) {
             if ledger.holds(stored) {
                 stored.stamp = stamp;
             }
         }
-        let hold = Note { time: self.env().now(), sequence: stamp, nonce: self.env().nonce() };
+        let hold = Note { time: self.env().now(), sequence, nonce: self.env().nonce() };
         holds.push(hold);
         let held = self.connector.put(&hold.key(HOLDS), Bytes::from_static(b"hold"));
         tokio::try_join!(async { Ok(held.await?) }, ledger.restamp(self, stamp)).map(drop)
@@ -209,7 +226,7 @@ impl Timeline {
         let branch = match &ticket.action {
             Action::Commit(proposal) if !proposal.upkeep => &proposal.branch,
             // Landing twice does no harm.
-            Action::Collect(_) => return Ok(None),
+            Action::Collect(..) | Action::Turn { .. } => return Ok(None),
             _ => return Err(unknown()),
         };
         let older = |it: &hashlake_protocol::head::Branch| it.created <= ticket.since;

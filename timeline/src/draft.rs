@@ -4,18 +4,18 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hashlake_protocol::head::{Bounds, Branch, DEFAULT_BRANCH, Head, Keyed, Landing};
-use hashlake_protocol::manifest::{Link, Manifest, Nonce, Registry};
+use hashlake_protocol::cbor;
+use hashlake_protocol::head::{Bounds, Branch, DEFAULT_BRANCH, Head, Keyed, Landing, Tag, Turn};
+use hashlake_protocol::manifest::{FORMAT, Manifest, Nonce};
 use hashlake_protocol::pack::Stored;
-use hashlake_protocol::{Checksum, cbor};
+use hashlake_protocol::registry::Registry;
 
 use crate::change::Occasion;
+use crate::cut::Cut;
 use crate::snapshot::{Source, named};
 use crate::ticket::{Action, Proposal, RefKind, Ticket};
-use crate::{Change, Commit, Error, Snapshot};
+use crate::{Change, Commit, Error, REMEMBERED_KEYS, Snapshot};
 
-/// An idempotency key is remembered until this many later commits have carried one.
-pub const REMEMBERED_KEYS: usize = 10_000;
 /// Past this many, the head's keys move to an object of their own.
 const RECENT_KEYS: usize = 64;
 const RECEIPTS: usize = 32;
@@ -32,7 +32,19 @@ pub(crate) enum Refusal {
     Repeated(Keyed),
     /// These objects are stamped below the fence, and must be stored again.
     Fenced(Vec<Stored>),
+    /// Another writer has the turn on its branch.
+    Held(Turn),
     Failed(Error),
+}
+
+impl Refusal {
+    /// For an action that has no key and no objects, and waits for no turn.
+    pub fn into_error(self) -> Error {
+        match self {
+            Self::Failed(error) => error,
+            other => unreachable!("only a commit can be refused as {other:?}"),
+        }
+    }
 }
 
 impl From<Error> for Refusal {
@@ -57,6 +69,7 @@ pub(crate) struct Draft {
     tip: Commit,
     context: Context,
     now: i64,
+    queue_start: u64,
     manifests: Vec<Commit>,
     objects: Vec<(String, Bytes)>,
 }
@@ -72,14 +85,16 @@ pub(crate) struct Finished {
 impl Draft {
     pub fn new(snapshot: &Snapshot, context: Context, now: i64) -> Self {
         let (head, tip) = (snapshot.head().clone(), snapshot.tip().clone());
-        Self { head, tip, context, now, manifests: Vec::new(), objects: Vec::new() }
+        let queue_start = head.queue_start();
+        Self { head, tip, context, now, queue_start, manifests: Vec::new(), objects: Vec::new() }
     }
 
     /// Whether the head proves that a ticket has not landed: it holds a receipt for every sequence
-    /// since the ticket was last known not to have, and none is the ticket's.
+    /// since the ticket was last known not to have, and none is the ticket's. Nor may a later write
+    /// have passed the ticket by.
     pub fn admits(&self, ticket: &Ticket) -> bool {
         ticket.store == self.head.store
-            && ticket.since >= self.head.horizon()
+            && ticket.since >= self.queue_start
             && self.head.receipt(ticket.nonce).is_none()
     }
 
@@ -91,11 +106,10 @@ impl Draft {
             Action::Name { kind, name, origin, source } => {
                 self.name(*kind, name, origin, *source)?
             }
-            Action::Unname { kind, name } => self.unname(*kind, name)?,
-            Action::Collect(wanted) => {
-                let Bounds { fence, floor } = &mut self.head.bounds;
-                *fence = wanted.fence.min(landing.sequence).max(*fence);
-                *floor = wanted.floor.min(*fence).max(*floor);
+            Action::Unname { kind, name, seen } => self.unname(*kind, name, *seen)?,
+            Action::Turn { branch, turn, after } => self.turn(branch, *turn, *after)?,
+            Action::Collect(wanted, cut) => {
+                self.collect(*wanted, cut.as_ref(), landing.sequence)?
             }
         }
         self.record(ticket.nonce, Some(landing));
@@ -111,14 +125,20 @@ impl Draft {
         self.head.receipts.contended = Some(self.now);
     }
 
+    /// Records that this swap does not carry all that may have been queued before its own tickets.
+    pub fn pass_queue(&mut self) {
+        self.head.receipts.passed = self.head.sequence;
+    }
+
     pub fn finish(self, base: &Snapshot) -> Finished {
         let Self { mut head, tip, manifests, objects, now, .. } = self;
         let receipts = &mut head.receipts;
         receipts.contended.take_if(|time| time.abs_diff(now) > CONTENDED_MICROS as u64);
         let kept = if receipts.contended.is_some() { CONTENDED_RECEIPTS } else { RECEIPTS };
-        let kept = kept.max((head.sequence - base.stamp()) as usize);
+        let kept = kept.max((head.sequence - base.sequence()) as usize);
         receipts.latest.drain(..receipts.latest.len().saturating_sub(kept));
-        head.manifest = tip.bytes();
+        head.turns.retain(|_, turn| now < turn.until);
+        (head.format, head.manifest, head.copy_of) = (FORMAT, tip.bytes(), None);
         Finished { head, tip, manifests, objects }
     }
 
@@ -135,19 +155,27 @@ impl Draft {
 
     fn commit(&mut self, nonce: Nonce, proposal: &Proposal, landing: &mut Landing) -> Applied<()> {
         let branch = &proposal.branch;
-        if let Some(earlier) = proposal.key.and_then(|key| self.keyed(key)) {
-            return Err(Refusal::Repeated(earlier.clone()));
-        }
         let tip = self.tip_of(branch)?;
         // A track's version means one thing on each branch, even on two of the same name.
         let created = self.head.branches.get(branch).map(|branch| branch.created);
         if proposal.branch_created.is_some() && proposal.branch_created != created {
             let message =
-                format!("the branch {branch:?} was deleted and made again; refresh and retry");
+                format!("the branch {branch:?} was deleted and made again since this write began");
             return Err(Error::NotFound(message).into());
+        }
+        if let Some(key) = &proposal.key {
+            let mut known = self.head.keys.recent.iter().chain(&*self.context.older_keys);
+            if let Some(earlier) =
+                known.find(|it| key.repeats(it, created.unwrap_or(0), &tip.registry))
+            {
+                return Err(Refusal::Repeated(earlier.clone()));
+            }
         }
         if let Some(expected) = proposal.only_after.filter(|expected| *expected != tip.id) {
             return Err(Error::Changed { branch: branch.clone(), expected, found: tip.id }.into());
+        }
+        if proposal.merges.is_some_and(|seen| seen != tip.last_merge) {
+            return Err(Error::Merged(branch.clone()).into());
         }
         match proposal.source {
             Some(source) => self.check_kept(source)?,
@@ -166,34 +194,67 @@ impl Draft {
         }
         self.check_fence(&proposal.changes, &tip.registry, &registry)?;
 
-        let merged = proposal.merges.as_ref().zip(proposal.source.map(|source| source.link));
-        let mut manifest = if proposal.upkeep {
+        let merged = proposal.merges.and(proposal.source).map(|source| source.link);
+        let manifest = if proposal.upkeep {
             Manifest { registry, ..tip.amended(tip.link(), sequence) }
         } else {
+            self.end_turn(branch, proposal.turn)?;
             landing.assigned.clone_from(&occasion.assigned);
             Manifest {
                 message: proposal.message.clone(),
                 author: proposal.author.clone(),
-                merged: merged.map(|(_, link)| link),
+                merged,
+                last_merge: if merged.is_some() { sequence } else { tip.last_merge },
                 assigned: occasion.assigned,
                 ..tip.child(tip.link(), (sequence, nonce).into(), time, registry)
             }
         };
-        if let Some((other, link)) = merged {
-            manifest.released.extend(self.note_shared(branch, other, link));
+        if let Some(key) = &proposal.key {
+            self.remember(key.landed(nonce, landing.clone(), &manifest.registry));
         }
         self.advance(branch, manifest);
         self.head.next_ids = occasion.next_ids;
-        if let Some(key) = proposal.key {
-            self.remember((key, nonce, landing.clone()));
+        Ok(())
+    }
+
+    /// Ends the turn on a branch, if it has lapsed or is that of `holder`.
+    fn end_turn(&mut self, branch: &str, holder: Option<Nonce>) -> Applied<()> {
+        match self.head.turns.get(branch) {
+            Some(turn) if Some(turn.holder) != holder && self.now < turn.until => {
+                return Err(Refusal::Held(*turn));
+            }
+            _ => self.head.turns.remove(branch),
+        };
+        Ok(())
+    }
+
+    fn turn(&mut self, branch: &str, turn: Option<Turn>, after: Option<Nonce>) -> Applied<()> {
+        match (self.end_turn(branch, after), turn) {
+            (Ok(()), Some(turn)) => _ = self.head.turns.insert(branch.to_owned(), turn),
+            (Err(held), Some(_)) => return Err(held),
+            (_, None) => {}
         }
+        Ok(())
+    }
+
+    fn collect(&mut self, wanted: Bounds, cut: Option<&Cut>, sequence: u64) -> Applied<()> {
+        let Bounds { fence, mut floor } = self.head.bounds;
+        let fence = wanted.fence.min(sequence).max(fence);
+        if let Some(cut) = cut.filter(|_| wanted.floor > floor) {
+            floor = wanted.floor.min(fence);
+            if !cut.apply(&mut self.head, self.tip.last_merge, floor) {
+                return Err(Error::Expired("another collector came first".into()).into());
+            }
+        }
+        self.head.bounds = Bounds { fence, floor };
         Ok(())
     }
 
     /// No commit may add a reference to an object that a collector may have condemned.
     fn check_fence(&self, changes: &[Change], before: &Registry, after: &Registry) -> Applied<()> {
         let brought = changes.iter().flat_map(Change::stored);
-        let mut old: Vec<_> = brought.filter(|it| it.stamp < self.head.bounds.fence).collect();
+        let fence = self.head.stamp_at(self.head.bounds.fence);
+        let mut old: Vec<_> = brought.filter(|it| it.stamp < fence).collect();
         if !old.is_empty() {
             let (before, after): (HashSet<_>, HashSet<_>) =
                 (before.stored().collect(), after.stored().collect());
@@ -237,20 +298,6 @@ impl Draft {
         }
     }
 
-    /// Notes that two branches now share a commit. Returns the bases that this releases.
-    fn note_shared(&mut self, one: &str, other: &str, shared: Link) -> Vec<Link> {
-        let mut released = Vec::new();
-        for (name, origin) in [(one, other), (other, one)] {
-            let branch = self.head.branches.get_mut(name);
-            // The merged branch may since have been deleted, and another made in its name.
-            let is_its_own = |it: &Branch| name == one || shared.number > it.created;
-            if let Some(branch) = branch.filter(|it| it.origin == origin && is_its_own(it)) {
-                released.push(std::mem::replace(&mut branch.base, shared));
-            }
-        }
-        released
-    }
-
     fn name(&mut self, kind: RefKind, name: &str, origin: &str, at: Option<Source>) -> Applied<()> {
         let head = &self.head;
         let is_branch = name == DEFAULT_BRANCH || head.branches.contains_key(name);
@@ -267,11 +314,12 @@ impl Draft {
             None if origin == DEFAULT_BRANCH => self.tip.link(),
             None => head.branches.get(origin).ok_or_else(|| Error::no_branch(origin))?.tip,
         };
+        let created = head.sequence + 1;
         match kind {
-            RefKind::Tag => _ = self.head.tags.insert(name.to_owned(), link),
+            RefKind::Tag => _ = self.head.tags.insert(name.to_owned(), Tag(link, created)),
             RefKind::Branch => {
-                let (created, origin) = (head.sequence + 1, origin.to_owned());
-                let branch = Branch { tip: link, created, origin, base: link };
+                let branch =
+                    Branch { tip: link, created, origin: origin.to_owned(), bases: vec![] };
                 self.head.branches.insert(name.to_owned(), branch);
             }
         }
@@ -279,12 +327,19 @@ impl Draft {
     }
 
     /// The default branch's tip takes over the name's commits, to keep them for the grace period.
-    fn unname(&mut self, kind: RefKind, name: &str) -> Applied<()> {
-        let released = match kind {
-            RefKind::Tag => self.head.tags.remove(name).map(|link| vec![link]),
-            RefKind::Branch => self.head.branches.remove(name).map(|it| vec![it.tip, it.base]),
+    fn unname(&mut self, kind: RefKind, name: &str, seen: u64) -> Applied<()> {
+        let Head { branches, tags, turns, .. } = &mut self.head;
+        let found = match kind {
+            RefKind::Tag => tags.get(name).map(|&Tag(link, created)| (created, vec![link])),
+            RefKind::Branch => {
+                branches.get(name).map(|it| (it.created, [&[it.tip], &*it.bases].concat()))
+            }
         };
+        let released = found.filter(|(created, _)| *created <= seen).map(|(_, links)| links);
         let released = released.ok_or(Error::NotFound(format!("there is no {kind} {name:?}")))?;
+        branches.remove(name);
+        tags.remove(name);
+        turns.remove(name);
         self.context.tips.remove(name);
         let mut manifest = self.tip.amended(self.tip.link(), self.head.sequence + 1);
         manifest.released.extend(released);
@@ -292,11 +347,8 @@ impl Draft {
         Ok(())
     }
 
-    fn keyed(&self, key: Checksum) -> Option<&Keyed> {
-        self.head.keys.recent.iter().chain(&*self.context.older_keys).find(|it| it.0 == key)
-    }
-
     fn remember(&mut self, keyed: Keyed) {
+        let stamp = self.head.stamp_at(self.head.sequence + 1);
         let keys = &mut self.head.keys;
         keys.recent.push(keyed);
         if keys.recent.len() > RECENT_KEYS {
@@ -304,7 +356,7 @@ impl Draft {
             older.append(&mut keys.recent);
             older.drain(..older.len().saturating_sub(REMEMBERED_KEYS));
             let bytes = cbor::encode(older);
-            let stored = *keys.older.insert(Stored::plain(&bytes, self.head.sequence + 1));
+            let stored = *keys.older.insert(Stored::plain(&bytes, stamp));
             self.objects.push((stored.key(), bytes.into()));
         }
     }

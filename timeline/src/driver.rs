@@ -1,19 +1,21 @@
 //! Gets a process's tickets into the head, step by step: by a swap of its own, or by the queue.
 
+use std::mem::take;
 use std::time::Duration;
 
 use futures::future::try_join_all;
 use hashlake_connector::{Expect, Swap};
+use hashlake_protocol::Address;
 use hashlake_protocol::head::HEAD;
-use hashlake_protocol::manifest::Nonce;
+use hashlake_protocol::manifest::{FORMAT, Nonce};
 use tokio::time::Instant;
 
-use crate::combiner::{Landed, Waiter};
+use crate::combiner::{Landed, Listing, Waiter};
 use crate::draft::{Draft, Finished, Refusal};
 use crate::queue::{Note, WAITING};
 use crate::readback::{Exposure, Verdict, verdict};
+use crate::spares::{Offers, Spare};
 use crate::ticket::{Action, Ticket};
-use crate::timeline::lock;
 use crate::{Error, Result, Snapshot, Timeline};
 
 /// Swaps that get no answer, one after another, before the store counts as broken.
@@ -40,6 +42,7 @@ pub(crate) struct Driver {
     place: Option<Place>,
     /// The last own ticket of the latest swap that this process made.
     swapped: Option<Nonce>,
+    pub offers: Offers,
 }
 
 /// Where this process stands in the queue, as of one state of the head.
@@ -56,7 +59,7 @@ impl Driver {
         // A lost swap or a new ticket in the queue calls for both, so they share a round trip.
         let list = async { Some(timeline.notes(WAITING).await) };
         let (snapshot, mut notes) = match (self.behind, self.place) {
-            (false, _) => (timeline.open().await, lock(&timeline.shared.combiner.foreseen).take()),
+            (false, _) => (timeline.open().await, timeline.foreseen()),
             (true, None) => tokio::join!(self.refresh(timeline), list),
             (true, Some(_)) => (self.refresh(timeline).await, None),
         };
@@ -71,7 +74,7 @@ impl Driver {
         if notes.is_none() && !self.is_queued() && self.losses == 0 {
             let proposal = self.waiters[0].ticket.proposal();
             timeline.get_ready(&snapshot, proposal.map_or("", |it| &it.branch)).await;
-            notes = lock(&timeline.shared.combiner.foreseen).take();
+            notes = timeline.foreseen();
         }
         let notes = match notes {
             Some(notes) => notes,
@@ -79,15 +82,16 @@ impl Driver {
         };
 
         let now = timeline.env().now();
-        let waiting = notes.iter().filter(|note| note.is_waiting(snapshot.head(), now));
+        let waiting = notes.iter().flatten().filter(|note| note.is_waiting(snapshot.head(), now));
         let ahead = waiting.take_while(|note| !self.owns(note.nonce)).count() as u32;
-        let overdue = self.place.is_some_and(|place| place.sequence == snapshot.stamp());
+        let overdue = self.place.is_some_and(|place| place.sequence == snapshot.sequence());
         // One loss may only mean that the handle had been idle.
         let contended = ahead > 0 || self.losses > 1 || timeline.is_crowded(&snapshot);
         if contended && !self.is_queued() {
             self.enqueue(timeline).await
         } else if ahead > 0 && !overdue {
-            self.place = Some(Place { sequence: snapshot.stamp(), ahead, since: Instant::now() });
+            self.place =
+                Some(Place { sequence: snapshot.sequence(), ahead, since: Instant::now() });
             Ok(())
         } else {
             self.lead(timeline, &snapshot, notes).await
@@ -96,7 +100,8 @@ impl Driver {
 
     async fn refresh(&mut self, timeline: &Timeline) -> Result<Snapshot> {
         let began = Instant::now();
-        let snapshot = timeline.refresh().await?;
+        let (snapshot, ()) = tokio::join!(timeline.refresh(), self.offers.withdraw(timeline));
+        let snapshot = snapshot?;
         (self.behind, self.round_trip) = (false, began.elapsed());
         self.waiters.iter_mut().for_each(|waiter| waiter.head_is_fresh = true);
         Ok(snapshot)
@@ -105,6 +110,8 @@ impl Driver {
     /// Answers each caller whose ticket the head shows to have landed.
     async fn settle(&mut self, timeline: &Timeline, snapshot: &Snapshot) -> Result<()> {
         let head = snapshot.head();
+        self.offers.judge(snapshot);
+        self.offers.withdraw(timeline).await;
         for index in (0..self.waiters.len()).rev() {
             let Waiter { ticket, exposure, .. } = &mut self.waiters[index];
             if ticket.store != head.store {
@@ -138,6 +145,10 @@ impl Driver {
                 continue;
             };
             let (nonce, snapshot) = (ticket.nonce, snapshot.clone());
+            if self.swapped.is_none() {
+                // Whoever carried it may not yet have made the head durable.
+                timeline.connector.sync(HEAD).await?;
+            }
             let landed = Landed { nonce, landing, snapshot, swapped: self.swapped == Some(nonce) };
             let _ = self.waiters.remove(index).reply.send(Ok(landed));
             (self.losses, self.setbacks, self.unanswered, self.place) = (0, 0, 0, None);
@@ -157,7 +168,9 @@ impl Driver {
             let mut draft = Draft::new(snapshot, context.clone(), timeline.env().now());
             match draft.apply(&waiter.ticket) {
                 Ok(()) => {}
-                Err(Refusal::Failed(_)) if !waiter.head_is_fresh => self.behind = true,
+                Err(Refusal::Failed(_) | Refusal::Repeated(_)) if !waiter.head_is_fresh => {
+                    self.behind = true;
+                }
                 Err(refusal) => drop(self.waiters.remove(index).reply.send(Err(refusal))),
             }
         }
@@ -166,7 +179,7 @@ impl Driver {
 
     /// Sleeps and returns true, unless the head has moved or those ahead have taken too long.
     async fn keeps_waiting(&mut self, timeline: &Timeline, snapshot: &Snapshot) -> bool {
-        let Some(place) = self.place.filter(|it| it.sequence == snapshot.stamp()) else {
+        let Some(place) = self.place.filter(|it| it.sequence == snapshot.sequence()) else {
             return false;
         };
         let trip = self.round_trip.max(Duration::from_millis(2));
@@ -181,7 +194,7 @@ impl Driver {
 
     async fn enqueue(&mut self, timeline: &Timeline) -> Result<()> {
         let time = timeline.env().now();
-        (self.behind, self.place) = (true, None);
+        (self.behind, self.place, self.swapped) = (true, None, None);
         let mut puts = Vec::new();
         for Waiter { ticket, exposure, .. } in &mut self.waiters {
             if exposure.queued.is_none() {
@@ -194,17 +207,19 @@ impl Driver {
         Ok(())
     }
 
-    /// Swaps in this process's tickets and those that wait.
-    async fn lead(&mut self, timeline: &Timeline, base: &Snapshot, notes: Vec<Note>) -> Result<()> {
+    /// Swaps in the tickets that wait and then this process's own. A waiting ticket's owner may have
+    /// died, and the write that retries or undoes it must not be undone by it.
+    async fn lead(&mut self, timeline: &Timeline, base: &Snapshot, notes: Listing) -> Result<()> {
         let now = timeline.env().now();
-        let others =
-            notes.iter().filter(|it| it.is_waiting(base.head(), now) && !self.owns(it.nonce));
-        let carried =
-            timeline.tickets(&others.take(MAX_CARRIED).copied().collect::<Vec<_>>()).await;
-        let mut tickets = self.tickets();
-        tickets.extend(&carried);
+        let waiting = || notes.iter().flatten().filter(|it| it.is_waiting(base.head(), now));
+        let others = waiting().filter(|it| !self.owns(it.nonce)).take(MAX_CARRIED);
+        let carried = timeline.tickets(&others.copied().collect::<Vec<_>>()).await;
+        let is_carried = |note: &Note| carried.iter().any(|ticket| ticket.nonce == note.nonce);
+        let passes =
+            notes.is_none() || !waiting().take_while(|it| !self.owns(it.nonce)).all(is_carried);
+        let mut tickets: Vec<_> = carried.iter().chain(self.tickets()).collect();
         // A new fence goes last, where it stops none of the others.
-        tickets.sort_by_key(|ticket| matches!(ticket.action, Action::Collect(_)));
+        tickets.sort_by_key(|ticket| matches!(ticket.action, Action::Collect(..)));
 
         let context = timeline.context(base, &tickets).await?;
         let mut draft = Draft::new(base, context, timeline.env().now());
@@ -216,14 +231,24 @@ impl Driver {
         if !carried.is_empty() {
             draft.note_contention();
         }
+        if passes {
+            draft.pass_queue();
+        }
         let Some(snapshot) = self.swap(timeline, base, draft.finish(base)).await? else {
             return Ok(());
         };
+        if base.head().format < FORMAT {
+            let url = timeline.connector.url();
+            tracing::warn!(
+                "the store at {url} now has format {FORMAT}, which earlier releases refuse"
+            );
+        }
         self.swapped = self.waiters.iter().rev().map(|waiter| waiter.ticket.nonce).find(|nonce| {
             snapshot.head().receipt(*nonce).is_some_and(|receipt| receipt.landing.is_some())
         });
         self.settle(timeline, &snapshot).await?;
-        let spent = notes.into_iter().filter(|note| !note.is_waiting(snapshot.head(), now));
+        let spent =
+            notes.into_iter().flatten().filter(|note| !note.is_waiting(snapshot.head(), now));
         timeline.discard(WAITING, &spent.collect::<Vec<_>>()).await;
         Ok(())
     }
@@ -241,24 +266,32 @@ impl Driver {
 
         // Exposed before the request leaves, in case this future is dropped.
         let before: Vec<_> = self.waiters.iter().map(|waiter| waiter.exposure).collect();
-        self.waiters.iter_mut().for_each(|waiter| waiter.exposure.swap = Some(base.stamp()));
+        self.waiters.iter_mut().for_each(|waiter| waiter.exposure.swap = Some(base.sequence()));
         (self.behind, self.place) = (true, None);
         let expect = Expect::Version(base.version().clone());
-        let reply = tokio::select! {
-            biased;
-            reply = timeline.connector.put_if(HEAD, head.encode(), expect) => reply,
-            () = moved_on(timeline, base) => {
-                (self.losses, self.unanswered) = (self.losses + 1, 0);
-                return Ok(None);
+        let bytes = head.encode();
+        let spare = Spare { after: base.sequence(), address: Address::of(&bytes) };
+        self.offers.offer(spare);
+        let swap = async {
+            tokio::select! {
+                biased;
+                reply = timeline.connector.put_if(HEAD, bytes.clone(), expect) => Some(reply),
+                () = moved_on(timeline, base) => None,
             }
         };
+        let (reply, ()) = tokio::join!(swap, timeline.store_spare(spare, bytes.clone()));
+        let Some(reply) = reply else {
+            (self.losses, self.unanswered) = (self.losses + 1, 0);
+            return Ok(None);
+        };
         if !matches!(reply, Ok(Swap::Done(_) | Swap::Unknown(_))) {
+            self.offers.lose(spare);
             self.waiters.iter_mut().zip(before).for_each(|(waiter, it)| waiter.exposure = it);
         }
         match reply {
             Ok(Swap::Done(version)) => {
                 self.behind = false;
-                let snapshot = Snapshot::new(head, tip, version);
+                let snapshot = Snapshot::new(head, tip, version, spare.address);
                 timeline.publish(snapshot.clone());
                 return Ok(Some(snapshot));
             }
@@ -288,7 +321,8 @@ impl Driver {
     pub fn give_up(&mut self, error: &Error, which: impl Fn(&Waiter) -> bool) {
         self.waiters.extract_if(.., |waiter| which(waiter)).for_each(|waiter| waiter.fail(error));
         if self.waiters.is_empty() {
-            *self = Self { behind: self.behind, round_trip: self.round_trip, ..Self::default() };
+            let (behind, round_trip) = (self.behind, self.round_trip);
+            *self = Self { behind, round_trip, offers: take(&mut self.offers), ..Self::default() };
         }
     }
 
@@ -315,7 +349,7 @@ impl Driver {
 async fn moved_on(timeline: &Timeline, base: &Snapshot) {
     loop {
         tokio::time::sleep(SWAP_SILENCE).await;
-        if timeline.refresh().await.is_ok_and(|latest| latest.stamp() != base.stamp()) {
+        if timeline.refresh().await.is_ok_and(|latest| latest.sequence() != base.sequence()) {
             return;
         }
     }

@@ -15,6 +15,37 @@ pub enum Error {
     /// There is no head at the URL.
     #[error("there is no hashlake store at {0}")]
     NoStore(String),
+    /// There is no head at the URL, but there are a store's other objects.
+    #[error(
+        "the store at {0} has lost its head, though its other objects are there: \
+         `hashlake recover` rebuilds it, or delete them all to start again"
+    )]
+    HeadLost(String),
+    /// The head does not decode.
+    #[error("the head of the store at {url} is damaged ({cause}): `hashlake recover` rebuilds it")]
+    HeadDamaged {
+        /// The store.
+        url: String,
+        /// What is wrong with it.
+        cause: hashlake_protocol::Error,
+    },
+    /// The head has been replaced by an older one.
+    #[error(
+        "the head of the store at {url} has gone backwards, from operation {from} to another at \
+         {to}. If the whole store was restored, open it again; if only its head was, \
+         `hashlake recover` brings back what followed"
+    )]
+    Rewound {
+        /// The store.
+        url: String,
+        /// A sequence that it had reached.
+        from: u64,
+        /// Its sequence now.
+        to: u64,
+    },
+    /// The URL holds a first copy that has not finished.
+    #[error("{0} holds an unfinished copy of a store: run `hashlake copy` again to finish it")]
+    Unfinished(String),
     /// A branch, tag or commit does not exist.
     #[error("{0}")]
     NotFound(String),
@@ -32,6 +63,12 @@ pub enum Error {
     /// A change to the memory with this name must be prepared again.
     #[error("another commit changed the memory {0:?} first")]
     Memory(String),
+    /// A merge must be worked out again, because its branch has merged another meanwhile.
+    #[error("another merge into the branch {0:?} came first")]
+    Merged(String),
+    /// A track or memory is one that this release cannot change.
+    #[error(transparent)]
+    Unsupported(hashlake_protocol::Error),
     /// The caller's precondition does not hold.
     #[error("the branch {branch:?} has moved from commit {expected} to {found}")]
     Changed {
@@ -65,6 +102,14 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether a commit read something that has changed since, and can be worked out again.
+    pub fn is_stale(&self) -> bool {
+        matches!(
+            self,
+            Self::Track { conflict: Conflict::Stale, .. } | Self::Memory(_) | Self::Merged(_)
+        )
+    }
+
     pub(crate) fn no_branch(name: &str) -> Self {
         Self::NotFound(format!("there is no branch {name:?}"))
     }

@@ -29,7 +29,8 @@ impl Timeline {
                 self.numbered(snapshot, tip, id.number()).await?.filter(|it| it.id == *id)
             }
             Spelling::Text(text) => {
-                let named = snapshot.branch(text).or(snapshot.head().tags.get(text).copied());
+                let named =
+                    snapshot.branch(text).or(snapshot.head().tags.get(text).map(|tag| tag.0));
                 match (named, parse_number(text), parse_time(text)) {
                     (Some(link), ..) => Some(self.root(snapshot, link).await?),
                     (_, Some(number), _) => (self.numbered(snapshot, tip, number).await?)
@@ -42,7 +43,8 @@ impl Timeline {
                 }
             }
         };
-        let collected = if snapshot.bounds().floor > 0 { ", or it has been collected" } else { "" };
+        let is_cut = snapshot.bounds().floor > 0;
+        let collected = if is_cut { ", or it has expired and been collected" } else { "" };
         found.ok_or_else(|| Error::NotFound(format!("there is no commit {revision}{collected}")))
     }
 
@@ -64,6 +66,7 @@ impl Timeline {
         if tip.number == from.number() {
             return Ok(Vec::new());
         }
+        let floor = snapshot.bounds().floor;
         let mut span = *READ_AHEAD.end();
         let last = loop {
             let limit = from.number().saturating_add(span);
@@ -79,7 +82,6 @@ impl Timeline {
                 commits.push(commit);
             }
         }
-        let floor = snapshot.bounds().floor;
         let first = commits.last().filter(|first| first.id.number() > floor);
         match first.and_then(|first| {
             first.parent().filter(|it| it.number == from.number()).zip(Some(first))
@@ -90,52 +92,22 @@ impl Timeline {
                 commits.reverse();
                 Ok(commits)
             }
-            None if from.number() < floor => {
-                Err(Error::Expired(format!("the commits that followed {from} have been collected")))
-            }
+            None if from.number() < floor => Err(Error::Expired(format!(
+                "the place to follow from has expired: the commits after {from} have been collected"
+            ))),
             None => Err(Error::NotFound(format!("the branch {branch:?} has no commit {from}"))),
         }
     }
 
-    /// The latest commit that two branches both descend from.
-    pub async fn merge_base(&self, snapshot: &Snapshot, ours: &str, theirs: &str) -> Result<View> {
-        const BOTH: u8 = 0b11;
-        let head = snapshot.head();
-        let recorded = [(ours, theirs), (theirs, ours)].into_iter().find_map(|(name, origin)| {
-            head.branches.get(name).filter(|branch| branch.origin == origin).map(|it| it.base)
-        });
-        // Newest first, each commit with the sides that reach it, and whether it is kept.
-        let mut frontier = BTreeMap::<u64, (Link, u8, bool)>::new();
-        let reach = |frontier: &mut BTreeMap<_, _>, link: Link, sides: u8, kept: bool| {
-            let entry = frontier.entry(link.number).or_insert((link, 0, kept));
-            *entry = if kept {
-                (link, entry.1 | sides, true)
-            } else {
-                (entry.0, entry.1 | sides, entry.2)
-            };
-        };
-        for (name, side) in [(ours, 0b01), (theirs, 0b10)] {
-            let tip = snapshot.branch(name).ok_or_else(|| Error::no_branch(name))?;
-            reach(&mut frontier, tip, side, true);
+    /// A commit as it landed, before any upkeep that amended it, as far as that is still kept.
+    pub async fn unamended(&self, view: &View) -> Result<View> {
+        let (snapshot, mut commit) = (&view.snapshot, view.commit.clone());
+        while commit.sequence > snapshot.bounds().fence.max(commit.id.number())
+            && let Some(link) = commit.released.first().filter(|it| it.number == commit.id.number())
+        {
+            commit = self.load(snapshot, *link).await?;
         }
-        let mut walk = Walk::new(self, snapshot);
-        while let Some((number, (link, sides, kept))) = frontier.pop_last() {
-            let link = snapshot.roots().find(|root| root.number == number).or(kept.then_some(link));
-            let Some(link) = link else { continue };
-            let commit = walk.load(link).await?;
-            if sides == BOTH && recorded.is_none_or(|base| base.number <= number) {
-                return Ok(View::of_parent(snapshot, commit, number + 1));
-            }
-            for parent in commit.parent().into_iter().chain(&commit.merged) {
-                reach(&mut frontier, *parent, sides, number > head.bounds.floor);
-            }
-        }
-        match recorded {
-            Some(base) => self.root(snapshot, base).await,
-            None => Err(Error::NotFound(format!(
-                "the commit at which {ours:?} and {theirs:?} parted has been collected"
-            ))),
-        }
+        Ok(View::of_parent(snapshot, commit, 0))
     }
 
     async fn root(&self, snapshot: &Snapshot, link: Link) -> Result<View> {
@@ -154,7 +126,12 @@ impl Timeline {
 
     /// Looks along `tip`'s first parents, then along those of every other name, and last in what
     /// they have merged.
-    async fn numbered(&self, snapshot: &Snapshot, tip: Link, number: u64) -> Result<Option<View>> {
+    pub(crate) async fn numbered(
+        &self,
+        snapshot: &Snapshot,
+        tip: Link,
+        number: u64,
+    ) -> Result<Option<View>> {
         let is_it = |view: &View| view.id.number() == number;
         let mut roots: Vec<_> = snapshot.roots().filter(|root| root.number >= number).collect();
         roots.sort_by_key(|root| (*root != tip, root.number));
@@ -172,7 +149,7 @@ impl Timeline {
                 break;
             }
             let commit = walk.load(link).await?;
-            for parent in commit.parent().into_iter().chain(&commit.merged) {
+            for parent in commit.parents() {
                 if parent.number == number {
                     return Ok(Some(View::of_parent(snapshot, walk.load(*parent).await?, child)));
                 }

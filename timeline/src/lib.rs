@@ -6,15 +6,19 @@
 //!
 //! This crate is internal to hashlake and may change in any release. Use the `hashlake` crate.
 
+mod ancestry;
+mod bases;
 mod change;
 mod collect;
 mod combiner;
 mod commit;
+mod cut;
 mod draft;
 mod driver;
 mod env;
 mod error;
 mod history;
+mod keys;
 mod queue;
 mod reach;
 mod readback;
@@ -22,24 +26,28 @@ mod refs;
 mod retention;
 mod revision;
 mod snapshot;
+mod spares;
 mod ticket;
 mod timeline;
+mod turn;
 mod uploads;
 mod verify;
 
+pub use bases::MergeBase;
 pub use change::Change;
 pub use collect::{Collected, Collection};
 pub use commit::{Committed, Prepared};
-pub use draft::REMEMBERED_KEYS;
 pub use env::Env;
 pub use error::{Error, Result};
 pub use hashlake_protocol::head::DEFAULT_BRANCH;
-pub use hashlake_protocol::manifest::{CommitId, Registry};
+pub use hashlake_protocol::manifest::CommitId;
 pub use history::Log;
+pub use keys::REMEMBERED_KEYS;
 pub use refs::Start;
 pub use revision::Revision;
 pub use snapshot::{Commit, Snapshot, View};
 pub use ticket::RefKind;
 pub use timeline::Timeline;
+pub use turn::Attempts;
 pub use uploads::Uploads;
 pub use verify::{Damage, Fault, Verified};

@@ -23,7 +23,7 @@ const HOLD_LIFETIME: Duration = Duration::from_secs(60);
 pub(crate) struct Note {
     /// By its writer's clock.
     pub time: i64,
-    /// A ticket's `since`, or the stamp that a hold protects.
+    /// A ticket's `since`, or the sequence whose uploads a hold protects.
     pub sequence: u64,
     pub nonce: Nonce,
 }
@@ -46,7 +46,7 @@ impl Note {
 
     /// Whether its ticket may still be carried.
     pub fn is_waiting(&self, head: &Head, now: i64) -> bool {
-        self.sequence >= head.horizon()
+        self.sequence >= head.queue_start()
             && head.receipt(self.nonce).is_none()
             && self.is_within(TICKET_LIFETIME, now)
     }
@@ -61,22 +61,22 @@ impl Note {
 }
 
 impl Timeline {
-    /// The notes in a folder, oldest first. A writer that may not list finds none, and gets by.
-    pub(crate) async fn notes(&self, folder: &str) -> Vec<Note> {
+    /// The notes in a folder, oldest first. A writer that may not list gets by without them.
+    pub(crate) async fn notes(&self, folder: &str) -> Option<Vec<Note>> {
         let listed = self.connector.list(folder).await;
         let listed = listed.inspect_err(|error| tracing::debug!(%error, "cannot list notes"));
-        let entries = listed.unwrap_or_default();
+        let entries = listed.ok()?;
         let mut notes: Vec<_> =
             entries.iter().filter_map(|it| Note::parse(folder, &it.key)).collect();
         notes.sort_unstable();
-        notes
+        Some(notes)
     }
 
     /// The tickets that can be read. The owners of the others will carry them themselves.
     pub(crate) async fn tickets(&self, notes: &[Note]) -> Vec<Ticket> {
         let replies =
             join_all(notes.iter().map(|note| self.connector.get(&note.key(WAITING)))).await;
-        replies.iter().flatten().filter_map(|bytes| Ticket::decode(bytes).ok()).collect()
+        replies.iter().flatten().filter_map(|bytes| Ticket::decode(bytes)).collect()
     }
 
     /// Deletes notes. Any that remain are ignored, and go at the next collection.

@@ -5,12 +5,13 @@ use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use hashlake_protocol::Checksum;
-use hashlake_protocol::head::Bounds;
+use hashlake_protocol::head::{Bounds, Head};
 use hashlake_protocol::manifest::Link;
 use hashlake_protocol::memory::decode_held;
 use hashlake_protocol::pack::{Extent, Stored};
 
 use crate::retention::kept_by;
+use crate::snapshot::named;
 use crate::{Error, Result, Snapshot, Timeline};
 
 const READS_AT_ONCE: usize = 32;
@@ -25,8 +26,10 @@ pub(crate) struct Reach {
     pub leaves: BTreeMap<String, Stored>,
     /// The objects that are missing or unreadable. What they refer to has not been reached.
     pub faults: BTreeMap<String, Error>,
-    pub commits: BTreeSet<u64>,
+    /// A manifest of each commit, and the numbers of its parents.
+    pub commits: BTreeMap<u64, (Link, Vec<u64>)>,
     pub bytes_read: u64,
+    only_commits: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -47,6 +50,11 @@ impl Node {
 }
 
 impl Reach {
+    /// For walks that read manifests, and nothing that they name.
+    pub fn of_commits() -> Self {
+        Self { only_commits: true, ..Self::default() }
+    }
+
     /// Records an error that is about one object, and passes on any other.
     pub fn note_fault(&mut self, error: Error) -> Result<()> {
         let (Error::Missing(key) | Error::Unreadable { key, .. }) = &error else {
@@ -56,21 +64,33 @@ impl Reach {
         Ok(())
     }
 
-    /// Adds what `snapshot` keeps under `bounds`, which are no lower than any used before.
+    /// Adds what `head` keeps. It is that of `snapshot`, or what a collector would make of that,
+    /// and its bounds are no lower than any used before.
     pub async fn walk(
         &mut self,
         timeline: &Timeline,
         snapshot: &Snapshot,
-        bounds: Bounds,
+        head: &Head,
     ) -> Result<()> {
-        let mut queue: VecDeque<_> = snapshot.roots().map(Node::Manifest).collect();
-        queue.extend(snapshot.head().keys.older.map(Node::Bundle));
+        let roots = std::iter::once(snapshot.tip().link()).chain(named(head)).map(Node::Manifest);
+        let objects = head.keys.older.into_iter().chain(head.ancestry).map(Node::Bundle);
+        self.walk_from(timeline, snapshot, head.bounds, roots.chain(objects).collect()).await
+    }
+
+    async fn walk_from(
+        &mut self,
+        timeline: &Timeline,
+        snapshot: &Snapshot,
+        bounds: Bounds,
+        mut queue: VecDeque<Node>,
+    ) -> Result<()> {
         let mut reads = FuturesUnordered::new();
         loop {
             while reads.len() < READS_AT_ONCE
                 && let Some(node) = queue.pop_front()
             {
-                if !self.visited.insert(node) {
+                let is_wanted = !self.only_commits || matches!(node, Node::Manifest(_));
+                if !is_wanted || !self.visited.insert(node) {
                     continue;
                 }
                 self.keys.insert(node.key());
@@ -87,10 +107,12 @@ impl Reach {
             }
             match reads.next().await {
                 None => return Ok(()),
-                Some((node, Ok((bytes, children)))) => {
+                Some((node, Ok(Expanded { bytes, parents, children }))) => {
                     self.bytes_read += bytes;
-                    if let Node::Manifest(link @ Link { number: 1.., .. }) = node {
-                        self.commits.insert(link.number);
+                    if let Node::Manifest(link) = node {
+                        // Of a commit's manifests, the latest is the one that its children keep.
+                        let known = self.commits.entry(link.number).or_insert((link, parents));
+                        known.0 = std::cmp::max_by_key(known.0, link, |it| it.sequence);
                     }
                     queue
                         .extend(children.into_iter().filter(|child| !self.visited.contains(child)));
@@ -101,24 +123,39 @@ impl Reach {
     }
 }
 
-/// An object's size, and what it refers to.
+/// What reading an object showed.
+#[derive(Default)]
+struct Expanded {
+    bytes: u64,
+    /// For a manifest, the numbers of its commit's parents.
+    parents: Vec<u64>,
+    /// What it keeps.
+    children: Vec<Node>,
+}
+
 async fn expand(
     timeline: &Timeline,
     snapshot: &Snapshot,
     bounds: Bounds,
     node: Node,
-) -> Result<(u64, Vec<Node>)> {
+) -> Result<Expanded> {
     match node {
         Node::Manifest(link) => {
             let commit = timeline.read_manifest(snapshot, link).await?;
             let bundles = commit.registry.stored().copied().map(Node::Bundle);
-            let held = commit.registry.memories.holds().map(|(layer, at)| Node::Held(*layer, at));
+            let held = commit.registry.holds().map(|(layer, at)| Node::Held(*layer, at));
             let children = kept_by(&commit, bounds).map(Node::Manifest).chain(bundles).chain(held);
-            Ok((commit.bytes().len() as u64, children.collect()))
+            let parents = commit.parents().map(|parent| parent.number).collect();
+            Ok(Expanded {
+                bytes: commit.bytes().len() as u64,
+                parents,
+                children: children.collect(),
+            })
         }
         Node::Bundle(stored) => {
             let bundle = timeline.read_bundle(stored).await?;
-            Ok((stored.size, bundle.packs().map(Node::Bundle).collect()))
+            let children = bundle.packs().map(Node::Bundle).collect();
+            Ok(Expanded { bytes: stored.size, children, ..Expanded::default() })
         }
         Node::Held(layer, extent) => {
             let (key, bundle) = (layer.key(), timeline.read_bundle(layer).await?);
@@ -138,7 +175,10 @@ async fn expand(
                 return Err(Error::unreadable(&key)(cause));
             }
             let held = decode_held(&list, &layer).map_err(Error::unreadable(&key))?;
-            Ok((0, held.into_iter().map(Node::Bundle).collect()))
+            Ok(Expanded {
+                children: held.into_iter().map(Node::Bundle).collect(),
+                ..Expanded::default()
+            })
         }
     }
 }

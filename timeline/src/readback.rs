@@ -38,8 +38,8 @@ pub(crate) fn verdict(head: &Head, nonce: Nonce, since: u64, exposure: Exposure)
         None => Verdict::Waiting(Exposure {
             // A conditional write can still arrive for as long as its condition holds.
             swap: exposure.swap.filter(|aimed_at| *aimed_at >= head.sequence),
-            // Nobody carries a copy from before the horizon.
-            queued: exposure.queued.filter(|since| *since >= head.horizon()),
+            // Nobody carries a copy from before the start of the queue.
+            queued: exposure.queued.filter(|since| *since >= head.queue_start()),
         }),
     }
 }

@@ -2,7 +2,6 @@
 
 use hashlake_protocol::head::DEFAULT_BRANCH;
 
-use crate::draft::Refusal;
 use crate::ticket::{Action, RefKind};
 use crate::{Error, Result, Snapshot, Timeline, View};
 
@@ -37,7 +36,9 @@ impl Timeline {
         if (kind, name) == (RefKind::Branch, DEFAULT_BRANCH) {
             return Err(Error::Invalid(format!("the branch {name:?} cannot be deleted")));
         }
-        self.perform(None, Action::Unname { kind, name: name.to_owned() }).await
+        let snapshot = self.refresh().await?;
+        let action = Action::Unname { kind, name: name.to_owned(), seen: snapshot.sequence() };
+        self.perform(Some(&snapshot), action).await
     }
 
     /// Lands an action that is no commit, in the store that `seen` is of.
@@ -49,10 +50,7 @@ impl Timeline {
         let store = seen.unwrap_or(&self.open().await?).head().store;
         match self.submit(store, action).await {
             Ok(landed) => Ok(landed.snapshot),
-            Err(Refusal::Failed(error)) => Err(error),
-            Err(Refusal::Repeated(_) | Refusal::Fenced(_)) => {
-                unreachable!("only a commit has a key or objects")
-            }
+            Err(refusal) => Err(refusal.into_error()),
         }
     }
 }

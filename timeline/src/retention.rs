@@ -1,15 +1,14 @@
 //! What is kept, and what may be deleted. No I/O.
 
 use hashlake_protocol::Address;
-use hashlake_protocol::head::Bounds;
+use hashlake_protocol::head::{Bounds, Head};
 use hashlake_protocol::manifest::{Link, MANIFESTS, Manifest};
 use hashlake_protocol::pack::parse_object_key;
 
 /// The manifests that are kept because this one is.
 pub(crate) fn kept_by(manifest: &Manifest, bounds: Bounds) -> impl Iterator<Item = Link> {
     let has_history = manifest.id.number() > bounds.floor;
-    let parents =
-        manifest.parent().into_iter().chain(&manifest.merged).filter(move |_| has_history);
+    let parents = manifest.parents().filter(move |_| has_history);
     // These are kept in any case, by their children. Naming them here lets a walk fan out.
     let further = manifest.ancestors.iter().filter(move |link| link.number > bounds.floor);
     let released = manifest.released.iter().filter(move |_| manifest.sequence > bounds.fence);
@@ -27,10 +26,11 @@ pub(crate) fn stamp_of(key: &str) -> Option<u64> {
     (Link { address, sequence, number: 0, time: 0 }.key() == key).then_some(sequence)
 }
 
-/// Whether an object may be deleted, once `bounds` are in the head. `is_reached` must cover all that
-/// is kept by a head that holds them.
-pub(crate) fn is_condemned(key: &str, bounds: Bounds, is_reached: impl Fn(&str) -> bool) -> bool {
-    stamp_of(key).is_some_and(|stamp| stamp < bounds.fence) && !is_reached(key)
+/// Whether an object may be deleted, once `head` has landed. `is_reached` must cover all that it keeps.
+pub(crate) fn is_condemned(key: &str, head: &Head, is_reached: impl Fn(&str) -> bool) -> bool {
+    let fence = head.bounds.fence;
+    let fence = if key.starts_with(MANIFESTS) { fence } else { head.stamp_at(fence) };
+    stamp_of(key).is_some_and(|stamp| stamp < fence) && !is_reached(key)
 }
 
 #[cfg(test)]
@@ -66,12 +66,14 @@ mod tests {
 
     #[test]
     fn only_our_own_unreached_keys_below_the_fence_are_condemned() {
-        let condemned = |key: &str| is_condemned(key, Bounds { fence: 5, floor: 0 }, |_| false);
-        let old = object_key(&Address::of(b""), 4);
+        let bounds = Bounds { fence: 5, floor: 0 };
+        let head = Head { bounds, ..Head::new(Nonce(0), 100, Default::default()) };
+        let condemned = |key: &str| is_condemned(key, &head, |_| false);
+        let old = object_key(&Address::of(b""), 104);
         assert!(condemned(&old) && condemned(&link(4).key()));
-        assert!(!is_condemned(&old, Bounds { fence: 5, floor: 0 }, |_| true));
+        assert!(!is_condemned(&old, &head, |_| true));
         for key in [
-            object_key(&Address::of(b""), 5),
+            object_key(&Address::of(b""), 105),
             link(5).key(),
             format!("objects/{old}"),
             format!("manifests/{}", link(4).key()),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hashlake_connector::Version;
+use hashlake_protocol::Address;
 use hashlake_protocol::head::{Bounds, DEFAULT_BRANCH, Head};
 use hashlake_protocol::manifest::{Link, Manifest};
 use serde::{Deserialize, Serialize};
@@ -48,11 +49,11 @@ impl Deref for Commit {
 
 /// One state of the head. Clones are cheap.
 #[derive(Clone, Debug)]
-pub struct Snapshot(Arc<(Head, Commit, Version)>);
+pub struct Snapshot(Arc<(Head, Commit, Version, Address)>);
 
 impl Snapshot {
-    pub(crate) fn new(head: Head, tip: Commit, version: Version) -> Self {
-        Self(Arc::new((head, tip, version)))
+    pub(crate) fn new(head: Head, tip: Commit, version: Version, address: Address) -> Self {
+        Self(Arc::new((head, tip, version, address)))
     }
 
     pub(crate) fn decode(bytes: &[u8], version: Version) -> hashlake_protocol::Result<Self> {
@@ -61,7 +62,7 @@ impl Snapshot {
         if tip.sequence > head.sequence {
             return Err(hashlake_protocol::Error::malformed("head", "its manifest is ahead of it"));
         }
-        Ok(Self::new(head, tip, version))
+        Ok(Self::new(head, tip, version, Address::of(bytes)))
     }
 
     /// The head.
@@ -78,9 +79,25 @@ impl Snapshot {
         &self.0.2
     }
 
+    /// The address of the head's bytes.
+    pub(crate) fn address(&self) -> Address {
+        self.0.3
+    }
+
+    /// How many operations the store has seen.
+    pub fn sequence(&self) -> u64 {
+        self.head().sequence
+    }
+
     /// The stamp for objects that are uploaded now.
     pub fn stamp(&self) -> u64 {
-        self.head().sequence
+        self.head().stamp_at(self.sequence())
+    }
+
+    /// What tells a branch from others that had its name: when it was made, or 0 for the default.
+    pub fn created(&self, branch: &str) -> Option<u64> {
+        let created = self.head().branches.get(branch).map(|branch| branch.created);
+        created.or((branch == DEFAULT_BRANCH).then_some(0))
     }
 
     /// What tells this store from another that was made at the same URL.
@@ -100,7 +117,7 @@ impl Snapshot {
 
     /// Every tag and its commit.
     pub fn tags(&self) -> impl Iterator<Item = (&str, Link)> {
-        self.head().tags.iter().map(|(name, link)| (name.as_str(), *link))
+        self.head().tags.iter().map(|(name, tag)| (name.as_str(), tag.0))
     }
 
     /// The tip of a branch.
@@ -119,8 +136,8 @@ impl Snapshot {
 
 /// The manifests that a head names, besides the one that it holds.
 pub(crate) fn named(head: &Head) -> impl Iterator<Item = Link> {
-    let branches = head.branches.values().flat_map(|branch| [branch.tip, branch.base]);
-    branches.chain(head.tags.values().copied())
+    let branches = head.branches.values().flat_map(|it| it.bases.iter().chain([&it.tip]));
+    branches.copied().chain(head.tags.values().map(|tag| tag.0))
 }
 
 /// A commit as one snapshot found it. It dereferences to the manifest.
@@ -136,7 +153,7 @@ pub struct View {
 impl View {
     /// A commit that the snapshot names directly.
     pub(crate) fn of_root(snapshot: &Snapshot, commit: Commit) -> Self {
-        let seen = snapshot.stamp();
+        let seen = snapshot.sequence();
         Self {
             snapshot: snapshot.clone(),
             commit,

@@ -1,12 +1,13 @@
 //! A ticket is one operation on the head, stated so that any writer can carry it out.
 
 use bytes::Bytes;
-use hashlake_protocol::Checksum;
-use hashlake_protocol::head::{Bounds, seal, unseal};
-use hashlake_protocol::manifest::{CommitId, FORMAT, Nonce, decode_versioned};
+use hashlake_protocol::head::{Bounds, Turn, seal, unseal};
+use hashlake_protocol::manifest::{CommitId, FORMAT, Nonce};
 use serde::{Deserialize, Serialize};
 
 use crate::Change;
+use crate::cut::Cut;
+use crate::keys::Key;
 use crate::snapshot::Source;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -31,13 +32,20 @@ pub(crate) enum Action {
         origin: String,
         source: Option<Source>,
     },
-    /// Deletes a branch or tag.
+    /// Deletes a branch or tag, if it was made by the sequence `seen`.
     Unname {
         kind: RefKind,
         name: String,
+        seen: u64,
     },
-    /// Raises the fence and the floor.
-    Collect(Bounds),
+    /// Takes a turn on a branch, or with none ends one, in place of the turn of `after`.
+    Turn {
+        branch: String,
+        turn: Option<Turn>,
+        after: Option<Nonce>,
+    },
+    /// Raises the fence, and with a cut the floor.
+    Collect(Bounds, Option<Cut>),
 }
 
 /// A commit that has no place in history yet.
@@ -50,14 +58,15 @@ pub(crate) struct Proposal {
     pub changes: Vec<Change>,
     pub message: String,
     pub author: String,
-    /// The checksum of the branch's name and the idempotency key.
-    pub key: Option<Checksum>,
+    pub key: Option<Key>,
     /// Land only on this tip.
     pub only_after: Option<CommitId>,
     /// The commit that changes take objects from.
     pub source: Option<Source>,
-    /// The branch whose tip `source` was, if it is to be the second parent.
-    pub merges: Option<String>,
+    /// If `source` is to be the second parent, the branch's last merge when the base was found.
+    pub merges: Option<u64>,
+    /// The holder of a turn that need not be waited for: its own, or one that has run too long.
+    pub turn: Option<Nonce>,
     /// Amend the tip, because no row changes.
     pub upkeep: bool,
 }
@@ -97,7 +106,9 @@ impl Ticket {
         seal(self)
     }
 
-    pub fn decode(bytes: &[u8]) -> hashlake_protocol::Result<Self> {
-        decode_versioned("ticket", unseal("ticket", bytes)?, |ticket: &Self| ticket.format)
+    /// A ticket of another format is left to its owner.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let ticket = hashlake_protocol::cbor::decode("ticket", unseal("ticket", bytes).ok()?);
+        ticket.ok().filter(|ticket: &Self| ticket.format == FORMAT)
     }
 }

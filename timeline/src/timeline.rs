@@ -71,19 +71,39 @@ impl Timeline {
 
     /// Reads the head, in one GET.
     pub async fn refresh(&self) -> Result<Snapshot> {
+        let url = || self.connector.url().to_owned();
+        // A cache in front of a web address may serve an old head, which does no harm.
+        let before = self.latest().filter(|_| !self.connector.is_read_only());
         let mut reads = 0;
         loop {
             reads += 1;
-            let Some((bytes, version)) = self.connector.get_versioned(HEAD).await? else {
-                return Err(Error::NoStore(self.connector.url().to_owned()));
+            let (bytes, version) = match self.connector.get_versioned(HEAD).await? {
+                Some(found) => found,
+                None => match self.why_no_head().await {
+                    // Or the store has been created since, and written to.
+                    lost @ Error::HeadLost(_) => {
+                        self.connector.get_versioned(HEAD).await?.ok_or(lost)?
+                    }
+                    error => return Err(error),
+                },
             };
             if let Some(known) = self.latest().filter(|known| *known.version() == version) {
                 return Ok(known);
             }
-            match Snapshot::decode(&bytes, version) {
-                Ok(snapshot) => return Ok(self.publish(snapshot)),
-                Err(hashlake_protocol::Error::Malformed { .. }) if reads < READS => {}
-                Err(cause) => return Err(Error::unreadable(HEAD)(cause)),
+            let failure = match (Snapshot::decode(&bytes, version), &before) {
+                (Ok(now), Some(before))
+                    if now.store() == before.store() && !now.head().follows(before.head()) =>
+                {
+                    Error::Rewound { url: url(), from: before.sequence(), to: now.sequence() }
+                }
+                (Ok(now), _) => return Ok(self.publish(now)),
+                (Err(cause @ hashlake_protocol::Error::Malformed { .. }), _) => {
+                    Error::HeadDamaged { url: url(), cause }
+                }
+                (Err(cause), _) => return Err(Error::unreadable(HEAD)(cause)),
+            };
+            if reads == READS {
+                return Err(failure);
             }
         }
     }
@@ -100,11 +120,12 @@ impl Timeline {
         let (store, now) = (self.env().nonce(), self.env().now());
         let origin = Commit::encode(Manifest::origin(store, now));
         let head = Head::new(store, now, origin.bytes());
+        let address = Address::of(&head.encode());
         let mut failure = Error::Busy(CREATE_ATTEMPTS.into());
         for attempt in 0..CREATE_ATTEMPTS {
             match self.connector.put_if(HEAD, head.encode(), Expect::Absent).await? {
                 Swap::Done(version) => {
-                    return Ok(self.publish(Snapshot::new(head, origin, version)));
+                    return Ok(self.publish(Snapshot::new(head, origin, version, address)));
                 }
                 Swap::Unknown(error) => failure = error.into(),
                 Swap::Refused | Swap::Throttled => {}
@@ -131,11 +152,17 @@ impl Timeline {
         let mut latest = lock(&self.shared.latest);
         match &*latest {
             Some(known)
-                if known.store() == snapshot.store() && known.stamp() > snapshot.stamp() =>
+                if known.store() == snapshot.store() && known.sequence() > snapshot.sequence() =>
             {
                 known.clone()
             }
-            _ => latest.insert(snapshot).clone(),
+            known => {
+                // A store that was restored from a copy shares manifests, but may not have them.
+                if known.as_ref().is_some_and(|known| known.store() != snapshot.store()) {
+                    lock(&self.shared.archived).clear();
+                }
+                latest.insert(snapshot).clone()
+            }
         }
     }
 
@@ -188,14 +215,20 @@ impl Timeline {
         Bundle::decode(stored, root).map_err(Error::unreadable(&key))
     }
 
-    /// Blames a missing object on the collector, if it has run since `snapshot`.
+    /// Blames a missing object on the collector, if it has run since `snapshot`. A list of keys that
+    /// has been replaced can go under the same bounds.
     pub(crate) async fn unless_expired<T>(
         &self,
         snapshot: &Snapshot,
         read: Result<T>,
     ) -> Result<T> {
+        let older_keys = |it: &Snapshot| it.head().keys.older.map(|stored| stored.key());
+        let is_replaced = |key: &String| {
+            let now = self.latest().as_ref().and_then(older_keys);
+            older_keys(snapshot).as_ref() == Some(key) && now.as_ref() != Some(key)
+        };
         match read {
-            Err(Error::Missing(key)) if self.expired(snapshot).await? => {
+            Err(Error::Missing(key)) if self.expired(snapshot).await? || is_replaced(&key) => {
                 Err(Error::Expired(format!(
                     "the snapshot has expired: the object {key} was collected while it was being read"
                 )))

@@ -58,6 +58,12 @@ impl Uploads {
         self
     }
 
+    /// Begins the uploads of another commit, from the same snapshot.
+    #[must_use]
+    pub fn afresh(&self) -> Self {
+        self.0.timeline.uploads(self.snapshot(), &self.0.branch).retain(lock(&self.0.ledger).room)
+    }
+
     /// The stamp of these objects.
     pub fn stamp(&self) -> u64 {
         self.snapshot().stamp()

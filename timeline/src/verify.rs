@@ -54,6 +54,9 @@ pub enum Fault {
 impl Timeline {
     /// Reads every object that any kept commit needs. It is safe beside writers and collectors.
     pub async fn verify(&self) -> Result<Verified> {
+        // Whoever may not list can still check every object.
+        let spares = self.spares().await.unwrap_or_default();
+        self.check_newest(&self.refresh().await?, &spares)?;
         let mut sound = HashSet::new();
         let mut earlier: Vec<Damage> = Vec::new();
         let mut passes = 0;
@@ -62,7 +65,11 @@ impl Timeline {
             let snapshot = self.refresh().await?;
             let mut found = self.verify_once(&snapshot, &mut sound).await?;
             let is_missing = |damage: &Damage| damage.fault == Fault::Missing;
-            if !found.damage.iter().any(is_missing) || !self.expired(&snapshot).await? {
+            let older_keys = |it: &Snapshot| it.head().keys.older;
+            if !found.damage.iter().any(is_missing)
+                || !self.expired(&snapshot).await?
+                    && older_keys(&self.open().await?) == older_keys(&snapshot)
+            {
                 return Ok(found);
             }
             // What was missing before this head was read, and is kept by it, was not collected.
@@ -81,7 +88,7 @@ impl Timeline {
         sound: &mut HashSet<Stored>,
     ) -> Result<Verified> {
         let mut reach = Reach::default();
-        reach.walk(self, snapshot, snapshot.bounds()).await?;
+        reach.walk(self, snapshot, snapshot.head()).await?;
         let budget = Semaphore::new(MEBIBYTES_AT_ONCE as usize);
         let unread = reach.leaves.values().filter(|leaf| !sound.contains(leaf));
         let checks: Vec<_> = unread.map(|leaf| self.check(*leaf, &budget)).collect();
@@ -100,7 +107,7 @@ impl Timeline {
             newer => Err(newer),
         });
         Ok(Verified {
-            commits: reach.commits.len() as u64,
+            commits: reach.commits.range(1..).count() as u64,
             objects: reach.keys.len() as u64,
             bytes: reach.bytes_read + reach.leaves.values().map(|leaf| leaf.size).sum::<u64>(),
             damage: damage.collect::<Result<_>>()?,

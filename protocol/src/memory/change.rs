@@ -269,7 +269,7 @@ mod tests {
         let layers = &memories.get("m").unwrap().layers;
         assert_eq!(layers[1].origin.as_ref().unwrap().first_event, 4);
         assert_ne!(layers[0].id(), layers[1].id());
-        assert_eq!(cbor::decode("memories", &cbor::encode(&memories)).as_ref(), Ok(&memories));
+        assert_eq!(cbor::decode("memories", &cbor::encode(&memories.live)), Ok(memories.live));
         assert_eq!(cbor::decode("change", &cbor::encode(&first)), Ok(first));
     }
 

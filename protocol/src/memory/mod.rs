@@ -26,12 +26,10 @@ use crate::pack::{Extent, Stored};
 use crate::{Checksum, Lineage, cbor};
 
 /// Every memory of one commit, by name.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(transparent)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Memories {
     pub(crate) live: BTreeMap<String, Memory>,
     /// The highest event of each memory that has been removed, for its successor to go on from.
-    #[serde(skip)]
     pub(crate) spent: BTreeMap<String, u64>,
 }
 
@@ -42,7 +40,6 @@ pub struct Memory {
     /// The name of its engine.
     pub kind: String,
     /// What tells it from another memory that had its name.
-    #[serde(default)]
     pub lineage: Lineage,
     /// The engine's settings.
     #[serde(default, skip_serializing_if = "Bytes::is_empty")]

@@ -10,7 +10,7 @@ use crate::{Error, Result, cbor};
 
 const WHAT: &str = "segment";
 /// The version of the segment format.
-pub const FORMAT: u8 = 1;
+pub const FORMAT: u8 = 2;
 
 /// Where everything in a segment is.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -18,8 +18,11 @@ pub const FORMAT: u8 = 1;
 pub struct Root {
     /// How many rows it has.
     pub rows: u32,
-    /// The names of the columns in its records, in order. The id and the vector are not among them.
+    /// The ids of the columns in its records, in order. The id and the vector are not among them.
     pub columns: Vec<String>,
+    /// The type that each was written with. A segment of format 1 does not say, and has the track's.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub types: Vec<String>,
     /// The pages of its object index.
     pub directory: Vec<Fence>,
     /// The top of its id index.
@@ -33,6 +36,9 @@ pub struct Root {
     /// The root of its keyword index, whose documents are positions.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub keywords: Option<Extent>,
+    /// The place of the column that the keyword index covers. In format 1 it is the track's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keyword_column: Option<usize>,
     /// The recall that its index gives, as measured when it was written.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub curve: Option<Curve>,
@@ -58,12 +64,10 @@ impl Root {
         if !(striped || root.stripes.is_empty()) {
             return Err(Error::malformed(WHAT, "its stripes do not cover its rows and columns"));
         }
+        if root.types.len() != if format == 1 { 0 } else { root.columns.len() } {
+            return Err(Error::malformed(WHAT, "its types do not match its columns"));
+        }
         Ok(root)
-    }
-
-    /// The place of a column in its records.
-    pub fn column(&self, name: &str) -> Option<usize> {
-        self.columns.iter().position(|column| column == name)
     }
 
     /// The pages of the directory that can hold buckets of these cells.

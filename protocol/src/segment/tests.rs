@@ -21,7 +21,7 @@ fn note(id: i64) -> Option<Vec<u8>> {
 fn sample() -> Bundle {
     let layout = Layout {
         ids: IdKind::Integer,
-        columns: vec!["note".to_owned()],
+        columns: vec![("note".to_owned(), "utf8".to_owned())],
         keywords: None,
         rows: 9000,
         summarize: Some(Box::new(|_, values| values.len().to_string().into_bytes())),

@@ -26,8 +26,8 @@ pub type Summarize = Box<dyn Fn(Option<usize>, &[Option<&[u8]>]) -> Vec<u8> + Se
 pub struct Layout {
     /// The kind of its ids.
     pub ids: IdKind,
-    /// The names of the columns in its records.
-    pub columns: Vec<String>,
+    /// The id and the type of each column in its records.
+    pub columns: Vec<(String, String)>,
     /// The place among them of the UTF-8 column that keyword search covers.
     pub keywords: Option<usize>,
     /// How many rows it will have.
@@ -179,14 +179,17 @@ impl SegmentWriter {
         let directories = std::mem::take(&mut self.directories);
         let directories = directories.iter().map(|it| self.append_near(&it.encode())).collect();
 
+        let (columns, types) = self.layout.columns.into_iter().unzip();
         let root = Root {
             rows: rows as u32,
-            columns: self.layout.columns,
+            columns,
+            types,
             directory,
             ids: id_index,
             stripes: self.stripes,
             directories,
             keywords,
+            keyword_column: self.layout.keywords,
             curve,
             listings,
         };

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Column, Entry, Index, Shape, Track};
+use super::{Entry, Index, Track, Write};
+use crate::Address;
 use crate::pack::Stored;
 
 /// A state of a track's rows on one branch.
@@ -20,19 +21,7 @@ pub struct Version {
 #[serde(rename_all = "lowercase", deny_unknown_fields)]
 pub enum TrackChange {
     /// Adds segments after all others, creating the track if need be.
-    Write {
-        /// The track's shape as the writer would have it.
-        shape: Box<Shape>,
-        /// The track's columns as the writer found them.
-        seen: Vec<Column>,
-        /// The indexes that the segments name.
-        indexes: Vec<Index>,
-        /// The segments in order. Applying sets their spans and bases; a `base.id` comes in as a
-        /// distance from the first automatic id of this change.
-        segments: Vec<Entry>,
-        /// Apply only to this version, because the writer read it to decide what to write.
-        only_at: Option<Version>,
-    },
+    Write(Box<Write>),
     /// Replaces the segments within a span by others that hold the same live rows.
     Merge {
         /// The epoch in which the span was read.
@@ -44,12 +33,14 @@ pub enum TrackChange {
         /// The new segments, within `span`. There are none if no row or tombstone is left.
         segments: Vec<Entry>,
     },
-    /// Replaces one entry, if it is exactly as it was read, by others with the same live rows.
+    /// Replaces one entry by others with the same live rows.
     Edit {
         /// The epoch in which the entry was read.
         epoch: u64,
         /// The entry as it was read.
         from: Box<Entry>,
+        /// The segments of its span as they were read: see [`Track::siblings`].
+        siblings: Vec<Address>,
         /// The indexes that the new entries name.
         indexes: Vec<Index>,
         /// The new entries, with the same span.
@@ -66,6 +57,8 @@ pub struct Assign {
     pub time: i64,
     /// The track's next automatic id, shared by all branches. Applying a change moves it on.
     pub next_id: i64,
+    /// The first automatic id of the change, which applying it sets.
+    pub first_id: i64,
 }
 
 /// Why a change no longer applies.
@@ -93,93 +86,98 @@ pub enum Conflict {
 impl TrackChange {
     /// Every bundle and object that it brings to the track.
     pub fn stored(&self) -> impl Iterator<Item = &Stored> {
-        let (Self::Write { indexes, segments, .. }
-        | Self::Merge { indexes, segments, .. }
-        | Self::Edit { indexes, segments, .. }) = self;
+        let (indexes, segments) = self.parts();
         let tables = indexes.iter().flat_map(|index| &index.tables);
         tables.chain(segments.iter().flat_map(Entry::stored))
     }
 
     /// The same as [`stored`](Self::stored), for giving them new stamps.
     pub fn stored_mut(&mut self) -> impl Iterator<Item = &mut Stored> {
-        let (Self::Write { indexes, segments, .. }
-        | Self::Merge { indexes, segments, .. }
-        | Self::Edit { indexes, segments, .. }) = self;
+        let (indexes, segments) = match self {
+            Self::Write(write) => (&mut write.indexes, &mut write.segments),
+            Self::Merge { indexes, segments, .. } | Self::Edit { indexes, segments, .. } => {
+                (indexes, segments)
+            }
+        };
         let tables = indexes.iter_mut().flat_map(|index| &mut index.tables);
         tables.chain(segments.iter_mut().flat_map(Entry::stored_mut))
     }
 
-    /// The track after this change. On a conflict, `assign` is as it was.
+    /// The track after this change. After a conflict, `assign` is of no use.
     pub fn apply(&self, track: Option<&Track>, assign: &mut Assign) -> Result<Track, Conflict> {
         let in_epoch = |epoch: u64| track.filter(|it| it.epoch == epoch).ok_or(Conflict::Stale);
-        let (mut track, indexes) = match self {
-            Self::Write { shape, seen, indexes, segments, only_at } => {
-                if only_at.is_some() && *only_at != track.map(Track::version) {
-                    return Err(Conflict::Stale);
-                }
-                let mut track = track.cloned().unwrap_or_else(|| Track {
-                    shape: (**shape).clone(),
-                    epoch: assign.sequence,
-                    ordinal: 0,
-                    indexes: Vec::new(),
-                    segments: Vec::new(),
-                });
-                track.shape.absorb(shape, seen)?;
-                track.append(segments, assign)?;
-                (track, indexes)
+        let mut track = match self {
+            Self::Write(write) => write.apply(track, assign)?,
+            Self::Merge { epoch, span, segments, .. } => {
+                in_epoch(*epoch)?.clone().with_merged(*span, segments)?
             }
-            Self::Merge { epoch, span, indexes, segments } => {
-                let mut track = in_epoch(*epoch)?.clone();
-                track.replace_span(*span, segments)?;
-                (track, indexes)
-            }
-            Self::Edit { epoch, from, indexes, segments } => {
-                let mut track = in_epoch(*epoch)?.clone();
-                let at = track.segments.iter().position(|entry| entry == &**from);
-                let at = at.ok_or(Conflict::Stale)?;
-                track.segments.splice(at..=at, segments.iter().cloned());
-                (track, indexes)
+            Self::Edit { epoch, from, siblings, segments, .. } => {
+                in_epoch(*epoch)?.clone().with_edited(from, siblings, segments)?
             }
         };
-        track.register(indexes);
+        track.register(self.parts().0);
         Ok(track)
+    }
+
+    fn parts(&self) -> (&[Index], &[Entry]) {
+        match self {
+            Self::Write(write) => (&write.indexes, &write.segments),
+            Self::Merge { indexes, segments, .. } | Self::Edit { indexes, segments, .. } => {
+                (indexes, segments)
+            }
+        }
+    }
+}
+
+impl From<Write> for TrackChange {
+    fn from(write: Write) -> Self {
+        Self::Write(Box::new(write))
     }
 }
 
 impl Track {
-    fn append(&mut self, segments: &[Entry], assign: &mut Assign) -> Result<(), Conflict> {
-        let mut next_id = assign.next_id;
-        for entry in segments {
-            let mut entry = entry.clone();
-            if let Some(distance) = entry.base.id {
-                let base = assign.next_id.checked_add(distance);
-                let most = entry.ids.map_or(0, |(_, most)| most);
-                let fits = |base: &i64| base.checked_add(most).is_some_and(|id| id < i64::MAX);
-                entry.base.id = Some(base.filter(fits).ok_or(Conflict::IdsExhausted)?);
-            }
-            if let Some((_, most)) = entry.id_range().filter(|_| entry.rows > 0) {
-                next_id = next_id.max(most.saturating_add(1));
-            }
-            self.ordinal += 1;
-            (entry.span, entry.resolved) = ((self.ordinal, self.ordinal), self.ordinal);
-            (entry.base.sequence, entry.base.time) = (assign.sequence, assign.time);
-            self.segments.push(entry);
-        }
-        assign.next_id = next_id;
-        Ok(())
+    /// The addresses of the segments that have this entry's span, its own among them.
+    pub fn siblings(&self, entry: &Entry) -> Vec<Address> {
+        let siblings = self.segments.iter().filter(|it| it.span == entry.span);
+        siblings.map(|it| it.stored.address).collect()
     }
 
-    /// The inputs may since have been merged among themselves, which changes no row. A segment
-    /// that reaches outside the span means that a wider merge came first.
-    fn replace_span(&mut self, span: (u64, u64), segments: &[Entry]) -> Result<(), Conflict> {
+    /// The inputs may since have been merged among themselves, which changes no row. The last of
+    /// them may have been merged with later writes: that segment stays, and the output goes under
+    /// it, where its copies of those rows are hidden like any replaced row. Only a merge that has
+    /// taken the first input makes the output useless.
+    fn with_merged(mut self, span: (u64, u64), output: &[Entry]) -> Result<Self, Conflict> {
         let start = self.segments.partition_point(|entry| entry.span.1 < span.0);
-        let end = self.segments.partition_point(|entry| entry.span.0 <= span.1);
-        let inputs = self.segments.get(start..end).unwrap_or_default();
-        if inputs.is_empty() || inputs.iter().any(|it| it.span.0 < span.0 || it.span.1 > span.1) {
+        let end = self.segments.partition_point(|entry| entry.span.1 <= span.1);
+        if start >= end || self.segments[start].span.0 < span.0 {
             return Err(Conflict::Stale);
         }
-        self.segments.splice(start..end, segments.iter().cloned());
-        Ok(())
+        let overlap = self.segments.get(end).filter(|next| next.span.0 <= span.1);
+        let cut = overlap.map(|next| next.span.0 - 1);
+        let output = output.iter().cloned().map(|entry| match cut {
+            Some(last) => Entry { span: (span.0, last), resolved: last, ..entry },
+            None => entry,
+        });
+        self.segments.splice(start..end, output);
+        Ok(self)
+    }
+
+    /// A bitmap that another writer has brought up to date is only a cache, and can be replaced.
+    /// One that hides rows which a step has moved cannot, and a step always adds a sibling.
+    fn with_edited(
+        mut self,
+        from: &Entry,
+        siblings: &[Address],
+        output: &[Entry],
+    ) -> Result<Self, Conflict> {
+        let has_stepped = self.siblings(from) != siblings;
+        let is_it = |entry: &Entry| {
+            entry == from
+                || (!has_stepped && (entry.stored, entry.span) == (from.stored, from.span))
+        };
+        let at = self.segments.iter().position(is_it).ok_or(Conflict::Stale)?;
+        self.segments.splice(at..=at, output.iter().cloned());
+        Ok(self)
     }
 
     /// Keeps the indexes in use, with that of the largest segment first. Writers follow that one,

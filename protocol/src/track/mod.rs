@@ -6,13 +6,15 @@
 
 mod change;
 mod shape;
+mod write;
 
 pub use change::{Assign, Conflict, TrackChange, Version};
 use serde::{Deserialize, Serialize};
 pub use shape::{AUTO, Column, Embedding, Shape};
+pub use write::{Found, Guard, Write};
 
-use crate::Address;
 use crate::pack::Stored;
+use crate::{Address, Lineage};
 
 /// A table of rows, as of one commit.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -20,6 +22,8 @@ use crate::pack::Stored;
 pub struct Track {
     /// What its rows look like.
     pub shape: Shape,
+    /// What tells it from another track that had its name.
+    pub lineage: Lineage,
     /// The sequence of the commit that last put its segments there other than by a
     /// [`TrackChange`]: its creation, a revert or a fast-forward. Ordinals compare only within one.
     pub epoch: u64,
@@ -133,6 +137,11 @@ impl Track {
     /// What changes whenever its rows do, and not when segments merge.
     pub fn version(&self) -> Version {
         Version { epoch: self.epoch, ordinal: self.ordinal }
+    }
+
+    /// What a writer that starts from this state has found.
+    pub fn found(&self) -> Found {
+        Found { lineage: self.lineage.clone(), shape: self.shape.clone() }
     }
 
     /// The index with this address.

@@ -1,12 +1,9 @@
-//! What a track's rows look like, and how two writers' views of that combine.
+//! What a track's rows look like, and how a write's settings change that.
 
 use serde::{Deserialize, Serialize};
 
 use super::Conflict;
 use crate::{IdKind, Metric};
-
-/// The spelling of the type that holds only nulls, which any other type may replace.
-const NULL_TYPE: &str = "null";
 
 /// The kind of index by which a write takes back all that was asked of the index.
 pub const AUTO: &str = "auto";
@@ -50,25 +47,44 @@ pub struct Shape {
     pub replicate_probes: Option<u32>,
 }
 
-/// A column's name, and its type as `spec/columns.md` spells it.
+/// A column of a track.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(from = "(String, String)", into = "(String, String)")]
+#[serde(from = "StoredColumn", into = "StoredColumn")]
 pub struct Column {
-    /// Its name.
+    /// What users call it.
     pub name: String,
-    /// Its type.
+    /// Its type, as `spec/columns.md` spells it.
     pub data_type: String,
+    /// What segments call it, which never changes. It is the column's first name, so writers that
+    /// add one column at once agree on its id before either has committed.
+    pub id: String,
 }
 
-impl From<(String, String)> for Column {
-    fn from((name, data_type): (String, String)) -> Self {
-        Self { name, data_type }
+/// The name, the type, and the id unless that is the name.
+#[derive(Serialize, Deserialize)]
+struct StoredColumn(
+    String,
+    String,
+    #[serde(default, skip_serializing_if = "Option::is_none")] Option<String>,
+);
+
+impl Column {
+    /// A new column.
+    pub fn new(name: &str, data_type: String) -> Self {
+        Self { name: name.to_owned(), data_type, id: name.to_owned() }
     }
 }
 
-impl From<Column> for (String, String) {
-    fn from(column: Column) -> Self {
-        (column.name, column.data_type)
+impl From<StoredColumn> for Column {
+    fn from(StoredColumn(name, data_type, id): StoredColumn) -> Self {
+        Self { id: id.unwrap_or_else(|| name.clone()), name, data_type }
+    }
+}
+
+impl From<Column> for StoredColumn {
+    fn from(Column { name, data_type, id }: Column) -> Self {
+        let id = (id != name).then_some(id);
+        Self(name, data_type, id)
     }
 }
 
@@ -88,8 +104,28 @@ impl Shape {
         self.columns.iter().find(|column| column.name == name)
     }
 
-    /// Takes in the shape of a write that began when the track's columns were `seen`.
-    pub fn absorb(&mut self, write: &Self, seen: &[Column]) -> Result<(), Conflict> {
+    /// The parts that a track is created with and keeps: no column, and no setting.
+    pub fn fixed(&self) -> Self {
+        Self {
+            columns: Vec::new(),
+            time: None,
+            keywords: None,
+            embedding: None,
+            index: None,
+            cells: None,
+            tables: None,
+            replicate_probes: None,
+            ..self.clone()
+        }
+    }
+
+    /// Forgets all that was asked of the index, so that writers choose.
+    pub fn reset_index(&mut self) {
+        (self.index, self.cells, self.tables, self.replicate_probes) = Default::default();
+    }
+
+    /// Takes in the settings that a write asks for, if its fixed parts are the same.
+    pub fn absorb(&mut self, write: &Self) -> Result<(), Conflict> {
         let fixed = |shape: &Self| {
             [
                 ("dimension", shape.dim.to_string()),
@@ -104,41 +140,17 @@ impl Shape {
                 return Err(Conflict::Shape { what: what.to_owned(), stored, given });
             }
         }
-        for column in &write.columns {
-            self.absorb_column(column, seen)?;
-        }
         settle("time column", &mut self.time, &write.time)?;
         settle("keyword column", &mut self.keywords, &write.keywords)?;
         settle("embedding", &mut self.embedding, &write.embedding)?;
         if write.index.as_deref() == Some(AUTO) {
-            (self.index, self.cells, self.tables, self.replicate_probes) = Default::default();
+            self.reset_index();
             return Ok(());
         }
         self.index = write.index.clone().or(self.index.take());
         self.cells = write.cells.or(self.cells);
         self.tables = write.tables.or(self.tables);
         self.replicate_probes = write.replicate_probes.or(self.replicate_probes);
-        Ok(())
-    }
-
-    fn absorb_column(&mut self, given: &Column, seen: &[Column]) -> Result<(), Conflict> {
-        match self.columns.iter_mut().find(|column| column.name == given.name) {
-            None => self.columns.push(given.clone()),
-            // The writer widened the very type that the track still has.
-            Some(stored) if stored.data_type == NULL_TYPE || seen.contains(stored) => {
-                *stored = given.clone();
-            }
-            // Or someone else widened the type that the writer saw and kept.
-            Some(stored) if stored == given || given.data_type == NULL_TYPE => {}
-            Some(_) if seen.contains(given) => {}
-            Some(stored) => {
-                return Err(Conflict::Shape {
-                    what: format!("type of the column {:?}", given.name),
-                    stored: stored.data_type.clone(),
-                    given: given.data_type.clone(),
-                });
-            }
-        }
         Ok(())
     }
 }

@@ -20,6 +20,7 @@ mod write;
 use hashlake_protocol::cbor;
 use hashlake_protocol::segment::Curve;
 use hashlake_protocol::track::{Index, Shape};
+use hashlake_timeline::Snapshot;
 pub use rewrite::Rewrite;
 pub use scan::Share;
 use serde::de::DeserializeOwned;
@@ -31,7 +32,7 @@ pub use write::{Part, WritePlan};
 use crate::Transaction;
 use crate::read::Reader;
 use crate::table::load_index;
-use crate::write::{Choice, Placement};
+use crate::write::{Choice, Context, Placement};
 use crate::{Error, ErrorKind, Result, Store};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -63,18 +64,42 @@ impl Message for Outcome {}
 struct Place {
     store: u64,
     track: String,
+    /// The branch to write to, and when it was made. A scan needs none.
+    branch: Option<(String, Option<u64>)>,
 }
 
 impl Place {
-    fn of(store: &Store) -> Self {
-        Self { store: store.snapshot().store(), track: store.track_name().to_owned() }
+    /// For a write on the handle's branch, as `snapshot` has it.
+    fn of(store: &Store, snapshot: &Snapshot) -> Self {
+        let branch = Some((store.branch_name().to_owned(), snapshot.created(store.branch_name())));
+        Self { store: snapshot.store(), track: store.track_name().to_owned(), branch }
     }
 
-    fn check(&self, store: &Store) -> Result<()> {
-        if *self == Self::of(store) {
+    /// A worker's handle may be older than the plan, so it is refreshed before it is refused.
+    async fn check(&self, store: &Store) -> Result<()> {
+        if self.check_at(store, &store.snapshot()).is_err() {
+            store.refresh().await?;
+        }
+        self.check_at(store, &store.snapshot())
+    }
+
+    /// Readies a write that can land only on the branch that the job was planned for.
+    async fn context(&self, store: &Store) -> Result<Context> {
+        self.check(store).await?;
+        let context = store.write_context().await?;
+        self.check_at(store, context.uploads.snapshot()).map(|()| context)
+    }
+
+    fn check_at(&self, store: &Store, snapshot: &Snapshot) -> Result<()> {
+        let mut here = Self::of(store, snapshot);
+        here.branch.take_if(|_| self.branch.is_none());
+        if *self == here {
             return Ok(());
         }
-        Err(Error::invalid("the job was planned for another store or track than this handle's"))
+        Err(Error::invalid(
+            "the job was planned for another store, branch or track than this handle's, or for one \
+             of the same name that has been deleted",
+        ))
     }
 }
 

@@ -139,11 +139,11 @@ impl Store {
             return Ok(None);
         };
         let (settings, shape) = match reindex {
-            Some(reindex) => reindex.settings(&track.shape)?,
+            Some(reindex) => reindex.settings(track)?,
             None => (Vec::new(), track.shape.clone()),
         };
         Ok(Some(Rewrite {
-            place: Place::of(self),
+            place: Place::of(self, context.uploads.snapshot()),
             round: Round::Sample,
             tasks: tasks.min((rows(track.segments.iter()) / MIN_ROWS_A_TASK).max(1) as usize),
             track: Track { shape, ..track.clone() },
@@ -158,15 +158,14 @@ impl Store {
 
     /// Takes the outcome of every task of a round, in order, and moves on to the next.
     ///
-    /// The last round fails with [`Conflict`](crate::ErrorKind::Conflict) if a wider merge or a
-    /// revert came first.
+    /// The last round fails with [`Conflict`](crate::ErrorKind::Conflict) only if a revert came
+    /// first, or another rewrite of the whole track.
     pub async fn end_round(&self, mut rewrite: Rewrite, outcomes: Vec<Outcome>) -> Result<Rewrite> {
-        rewrite.place.check(self)?;
+        let context = rewrite.place.context(self).await?;
         let expected = (0..rewrite.tasks()).map(|task| rewrite.label(task));
         if !outcomes.iter().map(|outcome| outcome.label).eq(expected) {
             return Err(Error::invalid("a round ends with one outcome for each task, in order"));
         }
-        let context = self.write_context().await?;
         let written = || {
             let segments = outcomes.iter().flat_map(|outcome| outcome.segments.clone());
             let mut indexes: Vec<_> = outcomes.iter().flat_map(|it| it.indexes.clone()).collect();
@@ -193,10 +192,7 @@ impl Store {
                 let mut changes = std::mem::take(&mut rewrite.settings);
                 let epoch = rewrite.track.epoch;
                 changes.push(TrackChange::Merge { epoch, span, indexes, segments });
-                self.amend(&context, &self.track, changes).await?;
-                self.resolve(&self.write_context().await?).await.unwrap_or_else(|error| {
-                    tracing::debug!("the rewrite landed, but its bitmaps did not: {error}");
-                });
+                self.land_rewrite(&context, changes).await?;
                 Round::Done
             }
             Round::Done => Round::Done,

@@ -28,7 +28,7 @@ impl Store {
             };
             let sizes: Vec<u64> =
                 table.slices().iter().map(|it| it.positions.len() as u64).collect();
-            let (place, track) = (Place::of(self), Arc::new(table.track.clone()));
+            let (place, track) = (Place { branch: None, ..Place::of(self, &state.view.snapshot) }, Arc::new(table.track.clone()));
             let share = |slices| Share { place: place.clone(), track: track.clone(), slices };
             Ok(split(&sizes, count).into_iter().map(share).collect())
         })
@@ -37,7 +37,7 @@ impl Store {
 
     /// Streams the rows of one share. All the shares together give what [`scan`](Self::scan) does.
     pub async fn scan_share(&self, scan: &Scan, share: &Share) -> Result<Batches> {
-        share.place.check(self)?;
+        share.place.check(self).await?;
         let reader = Reader::new(&self.shared, &self.snapshot());
         let table = Arc::new(Table::open(&reader, &share.track, false).await?);
         let slices = table.slices().into_iter().take(share.slices.end).skip(share.slices.start);

@@ -37,11 +37,10 @@ pub struct Outcome {
 impl Store {
     /// Runs one task of a rewrite's round, from 0.
     pub async fn run_task(&self, rewrite: &Rewrite, task: usize) -> Result<Outcome> {
-        rewrite.place.check(self)?;
+        let mut context = rewrite.place.context(self).await?;
         if task >= rewrite.tasks() {
             return Err(Error::invalid(format!("the round has only {} tasks", rewrite.tasks())));
         }
-        let mut context = self.write_context().await?;
         context.reader = context.reader.passing();
         let table = Arc::new(Table::open(&context.reader, &rewrite.track, false).await?);
         let buckets = rewrite.share(&table, table.buckets(&context.reader, |_| true).await?, task);

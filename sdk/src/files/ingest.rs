@@ -69,6 +69,11 @@ impl Transaction {
     /// Adds the rows of files, replacing any with the same ids. After an error, some of them may
     /// be in the transaction, so drop it.
     pub fn ingest(&mut self, ingest: Ingest) -> Result<Ingested> {
+        let ingested = self.take_files(ingest);
+        wait(self.0.store.refresh_if_refused(ingested))
+    }
+
+    fn take_files(&mut self, ingest: Ingest) -> Result<Ingested> {
         let Ingest { files: Files { inputs, options: read }, options: mut write, mut progress } =
             ingest;
         let state = wait(self.0.context())?.state;

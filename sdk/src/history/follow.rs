@@ -8,7 +8,7 @@ use hashlake_timeline::View;
 
 use super::diff::differences;
 use super::{Commit, Difference, persist};
-use crate::{CommitId, Result, Store};
+use crate::{CommitId, Error, Result, Store};
 
 /// A commit that a follower has come to.
 #[derive(Clone, Debug)]
@@ -23,13 +23,15 @@ pub struct Update {
 impl Update {
     /// What the commit changed. Nothing is read until this is polled.
     pub fn changes(&self) -> impl Stream<Item = Result<Difference>> + Send + Unpin + use<> {
-        differences(&self.store, &self.before, &self.after)
+        differences(&self.store, self.before.clone(), self.after.clone(), true)
     }
 }
 
 struct Follower {
     store: Store,
     poll: Duration,
+    /// The store, and when the branch was made.
+    line: (u64, Option<u64>),
     last: CommitId,
     ready: VecDeque<Update>,
 }
@@ -44,8 +46,9 @@ impl Store {
         &self,
         poll: Duration,
     ) -> Result<impl Stream<Item = Result<Update>> + Send + Unpin + use<>> {
-        let (store, last) = (self.clone(), self.commit_id().await?);
-        let follower = Follower { store, poll, last, ready: VecDeque::new() };
+        let View { snapshot, commit, .. } = &self.state().await?.view;
+        let line = (snapshot.store(), snapshot.created(self.branch_name()));
+        let follower = Follower { store: self.clone(), poll, line, last: commit.id, ready: VecDeque::new() };
         Ok(stream::try_unfold(follower, Follower::next).boxed())
     }
 }
@@ -72,6 +75,10 @@ impl Follower {
 
     async fn successors(&self) -> Result<Vec<View>> {
         let (timeline, branch) = (&self.store.shared.timeline, self.store.branch_name());
-        Ok(Box::pin(timeline.successors(&timeline.refresh().await?, branch, self.last)).await?)
+        let snapshot = timeline.refresh().await?;
+        if (snapshot.store(), snapshot.created(branch)) != self.line {
+            return Err(Error::not_found(format!("the branch {branch:?} that was being followed has been deleted")));
+        }
+        Ok(Box::pin(timeline.successors(&snapshot, branch, self.last)).await?)
     }
 }

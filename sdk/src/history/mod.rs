@@ -1,7 +1,6 @@
 //! A store's past, and the names, merges and upkeep that shape it.
 
 mod blocking;
-mod compare;
 mod diff;
 mod follow;
 mod log;
@@ -12,7 +11,6 @@ pub use diff::{ChangeKind, Difference};
 pub use follow::Update;
 use hashlake_timeline::{Change, Collected, Collection, Prepared, Verified, View};
 pub use log::Commit;
-pub(crate) use merge::Merging;
 pub use merge::{MergeConflict, MergeOptions, Merged, Prefer};
 pub use names::Name;
 
@@ -34,8 +32,15 @@ impl Store {
         let revision = &revision.into();
         persist(|| async move {
             let old = self.latest(Some(revision)).await?;
-            let prepared = Prepared::new(vec![Change::Restore(old.registry.clone())]).source(&old);
-            self.land(prepared.message(format!("Revert to {}", old.id))).await
+            let (timeline, branch) = (&self.shared.timeline, self.branch_name());
+            let prepared = Prepared::new(vec![Change::Restore(old.registry.clone())])
+                .source(&old)
+                .uploads(timeline.uploads(&old.snapshot, branch))
+                .message(format!("Revert to {}", old.id))
+                .author(&self.shared.options.author);
+            let committed = Box::pin(timeline.commit(branch, prepared)).await?;
+            self.advance(committed.snapshot);
+            Ok(committed.commit)
         })
         .await
     }
@@ -72,13 +77,6 @@ impl Store {
         let timeline = &self.shared.timeline;
         let snapshot = timeline.refresh().await?;
         Ok(Box::pin(timeline.resolve(&snapshot, self.branch_name(), revision)).await?)
-    }
-
-    async fn land(&self, prepared: Prepared) -> Result<CommitId> {
-        let prepared = prepared.author(&self.shared.options.author);
-        let committed = Box::pin(self.shared.timeline.commit(self.branch_name(), prepared)).await?;
-        self.advance(committed.snapshot);
-        Ok(committed.commit)
     }
 }
 

@@ -59,7 +59,11 @@ impl Store {
 
     async fn create_name(&self, kind: RefKind, name: &str) -> Result<CommitId> {
         let create = |view: View| async move {
-            let start = Start { branch: self.branch_name(), commit: Some(&view) };
+            // Started at another branch's tip, it is that branch's child.
+            let (own, link) = (self.branch_name(), view.commit.link());
+            let tips = view.snapshot.branches().filter(|(_, tip)| *tip == link);
+            let origin = tips.map(|(name, _)| name).min_by_key(|name| *name != own);
+            let start = Start { branch: origin.unwrap_or(own), commit: Some(&view) };
             self.advance(Box::pin(self.shared.timeline.name(kind, name, start)).await?);
             Ok::<_, Error>(view.id)
         };
@@ -70,7 +74,7 @@ impl Store {
             Err(error) if error.kind() == ErrorKind::Expired => {
                 persist(|| async { create(self.latest(Some(same)).await?).await }).await
             }
-            created => created,
+            created => self.refresh_if_refused(created).await,
         }
     }
 

@@ -20,6 +20,7 @@ use std::sync::{Arc, Mutex};
 pub(crate) use branches::merge_branches;
 pub(crate) use bridge::{Workbench, turns};
 use hashlake_protocol::memory::{self, Edit, Engine, Layer, Memory, Source};
+use hashlake_protocol::registry::Name;
 pub(crate) use staged::{Pending, Staged};
 
 use crate::store::{State, lock};
@@ -123,6 +124,7 @@ pub(crate) fn layers(memory: Option<&Memory>) -> &[Layer] {
 }
 
 fn find<'a>(state: &'a State, name: &str, kind: &str) -> Result<Option<&'a Memory>> {
+    state.view.registry.check_supported(&Name::Memory(name.to_owned()))?;
     match state.view.registry.memories.get(name) {
         Some(memory) if memory.kind != kind => Err(wrong_kind(name, &memory.kind, kind)),
         memory => Ok(memory),

@@ -71,6 +71,11 @@ impl Staged {
         join_all(Vec::from_iter(parts)).await.into_iter().filter_map(Result::transpose).collect()
     }
 
+    /// The memories that have a part.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.keys().map(String::as_str)
+    }
+
     /// Whether a part found nothing to do, which holds only if nobody has written since.
     pub fn has_idle_part(&self) -> bool {
         self.0.values().any(|part| matches!(part.prepared, Some(Prepared::Nothing(_))))

@@ -62,6 +62,13 @@ impl Reader {
         self.connector.url_of(&object.key())
     }
 
+    /// Whether objects that the snapshot led to, or that were uploaded since, are sure to be kept.
+    pub async fn is_kept(&self, objects: &[Stored]) -> Result<bool> {
+        let timeline = self.shared.timeline.through(self.connector.clone());
+        let is_new = objects.iter().all(|it| it.stamp >= self.snapshot.stamp());
+        Ok(is_new || !Box::pin(timeline.expired(&self.snapshot)).await?)
+    }
+
     /// Reads a whole object.
     pub async fn object<T: Decode>(&self, stored: &Stored) -> Result<Arc<T>> {
         if let Some(value) = self.shared.cache.get(stored.address.checksum()) {

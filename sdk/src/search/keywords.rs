@@ -180,7 +180,7 @@ impl Table {
         };
         let open = |at: usize| async move {
             let segment = &self.segments[at];
-            match segment.root.keywords {
+            match segment.keywords(column) {
                 Some(root) => {
                     Ok(Index { root: reader.load_one(&segment.bundle, root).await?, built: None })
                 }
@@ -194,7 +194,7 @@ impl Table {
     /// Indexes a segment that was written before the track had a keyword column.
     async fn build_index(&self, reader: &Reader, at: usize, column: &str) -> Result<Index> {
         let (segment, mut slices) = (&self.segments[at], self.slices());
-        slices.retain(|slice| slice.segment == at && segment.root.column(column).is_some());
+        slices.retain(|slice| slice.segment == at && segment.lacks_keywords(column));
         if !slices.is_empty() && !segment.is_whole() {
             let rows = segment.root.rows;
             tracing::warn!(

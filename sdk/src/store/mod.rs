@@ -11,6 +11,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 pub(crate) use budget::{Budget, Lease};
 pub(crate) use cpu::{Cpu, Work, map_each, off_thread};
 use hashlake_connector::{Cost, Protocol};
+use hashlake_protocol::registry::Name;
 use hashlake_protocol::track::Track;
 use hashlake_timeline::{CommitId, Revision, Snapshot, Timeline, View};
 pub use options::OpenOptions;
@@ -97,7 +98,7 @@ impl Store {
 
     /// The names of all the tracks.
     pub async fn tracks(&self) -> Result<Vec<String>> {
-        Ok(self.state().await?.view.registry.tracks.keys().cloned().collect())
+        Ok(self.state().await?.tracks())
     }
 
     /// The commit that this handle reads.
@@ -143,6 +144,11 @@ impl Store {
         Self { shared, line: Arc::new(Line { branch: branch.to_owned(), at, current }), track }
     }
 
+    /// A handle on the same branch and track that reads exactly `snapshot`.
+    pub(crate) fn on_snapshot(&self, snapshot: Snapshot) -> Self {
+        Self::on(self.shared.clone(), snapshot, self.branch_name(), None, self.track.clone())
+    }
+
     /// The revision that this handle is fixed on.
     pub(crate) fn revision(&self) -> Option<&Revision> {
         self.line.at.as_ref()
@@ -154,7 +160,7 @@ impl Store {
         current.read_at = Instant::now();
         let (known, branch) = (&current.snapshot, &self.line.branch);
         let same_store = known.store() == snapshot.store();
-        if same_store && (known.stamp() >= snapshot.stamp() || self.line.at.is_some()) {
+        if same_store && (known.sequence() >= snapshot.sequence() || self.line.at.is_some()) {
             return;
         }
         // The commit's tracks stay open if only other branches have moved.
@@ -182,8 +188,8 @@ impl Store {
         let resolve = self.shared.timeline.resolve(&snapshot, &self.line.branch, self.revision());
         let state = Arc::new(State::new(Box::pin(resolve).await?));
         let mut current = lock(&self.line.current);
-        if (current.snapshot.store(), current.snapshot.stamp())
-            == (snapshot.store(), snapshot.stamp())
+        if (current.snapshot.store(), current.snapshot.sequence())
+            == (snapshot.store(), snapshot.sequence())
         {
             return Ok(current.state.get_or_insert(state).clone());
         }
@@ -217,18 +223,39 @@ impl State {
         Self { view, tables: Mutex::default() }
     }
 
+    /// The names of the tracks, in order, including any that this release cannot read.
+    pub fn tracks(&self) -> Vec<String> {
+        let registry = &self.view.registry;
+        let opaque = registry.opaque.keys().filter_map(|name| match name {
+            Name::Track(name) => Some(name),
+            Name::Memory(_) => None,
+        });
+        let mut names: Vec<_> = registry.tracks.keys().chain(opaque).cloned().collect();
+        names.sort_unstable();
+        names
+    }
+
+    /// A track, if there is one. It is an error if this release cannot read it.
+    pub fn supported_track(&self, name: &str) -> Result<Option<&Track>> {
+        let registry = &self.view.registry;
+        let track = registry.tracks.get(name);
+        if track.is_none() {
+            registry.check_supported(&Name::Track(name.to_owned()))?;
+        }
+        Ok(track)
+    }
+
     /// A track, or `None` in a store that has none yet, where every track reads as empty.
     pub fn track(&self, name: &str) -> Result<Option<&Track>> {
-        let tracks = &self.view.registry.tracks;
-        match tracks.get(name) {
-            None if !tracks.is_empty() => {
-                let known: Vec<_> =
-                    tracks.keys().take(20).map(|name| format!("{name:?}")).collect();
-                let known = known.join(", ");
-                Err(Error::not_found(format!("there is no track {name:?}; the tracks are {known}")))
-            }
-            track => Ok(track),
+        if let Some(track) = self.supported_track(name)? {
+            return Ok(Some(track));
         }
+        let known: Vec<_> = self.tracks().iter().take(20).map(|name| format!("{name:?}")).collect();
+        if known.is_empty() {
+            return Ok(None);
+        }
+        let known = known.join(", ");
+        Err(Error::not_found(format!("there is no track {name:?}; the tracks are {known}")))
     }
 
     /// A track, opened. For a search, its indexes come in the same round trip.

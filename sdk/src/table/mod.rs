@@ -6,6 +6,7 @@ mod projection;
 mod rows;
 mod segment;
 mod slices;
+mod stored;
 
 use std::sync::OnceLock;
 

@@ -233,7 +233,7 @@ impl Table {
         for (field, part) in projection.iter() {
             if matches!(part, Part::Stored | Part::Time | Part::Sequence) {
                 let places: Vec<_> =
-                    self.segments.iter().map(|it| it.root.column(field.name())).collect();
+                    self.segments.iter().map(|it| it.columns.place(field.name())).collect();
                 let values = rows.iter().map(|row| {
                     let value = places[row.at.home.segment].map_or(Value::Null, |at| row.value(at));
                     if let Value::Apart(extent) = value {
@@ -264,10 +264,25 @@ impl Table {
                     Value::Apart(_) => large.next().map(|bytes| &bytes[..]),
                     Value::Null => self.segment_of(&row.at).base_value(part),
                 });
-                Ok(hashlake_columns::decode(field.data_type(), &values.collect::<Vec<_>>())?)
+                self.stored_column(field, rows, values.collect())
             }
         };
         projection.iter().map(column).collect()
+    }
+
+    /// Decodes a value of each row, converting those that were written with another type.
+    fn stored_column(&self, field: &Field, rows: &[Loaded], values: Vec<Option<&[u8]>>) -> Result<ArrayRef> {
+        let name = field.name();
+        if self.segments.iter().all(|segment| segment.columns.recast(name).is_none()) {
+            return Ok(hashlake_columns::decode(field.data_type(), &values)?);
+        }
+        let convert = |(value, row): (Option<_>, &Loaded)| {
+            let columns = &self.segment_of(&row.at).columns;
+            columns.place(name).zip(value).map(|(place, it)| columns.value(place, it)).transpose()
+        };
+        let values = values.into_iter().zip(rows).map(convert).collect::<Result<Vec<_>>>()?;
+        let values: Vec<_> = values.iter().map(Option::as_deref).collect();
+        Ok(hashlake_columns::decode(field.data_type(), &values)?)
     }
 
     pub(super) fn id_column<'a>(

@@ -6,12 +6,13 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use futures::future::try_join_all;
 use hashlake_protocol::IdRef;
-use hashlake_protocol::pack::Bundle;
+use hashlake_protocol::pack::{Bundle, Extent};
 use hashlake_protocol::segment::{Bucket, Curve, Root, decode_buckets};
 use hashlake_protocol::track::{Entry, Track};
 use roaring::RoaringBitmap;
 
 use super::IdSet;
+use super::stored::StoredColumns;
 use crate::read::{LinkedBlock, Reader, Shortcut, unreadable};
 use crate::{Error, Result};
 
@@ -19,6 +20,7 @@ pub(crate) struct Segment {
     pub entry: Entry,
     pub bundle: Bundle,
     pub root: Root,
+    pub columns: StoredColumns,
     /// The place of its index among the track's.
     pub index: Option<usize>,
     /// The positions hidden by writes up to `entry.resolved`.
@@ -55,8 +57,9 @@ impl Segment {
         });
         let (index, directory) =
             (index.transpose()?, root.directory.iter().map(|_| OnceLock::new()).collect());
+        let columns = StoredColumns::new(&root, &track.shape)?;
         let segment =
-            Self { entry: entry.clone(), bundle, root, index, hidden, pending, directory };
+            Self { entry: entry.clone(), bundle, root, columns, index, hidden, pending, directory };
         for (page, fence) in segment.root.directory.iter().enumerate() {
             if let Some(bytes) = segment.bundle.inline(&fence.extent)? {
                 segment.keep_page(page, &bytes)?;
@@ -75,6 +78,17 @@ impl Segment {
     pub fn is_live(&self, position: u32, id: IdRef<'_>) -> bool {
         let id = id.offset(self.entry.id_base());
         !self.hidden.contains(position) && !self.pending.iter().any(|later| later.contains(id))
+    }
+
+    /// The root of its keyword index, if it has one of this column.
+    pub fn keywords(&self, column: &str) -> Option<Extent> {
+        let covers = |place| self.columns.place(column) == Some(place);
+        self.root.keywords.filter(|_| self.root.keyword_column.is_none_or(covers))
+    }
+
+    /// Whether it has text in this column, but no keyword index of it.
+    pub fn lacks_keywords(&self, column: &str) -> bool {
+        self.columns.place(column).is_some() && self.keywords(column).is_none()
     }
 
     /// The recall of a query with no filter, which has the help of any listings.

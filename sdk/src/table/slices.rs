@@ -132,6 +132,7 @@ impl Table {
             let summary = match (source, slice.stripe) {
                 // Such a summary is of ids before their base is added.
                 _ if part == Part::Id && segment.entry.id_base() != 0 => Vec::new(),
+                _ if segment.columns.recast(field.name()).is_some() => Vec::new(),
                 (Source::Stripe(directory, _), Some(stripe)) => directory.0[stripe].summary.clone(),
                 (Source::Absent, _) => {
                     let value =
@@ -215,7 +216,7 @@ impl Table {
             let place = match part {
                 Part::Vector | Part::Uri => Err(Source::Pages),
                 Part::Id => Ok(0),
-                _ => segment.root.column(field.name()).map(|at| at + 1).ok_or(Source::Absent),
+                _ => segment.columns.place(field.name()).map(|at| at + 1).ok_or(Source::Absent),
             };
             async move {
                 let (place, stripe) = match (place, slice.stripe) {
@@ -249,6 +250,10 @@ impl Table {
         };
         if values.len() != rows {
             return Err(segment.damaged("a stripe does not fit its rows"));
+        }
+        if let Some(written) = segment.columns.recast(field.name()) {
+            let written = hashlake_columns::decode(written, &values)?;
+            return Ok(hashlake_columns::conform(field.name(), &written, field.data_type())?);
         }
         if part != Part::Id {
             return Ok(hashlake_columns::decode(field.data_type(), &values)?);

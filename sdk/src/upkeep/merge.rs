@@ -1,5 +1,6 @@
 //! Rewrites a run of segments as one, without the rows that are hidden.
 
+use std::borrow::Cow;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -192,26 +193,30 @@ async fn read(table: &Table, reader: &Reader, buckets: &[BucketRef]) -> Result<W
 
 /// Spools rows under the spool's own order of columns, with their time and sequence spelled out.
 fn copy(table: &Table, wave: &Wave, mut spool: Spool) -> Result<Spool> {
-    let places: Vec<Vec<usize>> = (table.segments.iter())
-        .map(|segment| segment.root.columns.iter().map(|name| spool.column(name)).collect())
+    let places: Vec<Vec<Option<usize>>> = (table.segments.iter())
+        .map(|segment| segment.columns.names().map(|name| Some(spool.column(name?))).collect())
         .collect();
     let implied = [(spool.column(TIME), Part::Time), (spool.column(SEQUENCE), Part::Sequence)];
     let mut large = wave.large.iter();
     let (mut values, mut record) = (vec![None; spool.columns.len()], Vec::new());
     for row in &wave.rows {
         values.fill(None);
-        for (value, &place) in row.values().zip(&places[row.at.home.segment]) {
-            values[place] = match value {
+        let segment = table.segment_of(&row.at);
+        for (from, (value, to)) in row.values().zip(&places[row.at.home.segment]).enumerate() {
+            let value = match value {
                 Value::Null => None,
                 Value::Near(bytes) => Some(bytes),
                 Value::Apart(_) => large.next().map(|bytes| &bytes[..]),
             };
+            if let Some((to, value)) = to.zip(value) {
+                values[to] = Some(segment.columns.value(from, value)?);
+            }
         }
         for (place, part) in implied {
-            values[place] = values[place].or(table.segment_of(&row.at).base_value(part));
+            values[place] = values[place].take().or(segment.base_value(part).map(Cow::from));
         }
         record.clear();
-        values.iter().for_each(|value| wire::put_frame(&mut record, *value));
+        values.iter().for_each(|value| wire::put_frame(&mut record, value.as_deref()));
         spool.push(Row {
             id: table.id_of(&row.at),
             vector: row.vector(),

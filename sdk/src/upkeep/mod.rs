@@ -1,7 +1,7 @@
 //! Keeps reads short: writers merge segments and resolve bitmaps as they go, and `compact` does all.
 //!
-//! Upkeep changes no row. It lands as an amendment of the branch's tip, and is simply dropped if
-//! another writer has done the same work first.
+//! Upkeep changes no row. It lands as an amendment of the branch's tip, whatever has been written
+//! meanwhile, and is dropped only if another writer has done the same work first.
 
 mod merge;
 mod policy;
@@ -49,11 +49,6 @@ impl Store {
     /// Rewrites the track as one segment, without its replaced and deleted rows. It runs beside
     /// writers and readers. Writers do enough of this by themselves to keep queries fast.
     pub async fn compact(&self) -> Result<Compacted> {
-        self.rewrite(false).await
-    }
-
-    /// Compacts, even a track that is compact already if `always` is set.
-    pub(crate) async fn rewrite(&self, always: bool) -> Result<Compacted> {
         self.until_not_overtaken(|context| async move {
             let Some(track) = context.state.track(&self.track)? else {
                 return Ok(Compacted::default());
@@ -64,19 +59,36 @@ impl Store {
             let is_tidy = |it: &Entry| {
                 it.span == track.segments[0].span && it.tombstones == 0 && it.hidden.is_none()
             };
-            if before.0 > 0 && (always || !track.segments.iter().all(is_tidy)) {
+            if !track.segments.iter().all(is_tidy) || self.lacks_keywords(&context, track).await? {
                 let (all, current) = (0..before.0, track.indexes.first().cloned());
                 let change = merge(&context.reader, &context.uploads, track, all, current).await?;
                 if let TrackChange::Merge { segments, .. } = &change {
                     after = sizes(segments);
                 }
-                self.amend(&context, &self.track, vec![change]).await?;
+                self.land_rewrite(&context, vec![change]).await?;
             }
             let ((segments_before, bytes_before), (segments_after, bytes_after)) = (before, after);
             let cost = context.reader.cost();
             Ok(Compacted { segments_before, segments_after, bytes_before, bytes_after, cost })
         })
         .await
+    }
+
+    /// Whether some rows were written before the track had its keyword column.
+    async fn lacks_keywords(&self, context: &Context, track: &Track) -> Result<bool> {
+        let Some(column) = &track.shape.keywords else { return Ok(false) };
+        let table = context.state.table(&context.reader, &self.track, false).await?;
+        Ok(table.iter().flat_map(|it| &it.segments).any(|it| it.lacks_keywords(column)))
+    }
+
+    /// Lands a rewrite of the whole track, and then hides in it what was written meanwhile.
+    pub(crate) async fn land_rewrite(&self, context: &Context, changes: Vec<TrackChange>) -> Result<()> {
+        self.amend(context, &self.track, changes).await?;
+        let resolved = async { self.resolve(&self.write_context_after(context).await?).await };
+        if let Err(error) = Box::pin(resolved).await {
+            tracing::debug!("the rewrite landed, but its bitmaps did not: {error}");
+        }
+        Ok(())
     }
 
     /// Does upkeep on the latest state, and again from the start if another writer overtakes it.
@@ -111,13 +123,16 @@ impl Store {
         join_all(roots.iter().map(|root| context.reader.bundle(root))).await;
     }
 
-    /// Does the upkeep that a commit made due. `fresh` counts the segments that it gave each track.
+    /// Moves on to a commit, and does the upkeep that it made due. `fresh` counts the segments that
+    /// it gave each track.
     pub(crate) async fn keep_up(
         &self,
         before: &Context,
         committed: &Committed,
         fresh: BTreeMap<Arc<str>, usize>,
+        memories: Vec<&str>,
     ) {
+        self.advance(committed.snapshot.clone());
         for (name, fresh) in fresh.into_iter().filter(|_| !committed.repeated) {
             match self.track(&name).keep_track_up(before, committed, fresh).await {
                 Err(error) if is_overtaken(&error) => {
@@ -129,6 +144,7 @@ impl Store {
                 Ok(()) => {}
             }
         }
+        Box::pin(self.keep_memories_up(before, committed, memories)).await;
     }
 
     async fn keep_track_up(
@@ -142,15 +158,16 @@ impl Store {
         let Some(track) = context.state.view.registry.tracks.get(&*self.track) else {
             return Ok(());
         };
-        // The older segments have no keyword index yet.
-        if known
-            .is_some_and(|it| it.shape.keywords != track.shape.keywords && !it.segments.is_empty())
-        {
-            return self.rewrite(true).await.map(drop);
+        let is_unindexed = |it: &Track| {
+            it.shape.keywords != track.shape.keywords && it.segments.iter().any(|it| it.stored.packs > 0)
+        };
+        if known.is_some_and(is_unindexed) {
+            tracing::warn!("keyword search reads the earlier rows' text whole until the track is compacted");
         }
         // Of the commits in one swap, only one goes on to small merges; any does for its own bulk.
         let is_bulky = before.reader.cost().bytes_written > crate::write::WHOLE_BYTES as u64;
-        if self.shared.options.no_upkeep || !(committed.swapped || is_bulky) {
+        let is_ours = committed.swapped || is_bulky || policy::is_overdue(&track.segments);
+        if self.shared.options.no_upkeep || !is_ours {
             return Ok(());
         }
         let since = known.filter(|it| it.epoch == track.epoch).map_or(0, |it| it.ordinal);
@@ -214,6 +231,7 @@ async fn resolved(context: &Context, track: &Track, entry: &Entry) -> Result<Tra
     Ok(TrackChange::Edit {
         epoch: track.epoch,
         from: Box::new(entry.clone()),
+        siblings: track.siblings(entry),
         indexes: Vec::new(),
         segments,
     })

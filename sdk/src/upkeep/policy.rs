@@ -14,6 +14,8 @@ use crate::write::WHOLE_BYTES;
 const MIN_WEIGHT: u64 = 4 << 10;
 /// Past this many segments, merges come sooner.
 const CROWDED: usize = 11;
+/// Past this many, they fall to every writer: a track's commits may never be the last in a swap.
+const OVERDUE: usize = 16;
 
 /// The segments that one write, or one merge, made. They are merged together or not at all.
 struct Group {
@@ -50,6 +52,10 @@ pub(super) fn due(
         }
         _ => Some(run(&groups, start)),
     }
+}
+
+pub(super) fn is_overdue(segments: &[Entry]) -> bool {
+    groups(segments).len() > OVERDUE
 }
 
 /// Where the run starts that ends with the last group. One merge does the work of a cascade.

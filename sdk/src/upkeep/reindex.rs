@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hashlake_protocol::spatial::{Kind, SpatialIndex, Step, reusable_cells};
-use hashlake_protocol::track::{AUTO, Entry, Index, Shape, Track, TrackChange};
+use hashlake_protocol::track::{Entry, Index, Shape, Track, TrackChange, Write};
 
 use super::merge::{Merger, merge_as};
 use super::store_hidden;
@@ -12,7 +12,7 @@ use crate::blocking::{self, waiting};
 use crate::store::Work;
 use crate::table::{BucketRef, Table, waves};
 use crate::write::{Choice, Context, Placement, Wanted};
-use crate::{Cost, Error, IndexKind, Result, Store};
+use crate::{Cost, Error, ErrorKind, IndexKind, Result, Store};
 
 /// The rows of a heavy cell that train each of its parts.
 const ROWS_A_PART: usize = 128;
@@ -71,24 +71,17 @@ impl Reindex {
         Self { replicate_probes: Some(probes), ..self }
     }
 
-    /// The writes that give a track these settings, and its shape after them.
-    pub(crate) fn settings(&self, stored: &Shape) -> Result<(Vec<TrackChange>, Shape)> {
-        let Self { index, cells, tables, replicate_probes, .. } = self.clone();
-        let given = Shape { index, cells, tables, replicate_probes, ..stored.clone() };
-        let reset =
-            self.automatic.then(|| Shape { index: Some(AUTO.to_owned()), ..stored.clone() });
-        let (mut changes, mut shape) = (Vec::new(), stored.clone());
-        for write in reset.into_iter().chain([given]) {
-            let before = shape.clone();
-            shape.absorb(&write, &stored.columns).map_err(Error::invalid)?;
-            changes.extend((shape != before).then(|| TrackChange::Write {
-                shape: Box::new(write),
-                seen: stored.columns.clone(),
-                indexes: Vec::new(),
-                segments: Vec::new(),
-                only_at: None,
-            }));
+    /// The write that gives a track these settings, if it lacks them, and its shape after that.
+    pub(crate) fn settings(&self, track: &Track) -> Result<(Vec<TrackChange>, Shape)> {
+        let Self { index, cells, tables, replicate_probes, automatic, .. } = self.clone();
+        let asked = Shape { index, cells, tables, replicate_probes, ..track.shape.fixed() };
+        let mut shape = track.shape.clone();
+        if automatic {
+            shape.reset_index();
         }
+        shape.absorb(&asked).map_err(Error::invalid)?;
+        let write = Write { resets_index: automatic, ..Write::new(asked, Some(track.found())) };
+        let changes = Vec::from_iter((shape != track.shape).then(|| write.into()));
         Wanted::check(&shape)?;
         Ok((changes, shape))
     }
@@ -119,13 +112,15 @@ impl Store {
         }
         self.until_not_overtaken(|context| async move {
             let mut done = Reindexed::default();
-            let changes = match context.state.track(&self.track)? {
-                Some(track) if how.step => steps(&context, track, &mut done).await?,
-                Some(track) => rebuild(&context, track, how, &mut done).await?,
-                None => Vec::new(),
-            };
-            if !changes.is_empty() {
-                self.amend(&context, &self.track, changes).await?;
+            match context.state.track(&self.track)? {
+                Some(track) if how.step => steps(self, &context, track, &mut done).await?,
+                Some(track) => {
+                    let changes = rebuild(&context, track, how, &mut done).await?;
+                    if !changes.is_empty() {
+                        self.land_rewrite(&context, changes).await?;
+                    }
+                }
+                None => {}
             }
             Ok(Reindexed { cost: context.reader.cost(), ..done })
         })
@@ -145,7 +140,7 @@ async fn rebuild(
     how: &Reindex,
     done: &mut Reindexed,
 ) -> Result<Vec<TrackChange>> {
-    let (mut changes, shape) = how.settings(&track.shape)?;
+    let (mut changes, shape) = how.settings(track)?;
     if !track.segments.is_empty() {
         let track = Track { shape, ..track.clone() };
         let (all, parent) = (0..track.segments.len(), track.indexes.first().cloned());
@@ -159,24 +154,30 @@ async fn rebuild(
     Ok(changes)
 }
 
-async fn steps(context: &Context, track: &Track, done: &mut Reindexed) -> Result<Vec<TrackChange>> {
-    let mut changes = Vec::new();
-    for (at, entry) in track.segments.iter().enumerate() {
-        let Some(index) = entry.index.and_then(|address| track.index(address)) else { continue };
-        if Kind::of(&index.algorithm).is_none_or(|(kind, _)| kind != Kind::Ivf)
-            || index.tables.len() > 1
-        {
-            let why = format!(
-                "only an ivf index of one table can step, and this is {} with {}",
-                index.algorithm,
-                index.tables.len()
-            );
-            return Err(Error::invalid(format!("{why}: rebuild it instead")));
+/// Each segment's step lands by itself, so a writer that merges one away costs only that one.
+async fn steps(store: &Store, context: &Context, track: &Track, done: &mut Reindexed) -> Result<()> {
+    let index_of = |(at, entry): (usize, &Entry)| Some((at, track.index(entry.index?)?));
+    let indexed: Vec<_> = track.segments.iter().enumerate().filter_map(index_of).collect();
+    for (_, Index { algorithm, tables, .. }) in &indexed {
+        if Kind::of(algorithm).is_none_or(|(kind, _)| kind != Kind::Ivf) || tables.len() > 1 {
+            return Err(Error::invalid(format!(
+                "only an ivf index of one table can step, and this is {algorithm} with {}: \
+                 rebuild it instead",
+                tables.len()
+            )));
         }
-        let table = Arc::new(Table::open_some(&context.reader, track, at..at + 1, true).await?);
-        changes.extend(Stepper { context, index, table }.step(done).await?);
     }
-    Ok(changes)
+    for (at, index) in indexed {
+        let table = Arc::new(Table::open_some(&context.reader, track, at..at + 1, true).await?);
+        let (mut with_it, context) = (*done, &Context { uploads: context.uploads.afresh(), ..context.clone() });
+        let Some(change) = (Stepper { context, index, table }).step(&mut with_it).await? else { continue };
+        match store.amend(context, &store.track, vec![change]).await {
+            Ok(()) => *done = with_it,
+            Err(error) if error.kind() == ErrorKind::Conflict => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
 }
 
 /// Steps the one segment of a table. It stays, with the rows that move hidden, and those go to a
@@ -245,6 +246,7 @@ impl Stepper<'_> {
         Ok(Some(TrackChange::Edit {
             epoch: track.epoch,
             from: Box::new(entry.clone()),
+            siblings: track.siblings(entry),
             indexes,
             segments,
         }))

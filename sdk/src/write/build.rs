@@ -49,6 +49,12 @@ pub(crate) struct Built {
 type Cut<'a> = &'a [(u64, Spot)];
 
 impl Job {
+    /// For a segment that only deletes.
+    pub fn deleting(reader: &Reader, shape: &Shape, tombstones: Ids) -> Self {
+        let spool = Spool::new(shape.ids, shape.dim as usize, &reader.shared.budget);
+        Self { shape: shape.clone(), spool, tombstones, current: None }
+    }
+
     pub async fn run(self, reader: &Reader, uploads: &Uploads) -> Result<Built> {
         self.run_as(Choice::Automatic, reader, uploads).await
     }
@@ -106,7 +112,7 @@ impl Job {
         let quantiser = (!whole).then(|| Quantiser::new(Kernel::best(), metric, dim as usize));
         let layout = Layout {
             ids: self.shape.ids,
-            columns: self.spool.columns.clone(),
+            columns: self.stored_columns(),
             keywords: self
                 .spool
                 .columns
@@ -283,6 +289,15 @@ impl Job {
                 EncodedBucket::new(cell, rows, self.shape.metric, quantiser)
             },
         ))
+    }
+
+    /// The id and the type of each column of the records. A time or a sequence needs no type.
+    fn stored_columns(&self) -> Vec<(String, String)> {
+        let describe = |name: &String| match self.shape.column(name) {
+            Some(column) => (column.id.clone(), column.data_type.clone()),
+            None => (name.clone(), String::new()),
+        };
+        self.spool.columns.iter().map(describe).collect()
     }
 
     fn summarizer(&self) -> Result<Summarize> {

@@ -27,6 +27,8 @@ const MAX_COLUMNS: usize = 4096;
 pub(super) struct Intake {
     /// The track's shape with this batch in it.
     pub shape: Shape,
+    /// The settings that came with the batch, and its columns.
+    pub given: Shape,
     pub rows: usize,
     ids: Option<GivenIds>,
     vectors: Vectors,
@@ -145,7 +147,7 @@ impl Intake {
             replicate_probes: options.replicate_probes,
         };
         let mut shape = known.unwrap_or(&given).clone();
-        shape.absorb(&given, &[]).map_err(Error::invalid)?;
+        shape.absorb(&given).map_err(Error::invalid)?;
         if roles.id.is_none() && shape.ids == IdKind::Text {
             return Err(Error::invalid(format!(
                 "the rows lack the track's id column {:?}",
@@ -155,9 +157,12 @@ impl Intake {
 
         let ids =
             roles.id.map(|at| GivenIds::new(&name(at), batch.column(at), shape.ids)).transpose()?;
-        let mut intake = Self { shape, rows, ids, vectors, columns: Vec::new(), times: None };
+        let mut intake = Self { shape, given, rows, ids, vectors, columns: Vec::new(), times: None };
         intake.take_columns(batch, &roles, &id_type)?;
-        intake.check_shape()?;
+        check_shape(&intake.shape)?;
+        let Shape { id, vector, columns, .. } = &intake.shape;
+        let is_given = |name: &String| [id, vector].contains(&name) || intake.columns.iter().any(|it| it.0 == *name);
+        intake.given.columns = columns.iter().filter(|it| is_given(&it.name)).cloned().collect();
         Ok(Some(intake))
     }
 
@@ -215,7 +220,7 @@ impl Intake {
         let columns = &mut self.shape.columns;
         let at = columns.iter().position(|column| column.name == name).unwrap_or(columns.len());
         if at == columns.len() {
-            columns.push(Column { name: name.to_owned(), data_type: spell(incoming)? });
+            columns.push(Column::new(name, spell(incoming)?));
         } else if let Some(wider) = widen(&decode_type(&columns[at].data_type)?, incoming) {
             columns[at].data_type = spell(&wider)?;
         }
@@ -227,28 +232,11 @@ impl Intake {
         let shape = &mut self.shape;
         let data_type = encode_type(incoming)?;
         match shape.columns.iter_mut().find(|column| column.name == shape.id) {
-            None => shape.columns.push(Column { name: shape.id.clone(), data_type }),
+            None => shape.columns.push(Column::new(&shape.id, data_type)),
             Some(known) if known.data_type == data_type || shape.ids == IdKind::Text => {}
             Some(known) => known.data_type = encode_type(&DataType::Int64)?,
         }
         Ok(())
-    }
-
-    fn check_shape(&self) -> Result<()> {
-        let shape = &self.shape;
-        if shape.columns.len() > MAX_COLUMNS {
-            return Err(Error::invalid(format!("a track can have at most {MAX_COLUMNS} columns")));
-        }
-        super::Wanted::check(shape)?;
-        let Some(column) = shape.keywords.as_ref().and_then(|name| shape.column(name)) else {
-            return Ok(());
-        };
-        if column.name == shape.id {
-            return Err(Error::invalid(
-                "keyword search cannot cover the id column: copy it to another",
-            ));
-        }
-        check_text(&column.name, &decode_type(&column.data_type)?)
     }
 
     /// Whether the rows have no ids, and are to be numbered.
@@ -317,6 +305,23 @@ impl Intake {
         spool.push(Row { id, vector: self.vectors.get(row), record: Record(record) })
     }
 }
+
+/// Refuses columns and settings that cannot go together.
+    pub(super) fn check_shape(shape: &Shape) -> Result<()> {
+        if shape.columns.len() > MAX_COLUMNS {
+            return Err(Error::invalid(format!("a track can have at most {MAX_COLUMNS} columns")));
+        }
+        super::Wanted::check(shape)?;
+        let Some(column) = shape.keywords.as_ref().and_then(|name| shape.column(name)) else {
+            return Ok(());
+        };
+        if column.name == shape.id {
+            return Err(Error::invalid(
+                "keyword search cannot cover the id column: copy it to another",
+            ));
+        }
+        check_text(&column.name, &decode_type(&column.data_type)?)
+    }
 
 fn check_text(name: &str, data_type: &DataType) -> Result<()> {
     match data_type {

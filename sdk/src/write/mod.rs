@@ -5,8 +5,12 @@
 
 mod ahead;
 mod build;
+mod commit;
+mod context;
+mod doomed;
 mod ids;
 mod intake;
+mod intent;
 mod listings;
 mod options;
 mod placement;
@@ -18,11 +22,13 @@ mod vectors;
 mod wanted;
 
 pub(crate) use build::{Built, Job, WHOLE_BYTES};
+pub(crate) use commit::Failure;
+pub(crate) use context::Context;
+pub(crate) use intent::Intent;
 pub use options::WriteOptions;
 pub(crate) use placement::{Choice, Placement};
 pub(crate) use spool::Spool;
-pub(crate) use track::Tally;
-pub(crate) use transaction::Context;
+pub(crate) use track::{Tally, TrackWrite};
 pub use transaction::{Transaction, Written};
 pub use vectors::{MAX_DIM, vector_column};
 pub(crate) use wanted::Wanted;

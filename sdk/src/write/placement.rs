@@ -78,10 +78,13 @@ impl Choice {
             return Ok(None);
         };
         let reusable = match current.filter(|index| wanted.may_reuse(index, rows)) {
-            Some(index) => match load_index(reader, shape, index).await {
-                Err(error) if error.kind() == ErrorKind::Expired => None,
-                tables => Some(tables?),
-            },
+            // The cache may hold an index that has since been replaced and collected.
+            Some(index) => {
+                match futures::try_join!(load_index(reader, shape, index), reader.is_kept(&index.tables)) {
+                    Err(error) if error.kind() == ErrorKind::Expired => None,
+                    loaded => loaded.map(|(tables, is_kept)| is_kept.then_some(tables))?,
+                }
+            }
             None => None,
         };
         Ok(Some(Pending::Wanted(wanted, reusable)))

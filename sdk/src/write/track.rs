@@ -5,16 +5,17 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use futures::TryStreamExt;
 use hashlake_columns::Param;
-use hashlake_protocol::track::{Column, Entry, Index, Shape, Track, TrackChange, Version};
+use hashlake_protocol::track::{Entry, Index, Track, Write};
 use hashlake_protocol::{Id, IdRef, Ids};
 use hashlake_timeline::Uploads;
 
+use super::doomed::Doomed;
 use super::intake::{Intake, embeds};
-use super::{Built, Choice, Job, Spool, WriteOptions};
+use super::{Built, Choice, Intent, Job, Spool, WriteOptions};
 use crate::read::Reader;
 use crate::scan::stream_rows;
 use crate::store::{State, Work, off_thread};
-use crate::table::IdColumn;
+use crate::table::Table;
 use crate::{Error, Result};
 
 /// The most skipped rows whose reasons are kept.
@@ -22,9 +23,7 @@ const MAX_REASONS: usize = 20;
 
 pub(crate) struct TrackWrite {
     name: Arc<str>,
-    /// With all that has been taken in so far. A new track has none until its first rows.
-    pub shape: Option<Shape>,
-    pub seen: Vec<Column>,
+    pub intent: Intent,
     pub current: Option<Index>,
     pub choice: Choice,
     /// What is to become the next segment.
@@ -33,11 +32,7 @@ pub(crate) struct TrackWrite {
     indexes: Vec<Index>,
     /// Rows that have been numbered, in the segments so far.
     numbered: i64,
-    /// The conditions of deletes.
-    filters: Vec<(String, Vec<Param>)>,
-    /// The ids that last matched them, and the segment that deletes those.
-    matched: Option<(Ids, Entry)>,
-    touched: bool,
+    doomed: Doomed,
     pub tally: Tally,
 }
 
@@ -69,19 +64,24 @@ impl TrackWrite {
     pub fn new(name: Arc<str>, track: Option<&Track>) -> Self {
         Self {
             name,
-            shape: track.map(|track| track.shape.clone()),
-            seen: track.map(|track| track.shape.columns.clone()).unwrap_or_default(),
+            intent: Intent::new(track),
             current: track.and_then(|track| track.indexes.first().cloned()),
             choice: Choice::Automatic,
             open: None,
             segments: Vec::new(),
             indexes: Vec::new(),
             numbered: 0,
-            filters: Vec::new(),
-            matched: None,
-            touched: false,
+            doomed: Doomed::default(),
             tally: Tally::default(),
         }
+    }
+
+    /// Fits all that has been taken in to the track as it is now.
+    pub fn rebase(&mut self, track: Option<&Track>) -> Result<()> {
+        if self.intent.is_empty() {
+            self.current = track.and_then(|track| track.indexes.first().cloned());
+        }
+        self.intent.rebase(track).map_err(|why| why.context(format_args!("track {:?}", self.name)))
     }
 
     /// Fits a batch to the track and checks its rows. It changes nothing.
@@ -91,7 +91,7 @@ impl TrackWrite {
         batch: RecordBatch,
         options: &WriteOptions,
     ) -> Result<Option<Checked>> {
-        let (shared, shape, options) = (reader.shared.clone(), self.shape.clone(), options.clone());
+        let (shared, shape, options) = (reader.shared.clone(), self.intent.shape().cloned(), options.clone());
         let (embeds, offered) =
             (embeds(&batch.schema(), &options, shape.as_ref()), self.tally.offered);
         let work = Work(batch.get_array_memory_size().min(batch.num_rows() << 20));
@@ -124,8 +124,7 @@ impl TrackWrite {
             self.flush(reader, uploads).await?;
         }
         let (ids, dim, offered) = (shape.ids, shape.dim as usize, self.tally.offered);
-        self.touched |= self.shape.as_ref() != Some(&shape);
-        self.shape = Some(shape);
+        self.intent.ask(&intake.given, shape);
         let bad: Arc<[usize]> = faults.iter().map(|(row, _)| *row).collect();
         let mut next = 0;
         while next < intake.rows {
@@ -164,8 +163,9 @@ impl TrackWrite {
         Ok(())
     }
 
-    pub async fn delete(&mut self, reader: &Reader, uploads: &Uploads, ids: Vec<Id>) -> Result<()> {
-        let Some(kind) = self.shape.as_ref().map(|shape| shape.ids) else { return Ok(()) };
+    pub async fn delete(&mut self, reader: &Reader, uploads: &Uploads, ids: impl IntoIterator<Item = Id>) -> Result<()> {
+        let Some(kind) = self.intent.shape().map(|shape| shape.ids) else { return Ok(()) };
+        self.intent.rely();
         if !matches!(self.open, Some(Open::Deletes(_))) {
             self.flush(reader, uploads).await?;
         }
@@ -178,22 +178,22 @@ impl TrackWrite {
     }
 
     pub fn delete_where(&mut self, sql: String, params: Vec<Param>) {
-        self.filters.push((sql, params));
+        self.doomed.add(sql, params);
     }
 
-    pub fn has_filters(&self) -> bool {
-        !self.filters.is_empty()
+    pub fn has_conditions(&self) -> bool {
+        self.doomed.has_conditions()
     }
 
     /// Stores what is open as a segment.
     pub async fn flush(&mut self, reader: &Reader, uploads: &Uploads) -> Result<()> {
-        let (Some(open), Some(shape)) = (self.open.take(), &self.shape) else { return Ok(()) };
+        let (Some(open), Some(shape)) = (self.open.take(), self.intent.shape()) else { return Ok(()) };
         let (job, automatic) = match open {
             Open::Rows { spool, automatic } => {
                 let (shape, current) = (shape.clone(), self.current.clone());
                 (Job { tombstones: Ids::new(shape.ids), shape, spool, current }, automatic)
             }
-            Open::Deletes(ids) => (deleting(reader, shape, ids), false),
+            Open::Deletes(ids) => (Job::deleting(reader, shape, ids), false),
         };
         if job.spool.rows() + job.tombstones.len() == 0 {
             return Ok(());
@@ -222,11 +222,9 @@ impl TrackWrite {
     }
 
     /// Takes in the [change](Self::change) of another process, as if its writes came next here.
-    pub fn adopt(&mut self, change: Option<TrackChange>, tally: Tally) -> Result<()> {
-        if let Some(TrackChange::Write { shape, seen, indexes, segments, .. }) = change {
-            let mut wider = self.shape.clone().unwrap_or_else(|| (*shape).clone());
-            wider.absorb(&shape, &seen).map_err(Error::invalid)?;
-            (self.shape, self.touched) = (Some(wider), true);
+    pub fn adopt(&mut self, intent: Intent, write: Option<Write>, tally: Tally) -> Result<()> {
+        self.intent.unite(intent)?;
+        if let Some(Write { indexes, segments, .. }) = write {
             for mut entry in segments {
                 if entry.base.id.is_some() {
                     entry.base.id = Some(self.numbered);
@@ -248,45 +246,37 @@ impl TrackWrite {
         Ok(())
     }
 
-    /// The change to commit on top of `state`, if there is one. Filters are run against that state.
+    /// The change to commit on top of `state`, if there is one. All must have been flushed.
     pub async fn change(
         &mut self,
         reader: &Reader,
         uploads: &Uploads,
         state: &State,
-    ) -> Result<Option<TrackChange>> {
-        let only_at = if self.has_filters() {
-            self.match_filters(reader, uploads, state).await?
-        } else {
-            None
-        };
-        let doomed = self.matched.iter().map(|(_, entry)| entry);
-        let segments: Vec<Entry> = doomed.chain(&self.segments).cloned().collect();
-        let shape = self.shape.clone().filter(|_| self.touched || !segments.is_empty());
-        Ok(shape.map(|shape| TrackChange::Write {
-            shape: Box::new(shape),
-            seen: self.seen.clone(),
-            indexes: self.indexes.clone(),
-            segments,
-            only_at,
-        }))
+    ) -> Result<Option<Write>> {
+        let track = state.view.registry.tracks.get(&*self.name);
+        self.rebase(track)?;
+        Box::pin(self.check_conversions(reader)).await?;
+        if self.has_conditions() {
+            let table = match track {
+                Some(_) => state.table(reader, &self.name, false).await?,
+                None => None,
+            };
+            Box::pin(self.doomed.update(reader, uploads, table)).await?;
+        }
+        Ok(self.write())
     }
 
-    /// For filters that matched nothing in `state`: a change that only checks that this still holds.
-    pub fn guard(&self, state: &State) -> Option<TrackChange> {
-        let track = state.view.registry.tracks.get(&*self.name).filter(|_| self.has_filters())?;
-        Some(TrackChange::Write {
-            shape: Box::new(track.shape.clone()),
-            seen: track.shape.columns.clone(),
-            indexes: Vec::new(),
-            segments: Vec::new(),
-            only_at: Some(track.version()),
-        })
+    /// The change for the track that it was last fitted to.
+    pub fn write(&self) -> Option<Write> {
+        let (doomed, guard) = self.doomed.segment().unzip();
+        let segments: Vec<Entry> = doomed.into_iter().chain(&self.segments).cloned().collect();
+        let write = self.intent.write().filter(|_| self.intent.reshapes() || !segments.is_empty());
+        write.map(|write| Write { indexes: self.indexes.clone(), segments, guard, ..write })
     }
 
-    /// The rows that the filters delete.
+    /// The rows that the conditions delete.
     pub fn matched_rows(&self) -> u64 {
-        self.matched.as_ref().map_or(0, |(_, entry)| entry.tombstones.into())
+        self.doomed.segment().map_or(0, |(entry, _)| entry.tombstones.into())
     }
 
     pub fn has_numbered(&self) -> bool {
@@ -294,40 +284,21 @@ impl TrackWrite {
     }
 
     pub fn segments(&self) -> usize {
-        self.segments.len() + usize::from(self.matched.is_some())
+        self.segments.len() + usize::from(self.doomed.segment().is_some())
     }
 
-    async fn match_filters(
-        &mut self,
-        reader: &Reader,
-        uploads: &Uploads,
-        state: &State,
-    ) -> Result<Option<Version>> {
-        if !state.view.registry.tracks.contains_key(&*self.name) && self.shape.is_some() {
-            return Ok(None);
-        }
-        let Some(table) = state.table(reader, &self.name, false).await? else { return Ok(None) };
-        let (shape, only_id) = (&table.track.shape, table.columns.select(&[] as &[&str], true)?);
-        let mut ids = Ids::new(shape.ids);
-        for (sql, params) in &self.filters {
-            let filter = table.columns.filter(sql, params)?;
-            let mut batches = stream_rows(table.clone(), reader, only_id.clone(), Some(filter));
-            while let Some(batch) = batches.try_next().await? {
-                IdColumn::new(batch.column(0))?.iter().for_each(|id| ids.push(id));
-            }
-        }
-        if ids.is_empty() {
-            self.matched = None;
-        } else if self.matched.as_ref().is_none_or(|(known, _)| *known != ids) {
-            let built = Box::pin(deleting(reader, shape, ids.clone()).run(reader, uploads)).await?;
-            self.matched = Some((ids, built.entry));
-        }
-        self.shape.get_or_insert_with(|| shape.clone());
-        Ok(Some(table.track.version()))
+    /// A segment stays as it was written when the track's types turn out to be others, and readers
+    /// convert its values. This reads them once as they will, to be sure that they can.
+    async fn check_conversions(&mut self, reader: &Reader) -> Result<()> {
+        let names = Vec::from_iter(&self.intent.doubtful);
+        let Some(shape) = self.intent.shape().filter(|_| !names.is_empty()) else { return Ok(()) };
+        let (shape, indexes, segments) = (shape.clone(), self.indexes.clone(), self.segments.clone());
+        let own = Track { shape, lineage: Default::default(), epoch: 0, ordinal: 0, indexes, segments };
+        let table = Arc::new(Table::open(reader, &own, false).await?);
+        let columns = table.columns.select(&names, false)?;
+        let mut batches = stream_rows(table, reader, columns, None);
+        while batches.try_next().await?.is_some() {}
+        self.intent.doubtful.clear();
+        Ok(())
     }
-}
-
-fn deleting(reader: &Reader, shape: &Shape, tombstones: Ids) -> Job {
-    let spool = Spool::new(shape.ids, shape.dim as usize, &reader.shared.budget);
-    Job { shape: shape.clone(), spool, tombstones, current: None }
 }

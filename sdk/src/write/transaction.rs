@@ -5,19 +5,11 @@ use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 use hashlake_columns::Param;
-use hashlake_protocol::track::Conflict;
-use hashlake_timeline::{Change, Committed, Prepared, Timeline, Uploads};
 
-use super::WriteOptions;
-use super::track::TrackWrite;
-use crate::history::Merging;
+use super::{Context, TrackWrite, WriteOptions};
 use crate::memory::Staged;
-use crate::read::Reader;
-use crate::store::State;
 use crate::{CommitId, Cost, Error, ErrorKind, Id, Result, Store};
 
-/// How often a commit is worked out again because others changed what it had read.
-const ATTEMPTS: usize = 64;
 const MAX_NAME_BYTES: usize = 255;
 
 /// Writes to any tracks, memories and blobs of one branch, which land in one commit or not at all.
@@ -28,24 +20,14 @@ const MAX_NAME_BYTES: usize = 255;
 pub struct Transaction {
     pub(crate) store: Store,
     options: WriteOptions,
-    message: String,
-    key: Option<String>,
-    only_after: Option<CommitId>,
+    pub(super) message: String,
+    pub(super) key: Option<String>,
+    pub(super) only_after: Option<CommitId>,
     context: Option<Context>,
-    tracks: BTreeMap<Arc<str>, TrackWrite>,
+    pub(super) tracks: BTreeMap<Arc<str>, TrackWrite>,
     pub(crate) memories: Staged,
-    pub(crate) merging: Option<Merging>,
     /// Set while a write is under way, and left set if it fails or is dropped half done.
     broken: bool,
-}
-
-/// The commit that a transaction started from, and its way to the store.
-#[derive(Clone)]
-pub(crate) struct Context {
-    pub state: Arc<State>,
-    pub reader: Reader,
-    pub timeline: Timeline,
-    pub uploads: Uploads,
 }
 
 /// What a commit did.
@@ -87,7 +69,6 @@ impl Store {
             context: None,
             tracks: BTreeMap::new(),
             memories: Staged::default(),
-            merging: None,
             broken: false,
         }
     }
@@ -119,37 +100,6 @@ impl Store {
         transaction.delete_where(sql, params).await?;
         transaction.commit().await
     }
-
-    /// Readies a write on top of the commit that this handle reads.
-    pub(crate) async fn write_context(&self) -> Result<Context> {
-        self.context_counted_by(None).await
-    }
-
-    /// The same for work that follows from an earlier write, and adds to its cost.
-    pub(crate) async fn write_context_after(&self, earlier: &Context) -> Result<Context> {
-        self.context_counted_by(Some(&earlier.reader)).await
-    }
-
-    pub(crate) fn check_writable(&self) -> Result<()> {
-        let fixed = |revision| Error::invalid(format!("a handle fixed at {revision} cannot write"));
-        self.revision().map(fixed).map_or(Ok(()), Err)
-    }
-
-    async fn context_counted_by(&self, reader: Option<&Reader>) -> Result<Context> {
-        self.check_writable()?;
-        let state = self.state().await?;
-        let snapshot = &state.view.snapshot;
-        let reader =
-            reader.map_or_else(|| Reader::new(&self.shared, snapshot), |it| it.on(snapshot));
-        let timeline = self.shared.timeline.through(reader.connector().clone());
-        // The state may be older, if only other branches have moved since, but it is still the tip.
-        let latest = self.snapshot();
-        let is_tip = latest.branch(self.branch_name()) == Some(state.view.commit.link());
-        let uploads = timeline
-            .uploads(if is_tip { &latest } else { &state.view.snapshot }, self.branch_name())
-            .retain(self.shared.budget.bytes() / 8);
-        Ok(Context { state, reader, timeline, uploads })
-    }
 }
 
 impl Transaction {
@@ -171,8 +121,9 @@ impl Transaction {
         self
     }
 
-    /// Writes nothing if a commit with this key has landed on the branch, so that a function that
-    /// is run twice writes once. `docs/history.md` says how long a key is remembered.
+    /// Writes nothing if a commit with this key has landed on the branch, for any of the same
+    /// tracks and memories, so that a function that is run twice writes once. `docs/history.md`
+    /// says how long a key is remembered.
     pub fn idempotency_key(&mut self, key: impl Into<String>) -> &mut Self {
         self.key = Some(key.into());
         self
@@ -187,11 +138,24 @@ impl Transaction {
     /// Adds rows, replacing any with the same ids. A batch may add columns or leave them out.
     /// One that is refused for a bad row or column leaves the transaction as it was.
     pub async fn upsert(&mut self, batch: RecordBatch) -> Result<()> {
-        let Context { reader, uploads, .. } = self.enter().await?;
-        let track = self.tracks.get_mut(&self.store.track).expect("it has been entered");
-        if let Some(checked) = track.check(&reader, batch, &self.options).await? {
+        let Context { mut reader, mut uploads, .. } = self.enter().await?;
+        let options = self.options.clone();
+        let checked = match self.track_mut().check(&reader, batch.clone(), &options).await {
+            // The track may no longer be as this handle last saw it.
+            Err(error) if error.kind() == ErrorKind::InvalidInput => {
+                let seen = self.track_mut().intent.shape().cloned();
+                let looked = Box::pin(self.look_again()).await;
+                if looked.is_err() || self.track_mut().intent.shape() == seen.as_ref() {
+                    return Err(error);
+                }
+                Context { reader, uploads, .. } = looked?;
+                self.track_mut().check(&reader, batch, &options).await?
+            }
+            checked => checked?,
+        };
+        if let Some(checked) = checked {
             self.broken = true;
-            track.upsert(&reader, &uploads, checked).await?;
+            self.track_mut().upsert(&reader, &uploads, checked).await?;
             self.broken = false;
         }
         Ok(())
@@ -201,15 +165,15 @@ impl Transaction {
     pub async fn delete(&mut self, ids: impl IntoIterator<Item: Into<Id>>) -> Result<()> {
         let ids: Vec<Id> = ids.into_iter().map(Into::into).collect();
         let Context { reader, uploads, .. } = self.enter_existing().await?;
-        let track = self.tracks.get_mut(&self.store.track).expect("it has been entered");
         self.broken = true;
-        track.delete(&reader, &uploads, ids).await?;
+        self.track_mut().delete(&reader, &uploads, ids).await?;
         self.broken = false;
         Ok(())
     }
 
-    /// Deletes the rows that pass a SQL condition just before this commit lands. The rows that this
-    /// transaction writes are not among them.
+    /// Deletes the rows that pass a SQL condition when [`commit`](Self::commit) is called. A row
+    /// that another writer then changes goes only if it still passes, and one that is added stays.
+    /// So do the rows that this transaction writes.
     pub async fn delete_where(
         &mut self,
         sql: &str,
@@ -217,123 +181,8 @@ impl Transaction {
     ) -> Result<()> {
         let params = params.into_iter().collect();
         self.enter_existing().await?;
-        let track = self.tracks.get_mut(&self.store.track).expect("it has been entered");
-        track.delete_where(sql.to_owned(), params);
+        self.track_mut().delete_where(sql.to_owned(), params);
         Ok(())
-    }
-
-    /// Lands all the writes, exactly once, whatever others commit meanwhile. It then merges small
-    /// segments if that is due; a failure there is only logged.
-    pub async fn commit(mut self) -> Result<Written> {
-        let mut context = self.context().await?;
-        for track in self.tracks.values_mut() {
-            track.flush(&context.reader, &context.uploads).await?;
-        }
-        let mut attempts = 1..ATTEMPTS;
-        let (committed, order) = loop {
-            match Box::pin(self.attempt(&context)).await {
-                Err(Failure::Stale(_)) if attempts.next().is_some() => {
-                    self.store.advance(context.timeline.refresh().await?);
-                    context.state = self.store.state().await?;
-                    context.reader = context.reader.on(&context.state.view.snapshot);
-                }
-                Err(Failure::Stale(error) | Failure::Final(error)) => return Err(error),
-                Ok(landed) => break landed,
-            }
-        };
-        let mut written = self.summarize(&context, committed.as_ref(), &order);
-        if let Some(committed) = committed {
-            self.store.advance(committed.snapshot.clone());
-            let fresh = self.tracks.iter().map(|(name, track)| (name.clone(), track.segments()));
-            Box::pin(self.store.keep_up(&context, &committed, fresh.collect())).await;
-            let memories = self.memories.changed().collect();
-            Box::pin(self.store.keep_memories_up(&context, &committed, memories)).await;
-        }
-        written.cost = context.reader.cost();
-        Ok(written)
-    }
-
-    /// Tries to land on top of the context's state. Returns the tracks changed, in order.
-    async fn attempt(
-        &mut self,
-        context: &Context,
-    ) -> Result<(Option<Committed>, Vec<Arc<str>>), Failure> {
-        let Context { state, reader, timeline, uploads } = context;
-        let (mut changes, mut order) = (Vec::new(), Vec::new());
-        for (name, track) in &mut self.tracks {
-            if let Some(change) = track.change(reader, uploads, state).await? {
-                changes.push(Change::Track { name: name.to_string(), change });
-                order.push(name.clone());
-            }
-        }
-        changes.extend(self.memories.changes(context).await?.into_iter().map(Change::Memory));
-        changes.extend(self.merging.iter().flat_map(|merging| merging.changes.clone()));
-        // That a filter matches nothing, or that a memory needs no change, holds only if nobody has
-        // written since.
-        let has_read =
-            self.tracks.values().any(TrackWrite::has_filters) || self.only_after.is_some();
-        if (changes.is_empty() && has_read || self.memories.has_idle_part())
-            && self.context.take().is_some()
-        {
-            let latest = timeline.refresh().await?;
-            if latest.branch(self.store.branch_name()) != Some(state.view.commit.link()) {
-                return Err(Failure::Stale(Error::new(ErrorKind::Conflict, Conflict::Stale)));
-            }
-        }
-        if changes.is_empty() && self.merging.is_none() {
-            return match self.only_after.filter(|commit| *commit != state.view.id) {
-                Some(commit) => Err(Failure::Final(Error::new(
-                    ErrorKind::Conflict,
-                    format!("the branch has moved on from commit {commit}"),
-                ))),
-                None => Ok((None, order)),
-            };
-        }
-        for (name, track) in self.tracks.iter().filter(|(name, _)| !order.contains(name)) {
-            changes.extend(
-                track.guard(state).map(|change| Change::Track { name: name.to_string(), change }),
-            );
-        }
-        let author = &self.store.shared.options.author;
-        let mut prepared =
-            Prepared::new(changes).uploads(uploads.clone()).message(&self.message).author(author);
-        if let Some(key) = &self.key {
-            prepared = prepared.key(key);
-        }
-        if let Some(commit) = self.only_after {
-            prepared = prepared.if_unchanged_since(commit);
-        }
-        if let Some(Merging { branch, tip, .. }) = &self.merging {
-            prepared = prepared.merges(branch, tip);
-        }
-        let landing = timeline.commit(self.store.branch_name(), prepared);
-        let (committed, ()) = futures::join!(landing, self.store.ready_upkeep(context, &order));
-        Ok((Some(committed?), order))
-    }
-
-    fn summarize(
-        &self,
-        context: &Context,
-        committed: Option<&Committed>,
-        order: &[Arc<str>],
-    ) -> Written {
-        let repeated = committed.is_some_and(|committed| committed.repeated);
-        let tracks = || self.tracks.values().filter(|_| !repeated);
-        let numbered = order.iter().position(|name| self.tracks[name].has_numbered());
-        let events = committed.into_iter().flat_map(|it| it.assigned.iter().skip(order.len()));
-        let events = self.memories.changed().zip(events).filter(|(_, event)| **event > 0);
-        Written {
-            commit: committed.map_or(context.state.view.id, |committed| committed.commit),
-            rows: tracks().map(|track| track.tally.rows).sum(),
-            duplicates: tracks().map(|track| track.tally.duplicates).sum(),
-            deleted: tracks().map(|track| track.tally.deleted + track.matched_rows()).sum(),
-            skipped: tracks().map(|track| track.tally.skipped).sum(),
-            skip_reasons: tracks().flat_map(|track| track.tally.reasons.clone()).collect(),
-            first_id: numbered.and_then(|at| committed?.assigned.get(at).copied()),
-            events: events.map(|(name, event)| (name.to_owned(), event.cast_unsigned())).collect(),
-            repeated,
-            cost: Cost::default(),
-        }
     }
 
     /// The commit that this transaction started from. The first call starts it.
@@ -352,12 +201,12 @@ impl Transaction {
     /// The current track's part, for work that is split among processes.
     pub(crate) async fn sole_track(&mut self) -> Result<(Context, &mut TrackWrite)> {
         let context = self.enter().await?;
-        if self.tracks.len() > 1 || self.tracks.values().any(TrackWrite::has_filters) {
+        if self.tracks.len() > 1 || self.tracks.values().any(TrackWrite::has_conditions) {
             return Err(Error::invalid(
                 "a distributed write has one track, and deletes by no filter",
             ));
         }
-        Ok((context, self.tracks.get_mut(&self.store.track).expect("it has been entered")))
+        Ok((context, self.track_mut()))
     }
 
     /// Makes sure that the current track has its part.
@@ -368,46 +217,37 @@ impl Transaction {
                 "a track's name must have from 1 to {MAX_NAME_BYTES} bytes, and no control character"
             )));
         }
-        let track = context.state.view.registry.tracks.get(&**name);
+        let track = context.state.supported_track(name)?;
         self.tracks.entry(name.clone()).or_insert_with(|| TrackWrite::new(name.clone(), track));
         Ok(context)
     }
 
     /// The same for a delete. Another writer may have created the track since this handle looked.
     async fn enter_existing(&mut self) -> Result<Context> {
-        let (mut context, name) = (self.context().await?, self.store.track.clone());
-        if !self.tracks.contains_key(&name)
-            && !context.state.view.registry.tracks.contains_key(&*name)
-        {
-            self.store.advance(context.timeline.refresh().await?);
-            context.state = self.store.state().await?;
-            context.state.track(&name)?;
-            self.context = Some(context);
+        let (context, name) = (self.context().await?, self.store.track.clone());
+        if !self.tracks.contains_key(&name) && context.state.supported_track(&name)?.is_none() {
+            self.look_again().await?.state.track(&name)?;
         }
         self.enter().await
     }
-}
 
-/// Why an attempt did not land.
-enum Failure {
-    /// It read something that has changed since, and can be worked out again.
-    Stale(Error),
-    Final(Error),
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        if error.kind() == ErrorKind::Expired { Self::Stale(error) } else { Self::Final(error) }
-    }
-}
-
-impl From<hashlake_timeline::Error> for Failure {
-    fn from(error: hashlake_timeline::Error) -> Self {
-        match error {
-            hashlake_timeline::Error::Track { conflict: Conflict::Stale, .. }
-            | hashlake_timeline::Error::Memory(_) => Self::Stale(error.into()),
-            error => Self::Final(error.into()),
+    /// Moves on to the latest commit. If nothing has been written, it is as if the transaction had
+    /// begun there.
+    pub(crate) async fn look_again(&mut self) -> Result<Context> {
+        let mut context = self.context().await?;
+        self.store.catch_up(&mut context, context.timeline.refresh().await?).await?;
+        if self.tracks.values().all(|it| it.intent.is_empty()) && self.memories.names().count() == 0 {
+            context = self.store.write_context_after(&context).await?;
         }
+        let untouched = self.tracks.iter_mut().filter(|(_, track)| track.intent.is_empty());
+        for (name, track) in untouched {
+            track.rebase(context.state.supported_track(name)?)?;
+        }
+        Ok(self.context.insert(context).clone())
+    }
+
+    fn track_mut(&mut self) -> &mut TrackWrite {
+        self.tracks.get_mut(&self.store.track).expect("it has been entered")
     }
 }
 

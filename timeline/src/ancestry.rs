@@ -1,0 +1,211 @@
+//! The graph of commits, by number alone: common ancestors, and what a collector must remember of
+//! the commits that it lets go so that they can still be found. No I/O.
+//!
+//! A commit's number is greater than its parents', so one pass in falling order sees each commit
+//! after all that descend from it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use hashlake_protocol::{Error, Result, cbor, wire};
+use serde::{Deserialize, Serialize};
+
+const WHAT: &str = "ancestry";
+const MAX_BYTES: usize = 1 << 30;
+
+const OURS: u8 = 0b001;
+const THEIRS: u8 = 0b010;
+/// It is an ancestor of a common ancestor, and so not one of the best.
+const STALE: u8 = 0b100;
+
+/// A search for the best common ancestors of two sets of commits, as in `git merge-base --all`.
+/// The caller supplies the parents of each commit that it is asked about.
+pub(crate) struct Search {
+    /// The commits still to visit, with the sides that reach each.
+    frontier: BTreeMap<u64, u8>,
+    best: Vec<u64>,
+    /// Whether a commit of unknown parents may hide the answer.
+    blind: bool,
+}
+
+impl Search {
+    pub fn new(ours: &[u64], theirs: u64) -> Self {
+        let mut frontier: BTreeMap<_, _> = ours.iter().map(|&number| (number, OURS)).collect();
+        *frontier.entry(theirs).or_default() |= THEIRS;
+        Self { frontier, best: Vec::new(), blind: false }
+    }
+
+    /// The commit whose parents are wanted, and the greatest number of any other still to visit.
+    pub fn wanted(&self) -> Option<(u64, u64)> {
+        let mut numbers = self.frontier.keys().rev().copied();
+        let next = numbers.next().filter(|_| self.is_open() && !self.blind)?;
+        Some((next, numbers.next().unwrap_or(0)))
+    }
+
+    /// Visits the [wanted](Self::wanted) commit.
+    pub fn visit(&mut self, parents: Option<&[u64]>) {
+        let Some((number, mut sides)) = self.frontier.pop_last() else { return };
+        if sides == OURS | THEIRS {
+            self.best.push(number);
+            sides |= STALE;
+        }
+        // Every commit descends from the store's origin, which has no parents.
+        let parents = match self.frontier.last_key_value() {
+            _ if number == 0 => Some(&[][..]),
+            Some((0, _)) => Some(&[0][..]),
+            _ => parents,
+        };
+        for &parent in parents.unwrap_or_default() {
+            *self.frontier.entry(parent).or_default() |= sides;
+        }
+        self.blind = parents.is_none() && (sides & STALE == 0 || self.is_open());
+    }
+
+    /// The best common ancestors, oldest first, unless they cannot be known.
+    pub fn finish(mut self) -> Option<Vec<u64>> {
+        self.best.reverse();
+        (!self.blind && !self.best.is_empty()).then_some(self.best)
+    }
+
+    /// A further answer needs a way to it from each side that passes no earlier one.
+    fn is_open(&self) -> bool {
+        let is_live = |side| self.frontier.values().any(|sides| sides & (side | STALE) == side);
+        is_live(OURS) && is_live(THEIRS)
+    }
+}
+
+/// Some commits and their parents. Where a run of commits has been left out, the commit before
+/// the run stands as the parent.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(crate) struct Ancestry(BTreeMap<u64, Vec<u64>>);
+
+impl Ancestry {
+    pub fn parents(&self, number: u64) -> Option<&[u64]> {
+        self.0.get(&number).map(Vec::as_slice)
+    }
+
+    pub fn insert(&mut self, number: u64, parents: Vec<u64>) {
+        self.0.insert(number, parents);
+    }
+
+    /// The best common ancestors of two commits.
+    pub fn bases(&self, ours: u64, theirs: u64) -> Option<Vec<u64>> {
+        let mut search = Search::new(&[ours], theirs);
+        while let Some((number, _)) = search.wanted() {
+            search.visit(self.parents(number));
+        }
+        search.finish()
+    }
+
+    /// What a search from these commits can need: they, and the merges and forks beneath them,
+    /// down to where all their history is one.
+    pub fn contracted(&self, from: &BTreeSet<u64>) -> Self {
+        // For each commit still to visit, the kept commits of which it is now a parent.
+        let mut frontier: BTreeMap<_, Vec<u64>> = from.iter().map(|&it| (it, Vec::new())).collect();
+        let mut contracted = Self::default();
+        while let Some((number, children)) = frontier.pop_last() {
+            let is_last = frontier.is_empty();
+            match self.parents(number).filter(|_| !is_last) {
+                Some(&[parent]) if children.len() == 1 && !from.contains(&number) => {
+                    frontier.entry(parent).or_default().extend(children);
+                }
+                parents => {
+                    for child in children {
+                        contracted.0.entry(child).or_default().push(number);
+                    }
+                    for &parent in parents.unwrap_or_default() {
+                        frontier.entry(parent).or_default().push(number);
+                    }
+                }
+            }
+        }
+        contracted
+    }
+
+    /// The part at and below `floor`.
+    pub fn through(mut self, floor: u64) -> Self {
+        self.0.split_off(&floor.saturating_add(1));
+        self
+    }
+
+    pub fn encode(&self) -> Bytes {
+        wire::compress(&cbor::encode(self)).into()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let ancestry: Self = cbor::decode(WHAT, &wire::decompress(WHAT, bytes, MAX_BYTES)?)?;
+        let leads_back = |(number, parents): (_, &Vec<_>)| parents.iter().all(|it| it < number);
+        if ancestry.0.iter().all(leads_back) {
+            Ok(ancestry)
+        } else {
+            Err(Error::malformed(WHAT, "a link leads forward"))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hashlake_protocol::seeded::Rng;
+
+    use super::*;
+
+    const COMMITS: u64 = 40;
+
+    fn random_graph(rng: &mut Rng) -> Ancestry {
+        let mut graph = Ancestry::default();
+        for number in 1..COMMITS {
+            let count = 1 + u64::from(rng.below(3) == 0);
+            let parents = (0..count).map(|_| number - 1 - rng.below(number.min(6)));
+            graph.insert(number, Vec::from_iter(parents.collect::<BTreeSet<_>>()));
+        }
+        graph
+    }
+
+    fn ancestors(graph: &Ancestry, number: u64) -> BTreeSet<u64> {
+        let mut found = BTreeSet::from([number]);
+        for number in (1..=number).rev() {
+            if found.contains(&number) {
+                found.extend(graph.parents(number).unwrap());
+            }
+        }
+        found
+    }
+
+    fn by_definition(graph: &Ancestry, ours: u64, theirs: u64) -> Vec<u64> {
+        let common = &ancestors(graph, ours) & &ancestors(graph, theirs);
+        let is_best =
+            |it: &u64| !common.iter().any(|c| c > it && ancestors(graph, *c).contains(it));
+        common.iter().copied().filter(is_best).collect()
+    }
+
+    #[test]
+    fn a_search_is_exact_on_a_contracted_graph_and_never_wrong_on_a_broken_one() {
+        let (mut rng, mut criss_crosses, mut refusals) = (Rng::derive("ancestry", 1), 0, 0);
+        for _ in 0..300 {
+            let graph = random_graph(&mut rng);
+            let tips = [(); 3].map(|()| rng.below(COMMITS));
+            let expected = by_definition(&graph, tips[0], tips[1]);
+            criss_crosses += u32::from(expected.len() > 1);
+            assert_eq!(graph.bases(tips[0], tips[1]).as_ref(), Some(&expected));
+
+            let stored = Ancestry::decode(&graph.contracted(&tips.into()).encode()).unwrap();
+            assert_eq!(stored.bases(tips[0], tips[1]).as_ref(), Some(&expected));
+
+            let mut broken = graph.clone();
+            broken.0.retain(|_, _| rng.below(8) > 0);
+            match broken.bases(tips[0], tips[1]) {
+                Some(found) => assert_eq!(found, expected),
+                None => refusals += 1,
+            }
+        }
+        assert!(criss_crosses > 5 && refusals > 20, "{criss_crosses}, {refusals}");
+    }
+
+    #[test]
+    fn a_straight_history_leaves_almost_nothing() {
+        let mut graph = Ancestry::default();
+        (1..1000).for_each(|number| graph.insert(number, vec![number - 1]));
+        assert_eq!(graph.contracted(&[999, 500].into()).0, [(999, vec![500])].into());
+    }
+}
