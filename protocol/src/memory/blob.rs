@@ -12,6 +12,7 @@ use bytes::Bytes;
 use super::table::{self, Cursor, KeyRange, Row, Table, TableWriter};
 use super::{Contents, Engine, Layer, LayerId, Replay, Sides, Sink, Source, read_held, write_held};
 use crate::pack::{Extent, Lane, Stored};
+use crate::three_way::Verdict;
 use crate::wire::{self, Reader};
 use crate::{Address, Error, Result};
 
@@ -221,29 +222,29 @@ impl Engine for Blobs {
         write_layer(sink, catalog.entries("").filter(needed))
     }
 
-    /// A name that both sides changed, and differently, keeps our blob.
     fn replay(&self, source: &dyn Source, sides: Sides<'_>, sink: &mut dyn Sink) -> Result<Replay> {
-        let layers = [sides.base, sides.ours, sides.theirs].concat();
+        let (mut layers, mut spans) = (Vec::new(), Vec::new());
+        for stack in sides.stacks() {
+            spans.push(layers.len()..layers.len() + stack.len());
+            layers.extend_from_slice(stack);
+        }
         let catalog = Catalog::open(source, &layers)?;
-        let (ours_at, theirs_at) = (sides.base.len(), sides.base.len() + sides.ours.len());
-        let address = |blob: Option<Blob>| blob.map(|blob| blob.address);
-        let (mut changes, mut skipped) = (Vec::new(), Vec::new());
+        let (mut changes, mut replay) = (Vec::new(), Replay::default());
         for row in Cursor::new(source, &catalog.names, KeyRange::default()) {
             let row = row?;
-            let base = address(catalog.among(&row, 0..ours_at)?);
-            let ours = address(catalog.among(&row, ours_at..theirs_at)?);
-            let theirs = catalog.among(&row, theirs_at..layers.len())?;
-            if address(theirs) == base || address(theirs) == ours {
-                continue;
-            }
-            if ours == base {
-                changes.push(Ok((name(row)?, theirs)));
-            } else {
-                skipped.push(format!("both branches changed the blob {:?}", name(row)?));
+            let blobs = spans.iter().map(|span| catalog.among(&row, span.clone()));
+            let blobs = blobs.collect::<Result<Vec<_>>>()?;
+            let addresses = Vec::from_iter(blobs.iter().map(|it| it.map(|blob| blob.address)));
+            let (verdict, name) = (sides.judge(&addresses), name(row)?);
+            replay.conflicts.extend((verdict == Verdict::Conflict).then(|| name.clone()));
+            if verdict.takes_theirs(sides.prefer) {
+                changes.push(Ok((name, *sides.split(&blobs).2)));
+            } else if verdict == Verdict::Conflict {
+                replay.skipped.push(format!("both branches changed the blob {name:?}"));
             }
         }
         let contents = (!changes.is_empty()).then(|| write_layer(sink, changes.into_iter()));
-        Ok(Replay { contents: contents.transpose()?, skipped })
+        Ok(Replay { contents: contents.transpose()?, ..replay })
     }
 }
 
@@ -251,6 +252,7 @@ impl Engine for Blobs {
 mod tests {
     use super::*;
     use crate::memory::{OWN_STAMP, Shelf, decode_held};
+    use crate::three_way::{Base, Side};
 
     fn blob(bytes: &str) -> Option<Blob> {
         let content = Stored::plain(bytes.as_bytes(), 0);
@@ -264,6 +266,16 @@ mod tests {
 
     fn entries(shelf: &Shelf, layers: &[Layer]) -> Vec<(String, Option<Blob>)> {
         Catalog::open(shelf, layers).unwrap().entries("").map(Result::unwrap).collect()
+    }
+
+    /// The conflicts, and the entries of the new layer.
+    fn replay(shelf: &Shelf, sides: Sides<'_>) -> (Vec<String>, Vec<(String, Option<Blob>)>) {
+        let mut replay = Replay::default();
+        let written = shelf.layer(|sink| {
+            replay = Blobs.replay(shelf, sides, sink)?;
+            Ok(replay.contents.clone().unwrap())
+        });
+        (replay.conflicts, entries(shelf, &[written.unwrap().0]))
     }
 
     #[test]
@@ -297,14 +309,25 @@ mod tests {
         let base = layer(&shelf, &[("clash", "0"), ("gone", "0"), ("ours", "0"), ("same", "0")]);
         let ours = [base.clone(), layer(&shelf, &[("clash", "1"), ("ours", "1"), ("same", "1")])];
         let theirs = [layer(&shelf, &[("clash", "2"), ("new", "2"), ("ours", "0"), ("same", "1")])];
-        let sides = Sides { base: &[base], ours: &ours, theirs: &theirs };
-        let replayed = shelf.layer(|sink| {
-            let replay = Blobs.replay(&shelf, sides, sink)?;
-            assert_eq!(replay.skipped, ["both branches changed the blob \"clash\""]);
-            Ok(replay.contents.unwrap())
-        });
-        let expected = [("gone".to_owned(), None), ("new".to_owned(), blob("2"))];
-        assert_eq!(entries(&shelf, &[replayed.unwrap().0]), expected);
+        let ancestors = [&[base][..]];
+        let sides = Sides::new(&Base::Commit(0), &ancestors, &ours, &theirs);
+        let mut expected = vec![("gone".to_owned(), None), ("new".to_owned(), blob("2"))];
+        assert_eq!(replay(&shelf, sides), (vec!["clash".to_owned()], expected.clone()));
+        expected.insert(0, ("clash".to_owned(), blob("2")));
+        let sides = Sides { prefer: Some(Side::Theirs), ..sides };
+        assert_eq!(replay(&shelf, sides), (vec!["clash".to_owned()], expected));
+    }
+
+    #[test]
+    fn replay_after_a_criss_cross_starts_from_both_ancestors() {
+        let shelf = Shelf::default();
+        let left = [layer(&shelf, &[("clash", "1"), ("left", "1")])];
+        let right = [layer(&shelf, &[("clash", "2"), ("right", "2")])];
+        let ours = [layer(&shelf, &[("clash", "1"), ("left", "1")])];
+        let theirs = [layer(&shelf, &[("clash", "2"), ("right", "2")])];
+        let base = Base::Merged([2, 0, 1].map(Base::Commit).into());
+        let replayed = replay(&shelf, Sides::new(&base, &[&left, &right, &[]], &ours, &theirs));
+        assert_eq!(replayed, (vec!["clash".to_owned()], vec![("left".to_owned(), None)]));
     }
 
     #[test]

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use super::{Condition, Layer, LayerId, encode_held};
 use crate::Result;
 use crate::pack::{Extent, Lane, PackWriter, Stored};
+use crate::three_way::{Base, Side, Verdict};
 
 /// Verified bytes. Each call blocks for at most one round trip once the bundles' root objects are
 /// known, so ask for as much as possible at once.
@@ -108,25 +109,83 @@ impl Edit {
     }
 }
 
-/// One memory on two branches, and where they parted.
+/// One memory on two branches, and in the commits that they have in common.
 #[derive(Clone, Copy, Debug)]
 pub struct Sides<'a> {
-    /// The layers at the merge base.
-    pub base: &'a [Layer],
+    /// How the merge base is made of the ancestors.
+    pub base: &'a Base,
+    /// The layers in each commit of the base's list. One that lacks the memory has none.
+    pub ancestors: &'a [&'a [Layer]],
     /// The layers of the branch that is merged into.
     pub ours: &'a [Layer],
     /// The layers of the other branch.
     pub theirs: &'a [Layer],
+    /// Whose item stands in a conflict. With no preference it is ours.
+    pub prefer: Option<Side>,
+    /// The highest event that either branch has used, reverted ones included.
+    pub events: u64,
+}
+
+impl<'a> Sides<'a> {
+    /// The merge of `theirs` into `ours`, with no preference and no events.
+    pub fn new(
+        base: &'a Base,
+        ancestors: &'a [&'a [Layer]],
+        ours: &'a [Layer],
+        theirs: &'a [Layer],
+    ) -> Self {
+        Self { base, ancestors, ours, theirs, prefer: None, events: 0 }
+    }
+
+    /// The layers of each ancestor, then ours, then theirs.
+    pub fn stacks(&self) -> Vec<&'a [Layer]> {
+        [self.ancestors, &[self.ours, self.theirs]].concat()
+    }
+
+    /// Takes apart values that are in the order of [`stacks`](Self::stacks).
+    pub fn split<'v, V>(&self, values: &'v [V]) -> (&'v [V], &'v V, &'v V) {
+        let (ancestors, tips) = values.split_at(self.ancestors.len());
+        (ancestors, &tips[0], &tips[1])
+    }
+
+    /// Judges an item by its value in each of the [`stacks`](Self::stacks).
+    pub fn judge<V: PartialEq>(&self, values: &[V]) -> Verdict {
+        let (ancestors, ours, theirs) = self.split(values);
+        self.base.judge(ancestors, ours, theirs)
+    }
+
+    /// Layers that between them mention every item that a merge may have to take from theirs.
+    /// A revert takes layers away, so those that only an ancestor has are among them.
+    pub fn differing(&self) -> Vec<Layer> {
+        let is_known = self.base.value(&vec![(); self.ancestors.len()]).is_some();
+        let others = if is_known { self.ancestors } else { &[self.ours] };
+        let compared = [others, &[self.theirs]].concat();
+        let mut differing = Vec::new();
+        for layer in compared.iter().copied().flatten() {
+            if !differing.contains(layer) && !compared.iter().all(|it| it.contains(layer)) {
+                differing.push(layer.clone());
+            }
+        }
+        differing
+    }
 }
 
 /// The other side's changes, played again on ours.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Default)]
 pub struct Replay {
     /// The layer to add, if any change is left.
     pub contents: Option<Contents>,
-    /// A line for each change that no longer applies.
+    /// Writes a second layer, for new writes that take their events from the commit where the
+    /// first layer keeps those of the other branch.
+    pub sequel: Option<Sequel>,
+    /// The key of each item that both sides changed differently, however it was settled.
+    pub conflicts: Vec<String>,
+    /// A line for each change of theirs that was left out.
     pub skipped: Vec<String>,
 }
+
+/// See [`Replay::sequel`].
+type Sequel = Box<dyn FnOnce(&mut dyn Sink) -> Result<Contents> + Send>;
 
 /// What the shared mechanism needs of each kind of memory.
 pub trait Engine: Send + Sync {
@@ -142,11 +201,6 @@ pub trait Engine: Send + Sync {
 
     /// Writes what changed from the base to theirs, as a layer to go above ours.
     fn replay(&self, source: &dyn Source, sides: Sides<'_>, sink: &mut dyn Sink) -> Result<Replay>;
-
-    /// Whether a replay must be done again if our side is written to before it lands.
-    fn replay_depends_on_ours(&self) -> bool {
-        true
-    }
 
     /// The settings after a branch merge, or `None` if the two sides' layers cannot be combined.
     fn reconcile(&self, base: Option<&Bytes>, ours: &Bytes, theirs: &Bytes) -> Option<Bytes> {
