@@ -56,7 +56,8 @@ impl Batch {
         Ok(Contents::new(root, self.len() as u64))
     }
 
-    fn push(&mut self, key: &str, value: Bytes) -> Result<&mut Self> {
+    /// Adds an encoded value, or with no bytes a delete.
+    pub(crate) fn push(&mut self, key: &str, value: Bytes) -> Result<&mut Self> {
         if key.is_empty() || key.len() > MAX_KEY_BYTES || key.contains('\0') {
             let start: String = key.chars().take(40).collect();
             return Err(Error::Invalid(format!(

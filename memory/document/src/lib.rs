@@ -12,6 +12,7 @@ mod layer;
 mod query;
 mod reader;
 mod register;
+mod replay;
 mod value;
 
 pub use batch::{Batch, MAX_KEY_BYTES};

@@ -1,7 +1,7 @@
 //! Answers from a stack of layers.
 
 use bytes::Bytes;
-use hashlake_protocol::memory::table::{Cursor, KeyRange, Row, Table};
+use hashlake_protocol::memory::table::{self, Cursor, KeyRange, Row, Table};
 use hashlake_protocol::memory::{Layer, Source};
 use hashlake_protocol::{Error, Result};
 
@@ -45,20 +45,23 @@ impl<'a> Reader<'a> {
 
     /// Every write to this key. The first is the one that won, and each beat all that follow it.
     pub fn why(&self, key: &str) -> Result<Vec<Provenance>> {
-        let writes = self.writes(only(key), |_| true);
+        let writes = self.writes(only(key));
         let writes = writes.map(|entry| entry.map(|(key, write)| write.into_provenance(key)));
         let mut history = writes.collect::<Result<Vec<_>>>()?;
         history.reverse();
         Ok(history)
     }
 
-    /// The logs' writes by key and then in their own order, each once. One is left out unless every
-    /// layer that has it is `wanted`.
-    pub(crate) fn writes(
+    /// The logs' writes by key and then in their own order, each once.
+    pub(crate) fn writes(&self, range: KeyRange) -> impl Iterator<Item = Result<(String, Write)>> {
+        self.located(range).map(|entry| entry.map(|(key, write, _)| (key, write)))
+    }
+
+    /// The same, each with the positions of the layers that have it.
+    pub(crate) fn located(
         &self,
         range: KeyRange,
-        wanted: impl Fn(usize) -> bool,
-    ) -> impl Iterator<Item = Result<(String, Write)>> {
+    ) -> impl Iterator<Item = Result<(String, Write, Vec<usize>)>> {
         let rows = Cursor::new(self.source, &self.logs, range).rekey(|at, log_key| {
             if let Some(origin) = &self.layers[at].origin {
                 let (key, mut write) = layer::decode_write(log_key, Bytes::new())?;
@@ -67,12 +70,29 @@ impl<'a> Reader<'a> {
             }
             Ok(())
         });
-        let kept = move |row: &Row| row.values.iter().all(|(at, _)| wanted(*at));
-        rows.filter(move |row| row.as_ref().map_or(true, &kept)).map(|row| {
+        rows.map(|row| {
             let Row { key, mut values } = row?;
+            let layers = values.iter().map(|(at, _)| *at).collect();
             let (key, write) = layer::decode_write(&key, values.swap_remove(0).1)?;
-            write.verify(&key).map(|()| (key, write))
+            write.verify(&key).map(|()| (key, write, layers))
         })
+    }
+
+    /// The write that wins each key, with shared reads unless a snapshot is damaged.
+    pub(crate) fn winners(&self, keys: &[&str]) -> Result<Vec<Option<Write>>> {
+        let winner = |(key, values): (&&str, Vec<Option<Bytes>>)| {
+            let values = values.into_iter().enumerate().filter_map(|(at, it)| Some((at, it?)));
+            let row = Row { key: key.as_bytes().to_vec(), values: values.collect() };
+            (!row.values.is_empty()).then(|| Ok(self.combine(row)?.1.winner)).transpose()
+        };
+        let found = table::get_many(self.source, &self.snapshots, keys);
+        match found.and_then(|found| keys.iter().zip(found).map(winner).collect()) {
+            Err(Error::Malformed { .. }) => {
+                let register = |key: &&str| self.current(only(key)).next().transpose();
+                keys.iter().map(|key| Ok(register(key)?.map(|(_, it)| it.winner))).collect()
+            }
+            winners => winners,
+        }
     }
 
     fn documents(
@@ -91,7 +111,7 @@ impl<'a> Reader<'a> {
         let later = move |entry: &Result<(String, Write)>| {
             entry.as_ref().is_ok_and(|(_, write)| write.event > event)
         };
-        Box::new(fold(self.writes(range, |_| true).filter(move |entry| !later(entry))))
+        Box::new(fold(self.writes(range).filter(move |entry| !later(entry))))
     }
 
     /// Reads the snapshots, and from the first sign of damage in one, the logs.

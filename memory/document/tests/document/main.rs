@@ -1,12 +1,15 @@
 //! The engine against a plain model, through batches, merges of layers and merges of branches.
 
+mod branches;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use hashlake_document::{
     Batch, Documents, Filter, Operation, Order, Query, Reader, Value, ValueType,
 };
-use hashlake_protocol::memory::{Contents, Engine, Layer, Origin, Shelf, Sides};
+use hashlake_protocol::memory::{Contents, Engine, Layer, Origin, Replay, Shelf, Sides, Sink};
 use hashlake_protocol::seeded::Rng;
+use hashlake_protocol::three_way::{Base, Side};
 use hashlake_protocol::{Address, Checksum};
 
 /// A branch's layers, beside the model: the set of its writes.
@@ -20,8 +23,16 @@ struct Branch {
 
 impl Branch {
     fn commit(&mut self, shelf: &Shelf, batch: &Batch) {
+        self.append(shelf, |sink| batch.write(sink));
+    }
+
+    fn append(
+        &mut self,
+        shelf: &Shelf,
+        write: impl FnOnce(&mut dyn Sink) -> hashlake_protocol::Result<Contents>,
+    ) {
         let origin = Origin { first_event: self.events + 1, time: 7, branch: self.name.into() };
-        let (layer, contents) = shelf.layer(|sink| batch.write(sink)).unwrap();
+        let (layer, contents) = shelf.layer(write).unwrap();
         self.layers.push(Layer { origin: Some(origin), ..layer });
         self.events += contents.events;
     }
@@ -46,13 +57,30 @@ impl Branch {
         self.layers.push(merged.unwrap().0);
     }
 
-    fn merge(&mut self, shelf: &Shelf, base: &Self, theirs: &Self) {
-        let sides = Sides { base: &base.layers, ours: &self.layers, theirs: &theirs.layers };
-        let (layer, contents) = shelf
-            .layer(|sink| Ok(Documents.replay(shelf, sides, sink)?.contents.unwrap_or_default()))
-            .unwrap();
-        self.layers.extend((contents != Contents::default()).then_some(layer));
+    /// Returns the conflicts.
+    fn replay(
+        &mut self,
+        shelf: &Shelf,
+        (base, ancestors): (&Base, &[&Self]),
+        theirs: &Self,
+        prefer: Option<Side>,
+    ) -> Vec<String> {
+        let ancestors = Vec::from_iter(ancestors.iter().map(|it| &it.layers[..]));
+        let sides = Sides { prefer, ..Sides::new(base, &ancestors, &self.layers, &theirs.layers) };
+        let mut replay = Replay::default();
+        let written = shelf.layer(|sink| {
+            replay = Documents.replay(shelf, sides, sink)?;
+            Ok(replay.contents.clone().unwrap_or_default())
+        });
+        self.layers.extend(replay.contents.map(|_| written.unwrap().0));
         self.events = self.events.max(theirs.events);
+        replay.sequel.into_iter().for_each(|sequel| self.append(shelf, sequel));
+        replay.conflicts
+    }
+
+    /// With no base, every key that differs is decided by the rule alone.
+    fn merge(&mut self, shelf: &Shelf, theirs: &Self) {
+        assert_eq!(self.replay(shelf, (&Base::Unknown, &[]), theirs, None), [""; 0]);
         self.writes.extend(theirs.writes.iter().cloned());
     }
 
@@ -94,7 +122,7 @@ fn branches_that_write_and_merge_at_random_follow_the_model_and_converge() {
             let theirs = branches[rng.below(3) as usize].clone();
             let ours = &mut branches[rng.below(3) as usize];
             match rng.below(5) {
-                0 => ours.merge(&shelf, &base, &theirs),
+                0 => ours.merge(&shelf, &theirs),
                 1 => ours.merge_layers(&shelf, rng.below(ours.layers.len() as u64) as usize),
                 _ => ours.write(&shelf, &mut rng),
             }
@@ -103,7 +131,7 @@ fn branches_that_write_and_merge_at_random_follow_the_model_and_converge() {
         }
         let all = branches.clone();
         let converged = branches.map(|mut ours| {
-            all.iter().for_each(|theirs| ours.merge(&shelf, &base, theirs));
+            all.iter().for_each(|theirs| ours.merge(&shelf, theirs));
             ours.merge_layers(&shelf, 0);
             ours.layers[0].stored
         });
