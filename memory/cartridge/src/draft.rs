@@ -192,11 +192,16 @@ impl<'a> Draft<'a> {
     }
 
     pub fn put(&mut self, id: u32, body: Vec<u8>) -> Result<()> {
-        check_size(&body)?;
         if !self.exists(id)? {
             self.unlink_all(id, |_| true);
             self.slots[id as usize].created = self.txn;
         }
+        self.overwrite(id, body)
+    }
+
+    /// Unlike [`put`](Self::put), it lets an expired entity keep its edges.
+    pub fn overwrite(&mut self, id: u32, body: Vec<u8>) -> Result<()> {
+        check_size(&body)?;
         let slot = &mut self.slots[id as usize];
         if slot.number.is_none() {
             let full = || Error::Invalid("a cartridge holds fewer than 2^32 ids".to_owned());

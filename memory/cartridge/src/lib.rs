@@ -15,6 +15,7 @@ mod graph;
 mod layer;
 mod operation;
 mod reader;
+mod replay;
 mod time;
 mod topic;
 mod validate;
