@@ -242,20 +242,19 @@ impl Engine for HdcEngine {
         sink: &mut dyn Sink,
     ) -> protocol::Result<Replay> {
         let config = Descriptor::decode(&self.settings)?.config;
-        let caches: [LayerCache; 3] = Default::default();
-        let base = Layers::of(source, None, sides.base, &caches[0]);
+        let caches: [LayerCache; 2] = Default::default();
+        let ours = Layers::of(source, None, sides.ours, &caches[0]).writing(sink);
         let theirs = Layers::of(source, None, sides.theirs, &caches[1]);
-        let ours = Layers::of(source, None, sides.ours, &caches[2]).writing(sink);
+        let table = |layers| {
+            let cache = LayerCache::default();
+            Ok(Layers::of(source, None, layers, &cache).replica(config.dimension)?.table)
+        };
+        let tables = sides.stacks().into_iter().map(table).collect::<Result<Vec<_>>>()?;
         let mut writer = Writer::new(&ours, &config);
-        let skipped = replay(
-            &base.replica(config.dimension)?.table,
-            (&ours.replica(config.dimension)?.table, &Logged(&ours)),
-            (&theirs.replica(config.dimension)?.table, &Logged(&theirs)),
-            &config,
-            &mut writer,
-        )?;
+        let values = [&Logged(&ours) as _, &Logged(&theirs) as _];
+        let replay = replay(&sides, &tables, values, &config, &mut writer)?;
         writer.flush()?;
-        Ok(Replay { contents: ours.has_staged().then(|| ours.contents()), skipped })
+        Ok(Replay { contents: ours.has_staged().then(|| ours.contents()), ..replay })
     }
 
     fn reconcile(&self, _base: Option<&Bytes>, ours: &Bytes, theirs: &Bytes) -> Option<Bytes> {

@@ -1,6 +1,9 @@
 //! Merging branches: what one side changed, played again on the other.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
+
+use hashlake_protocol::memory::{Replay, Sides};
+use hashlake_protocol::three_way::{Base, Side, Verdict};
 
 use crate::batch::{Writer, with_values};
 use crate::change::{Change, Values};
@@ -9,101 +12,151 @@ use crate::error::Result;
 use crate::item::Record;
 use crate::table::{Row, Table};
 
-/// What becomes of an item that the other branch holds.
-enum Verdict<'a> {
-    Unchanged,
-    Skipped(&'static str),
-    /// Their whole item is stored, under this record.
-    Theirs(Record),
-    /// Our item stays, under this record and key.
-    Ours(Record, &'a [u8]),
+/// A key that differs in more than this share of its bits was replaced, and not just moved by
+/// consolidation. Unrelated keys differ in half.
+const DRIFT: f64 = 0.25;
+
+/// An item as its writer gave it, whatever recalls and consolidation have done to it since.
+struct Content<'a>(Row<'a>);
+
+impl PartialEq for Content<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        let (a, b) = (self.0.entry, other.0.entry);
+        (a.place.digest, &a.record.tags, &a.record.metadata)
+            == (b.place.digest, &b.record.tags, &b.record.metadata)
+            && self.0.distance(other.0) <= DRIFT
+    }
 }
 
-/// Writes what changed from `base` to `theirs`, and returns a line for each change left out.
+/// What becomes of an item.
+enum Outcome<'a> {
+    Unchanged,
+    Deleted,
+    /// The value of this row, which is that side's, is stored under this record and key.
+    Stored(Side, Row<'a>, Record, &'a [u8]),
+}
+
+/// Writes their changes. There is a table for each of the stacks, and values for ours and theirs.
 pub(crate) fn replay(
-    base: &Table,
-    (ours, our_values): (&Table, &dyn Values),
-    (theirs, their_values): (&Table, &dyn Values),
+    sides: &Sides<'_>,
+    tables: &[Table],
+    values: [&dyn Values; 2],
     config: &Config,
     writer: &mut Writer,
-) -> Result<Vec<String>> {
-    let mut skipped = Vec::new();
-    let mut skip = |row: Row, why: &str| skipped.push(format!("item {:?}: {why}", row.id()));
-    for old in base.rows().into_iter().filter(|old| theirs.get(old.id()).is_none()) {
-        match ours.get(old.id()) {
-            Some(our) if is_rewritten(old, our) => skip(old, "deleted there, but replaced here"),
-            Some(_) => writer.change(Change::Delete(old.id().clone()), &[])?,
-            None => {}
-        }
-    }
-
-    let (mut from_ours, mut from_theirs, mut merged) = (Vec::new(), Vec::new(), HashMap::new());
-    for their in theirs.rows() {
-        let (id, our) = (their.id(), ours.get(their.id()));
-        match judge(base.get(id), our, their, config) {
-            Verdict::Unchanged => {}
-            Verdict::Skipped(why) => skip(their, why),
-            Verdict::Theirs(record) => {
-                from_theirs.push(their);
-                merged.insert(id, (record, their.packed_key()));
-            }
-            Verdict::Ours(record, key) => {
-                from_ours.extend(our);
+) -> Result<Replay> {
+    let (_, ours, theirs) = sides.split(tables);
+    let ids = BTreeSet::from_iter([ours, theirs].into_iter().flat_map(Table::rows).map(Row::id));
+    let (mut replay, mut stored, mut merged) =
+        (Replay::default(), [vec![], vec![]], HashMap::new());
+    for id in ids {
+        let rows = Vec::from_iter(tables.iter().map(|table| table.get(id)));
+        let verdict = sides.judge(&Vec::from_iter(rows.iter().map(|row| row.map(Content))));
+        replay.conflicts.extend((verdict == Verdict::Conflict).then(|| id.to_string()));
+        let skip = |why: &str| replay.skipped.push(format!("item {id:?}: {why}"));
+        match settle(sides, &rows, verdict, config, skip) {
+            Outcome::Unchanged => {}
+            Outcome::Deleted => writer.change(Change::Delete(id.clone()), &[])?,
+            Outcome::Stored(side, row, record, key) => {
+                stored[usize::from(side == Side::Theirs)].push(row);
                 merged.insert(id, (record, key));
             }
         }
     }
-    for (rows, values) in [(from_ours, our_values), (from_theirs, their_values)] {
+    for (mut rows, values) in stored.into_iter().zip(values) {
+        // In this order each block of values is read once.
+        rows.sort_by_key(|row| row.entry.place);
         with_values(&rows, values, |row, value| {
             let (record, key) = &merged[row.id()];
             writer.item(Change::Set, record.clone(), key, &value)
         })?;
     }
-    Ok(skipped)
+    Ok(replay)
 }
 
-fn judge<'a>(
-    old: Option<Row>,
-    our: Option<Row<'a>>,
-    their: Row<'a>,
+fn settle<'a>(
+    sides: &Sides<'_>,
+    rows: &[Option<Row<'a>>],
+    verdict: Verdict,
     config: &Config,
-) -> Verdict<'a> {
-    let count = |row: Row| row.entry.record.access_count;
-    let their_hits = count(their).saturating_sub(old.map_or(0, count));
-    let combined = |content: Row, our: Row| {
-        let (ours, theirs) = (&our.entry.record, &their.entry.record);
-        Record {
-            created_at: ours.created_at,
-            access_count: ours.access_count.saturating_add(their_hits),
-            last_accessed_at: ours.last_accessed_at.max(theirs.last_accessed_at),
-            ..content.entry.record.clone()
+    mut skip: impl FnMut(&str),
+) -> Outcome<'a> {
+    let (ancestors, &our, &their) = sides.split(rows);
+    let record = |content: Row| with_accesses(sides, rows, &content.entry.record);
+    let mut key = our.map(Row::packed_key);
+    if verdict.takes_theirs(sides.prefer) {
+        let Some(their) = their else { return Outcome::Deleted };
+        if their.entry.place.size <= config.value_cap_bytes as usize {
+            return Outcome::Stored(Side::Theirs, their, record(their), their.packed_key());
         }
-    };
-    let Some(old) = old.filter(|old| !is_rewritten(*old, their)) else {
-        if their.entry.place.size > config.value_cap_bytes as usize {
-            return Verdict::Skipped("its value is over this branch's cap");
-        }
-        return Verdict::Theirs(match our {
-            Some(our) => combined(their, our),
-            None => their.entry.record.clone(),
+        skip("its value is over this branch's cap");
+    } else if verdict == Verdict::Conflict {
+        skip(match (our, their) {
+            (None, _) => "replaced there, but deleted here",
+            (_, None) => "deleted there, but replaced here",
+            _ => "replaced both there and here",
         });
-    };
-    // Their item has at most been recalled, or had its key moved.
-    let moved = their.packed_key() != old.packed_key();
-    match our {
-        None if moved => Verdict::Skipped("its key moved there, but it was deleted here"),
-        Some(our) if moved && is_rewritten(old, our) => {
-            Verdict::Skipped("its key moved there, but it was replaced here")
+    } else if let Some(their) = their {
+        let keys = |rows: &[Option<Row<'a>>]| {
+            Vec::from_iter(rows.iter().map(|it| it.map(Row::packed_key)))
+        };
+        let moved = sides.base.judge(&keys(ancestors), &key, &Some(their.packed_key()));
+        match our {
+            _ if matches!(moved, Verdict::Untouched | Verdict::Agreed) => {}
+            None => skip("its key moved there, but it was deleted here"),
+            Some(our) if Content(our) != Content(their) => {
+                skip("its key moved there, but it was replaced here");
+            }
+            _ if moved == Verdict::Conflict && sides.prefer == Some(Side::Ours) => {
+                skip("its key moved both there and here");
+            }
+            _ => key = Some(their.packed_key()),
         }
-        Some(our) if moved => Verdict::Ours(combined(our, our), their.packed_key()),
-        Some(our) if their_hits > 0 => Verdict::Ours(combined(our, our), our.packed_key()),
-        _ => Verdict::Unchanged,
+    }
+
+    let Some((our, key)) = our.zip(key) else { return Outcome::Unchanged };
+    let (old, new) = (&our.entry.record, record(our));
+    let accesses = |it: &Record| (it.access_count, it.last_accessed_at);
+    if key == our.packed_key() && accesses(old) == accesses(&new) {
+        return Outcome::Unchanged;
+    }
+    Outcome::Stored(Side::Ours, our, new, key)
+}
+
+/// `content`, with the accesses of both sides if both have the item.
+fn with_accesses(sides: &Sides<'_>, rows: &[Option<Row>], content: &Record) -> Record {
+    let records = Vec::from_iter(rows.iter().map(|row| row.map(|row| &row.entry.record)));
+    let (ancestors, &Some(ours), &Some(theirs)) = sides.split(&records) else {
+        return content.clone();
+    };
+    let times = Vec::from_iter(records.iter().map(|it| it.map(|it| it.last_accessed_at)));
+    let last_accessed_at = match sides.judge(&times) {
+        Verdict::Untouched | Verdict::Agreed => ours.last_accessed_at,
+        Verdict::Theirs => theirs.last_accessed_at,
+        Verdict::Conflict => ours.last_accessed_at.max(theirs.last_accessed_at),
+    };
+    let access_count = add(count_at(sides.base, ancestors), ours.access_count, theirs.access_count);
+    Record { created_at: ours.created_at, access_count, last_accessed_at, ..content.clone() }
+}
+
+/// An item's access count at the base, if that is known. Several ancestors add up, as sides do.
+fn count_at(base: &Base, records: &[Option<&Record>]) -> Option<u32> {
+    match base {
+        Base::Commit(at) => Some(records.get(*at)?.map_or(0, |it| it.access_count)),
+        Base::Unknown => None,
+        Base::Merged(parts) => {
+            let [base, left, right] = parts.each_ref().map(|part| count_at(part, records));
+            Some(add(base, left?, right?))
+        }
     }
 }
 
-/// Whether something other than a key or an access changed.
-fn is_rewritten(old: Row, new: Row) -> bool {
-    let (a, b) = (&old.entry.record, &new.entry.record);
-    old.entry.place.digest != new.entry.place.digest
-        || (a.created_at, &a.tags, &a.metadata) != (b.created_at, &b.tags, &b.metadata)
+/// Both sides' accesses, with those that they share counted once. A count below the base's is a
+/// revert, and two reverts take away the same accesses.
+fn add(base: Option<u32>, left: u32, right: u32) -> u32 {
+    let (least, most) = (left.min(right), left.max(right));
+    match base {
+        Some(base) if base >= most => least,
+        Some(base) => least.saturating_add(most - base),
+        None => most,
+    }
 }

@@ -8,7 +8,7 @@ use super::arena::Arena;
 use crate::change::Entry;
 use crate::hypervector::{Hypervector, packed};
 use crate::item::{Id, Item};
-use crate::popcount::Line;
+use crate::popcount::{Line, distance};
 
 #[derive(Debug)]
 pub(super) struct Rows {
@@ -91,6 +91,11 @@ impl<'a> Row<'a> {
 
     pub(crate) fn packed_key(self) -> &'a [u8] {
         packed(self.lines, self.dimension)
+    }
+
+    /// The share of their bits in which the two keys differ.
+    pub(crate) fn distance(self, other: Self) -> f64 {
+        f64::from(distance(self.lines, other.lines)) / self.dimension as f64
     }
 
     pub(crate) fn item(self, value: Bytes) -> Item {

@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use hashlake_hdc::*;
 use hashlake_protocol::memory::{
-    Action, Engine, Layer, Memories, Memory, MemoryChange, Occasion, Shelf, Sides, Write,
+    Action, Engine, Layer, Memories, Memory, MemoryChange, Occasion, Replay, Shelf, Sides, Write,
 };
+use hashlake_protocol::three_way::{Base, Side};
 
 pub const THREADS: NonZeroUsize = NonZeroUsize::new(3).unwrap();
 pub const DAY: u64 = 24 * 60 * 60 * 1000;
@@ -164,21 +165,28 @@ impl Rig {
         self.apply(Action::Merge { inputs, output: merge.unwrap().0.into() });
     }
 
-    /// Replays what `theirs` changed since `base`, and returns what was skipped.
-    pub fn merge_branch(&mut self, base: &Self, theirs: &Self) -> Vec<String> {
-        let sides = Sides { base: base.layers(), ours: self.layers(), theirs: theirs.layers() };
-        let mut replay = Default::default();
+    /// Replays what `theirs` changed since the base.
+    pub fn merge_branch(
+        &mut self,
+        (base, ancestors): (&Base, &[&Self]),
+        theirs: &Self,
+        prefer: Option<Side>,
+    ) -> Replay {
+        let ancestors = Vec::from_iter(ancestors.iter().map(|it| it.layers()));
+        let sides =
+            Sides { prefer, ..Sides::new(base, &ancestors, self.layers(), theirs.layers()) };
+        let mut replay = Replay::default();
         let written = self.shelf.layer(|sink| {
             replay = self.engine().replay(&*self.shelf, sides, sink)?;
             Ok(replay.contents.clone().unwrap_or_default())
         });
-        if let Some(contents) = replay.contents {
+        if let Some(contents) = replay.contents.take() {
             let settings = self.memory().unwrap().config.clone();
             let edit = hashlake_protocol::memory::Edit::append(contents).config(settings);
             let write = Write::new(KIND, self.memory(), &edit, Some(written.unwrap().0));
             self.apply(Action::Write(write.into()));
         }
-        replay.skipped
+        replay
     }
 
     pub fn engine(&self) -> HdcEngine {
