@@ -48,6 +48,15 @@ pub(super) async fn read<T: Send + 'static>(
     run(reader, |bridge| job(bridge)).await
 }
 
+/// Runs a job that writes, and throws away what it writes.
+pub(super) async fn rehearse<T: Send + 'static>(
+    reader: Reader,
+    job: impl FnOnce(&dyn Source, &mut dyn Sink) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let writer = PackWriter::new(0).pack_bytes(reader.shared.budget.step());
+    run(reader, |bridge| job(bridge, &mut Discard(writer))).await
+}
+
 /// Runs a job on `memory` that may write one layer. Everything is uploaded when it returns.
 pub(super) async fn write<T: Send + 'static>(
     reader: Reader,
@@ -58,7 +67,7 @@ pub(super) async fn write<T: Send + 'static>(
     run(reader, move |bridge| {
         let outbox = Outbox { bridge, uploads, under_way: RefCell::default() };
         let mut bench =
-            Workbench { source: bridge, memory: memory.as_ref(), sink: outbox.bundle() };
+            Workbench { source: bridge, memory: memory.as_ref(), events: 0, sink: outbox.bundle() };
         let written = job(&mut bench).and_then(|(contents, result)| {
             Ok((contents.map(|contents| bench.sink.into_layer(&contents)).transpose()?, result))
         });
@@ -130,6 +139,8 @@ pub(crate) struct Workbench<'a> {
     pub source: &'a dyn Source,
     /// The memory as it is, if it exists.
     pub memory: Option<&'a Memory>,
+    /// The highest event that has been used under its name, even if it does not exist.
+    pub events: u64,
     /// The new layer.
     pub sink: BundleSink<'a>,
 }
@@ -170,6 +181,17 @@ impl Sink for BundleSink<'_> {
     fn put(&mut self, lane: Lane, bytes: &[u8]) -> EngineResult<Extent> {
         let extent = self.writer.append(lane, bytes);
         self.sent += self.outbox.send(self.writer.take_sealed())?;
+        Ok(extent)
+    }
+}
+
+/// A bundle whose packs are dropped as they fill.
+struct Discard(PackWriter);
+
+impl Sink for Discard {
+    fn put(&mut self, lane: Lane, bytes: &[u8]) -> EngineResult<Extent> {
+        let extent = self.0.append(lane, bytes);
+        self.0.take_sealed();
         Ok(extent)
     }
 }

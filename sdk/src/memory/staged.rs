@@ -104,7 +104,9 @@ impl Part {
     async fn prepare(&self, name: &str, context: &Context) -> Result<Prepared> {
         let (memory, pending) = (find(&context.state, name, self.kind)?, self.pending.clone());
         let (reader, uploads) = (context.reader.clone(), context.uploads.clone());
+        let events = context.state.view.registry.memories.events(name);
         let (layer, edit) = bridge::write(reader, uploads, memory.cloned(), move |bench| {
+            bench.events = events;
             let edit = pending.prepare(bench)?;
             Ok((edit.as_ref().and_then(|edit| edit.contents.clone()), edit))
         })
@@ -112,7 +114,9 @@ impl Part {
         Ok(match edit {
             Some(edit) => Prepared::Change(MemoryChange {
                 name: name.to_owned(),
-                action: Action::Write(write(self.kind, memory, &edit, layer).into()),
+                action: Action::Write(
+                    Write { seen: events, ..write(self.kind, memory, &edit, layer) }.into(),
+                ),
             }),
             None => Prepared::Nothing(memory.map(|memory| memory.state)),
         })

@@ -25,8 +25,7 @@ impl Pending for Staging {
     fn prepare(&self, bench: &mut Workbench<'_>) -> Result<Option<Edit>> {
         let cache = Shared(&self.cartridge.handle.store);
         let reader = self.cartridge.open(bench.source, &cache, bench.memory)?;
-        let events = bench.memory.map_or(0, |memory| memory.events);
-        let (contents, applied) = reader.apply(&self.batch, events, &mut bench.sink)?;
+        let (contents, applied) = reader.apply(&self.batch, bench.events, &mut bench.sink)?;
         *lock(&self.applied) = applied;
         let edit = contents.map(Edit::append).or(bench.memory.is_none().then(Edit::default));
         Ok(edit.map(Edit::only_if_unchanged))
