@@ -4,8 +4,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use hashlake::blocking::Store;
+use hashlake::cartridge::{Batch, Operation, Search};
 use hashlake::document::Query;
-use hashlake::{Collected, Collection, MergeOptions};
+use hashlake::hdc::Put;
+use hashlake::{Collected, Collection, ErrorKind, MergeOptions, Merged, Prefer};
 
 use crate::blobs::noise;
 use crate::data::*;
@@ -17,6 +19,34 @@ fn documents(store: &Store) -> String {
 
 fn put(store: &Store, key: &str, value: i64) -> u64 {
     store.documents("m").put(key, value).unwrap()
+}
+
+/// Gives `key` a value in a memory of each kind, and returns the cartridge's transaction.
+fn put_everywhere(store: &Store, key: &str, value: &str) -> u64 {
+    store.blobs().put(key, value.as_bytes().to_vec()).unwrap();
+    store.documents("m").put(key, value).unwrap();
+    store.hdc("h").put(Put::new(key, value.to_owned()).id(key)).unwrap();
+    let batch = Batch::of([Operation::create_entity(key, "thing").text(value)]).unwrap();
+    store.cartridge("g").apply(batch).unwrap().txn
+}
+
+/// The values of `a`, `b` and `c`, which must be the same in every kind of memory.
+fn everywhere(store: &Store) -> String {
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    let value = |key| {
+        let blob = store.blobs().get(key).ok().map(|it| text(&it));
+        assert_eq!(store.hdc("h").get(key).ok().map(|it| text(&it.value)), blob);
+        assert_eq!(store.cartridge("g").get(key).ok().flatten().map(|it| it.text), blob);
+        let document = store.documents("m").get(key).unwrap().map(|it| it.value);
+        assert_eq!(document, blob.as_deref().map(Into::into));
+        blob.unwrap_or("-".to_owned())
+    };
+    ["a", "b", "c"].map(value).join(" ")
+}
+
+fn conflicts(merged: &Merged) -> Vec<String> {
+    let all = merged.memory_conflicts.iter();
+    all.map(|it| format!("{} {}", it.memory, it.key.as_deref().unwrap_or("*"))).collect()
 }
 
 fn collect_all(store: &Store) -> Collected {
@@ -58,13 +88,185 @@ fn merged_blobs_outlive_their_branch_and_a_clash_is_reported() {
     side.blobs().put("clash", vec![2]).unwrap();
     side.blobs().put("new", noise(1 << 20, 1)).unwrap();
 
-    let merged = main.merge("side", &MergeOptions::new()).unwrap();
+    let merged = main.merge("side", &MergeOptions::new().prefer(Prefer::Ours)).unwrap();
     assert_eq!(merged.skipped, ["both branches changed the blob \"clash\""]);
     main.delete_branch("side").unwrap();
     assert!(collect_all(&main).deleted_objects > 0);
     assert_eq!(main.verify().unwrap().damage, []);
     assert_eq!(main.blobs().get("clash").unwrap(), [1].as_slice());
     assert!(main.blobs().get("new").unwrap() == noise(1 << 20, 1));
+}
+
+#[test]
+fn a_conflict_in_any_memory_stops_a_merge_until_a_side_is_preferred() {
+    for (prefer, expected) in
+        [(Prefer::Ours, "ours ours theirs"), (Prefer::Theirs, "theirs ours theirs")]
+    {
+        let main = memory();
+        put_everywhere(&main, "a", "base");
+        let side = main.create_branch("side").unwrap();
+        ["b", "a"].into_iter().for_each(|key| _ = put_everywhere(&main, key, "ours"));
+        ["a", "c"].into_iter().for_each(|key| _ = put_everywhere(&side, key, "theirs"));
+        let before = main.commit_id().unwrap();
+
+        let found = main.merge("side", &MergeOptions::new().dry_run(true)).unwrap();
+        assert_eq!(conflicts(&found), ["/blobs a", "g a", "h a"]);
+        let error = main.merge("side", &MergeOptions::new()).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Conflict);
+        let options = MergeOptions::new().prefer(prefer);
+        let rehearsed = main.merge("side", &options.clone().dry_run(true)).unwrap();
+        assert_eq!(main.commit_id().unwrap(), before);
+
+        let merged = main.merge("side", &options).unwrap();
+        assert_eq!(conflicts(&merged), ["/blobs a", "g a", "h a", "m a"]);
+        assert_eq!(
+            (conflicts(&rehearsed), &rehearsed.skipped),
+            (conflicts(&merged), &merged.skipped)
+        );
+        assert_eq!(merged.skipped.len(), if prefer == Prefer::Ours { 4 } else { 0 });
+        assert_eq!(everywhere(&main), expected);
+
+        put_everywhere(&side, "c", "later");
+        assert_eq!(conflicts(&side.merge("main", &options).unwrap()), [""; 0]);
+        assert_eq!(everywhere(&side), expected.replace("ours theirs", "ours later"));
+    }
+}
+
+#[test]
+fn a_dry_run_stores_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let main = Store::create(folder.path().to_str().unwrap()).unwrap();
+    put_everywhere(&main, "a", "base");
+    let side = main.create_branch("side").unwrap();
+    put_everywhere(&main, "a", "ours");
+    put_everywhere(&side, "a", "theirs");
+    fn files(folder: &std::path::Path) -> usize {
+        let entries = folder.read_dir().unwrap().map(|it| it.unwrap().path());
+        entries.map(|path| if path.is_dir() { files(&path) } else { 1 }).sum()
+    }
+    let before = files(folder.path());
+    let merged = main.merge("side", &MergeOptions::new().prefer(Prefer::Theirs).dry_run(true));
+    assert_eq!((conflicts(&merged.unwrap()).len(), files(folder.path())), (4, before));
+}
+
+#[test]
+fn a_revert_on_either_side_survives_a_merge_of_compacted_memories() {
+    for (into, from) in [("main", "side"), ("side", "main")] {
+        let main = memory();
+        put_everywhere(&main, "a", "old");
+        let old = main.commit_id().unwrap();
+        ["a", "b"].into_iter().for_each(|key| _ = put_everywhere(&main, key, "undone"));
+        let side = main.create_branch("side").unwrap();
+        side.revert(old).unwrap();
+        put_everywhere(&main, "c", "new");
+        main.compact_memories().unwrap();
+
+        let [ours, theirs] = if into == "main" { [&main, &side] } else { [&side, &main] };
+        ours.merge(from, &MergeOptions::new()).unwrap();
+        assert_eq!(everywhere(ours), "old - new");
+        theirs.merge(into, &MergeOptions::new()).unwrap();
+        assert_eq!(everywhere(theirs), "old - new");
+        assert_eq!(put_everywhere(&main, "a", "next"), 6, "the merge was transaction 5");
+        assert_eq!(main.cartridge("g").validate().unwrap().problems, [""; 0]);
+    }
+}
+
+#[test]
+fn a_memory_that_they_removed_goes_unless_we_changed_it() {
+    let all = ["/blobs *", "g *", "h *", "m *"];
+    for (is_changed, is_remade, prefer, expected) in [
+        (false, false, Prefer::Ours, "- - -"),
+        (false, true, Prefer::Ours, "- - remade"),
+        (true, false, Prefer::Ours, "base ours -"),
+        (true, false, Prefer::Theirs, "- - -"),
+        (true, true, Prefer::Ours, "base ours -"),
+        (true, true, Prefer::Theirs, "- - remade"),
+    ] {
+        let main = memory();
+        let empty = main.commit_id().unwrap();
+        put_everywhere(&main, "a", "base");
+        let side = main.create_branch("side").unwrap();
+        side.revert(empty).unwrap();
+        let ours = is_changed.then(|| put_everywhere(&main, "b", "ours"));
+        let theirs = is_remade.then(|| put_everywhere(&side, "c", "remade"));
+        let merged = main.merge("side", &MergeOptions::new().prefer(prefer)).unwrap();
+        assert_eq!(conflicts(&merged), if is_changed { &all[..] } else { &[] });
+        assert_eq!(everywhere(&main), expected);
+        assert_eq!(main.memories().unwrap().is_empty(), expected == "- - -");
+        assert_eq!(put_everywhere(&main, "a", "next"), ours.max(theirs).unwrap_or(1) + 1);
+    }
+}
+
+#[test]
+fn a_memory_that_we_removed_comes_back_only_if_theirs_is_preferred() {
+    for (prefer, expected) in [(Prefer::Ours, "- - -"), (Prefer::Theirs, "base theirs -")] {
+        let main = memory();
+        let empty = main.commit_id().unwrap();
+        put_everywhere(&main, "a", "base");
+        put_everywhere(&main.create_branch("side").unwrap(), "b", "theirs");
+        main.revert(empty).unwrap();
+        assert_eq!(
+            main.merge("side", &MergeOptions::new()).unwrap_err().kind(),
+            ErrorKind::Conflict
+        );
+        main.merge("side", &MergeOptions::new().prefer(prefer)).unwrap();
+        assert_eq!(everywhere(&main), expected);
+    }
+}
+
+#[test]
+fn memories_that_each_branch_created_become_one() {
+    let main = memory();
+    let side = main.create_branch("side").unwrap();
+    put_everywhere(&main, "a", "ours");
+    put_everywhere(&side, "b", "theirs");
+    main.merge("side", &MergeOptions::new()).unwrap();
+    put_everywhere(&side, "c", "later");
+    main.merge("side", &MergeOptions::new()).unwrap();
+    assert_eq!(everywhere(&main), "ours theirs later");
+}
+
+#[test]
+fn a_merge_passes_the_events_that_they_reverted() {
+    let main = memory();
+    put_everywhere(&main, "a", "base");
+    let (base, side) = (main.commit_id().unwrap(), main.create_branch("side").unwrap());
+    put_everywhere(&side, "b", "undone");
+    side.revert(base).unwrap();
+    main.merge("side", &MergeOptions::new()).unwrap();
+    assert_eq!((put_everywhere(&main, "c", "new"), put(&main, "k", 0)), (3, 4));
+}
+
+#[test]
+fn a_memory_that_is_made_again_reuses_no_number_and_no_cached_answer() {
+    let store = memory();
+    let (empty, graph, items) = (store.commit_id().unwrap(), store.cartridge("g"), store.hdc("h"));
+    let found = |word| {
+        Vec::from_iter(graph.search(&Search::new(word)).unwrap().into_iter().map(|it| it.id))
+    };
+    put_everywhere(&store, "a", "first");
+    assert_eq!((found("first"), items.get("a").is_ok()), (vec!["a".to_owned()], true));
+
+    store.revert(empty).unwrap();
+    assert_eq!(put_everywhere(&store, "b", "first"), 2);
+    assert_eq!(store.documents("m").get("b").unwrap().unwrap().event, 2);
+    assert_eq!((found("first"), items.get("a").is_ok()), (vec!["b".to_owned()], false));
+}
+
+#[test]
+#[ignore = "a checked write does not yet go stale when only the events have moved"]
+fn a_stale_handle_reuses_no_reverted_transaction() {
+    let [store, stale] = [(); 2].map(|()| Store::create("memory://reverted-transactions").unwrap());
+    let apply = |store: &Store, id| {
+        let batch = Batch::of([Operation::create_entity(id, "thing")]).unwrap();
+        store.cartridge("g").apply(batch).unwrap().txn
+    };
+    apply(&stale, "a");
+    let old = stale.commit_id().unwrap();
+    store.refresh().unwrap();
+    assert_eq!(apply(&store, "b"), 2);
+    store.revert(old).unwrap();
+    assert_eq!(apply(&stale, "c"), 3);
 }
 
 #[test]
