@@ -61,7 +61,8 @@ impl From<hashlake::Error> for Failure {
     fn from(error: hashlake::Error) -> Self {
         use hashlake::ErrorKind::{Corrupt, Expired, OutcomeUnknown};
         let hint = match error.kind() {
-            Corrupt => {
+            // An error about the head names the command that mends it.
+            Corrupt if !error.to_string().contains("`hashlake recover`") => {
                 Some("`hashlake verify STORE` lists every object that is damaged or missing")
             }
             Expired => Some("run the command again"),

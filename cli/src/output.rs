@@ -1,14 +1,18 @@
 //! Results on standard output, in the format that was asked for.
 
 use std::io::{self, Write};
+use std::sync::Arc;
 
-use arrow_array::RecordBatch;
+use arrow_array::{ArrayRef, RecordBatch, StringArray};
 use arrow_schema::SchemaRef;
 use hashlake_files::{Writer, batch_from_json, json_line, printable};
 use serde_json::Value;
 
 use crate::context::Context;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
+
+/// The most records that are held in order to find their columns and types.
+const HELD_RECORDS: usize = 16_384;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -57,18 +61,46 @@ impl Context {
         }
     }
 
-    /// The same for records that are slow to come. JSON Lines are printed as they do.
-    pub fn stream_records(&self, records: impl Iterator<Item = Result<Value>>) -> Result {
-        match self.format {
-            Some(Format::Jsonl) => stream_json(records),
-            _ => self.print_records(records.collect::<Result<Vec<_>>>()?),
+    /// The same for records that are slow to come, or too many to hold. JSON Lines are printed as
+    /// they come. So is a long table, whose `columns` are then text because no record can say more.
+    pub fn stream_records(
+        &self,
+        columns: &[&str],
+        mut records: impl Iterator<Item = Result<Value>>,
+    ) -> Result {
+        if self.format == Some(Format::Jsonl) {
+            return stream_json(records);
         }
+        let mut some = || records.by_ref().take(HELD_RECORDS).collect::<Result<Vec<_>>>();
+        let mut held = some()?;
+        if held.len() < HELD_RECORDS {
+            return self.print_records(held);
+        }
+        let mut writer = self.writer(as_text(columns, &[])?.schema())?;
+        while !held.is_empty() {
+            writer.write(&as_text(columns, &held)?)?;
+            held = some()?;
+        }
+        Ok(writer.finish()?)
     }
 
     /// Prints what a command did: `sentence` for a person, and `record` for a program.
     pub fn print_outcome(&self, sentence: &str, record: Value) -> Result {
         if self.is_table() { print_lines([sentence]) } else { self.print_records([record]) }
     }
+}
+
+fn as_text(columns: &[&str], records: &[Value]) -> Result<RecordBatch> {
+    let text = |value: &Value| match value {
+        Value::Null => None,
+        Value::String(text) => Some(text.clone()),
+        other => Some(other.to_string()),
+    };
+    let column = |name: &&str| {
+        let values: StringArray = records.iter().map(|record| text(&record[name])).collect();
+        (name.to_string(), Arc::new(values) as ArrayRef, true)
+    };
+    RecordBatch::try_from_iter_with_nullable(columns.iter().map(column)).map_err(Failure::new)
 }
 
 /// Prints JSON Lines, up to the first failure.

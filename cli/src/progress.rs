@@ -4,6 +4,7 @@ use std::io::IsTerminal;
 use std::sync::Mutex;
 use std::time::Duration;
 
+use hashlake::Stage;
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::context::Context;
@@ -31,7 +32,11 @@ impl Context {
 /// Turns the spinner, if there is one, into a count of rows. Any thread may call it.
 pub fn show(doing: impl ToString, done: u64, total: Option<u64>) {
     let Some(bar) = shown() else { return };
+    let doing = doing.to_string();
     bar.set_style(style(match total {
+        Some(_) if doing == Stage::Copying.to_string() => {
+            "{spinner} {msg:8} [{bar:30}] {human_pos} of {human_len} objects  {elapsed}"
+        }
         Some(_) => "{spinner} {msg:8} [{bar:30}] {human_pos} of {human_len} rows  {elapsed}",
         None => "{spinner} {msg:8} {human_pos} rows  {elapsed}",
     }));
@@ -39,7 +44,7 @@ pub fn show(doing: impl ToString, done: u64, total: Option<u64>) {
         state.set_len(total.unwrap_or(done));
         state.set_pos(done);
     });
-    bar.set_message(doing.to_string());
+    bar.set_message(doing);
 }
 
 fn shown() -> Option<ProgressBar> {

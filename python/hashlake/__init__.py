@@ -30,10 +30,14 @@ from hashlake._errors import (
 from hashlake._history import (
     Collected,
     Commit,
+    Copied,
     Difference,
     Merged,
+    Recovered,
     Update,
+    Usage,
     Verified,
+    recover,
 )
 from hashlake._open import Embedder, open
 from hashlake._operation import Stream
@@ -74,6 +78,7 @@ __all__ = [
     "CommitOptions",
     "Compacted",
     "ConflictError",
+    "Copied",
     "CorruptError",
     "Cost",
     "DeniedError",
@@ -98,6 +103,7 @@ __all__ = [
     "Progress",
     "Provenance",
     "Recall",
+    "Recovered",
     "Ref",
     "Reindexed",
     "RowChange",
@@ -110,8 +116,10 @@ __all__ = [
     "UnavailableError",
     "UnsupportedError",
     "Update",
+    "Usage",
     "Verified",
     "WriteOptions",
     "Written",
     "open",
+    "recover",
 ]

@@ -41,7 +41,7 @@ class ExpiredError(Error):
 
 
 class CorruptError(Error):
-    """An object is damaged or missing. `Store.verify` finds all such."""
+    """An object is damaged or missing. `Store.verify` finds all such; `recover` mends the head."""
 
 
 class UnsupportedError(Error):

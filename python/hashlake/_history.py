@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import datetime as dt
+import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Literal
 
 from hashlake import _native
@@ -49,6 +51,8 @@ class Merged(Record):
     commit: str | None
     conflicts: list[tuple[str, int | str | None]]
     """The track and the id of each row that both sides changed. No id means the whole track."""
+    memory_conflicts: list[tuple[str, str | None]]
+    """The same for memories, by name and key. Blobs are the memory `/blobs`."""
     skipped: list[str]
     """Changes to memories that no longer applied."""
 
@@ -70,6 +74,60 @@ class Verified(Record):
     bytes: int
     damage: dict[str, str]
     """What is wrong with each object that is missing or damaged, by its key."""
+
+
+class Usage(Record):
+    """The bytes of a store. Each object counts once, for the first of these that needs it."""
+
+    branches: dict[str, int]
+    """What the tip of each branch needs."""
+    tags: dict[str, int]
+    history: int
+    garbage: int
+    """What `gc` frees once it is older than the grace period."""
+    live: int
+    """The sum of `branches`."""
+    total: int
+
+
+class Copied(Record):
+    """What a copy sent, and the commit at the tip of its `main`."""
+
+    commit: str
+    sent_objects: int
+    sent_bytes: int
+    present_objects: int
+
+
+class Recovered(Record):
+    """The head that was rebuilt, or would be."""
+
+    commit: str
+    branches: list[str]
+    tags: list[str]
+    losses: list[str]
+    """A sentence for each thing that may have been lost. With none, nothing was."""
+
+
+StorageOptions = Mapping[str, str | int | bool]
+
+
+def settings(options: StorageOptions | None) -> dict[str, str]:
+    return {name: str(value) for name, value in (options or {}).items() if value is not None}
+
+
+@operation
+async def recover(
+    url: str | os.PathLike[str],
+    *,
+    dry_run: bool = False,
+    storage_options: StorageOptions | None = None,
+) -> Recovered:
+    """Rebuilds a store's head that is missing, damaged or has gone backwards.
+
+    A store whose head is sound raises `InvalidInputError`, and is left as it is.
+    """
+    return await _native.History.recover(os.fsdecode(url), settings(storage_options), dry_run)
 
 
 class History(Handle):
@@ -142,12 +200,14 @@ class History(Handle):
         prefer: Literal["ours", "theirs"] | None = None,
         message: str | None = None,
         dry_run: bool = False,
+        base: Revision | None = None,
     ) -> Merged:
         """Brings another branch's changes into this one.
 
-        A row that both changed raises `ConflictError`, unless `prefer` says which to keep.
+        A row or an item of a memory that both changed raises `ConflictError`, unless `prefer` says
+        which to keep. `base` stands for the last commit that both share, if `gc` has let that go.
         """
-        return await self._history.merge(branch, prefer, message, dry_run)
+        return await self._history.merge(branch, prefer, message, dry_run, base and spell(base))
 
     @operation
     async def gc(
@@ -170,6 +230,21 @@ class History(Handle):
     async def verify(self) -> Verified:
         """Reads every object of every kept commit, and checks it against its hash."""
         return await self._history.verify()
+
+    @operation
+    async def du(self) -> Usage:
+        """Says what holds the store's space."""
+        return await self._history.du()
+
+    @operation
+    async def copy(
+        self, destination: str | os.PathLike[str], *, storage_options: StorageOptions | None = None
+    ) -> Copied:
+        """Copies the store, or from a handle that is fixed on a commit, that commit alone.
+
+        Run again, it sends only what is new. `storage_options` are those of the destination.
+        """
+        return await self._history.copy(os.fsdecode(destination), settings(storage_options))
 
     @property
     def _history(self) -> _native.History:

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 from hashlake import _native
 from hashlake._handle import Revision, spell
+from hashlake._history import settings
 from hashlake._operation import operation
 from hashlake._reports import Progress
 from hashlake._store import Store
@@ -70,9 +71,7 @@ async def open(
         "branch": branch,
         "at": at and spell(at),
         "track": track,
-        "storage_options": {
-            name: str(value) for name, value in (storage_options or {}).items() if value is not None
-        },
+        "storage_options": settings(storage_options),
         "threads": threads,
         "memory": memory,
         "cache_size": cache_size,

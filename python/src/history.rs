@@ -1,15 +1,17 @@
 //! Commits, branches and tags, and the upkeep of a whole store.
 
+use std::collections::BTreeMap;
 use std::time::UNIX_EPOCH;
 
 use futures::TryStreamExt;
-use hashlake::{Collection, Commit, Difference, MergeOptions, Name, Prefer};
+use hashlake::{Collection, Commit, ConnectOptions, Difference, MergeOptions, Name, Prefer};
 use pyo3::prelude::*;
 use pyo3::types::IntoPyDict;
 
 use crate::arrow::Batch;
 use crate::call::{Answer, Call};
 use crate::convert::{Id, Seconds, one_of};
+use crate::error::raise;
 use crate::open::Given;
 use crate::record::record;
 use crate::store::Store;
@@ -86,18 +88,22 @@ impl History {
         prefer: Option<&str>,
         message: Option<String>,
         dry_run: bool,
+        base: Option<String>,
     ) -> PyResult<Call> {
         let prefer =
             one_of("prefer", prefer, [("ours", Prefer::Ours), ("theirs", Prefer::Theirs)])?;
         let options = (MergeOptions::new().dry_run(dry_run))
             .given(prefer, MergeOptions::prefer)
+            .given(base, MergeOptions::base)
             .given(message, MergeOptions::message);
         Ok(self.0.call(|store| async move {
             let it = store.merge(&branch, &options).await?;
             let conflicts = it.conflicts.into_iter().map(|it| (it.track, it.id.map(Id)));
+            let in_memories = it.memory_conflicts.into_iter().map(|it| (it.memory, it.key));
             Ok(record!(Merged {
                 commit: it.commit.map(|commit| commit.to_string()),
                 conflicts: conflicts.collect::<Vec<_>>(),
+                memory_conflicts: in_memories.collect::<Vec<_>>(),
                 skipped: it.skipped,
             }))
         }))
@@ -116,6 +122,55 @@ impl History {
                 kept_bytes: it.kept_bytes,
             }))
         })
+    }
+
+    fn du(&self) -> Call {
+        self.0.call(|store| async move {
+            let it = store.du().await?;
+            Ok(record!(Usage {
+                live: it.live(),
+                total: it.total(),
+                branches: dict(it.branches),
+                tags: dict(it.tags),
+                history: it.history,
+                garbage: it.garbage,
+            }))
+        })
+    }
+
+    fn copy(
+        &self,
+        destination: String,
+        storage_options: BTreeMap<String, String>,
+    ) -> PyResult<Call> {
+        let connect = ConnectOptions::from_settings(storage_options).map_err(raise)?;
+        Ok(self.0.call(|store| async move {
+            let it = store.copy(&destination, &connect).await?;
+            Ok(record!(Copied {
+                commit: it.commit.to_string(),
+                sent_objects: it.sent_objects,
+                sent_bytes: it.sent_bytes,
+                present_objects: it.present_objects,
+            }))
+        }))
+    }
+
+    #[staticmethod]
+    fn recover(
+        url: String,
+        storage_options: BTreeMap<String, String>,
+        dry_run: bool,
+    ) -> PyResult<Call> {
+        let connect = ConnectOptions::from_settings(storage_options).map_err(raise)?;
+        Ok(Call::new(async move {
+            let it = hashlake::Store::recover(&url, &connect, dry_run).await?;
+            Ok(record!(Recovered {
+                commit: it.commit.to_string(),
+                branches: it.branches,
+                tags: it.tags,
+                losses: it.losses,
+            }))
+        }))
     }
 
     fn verify(&self) -> Call {

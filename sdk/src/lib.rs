@@ -55,7 +55,8 @@ pub use hashlake_connector::{Cost, Options as ConnectOptions, Protocol};
 pub use hashlake_protocol::spatial::Kind as IndexKind;
 pub use hashlake_protocol::{Address, Id, Metric};
 pub use hashlake_timeline::{
-    Collected, Collection, CommitId, DEFAULT_BRANCH, Damage, Fault, Revision, Verified,
+    Collected, Collection, CommitId, Copied, DEFAULT_BRANCH, Damage, Fault, Recovered, Revision,
+    Usage, Verified,
 };
 pub use history::{
     ChangeKind, Commit, Difference, MergeConflict, MergeOptions, Merged, Name, Prefer, Update,

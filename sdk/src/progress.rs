@@ -15,7 +15,7 @@ pub struct Progress {
     pub total: u64,
 }
 
-/// A part of writing a segment, or of building a graph.
+/// A part of writing a segment, of building a graph, or of copying a store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Stage {
@@ -29,6 +29,8 @@ pub enum Stage {
     Storing,
     /// Linking the nodes of a neural index.
     Linking,
+    /// Sending a store's objects to its copy. It counts objects, not rows.
+    Copying,
 }
 
 impl fmt::Display for Stage {
@@ -39,6 +41,7 @@ impl fmt::Display for Stage {
             Self::Placing => "placing",
             Self::Storing => "storing",
             Self::Linking => "linking",
+            Self::Copying => "copying",
         })
     }
 }

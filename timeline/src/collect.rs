@@ -13,15 +13,12 @@ use crate::env::since_epoch;
 use crate::queue::{HOLDS, Note, WAITING};
 use crate::reach::Reach;
 use crate::retention::{is_condemned, stamp_of};
-use crate::spares::Spare;
+use crate::spares::{Spare, surplus};
 use crate::ticket::Action;
 use crate::{Error, Result, Snapshot, Timeline};
 
 /// How often a run starts again because another collector deleted what it was reading.
 const ATTEMPTS: u32 = 8;
-
-/// The swaps whose spare heads stay. Deleting them also makes room for a swap on a full disk.
-const SPARES: usize = 4;
 
 /// What to collect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -113,14 +110,13 @@ impl Timeline {
         };
         let is_doomed = |entry: &Entry, plan: &Plan| {
             is_old(entry)
-                && is_condemned(&entry.key, &plan.head, |key| plan.reach.keys.contains(key))
+                && is_condemned(&entry.key, &plan.head, |key| plan.reach.keys.contains_key(key))
         };
         let mut plan =
             self.plan(&before, self.wanted_bounds(&before, collection, &listed).await?).await?;
 
         // A new fence costs writers an upload, so it is raised only if that frees something.
         let frees = listed.iter().any(|entry| is_doomed(entry, &plan));
-        let mut collected = Collected::default();
         if frees && plan.head.bounds != before.bounds() && !collection.dry_run {
             let (now, wanted) = (self.env().now(), plan.head.bounds);
             let held =
@@ -146,14 +142,14 @@ impl Timeline {
                 || Note::parse(HOLDS, &entry.key).is_some_and(|hold| !hold.is_holding(now))
         };
         doomed.extend(waiting.into_iter().chain(holds).filter(is_spent));
-        doomed.extend(all_but_newest(&spares, SPARES).filter(|it| is_old(it)).cloned());
+        doomed.extend(surplus(&spares).filter(|it| is_old(it)).cloned());
         if !collection.dry_run {
             self.connector.delete(Vec::from_iter(doomed.iter().map(|entry| &entry.key))).await?;
         }
         let tally = |all: &[Entry]| (all.len() as u64, all.iter().map(|entry| entry.size).sum());
-        (collected.deleted_objects, collected.deleted_bytes) = tally(&doomed);
-        (collected.kept_objects, collected.kept_bytes) = tally(&kept);
-        Ok(collected)
+        let ((deleted_objects, deleted_bytes), (kept_objects, kept_bytes)) =
+            (tally(&doomed), tally(&kept));
+        Ok(Collected { deleted_objects, deleted_bytes, kept_objects, kept_bytes })
     }
 
     async fn plan(&self, snapshot: &Snapshot, bounds: Bounds) -> Result<Plan> {
@@ -196,7 +192,12 @@ impl Timeline {
     }
 
     /// An object that cannot be read may refer to any other, so it stops the collector.
-    async fn mark(&self, reach: &mut Reach, snapshot: &Snapshot, head: &Head) -> Result<()> {
+    pub(crate) async fn mark(
+        &self,
+        reach: &mut Reach,
+        snapshot: &Snapshot,
+        head: &Head,
+    ) -> Result<()> {
         reach.walk(self, snapshot, head).await?;
         let fault = reach.faults.values().next().cloned();
         self.unless_expired(snapshot, fault.map_or(Ok(()), Err)).await
@@ -244,10 +245,4 @@ impl Timeline {
         }
         Ok(sequence)
     }
-}
-
-/// The spares of all but the last few swaps.
-fn all_but_newest(spares: &[(Spare, Entry)], swaps: usize) -> impl Iterator<Item = &Entry> {
-    let by_swap = spares.chunk_by(|a, b| a.0.after == b.0.after);
-    by_swap.rev().skip(swaps).flatten().map(|(_, entry)| entry)
 }

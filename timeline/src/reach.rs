@@ -1,6 +1,6 @@
 //! Finds every object that a head keeps, for the collector and the verifier.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet, VecDeque};
+use std::collections::{BTreeMap, HashSet, VecDeque};
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -20,8 +20,8 @@ const READS_AT_ONCE: usize = 32;
 #[derive(Default)]
 pub(crate) struct Reach {
     visited: HashSet<Node>,
-    /// The key of every object.
-    pub keys: BTreeSet<String>,
+    /// The key of every object, and its size unless it is a manifest.
+    pub keys: BTreeMap<String, Option<u64>>,
     /// The objects that refer to no other, and so were not read.
     pub leaves: BTreeMap<String, Stored>,
     /// The objects that are missing or unreadable. What they refer to has not been reached.
@@ -41,6 +41,13 @@ enum Node {
 }
 
 impl Node {
+    fn size(&self) -> Option<u64> {
+        match self {
+            Self::Manifest(_) => None,
+            Self::Bundle(stored) | Self::Held(stored, _) => Some(stored.size),
+        }
+    }
+
     fn key(&self) -> String {
         match self {
             Self::Manifest(link) => link.key(),
@@ -77,6 +84,17 @@ impl Reach {
         self.walk_from(timeline, snapshot, head.bounds, roots.chain(objects).collect()).await
     }
 
+    /// Adds one commit, without its history.
+    pub async fn walk_one(
+        &mut self,
+        timeline: &Timeline,
+        snapshot: &Snapshot,
+        link: Link,
+    ) -> Result<()> {
+        let nothing_older = Bounds { fence: u64::MAX, floor: u64::MAX };
+        self.walk_from(timeline, snapshot, nothing_older, [Node::Manifest(link)].into()).await
+    }
+
     async fn walk_from(
         &mut self,
         timeline: &Timeline,
@@ -93,7 +111,7 @@ impl Reach {
                 if !is_wanted || !self.visited.insert(node) {
                     continue;
                 }
-                self.keys.insert(node.key());
+                self.keys.insert(node.key(), node.size());
                 match node {
                     Node::Bundle(leaf) if leaf.packs == 0 => {
                         _ = self.leaves.insert(leaf.key(), leaf)

@@ -18,12 +18,23 @@ pub(crate) fn kept_by(manifest: &Manifest, bounds: Bounds) -> impl Iterator<Item
 /// The stamp in the key of one of this store's immutable objects. Any other key has none, and is
 /// never deleted: not a stranger's file, nor anything of a store under this one's prefix.
 pub(crate) fn stamp_of(key: &str) -> Option<u64> {
-    let Some(name) = key.strip_prefix(MANIFESTS) else {
-        return parse_object_key(key).map(|(_, stamp)| stamp);
-    };
-    let (address, sequence) = name.strip_prefix('/')?.split_once('.')?;
-    let (address, sequence): (Address, u64) = (address.parse().ok()?, sequence.parse().ok()?);
-    (Link { address, sequence, number: 0, time: 0 }.key() == key).then_some(sequence)
+    parse_key(key).map(|(_, stamp)| stamp)
+}
+
+/// The address in such a key.
+pub(crate) fn address_of(key: &str) -> Option<Address> {
+    parse_key(key).map(|(address, _)| address)
+}
+
+/// The address and the sequence in a manifest's key.
+pub(crate) fn parse_manifest_key(key: &str) -> Option<(Address, u64)> {
+    let (address, sequence) = key.strip_prefix(MANIFESTS)?.strip_prefix('/')?.split_once('.')?;
+    let (address, sequence) = (address.parse().ok()?, sequence.parse().ok()?);
+    (Link { address, sequence, number: 0, time: 0 }.key() == key).then_some((address, sequence))
+}
+
+fn parse_key(key: &str) -> Option<(Address, u64)> {
+    parse_object_key(key).or_else(|| parse_manifest_key(key))
 }
 
 /// Whether an object may be deleted, once `head` has landed. `is_reached` must cover all that it keeps.

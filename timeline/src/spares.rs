@@ -14,6 +14,9 @@ pub(crate) const HEADS: &str = "heads";
 /// The key that marks a first copy as unfinished. It holds the nonce of the store being copied.
 pub(crate) const COPYING: &str = "copying";
 
+/// The swaps whose spares a collector leaves. On a full disk, deleting them makes room for its own.
+const KEPT_SWAPS: usize = 4;
+
 /// What a spare's key says. Spares sort from the oldest to the newest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Spare {
@@ -33,6 +36,12 @@ impl Spare {
         let spare = Self { after: after.parse().ok()?, address: address.parse().ok()? };
         (spare.key() == key).then_some(spare)
     }
+}
+
+/// Of spares in order, those that a collector deletes.
+pub(crate) fn surplus(spares: &[(Spare, Entry)]) -> impl Iterator<Item = &Entry> {
+    let by_swap = spares.chunk_by(|a, b| a.0.after == b.0.after);
+    by_swap.rev().skip(KEPT_SWAPS).flatten().map(|(_, entry)| entry)
 }
 
 /// The spares that a process has stored, and that may not be of a head that landed.

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use futures::{StreamExt, stream};
 use hashlake_protocol::pack::Stored;
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::reach::Reach;
 use crate::{Error, Result, Snapshot, Timeline};
@@ -14,6 +14,19 @@ const MEBIBYTES_AT_ONCE: u32 = 128;
 const READS_AT_ONCE: usize = 32;
 /// How often the walk starts again because a collector ran meanwhile.
 const PASSES: u32 = 6;
+
+/// A limit on the bytes of the objects that are being read at once.
+pub(crate) struct InFlight(Semaphore);
+
+impl InFlight {
+    pub fn new() -> Self {
+        Self(Semaphore::new(MEBIBYTES_AT_ONCE as usize))
+    }
+
+    pub async fn admit(&self, size: u64) -> Option<SemaphorePermit<'_>> {
+        self.0.acquire_many(size.div_ceil(1 << 20).min(MEBIBYTES_AT_ONCE.into()) as u32).await.ok()
+    }
+}
 
 /// What a verification found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -89,7 +102,7 @@ impl Timeline {
     ) -> Result<Verified> {
         let mut reach = Reach::default();
         reach.walk(self, snapshot, snapshot.head()).await?;
-        let budget = Semaphore::new(MEBIBYTES_AT_ONCE as usize);
+        let budget = InFlight::new();
         let unread = reach.leaves.values().filter(|leaf| !sound.contains(leaf));
         let checks: Vec<_> = unread.map(|leaf| self.check(*leaf, &budget)).collect();
         let mut checks = stream::iter(checks).buffer_unordered(READS_AT_ONCE);
@@ -114,9 +127,8 @@ impl Timeline {
         })
     }
 
-    async fn check(&self, leaf: Stored, budget: &Semaphore) -> (Stored, Result<()>) {
-        let share = leaf.size.div_ceil(1 << 20).min(MEBIBYTES_AT_ONCE.into());
-        let _permit = budget.acquire_many(share as u32).await;
+    async fn check(&self, leaf: Stored, budget: &InFlight) -> (Stored, Result<()>) {
+        let _permit = budget.admit(leaf.size).await;
         (leaf, self.read_object(&leaf.key(), leaf.address).await.map(drop))
     }
 }

@@ -1,5 +1,6 @@
 //! `hashlake compact`
 
+use hashlake::ErrorKind;
 use serde_json::json;
 
 use crate::context::Context;
@@ -23,7 +24,13 @@ impl Args {
         };
         let (mut sentences, mut records) = (Vec::new(), Vec::new());
         for track in tracks {
-            let done = store.track(&track).compact()?;
+            let done = match store.track(&track).compact() {
+                Err(error) if error.kind() == ErrorKind::Unsupported && context.track.is_none() => {
+                    tracing::warn!("left as it is: {error}");
+                    continue;
+                }
+                done => done?,
+            };
             let describe = |segments: usize, bytes| {
                 format!("{} in {}", size(bytes), counted(segments as u64, "segment"))
             };

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::failure::{Failure, Result};
-use crate::output::Format;
+use crate::output::{Format, stream_json};
 use crate::units::parse_duration;
 
 /// List the rows and memories that were added, changed or removed between two revisions
@@ -23,7 +23,8 @@ pub struct DiffArgs {
     to: String,
 }
 
-/// Print each change as it is committed, in JSON Lines, starting after the tip or after --at
+/// Print each change as it is committed, and then the commit's end, in JSON Lines, starting after
+/// the tip or after --at
 #[derive(clap::Args)]
 pub struct FollowArgs {
     /// A folder or a URL
@@ -39,7 +40,7 @@ pub struct FollowArgs {
 impl DiffArgs {
     pub fn run(self, context: &Context) -> Result {
         let differences = context.open(&self.store)?.diff(&self.from, &self.to)?;
-        context.stream_records(records(context, differences))
+        context.stream_records(&["change", "track", "id", "memory"], records(context, differences))
     }
 }
 
@@ -51,13 +52,12 @@ impl FollowArgs {
         let updates = context.open(&self.store)?.follow(self.every)?;
         for update in updates.take(self.limit.unwrap_or(usize::MAX)) {
             let update = update?;
-            crate::output::stream_json(records(context, update.changes_blocking()).map(
-                |record| {
-                    let mut record = record?;
-                    record["commit"] = update.commit.id.to_string().into();
-                    Ok(record)
-                },
-            ))?;
+            let end = std::iter::once(Ok(json!({"change": "end"})));
+            stream_json(records(context, update.changes_blocking()).chain(end).map(|record| {
+                let mut record = record?;
+                record["commit"] = update.commit.id.to_string().into();
+                Ok(record)
+            }))?;
         }
         Ok(())
     }

@@ -1,6 +1,6 @@
 //! `hashlake merge`
 
-use hashlake::{ErrorKind, MergeConflict, MergeOptions, Prefer};
+use hashlake::{ErrorKind, MemoryConflict, MergeConflict, MergeOptions, Prefer};
 use serde_json::{Value, json};
 
 use super::Given;
@@ -17,12 +17,15 @@ pub struct Args {
     /// The branch to take changes from
     #[arg(value_name = "BRANCH")]
     from: String,
-    /// Whose row stands when both branches changed it [default: fail]
+    /// Whose row or memory item stands when both branches changed it [default: fail]
     #[arg(long, value_enum, value_name = "SIDE")]
     prefer: Option<Side>,
-    /// Only list the rows that both branches changed
+    /// Only list the rows and memory items that both branches changed
     #[arg(long)]
     dry_run: bool,
+    /// The commit to take as the last that both share, if gc has let the true one go
+    #[arg(long, value_name = "REV")]
+    base: Option<String>,
     /// The commit's message
     #[arg(long, short, value_name = "TEXT")]
     message: Option<String>,
@@ -43,19 +46,26 @@ impl Args {
         let options = MergeOptions::new()
             .given(prefer, MergeOptions::prefer)
             .given(self.message, MergeOptions::message)
+            .given(self.base, MergeOptions::base)
             .dry_run(self.dry_run);
         let (store, shown) = (context.open(&self.store)?, context.progress("merging"));
         let merged = store.merge(&self.from, &options).map_err(|error| match error.kind() {
             ErrorKind::Conflict if prefer.is_none() => Failure::from(error).hint(
                 "--dry-run lists the conflicts; --prefer ours or --prefer theirs settles them",
             ),
+            ErrorKind::NotFound if error.to_string().contains("Give a base") => {
+                Failure::from(error)
+                    .hint("--base REV gives one; `hashlake diff` shows what it would imply")
+            }
             _ => error.into(),
         })?;
         drop(shown);
 
         merged.skipped.iter().for_each(|skipped| tracing::warn!("{skipped}"));
-        let count = counted(merged.conflicts.len() as u64, "conflict");
-        let conflicts: Vec<Value> = merged.conflicts.into_iter().map(record).collect();
+        let in_memories = merged.memory_conflicts.into_iter().map(memory_record);
+        let conflicts: Vec<Value> =
+            merged.conflicts.into_iter().map(record).chain(in_memories).collect();
+        let count = counted(conflicts.len() as u64, "conflict");
         let (from, into) = (&self.from, store.branch_name());
         let sentence = match merged.commit {
             _ if self.dry_run && !(conflicts.is_empty() && context.is_table()) => {
@@ -80,4 +90,8 @@ impl Args {
 
 fn record(conflict: MergeConflict) -> Value {
     json!({"track": conflict.track, "id": conflict.id.map(id_value)})
+}
+
+fn memory_record(conflict: MemoryConflict) -> Value {
+    json!({"memory": conflict.memory, "key": conflict.key})
 }

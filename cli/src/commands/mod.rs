@@ -1,5 +1,6 @@
 //! The commands. Each is a module with its `Args` and their `run`.
 
+mod backup;
 mod blob;
 mod cartridge;
 mod compact;
@@ -7,6 +8,7 @@ mod delete;
 mod demo;
 mod diff;
 mod doc;
+mod du;
 mod gc;
 mod get;
 mod hdc;
@@ -48,6 +50,9 @@ pub enum Command {
     Compact(compact::Args),
     Gc(gc::Args),
     Verify(verify::Args),
+    Du(du::Args),
+    Copy(backup::CopyArgs),
+    Recover(backup::RecoverArgs),
     Recall(recall::Args),
     Reindex(reindex::Args),
     Cartridge(cartridge::Args),
@@ -79,6 +84,9 @@ impl Command {
             Self::Compact(args) => args.run(context),
             Self::Gc(args) => args.run(context),
             Self::Verify(args) => args.run(context),
+            Self::Du(args) => args.run(context),
+            Self::Copy(args) => args.run(context),
+            Self::Recover(args) => args.run(context),
             Self::Recall(args) => args.run(context),
             Self::Reindex(args) => args.run(context),
             Self::Cartridge(args) => args.run(context),

@@ -63,7 +63,7 @@ pub struct Write {
     pub attached: Vec<Stored>,
     /// How many events to assign.
     pub events: u64,
-    /// An event of another branch that this one has now seen.
+    /// The highest event that the writer saw, on this branch or on one that it merges.
     pub seen: u64,
     /// See [`Edit::replace`].
     pub replace: bool,
@@ -106,7 +106,7 @@ impl Write {
             layer,
             attached: Vec::new(),
             events: edit.contents.as_ref().map_or(0, |contents| contents.events),
-            seen: 0,
+            seen: memory.map_or(0, |memory| memory.events),
             replace: edit.replace,
             only_if: edit.condition(memory.map(|memory| memory.state)),
         }
@@ -128,7 +128,9 @@ impl Write {
     }
 
     fn apply(&self, memory: Option<&Memory>, last: u64, occasion: Occasion<'_>) -> Option<Memory> {
-        if !self.fits(memory) {
+        // A revert brings back a state but not its events, by which a checked write may number.
+        let is_checked = matches!(self.only_if, Some(Condition::Absent | Condition::Unchanged(_)));
+        if !self.fits(memory) || (is_checked && self.events > 0 && last > self.seen) {
             return None;
         }
         let before = last.max(self.seen);

@@ -55,7 +55,8 @@ impl Digester {
                 record.clear();
                 for column in &columns {
                     value.clear();
-                    let is_set = column.as_ref().map(|it| it.encode(row, &mut value)).transpose()?;
+                    let is_set =
+                        column.as_ref().map(|it| it.encode(row, &mut value)).transpose()?;
                     wire::put_frame(&mut record, (is_set == Some(true)).then_some(&value));
                 }
                 Ok(Value::Row(Checksum::of(&record)))
@@ -90,7 +91,10 @@ impl<'a> Column<'a> {
                 if converted.is_none() {
                     wire::put_bytes(out, describe_type(own.data_type()).as_bytes());
                 }
-                (Encoder::new(converted.as_ref().unwrap_or(&own))?.encode(0, out), converted.is_some())
+                (
+                    Encoder::new(converted.as_ref().unwrap_or(&own))?.encode(0, out),
+                    converted.is_some(),
+                )
             }
         };
         out.push(fits.into());

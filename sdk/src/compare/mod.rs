@@ -67,12 +67,18 @@ impl Side {
     pub async fn find(&self, ids: &Ids) -> Result<Rows> {
         let mut places = vec![None; ids.len()];
         if let Some(table) = &self.table {
-            let reader = &if ids.len() > CACHED_LOOKUPS { self.reader.passing() } else { self.reader.clone() };
+            let reader = &if ids.len() > CACHED_LOOKUPS {
+                self.reader.passing()
+            } else {
+                self.reader.clone()
+            };
             for start in (0..ids.len()).step_by(LOOKUPS) {
-                let own = |at: usize| Some((at, ids.get(at).to_id().coerce(table.track.shape.ids)?));
+                let own =
+                    |at: usize| Some((at, ids.get(at).to_id().coerce(table.track.shape.ids)?));
                 let own: Vec<_> = (start..ids.len().min(start + LOOKUPS)).filter_map(own).collect();
                 let wanted: Vec<_> = own.iter().map(|(_, id)| IdRef::from(id)).collect();
-                for ((at, _), place) in own.iter().zip(Box::pin(table.find(reader, &wanted)).await?) {
+                for ((at, _), place) in own.iter().zip(Box::pin(table.find(reader, &wanted)).await?)
+                {
                     places[*at] = place.map(|(segment, position)| (segment as u32, position));
                 }
             }
@@ -81,7 +87,11 @@ impl Side {
     }
 
     /// Some columns of the rows at these places, in the same order.
-    pub fn stream(&self, places: Vec<Place>, columns: Projection) -> BoxStream<'static, Result<RecordBatch>> {
+    pub fn stream(
+        &self,
+        places: Vec<Place>,
+        columns: Projection,
+    ) -> BoxStream<'static, Result<RecordBatch>> {
         match &self.table {
             Some(table) => stream_places(table.clone(), &self.reader, columns, places),
             None => stream::empty().boxed(),
@@ -89,7 +99,10 @@ impl Side {
     }
 
     /// The same with the user's columns and the rows' times, to be written again elsewhere.
-    pub fn stream_timed(&self, places: Vec<Place>) -> Result<BoxStream<'static, Result<RecordBatch>>> {
+    pub fn stream_timed(
+        &self,
+        places: Vec<Place>,
+    ) -> Result<BoxStream<'static, Result<RecordBatch>>> {
         let Some(table) = &self.table else { return Ok(stream::empty().boxed()) };
         let names = table.track.shape.columns.iter().map(|column| column.name.as_str());
         let columns = table.columns.select(&Vec::from_iter(names.chain([TIME])), false)?;
@@ -116,12 +129,16 @@ impl Rows {
         is_wanted: impl Fn(usize) -> bool,
     ) -> BoxStream<'static, Result<(Vec<usize>, RecordBatch)>> {
         let Some(table) = &self.side.table else { return stream::empty().boxed() };
-        let mut order: Vec<usize> =
-            (0..self.places.len()).filter(|&at| self.places[at].is_some() && is_wanted(at)).collect();
+        let mut order: Vec<usize> = (0..self.places.len())
+            .filter(|&at| self.places[at].is_some() && is_wanted(at))
+            .collect();
         order.sort_unstable_by_key(|&at| self.places[at]);
         let places = order.iter().filter_map(|&at| self.place(at)).collect();
-        let (batches, mut order) = (self.side.stream(places, table.columns.all.clone()), order.into_iter());
-        batches.map_ok(move |batch| (order.by_ref().take(batch.num_rows()).collect(), batch)).boxed()
+        let (batches, mut order) =
+            (self.side.stream(places, table.columns.all.clone()), order.into_iter());
+        batches
+            .map_ok(move |batch| (order.by_ref().take(batch.num_rows()).collect(), batch))
+            .boxed()
     }
 }
 

@@ -74,7 +74,9 @@ impl Suspects {
             self.next_hash = sieve.hashes.end().checked_add(1);
             let (ids, sides) = (sieve.ids, self.others.len() + 2);
             let most = (self.limit / (ids.size() / ids.len().max(1) + sides * BYTES_A_SIDE)).max(1);
-            let part = |start| Ids::collect(self.kind, (start..ids.len().min(start + most)).map(|at| ids.get(at)));
+            let part = |start| {
+                Ids::collect(self.kind, (start..ids.len().min(start + most)).map(|at| ids.get(at)))
+            };
             self.ready.extend((0..ids.len()).step_by(most).map(part));
         }
         Ok(self.ready.pop_front())
@@ -85,10 +87,13 @@ impl Sieve {
     async fn add_unshared(&mut self, side: &Side, other: &Side) -> Result<()> {
         let Some(table) = side.table() else { return Ok(()) };
         let identity = |it: &Entry| (it.stored.address, it.span, it.base.sequence, it.base.id);
-        let shared: HashSet<_> = other.track().iter().flat_map(|it| &it.segments).map(identity).collect();
+        let shared: HashSet<_> =
+            other.track().iter().flat_map(|it| &it.segments).map(identity).collect();
         let is_own = |entry: &Entry| !shared.contains(&identity(entry));
 
-        for segment in table.segments.iter().filter(|it| it.entry.tombstones > 0 && is_own(&it.entry)) {
+        for segment in
+            table.segments.iter().filter(|it| it.entry.tombstones > 0 && is_own(&it.entry))
+        {
             let reader = &side.reader.passing();
             let ids = IdSet::of(reader, &segment.entry, &segment.bundle, &segment.root).await?;
             ids.iter().filter(|(_, row)| row.is_none()).for_each(|(id, _)| self.add(id, DELETED));
@@ -118,7 +123,8 @@ impl Sieve {
         let (least, most) = self.hashes.clone().into_inner();
         if 2 * (self.ids.size() + size_of_val(&self.sequences[..])) > self.limit && least < most {
             self.hashes = least..=least.midpoint(most);
-            let kept = (0..self.ids.len()).filter(|&at| self.hashes.contains(&hash(self.ids.get(at))));
+            let kept =
+                (0..self.ids.len()).filter(|&at| self.hashes.contains(&hash(self.ids.get(at))));
             let kept: Vec<_> = kept.map(|at| at as u32).collect();
             self.sequences = kept.iter().map(|&at| self.sequences[at as usize]).collect();
             self.ids = pick(&self.ids, &kept);

@@ -28,7 +28,10 @@ impl Store {
             };
             let sizes: Vec<u64> =
                 table.slices().iter().map(|it| it.positions.len() as u64).collect();
-            let (place, track) = (Place { branch: None, ..Place::of(self, &state.view.snapshot) }, Arc::new(table.track.clone()));
+            let (place, track) = (
+                Place { branch: None, ..Place::of(self, &state.view.snapshot) },
+                Arc::new(table.track.clone()),
+            );
             let share = |slices| Share { place: place.clone(), track: track.clone(), slices };
             Ok(split(&sizes, count).into_iter().map(share).collect())
         })

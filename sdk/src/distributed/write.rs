@@ -62,7 +62,12 @@ impl Transaction {
         let place = self.place().await?;
         let (context, track) = self.sole_track().await?;
         track.flush(&context.reader, &context.uploads).await?;
-        Ok(Part { place, intent: track.intent.clone(), write: track.write(), tally: track.tally.clone() })
+        Ok(Part {
+            place,
+            intent: track.intent.clone(),
+            write: track.write(),
+            tally: track.tally.clone(),
+        })
     }
 
     /// Adds a task's rows, which replace any with the same ids that were added before.

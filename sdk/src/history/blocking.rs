@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use futures::{Stream, StreamExt};
-use hashlake_timeline::{Collected, Collection, Verified};
+use hashlake_timeline::{Collected, Collection, Copied, Recovered, Usage, Verified};
 
 use super::{Commit, Difference, MergeOptions, Merged, Name, Update};
 use crate::blocking::{Store, wait, waiting};
-use crate::{CommitId, Result, Revision};
+use crate::{CommitId, ConnectOptions, Result, Revision};
 
 impl Store {
     /// See [`Store::at`](crate::Store::at).
@@ -47,6 +47,11 @@ impl Store {
         wait(self.0.follow(poll)).map(iterate)
     }
 
+    /// See [`Store::recover`](crate::Store::recover).
+    pub fn recover(url: &str, connect: &ConnectOptions, dry_run: bool) -> Result<Recovered> {
+        wait(crate::Store::recover(url, connect, dry_run))
+    }
+
     waiting! { Store:
         fn branches(&self) -> Vec<Name>;
         fn tags(&self) -> Vec<Name>;
@@ -57,6 +62,8 @@ impl Store {
         fn merge(&self, branch: &str, options: &MergeOptions) -> Merged;
         fn gc(&self, collection: Collection) -> Collected;
         fn verify(&self) -> Verified;
+        fn du(&self) -> Usage;
+        fn copy(&self, destination: &str, connect: &ConnectOptions) -> Copied;
     }
 }
 

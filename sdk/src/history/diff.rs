@@ -82,7 +82,12 @@ impl Store {
         to: T,
     ) -> Result<impl Stream<Item = Result<Difference>> + Send + Unpin + use<F, T>> {
         let (from, to) = futures::try_join!(self.at(from), self.at(to))?;
-        Ok(differences(self, from.state().await?.view.clone(), to.state().await?.view.clone(), false))
+        Ok(differences(
+            self,
+            from.state().await?.view.clone(),
+            to.state().await?.view.clone(),
+            false,
+        ))
     }
 }
 
@@ -101,8 +106,15 @@ pub(super) fn differences(
         let names: BTreeSet<_> = before.tracks.keys().chain(after.tracks.keys()).collect();
         for track in names {
             let (old, new) = (before.tracks.get(track), after.tracks.get(track));
-            if old != new && before.opaque.keys().chain(after.opaque.keys()).all(|it| *it != Name::Track(track.clone())) {
-                let (old, new) = futures::try_join!(Side::open(&reader, old), Side::open(&reader, new))?;
+            if old != new
+                && before
+                    .opaque
+                    .keys()
+                    .chain(after.opaque.keys())
+                    .all(|it| *it != Name::Track(track.clone()))
+            {
+                let (old, new) =
+                    futures::try_join!(Side::open(&reader, old), Side::open(&reader, new))?;
                 let mut suspects = Suspects::new(std::slice::from_ref(&old), &new);
                 while let Some(ids) = suspects.next().await? {
                     let (held, out) = (reader.shared.budget.step(), &mut out);

@@ -48,7 +48,8 @@ impl Store {
     ) -> Result<impl Stream<Item = Result<Update>> + Send + Unpin + use<>> {
         let View { snapshot, commit, .. } = &self.state().await?.view;
         let line = (snapshot.store(), snapshot.created(self.branch_name()));
-        let follower = Follower { store: self.clone(), poll, line, last: commit.id, ready: VecDeque::new() };
+        let follower =
+            Follower { store: self.clone(), poll, line, last: commit.id, ready: VecDeque::new() };
         Ok(stream::try_unfold(follower, Follower::next).boxed())
     }
 }
@@ -77,7 +78,9 @@ impl Follower {
         let (timeline, branch) = (&self.store.shared.timeline, self.store.branch_name());
         let snapshot = timeline.refresh().await?;
         if (snapshot.store(), snapshot.created(branch)) != self.line {
-            return Err(Error::not_found(format!("the branch {branch:?} that was being followed has been deleted")));
+            return Err(Error::not_found(format!(
+                "the branch {branch:?} that was being followed has been deleted"
+            )));
         }
         Ok(Box::pin(timeline.successors(&snapshot, branch, self.last)).await?)
     }

@@ -1,5 +1,6 @@
 //! A store's past, and the names, merges and upkeep that shape it.
 
+mod backup;
 mod blocking;
 mod diff;
 mod follow;
@@ -9,7 +10,7 @@ mod names;
 
 pub use diff::{ChangeKind, Difference};
 pub use follow::Update;
-use hashlake_timeline::{Change, Collected, Collection, Prepared, Verified, View};
+use hashlake_timeline::{Change, Collected, Collection, Prepared, Usage, Verified, View};
 pub use log::Commit;
 pub use merge::{MergeConflict, MergeOptions, Merged, Prefer};
 pub use names::Name;
@@ -55,6 +56,11 @@ impl Store {
     /// and is no error.
     pub async fn verify(&self) -> Result<Verified> {
         Ok(Box::pin(self.shared.timeline.verify()).await?)
+    }
+
+    /// Says what holds the store's space: each branch, each tag, history and garbage.
+    pub async fn du(&self) -> Result<Usage> {
+        Ok(Box::pin(self.shared.timeline.usage()).await?)
     }
 
     /// A handle on a branch or revision, which another process may only just have made.

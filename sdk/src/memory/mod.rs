@@ -18,7 +18,7 @@ mod upkeep;
 use std::sync::{Arc, Mutex};
 
 pub use branches::MemoryConflict;
-pub(crate) use branches::merge_branches;
+pub(crate) use branches::{MemoryMerge, merge_branches};
 pub(crate) use bridge::{Workbench, turns};
 use hashlake_protocol::memory::{self, Edit, Engine, Layer, Memory, Source};
 use hashlake_protocol::registry::Name;

@@ -40,7 +40,8 @@ impl Store {
             return Ok(0);
         }
         let now = context.timeline.env().now();
-        self.amend_memory(&context, name, Action::Reserve(now.saturating_add(RESERVED_FOR))).await?;
+        self.amend_memory(&context, name, Action::Reserve(now.saturating_add(RESERVED_FOR)))
+            .await?;
         let reserved = |memory: &Memory| {
             Some(0..memory.reserved.map_or(memory.layers.len(), |_| memory.reserved_at(i64::MIN)))
         };

@@ -271,7 +271,12 @@ impl Table {
     }
 
     /// Decodes a value of each row, converting those that were written with another type.
-    fn stored_column(&self, field: &Field, rows: &[Loaded], values: Vec<Option<&[u8]>>) -> Result<ArrayRef> {
+    fn stored_column(
+        &self,
+        field: &Field,
+        rows: &[Loaded],
+        values: Vec<Option<&[u8]>>,
+    ) -> Result<ArrayRef> {
         let name = field.name();
         if self.segments.iter().all(|segment| segment.columns.recast(name).is_none()) {
             return Ok(hashlake_columns::decode(field.data_type(), &values)?);

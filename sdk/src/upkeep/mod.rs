@@ -82,7 +82,11 @@ impl Store {
     }
 
     /// Lands a rewrite of the whole track, and then hides in it what was written meanwhile.
-    pub(crate) async fn land_rewrite(&self, context: &Context, changes: Vec<TrackChange>) -> Result<()> {
+    pub(crate) async fn land_rewrite(
+        &self,
+        context: &Context,
+        changes: Vec<TrackChange>,
+    ) -> Result<()> {
         self.amend(context, &self.track, changes).await?;
         let resolved = async { self.resolve(&self.write_context_after(context).await?).await };
         if let Err(error) = Box::pin(resolved).await {
@@ -159,10 +163,13 @@ impl Store {
             return Ok(());
         };
         let is_unindexed = |it: &Track| {
-            it.shape.keywords != track.shape.keywords && it.segments.iter().any(|it| it.stored.packs > 0)
+            it.shape.keywords != track.shape.keywords
+                && it.segments.iter().any(|it| it.stored.packs > 0)
         };
         if known.is_some_and(is_unindexed) {
-            tracing::warn!("keyword search reads the earlier rows' text whole until the track is compacted");
+            tracing::warn!(
+                "keyword search reads the earlier rows' text whole until the track is compacted"
+            );
         }
         // Of the commits in one swap, only one goes on to small merges; any does for its own bulk.
         let is_bulky = before.reader.cost().bytes_written > crate::write::WHOLE_BYTES as u64;

@@ -155,7 +155,12 @@ async fn rebuild(
 }
 
 /// Each segment's step lands by itself, so a writer that merges one away costs only that one.
-async fn steps(store: &Store, context: &Context, track: &Track, done: &mut Reindexed) -> Result<()> {
+async fn steps(
+    store: &Store,
+    context: &Context,
+    track: &Track,
+    done: &mut Reindexed,
+) -> Result<()> {
     let index_of = |(at, entry): (usize, &Entry)| Some((at, track.index(entry.index?)?));
     let indexed: Vec<_> = track.segments.iter().enumerate().filter_map(index_of).collect();
     for (_, Index { algorithm, tables, .. }) in &indexed {
@@ -169,8 +174,11 @@ async fn steps(store: &Store, context: &Context, track: &Track, done: &mut Reind
     }
     for (at, index) in indexed {
         let table = Arc::new(Table::open_some(&context.reader, track, at..at + 1, true).await?);
-        let (mut with_it, context) = (*done, &Context { uploads: context.uploads.afresh(), ..context.clone() });
-        let Some(change) = (Stepper { context, index, table }).step(&mut with_it).await? else { continue };
+        let (mut with_it, context) =
+            (*done, &Context { uploads: context.uploads.afresh(), ..context.clone() });
+        let Some(change) = (Stepper { context, index, table }).step(&mut with_it).await? else {
+            continue;
+        };
         match store.amend(context, &store.track, vec![change]).await {
             Ok(()) => *done = with_it,
             Err(error) if error.kind() == ErrorKind::Conflict => {}

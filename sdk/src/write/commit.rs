@@ -94,6 +94,9 @@ impl Transaction {
             };
         }
 
+        for (name, _) in self.tracks.iter().filter(|(_, track)| track.needs_no_track()) {
+            changes.push(Change::Adopt { name: name.to_string(), track: None, over: None });
+        }
         let author = &self.store.shared.options.author;
         let mut prepared =
             Prepared::new(changes).uploads(uploads.clone()).message(&self.message).author(author);

@@ -78,13 +78,20 @@ impl Doomed {
 }
 
 impl Matched {
-    async fn still_matching(&self, reader: &Reader, table: &Arc<Table>, filters: &[Filter]) -> Result<Ids> {
+    async fn still_matching(
+        &self,
+        reader: &Reader,
+        table: &Arc<Table>,
+        filters: &[Filter],
+    ) -> Result<Ids> {
         let [then, now] = [&self.table, table].map(|it| Side::of(reader, Some(it.clone())));
         let (mut suspects, mut stays) = (Suspects::new(&[then], &now), vec![true; self.ids.len()]);
         while let Some(written) = suspects.next().await? {
-            let ids: Vec<IdRef<'_>> = written.iter().filter(|id| self.ids.find(*id).is_some()).collect();
+            let ids: Vec<IdRef<'_>> =
+                written.iter().filter(|id| self.ids.find(*id).is_some()).collect();
             let places = table.find(reader, &ids).await?;
-            let found = ids.iter().zip(places).filter_map(|(id, at)| Some((self.ids.find(*id)?, at?)));
+            let found =
+                ids.iter().zip(places).filter_map(|(id, at)| Some((self.ids.find(*id)?, at?)));
             let (slots, rows): (Vec<_>, Vec<_>) = found.unzip();
             ids.iter().filter_map(|id| self.ids.find(*id)).for_each(|slot| stays[slot] = false);
             for filter in filters {

@@ -157,11 +157,14 @@ impl Intake {
 
         let ids =
             roles.id.map(|at| GivenIds::new(&name(at), batch.column(at), shape.ids)).transpose()?;
-        let mut intake = Self { shape, given, rows, ids, vectors, columns: Vec::new(), times: None };
+        let mut intake =
+            Self { shape, given, rows, ids, vectors, columns: Vec::new(), times: None };
         intake.take_columns(batch, &roles, &id_type)?;
         check_shape(&intake.shape)?;
         let Shape { id, vector, columns, .. } = &intake.shape;
-        let is_given = |name: &String| [id, vector].contains(&name) || intake.columns.iter().any(|it| it.0 == *name);
+        let is_given = |name: &String| {
+            [id, vector].contains(&name) || intake.columns.iter().any(|it| it.0 == *name)
+        };
         intake.given.columns = columns.iter().filter(|it| is_given(&it.name)).cloned().collect();
         Ok(Some(intake))
     }
@@ -307,21 +310,21 @@ impl Intake {
 }
 
 /// Refuses columns and settings that cannot go together.
-    pub(super) fn check_shape(shape: &Shape) -> Result<()> {
-        if shape.columns.len() > MAX_COLUMNS {
-            return Err(Error::invalid(format!("a track can have at most {MAX_COLUMNS} columns")));
-        }
-        super::Wanted::check(shape)?;
-        let Some(column) = shape.keywords.as_ref().and_then(|name| shape.column(name)) else {
-            return Ok(());
-        };
-        if column.name == shape.id {
-            return Err(Error::invalid(
-                "keyword search cannot cover the id column: copy it to another",
-            ));
-        }
-        check_text(&column.name, &decode_type(&column.data_type)?)
+pub(super) fn check_shape(shape: &Shape) -> Result<()> {
+    if shape.columns.len() > MAX_COLUMNS {
+        return Err(Error::invalid(format!("a track can have at most {MAX_COLUMNS} columns")));
     }
+    super::Wanted::check(shape)?;
+    let Some(column) = shape.keywords.as_ref().and_then(|name| shape.column(name)) else {
+        return Ok(());
+    };
+    if column.name == shape.id {
+        return Err(Error::invalid(
+            "keyword search cannot cover the id column: copy it to another",
+        ));
+    }
+    check_text(&column.name, &decode_type(&column.data_type)?)
+}
 
 fn check_text(name: &str, data_type: &DataType) -> Result<()> {
     match data_type {

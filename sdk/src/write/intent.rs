@@ -56,7 +56,8 @@ impl Intent {
         asked.absorb(given).expect("the shape, which has all that was asked, has absorbed it");
         let names = asked.columns.iter().chain(&given.columns).map(|it| &it.name);
         let names: BTreeSet<_> = names.collect();
-        asked.columns = shape.columns.iter().filter(|it| names.contains(&it.name)).cloned().collect();
+        asked.columns =
+            shape.columns.iter().filter(|it| names.contains(&it.name)).cloned().collect();
         self.shape = Some(shape);
     }
 
@@ -103,7 +104,8 @@ impl Intent {
             *self = Self::on(now);
             return Ok(());
         };
-        let is_same = |now: &Found| self.found.as_ref().is_none_or(|it| it.lineage.is_same(&now.lineage));
+        let is_same =
+            |now: &Found| self.found.as_ref().is_none_or(|it| it.lineage.is_same(&now.lineage));
         let now = now.filter(is_same).ok_or_else(|| changed("the track was removed"))?;
         let seen = self.found.as_ref().map(|found| &found.shape);
         for Column { name, .. } in asked.columns.iter().filter(|it| it.name != asked.id) {
@@ -113,18 +115,20 @@ impl Intent {
                 return Err(changed(format_args!("the column {name:?} was removed")));
             }
         }
+        let lost_model =
+            seen.is_some_and(|it| it.embedding.is_some()) && now.shape.embedding.is_none();
+        if lost_model && asked.embedding.is_some() {
+            return Err(changed("the track's embedding model was removed"));
+        }
         let mut shape = now.shape.clone();
         if self.resets_index {
             shape.reset_index();
         }
         let shape = self.fitted(&asked, shape)?;
-        let has = |time: &Option<String>| time.as_ref().is_some_and(|it| asked.column(it).is_some());
+        let has =
+            |time: &Option<String>| time.as_ref().is_some_and(|it| asked.column(it).is_some());
         if shape.time != before.time && (has(&shape.time) || has(&before.time)) {
             return Err(changed("the track's time column was changed"));
-        }
-        let lost_model = seen.is_some_and(|it| it.embedding.is_some()) && now.shape.embedding.is_none();
-        if lost_model && asked.embedding.is_some() {
-            return Err(changed("the track's embedding model was removed"));
         }
         self.found = Some(now);
         self.ask(&asked, shape);
@@ -139,7 +143,8 @@ impl Intent {
                 shape.columns.push(given.clone());
                 continue;
             };
-            let (stored, written) = (decode_type(&column.data_type)?, decode_type(&given.data_type)?);
+            let (stored, written) =
+                (decode_type(&column.data_type)?, decode_type(&given.data_type)?);
             let wider = if given.name == asked.id {
                 (asked.ids == IdKind::Integer && stored != written).then_some(DataType::Int64)
             } else {

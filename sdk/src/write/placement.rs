@@ -80,7 +80,10 @@ impl Choice {
         let reusable = match current.filter(|index| wanted.may_reuse(index, rows)) {
             // The cache may hold an index that has since been replaced and collected.
             Some(index) => {
-                match futures::try_join!(load_index(reader, shape, index), reader.is_kept(&index.tables)) {
+                match futures::try_join!(
+                    load_index(reader, shape, index),
+                    reader.is_kept(&index.tables)
+                ) {
                     Err(error) if error.kind() == ErrorKind::Expired => None,
                     loaded => loaded.map(|(tables, is_kept)| is_kept.then_some(tables))?,
                 }

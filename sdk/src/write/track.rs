@@ -33,6 +33,8 @@ pub(crate) struct TrackWrite {
     /// Rows that have been numbered, in the segments so far.
     numbered: i64,
     doomed: Doomed,
+    /// Ids to delete from a track that does not exist yet, and so has no kind of id.
+    early_deletes: Vec<Id>,
     pub tally: Tally,
 }
 
@@ -72,6 +74,7 @@ impl TrackWrite {
             indexes: Vec::new(),
             numbered: 0,
             doomed: Doomed::default(),
+            early_deletes: Vec::new(),
             tally: Tally::default(),
         }
     }
@@ -91,7 +94,8 @@ impl TrackWrite {
         batch: RecordBatch,
         options: &WriteOptions,
     ) -> Result<Option<Checked>> {
-        let (shared, shape, options) = (reader.shared.clone(), self.intent.shape().cloned(), options.clone());
+        let (shared, shape, options) =
+            (reader.shared.clone(), self.intent.shape().cloned(), options.clone());
         let (embeds, offered) =
             (embeds(&batch.schema(), &options, shape.as_ref()), self.tally.offered);
         let work = Work(batch.get_array_memory_size().min(batch.num_rows() << 20));
@@ -125,6 +129,7 @@ impl TrackWrite {
         }
         let (ids, dim, offered) = (shape.ids, shape.dim as usize, self.tally.offered);
         self.intent.ask(&intake.given, shape);
+        self.store_early_deletes(reader, uploads).await?;
         let bad: Arc<[usize]> = faults.iter().map(|(row, _)| *row).collect();
         let mut next = 0;
         while next < intake.rows {
@@ -163,8 +168,16 @@ impl TrackWrite {
         Ok(())
     }
 
-    pub async fn delete(&mut self, reader: &Reader, uploads: &Uploads, ids: impl IntoIterator<Item = Id>) -> Result<()> {
-        let Some(kind) = self.intent.shape().map(|shape| shape.ids) else { return Ok(()) };
+    pub async fn delete(
+        &mut self,
+        reader: &Reader,
+        uploads: &Uploads,
+        ids: impl IntoIterator<Item = Id>,
+    ) -> Result<()> {
+        let Some(kind) = self.intent.shape().map(|shape| shape.ids) else {
+            self.early_deletes.extend(ids);
+            return Ok(());
+        };
         self.intent.rely();
         if !matches!(self.open, Some(Open::Deletes(_))) {
             self.flush(reader, uploads).await?;
@@ -187,7 +200,9 @@ impl TrackWrite {
 
     /// Stores what is open as a segment.
     pub async fn flush(&mut self, reader: &Reader, uploads: &Uploads) -> Result<()> {
-        let (Some(open), Some(shape)) = (self.open.take(), self.intent.shape()) else { return Ok(()) };
+        let (Some(open), Some(shape)) = (self.open.take(), self.intent.shape()) else {
+            return Ok(());
+        };
         let (job, automatic) = match open {
             Open::Rows { spool, automatic } => {
                 let (shape, current) = (shape.clone(), self.current.clone());
@@ -255,6 +270,7 @@ impl TrackWrite {
     ) -> Result<Option<Write>> {
         let track = state.view.registry.tracks.get(&*self.name);
         self.rebase(track)?;
+        self.store_early_deletes(reader, uploads).await?;
         Box::pin(self.check_conversions(reader)).await?;
         if self.has_conditions() {
             let table = match track {
@@ -272,6 +288,20 @@ impl TrackWrite {
         let segments: Vec<Entry> = doomed.into_iter().chain(&self.segments).cloned().collect();
         let write = self.intent.write().filter(|_| self.intent.reshapes() || !segments.is_empty());
         write.map(|write| Write { indexes: self.indexes.clone(), segments, guard, ..write })
+    }
+
+    /// Whether it has no change only for as long as there is no such track.
+    pub fn needs_no_track(&self) -> bool {
+        !self.early_deletes.is_empty()
+    }
+
+    async fn store_early_deletes(&mut self, reader: &Reader, uploads: &Uploads) -> Result<()> {
+        if !self.early_deletes.is_empty() && self.intent.shape().is_some() {
+            let ids = std::mem::take(&mut self.early_deletes);
+            self.delete(reader, uploads, ids).await?;
+            Box::pin(self.flush(reader, uploads)).await?;
+        }
+        Ok(())
     }
 
     /// The rows that the conditions delete.
@@ -292,8 +322,10 @@ impl TrackWrite {
     async fn check_conversions(&mut self, reader: &Reader) -> Result<()> {
         let names = Vec::from_iter(&self.intent.doubtful);
         let Some(shape) = self.intent.shape().filter(|_| !names.is_empty()) else { return Ok(()) };
-        let (shape, indexes, segments) = (shape.clone(), self.indexes.clone(), self.segments.clone());
-        let own = Track { shape, lineage: Default::default(), epoch: 0, ordinal: 0, indexes, segments };
+        let (shape, indexes, segments) =
+            (shape.clone(), self.indexes.clone(), self.segments.clone());
+        let own =
+            Track { shape, lineage: Default::default(), epoch: 0, ordinal: 0, indexes, segments };
         let table = Arc::new(Table::open(reader, &own, false).await?);
         let columns = table.columns.select(&names, false)?;
         let mut batches = stream_rows(table, reader, columns, None);

@@ -235,8 +235,10 @@ impl Transaction {
     /// begun there.
     pub(crate) async fn look_again(&mut self) -> Result<Context> {
         let mut context = self.context().await?;
-        self.store.catch_up(&mut context, context.timeline.refresh().await?).await?;
-        if self.tracks.values().all(|it| it.intent.is_empty()) && self.memories.names().count() == 0 {
+        let snapshot = context.timeline.refresh().await?;
+        self.store.catch_up(&mut context, snapshot).await?;
+        if self.tracks.values().all(|it| it.intent.is_empty()) && self.memories.names().count() == 0
+        {
             context = self.store.write_context_after(&context).await?;
         }
         let untouched = self.tracks.iter_mut().filter(|(_, track)| track.intent.is_empty());

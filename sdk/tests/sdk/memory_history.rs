@@ -254,7 +254,6 @@ fn a_memory_that_is_made_again_reuses_no_number_and_no_cached_answer() {
 }
 
 #[test]
-#[ignore = "a checked write does not yet go stale when only the events have moved"]
 fn a_stale_handle_reuses_no_reverted_transaction() {
     let [store, stale] = [(); 2].map(|()| Store::create("memory://reverted-transactions").unwrap());
     let apply = |store: &Store, id| {

@@ -127,7 +127,10 @@ impl Store {
             return Ok(Merged::default());
         };
         if let Some(committed) = &committed {
-            let fresh = merge.tracks.iter().filter_map(|it| Some((it.name.as_str().into(), it.segments()?)));
+            let fresh = merge
+                .tracks
+                .iter()
+                .filter_map(|it| Some((it.name.as_str().into(), it.segments()?)));
             let changes = merge.memories.iter().flat_map(|it| &it.changes);
             let memories = changes.map(|change| change.name.as_str()).collect();
             Box::pin(self.keep_up(&merge.context, committed, fresh.collect(), memories)).await;
@@ -155,7 +158,9 @@ impl Store {
             let lost = match attempt.await {
                 Ok(committed) => return Ok(earlier.zip(committed)),
                 // A collector has taken some of what it was made of, so it starts again.
-                Err(Failure::Stale(error) | Failure::Final(error)) if error.kind() == ErrorKind::Expired => {
+                Err(Failure::Stale(error) | Failure::Final(error))
+                    if error.kind() == ErrorKind::Expired =>
+                {
                     earlier = None;
                     error
                 }
@@ -168,22 +173,35 @@ impl Store {
 }
 
 impl<'a> Merge<'a> {
-    async fn plan(store: &'a Store, branch: &'a str, options: &'a MergeOptions) -> Result<Option<Self>> {
+    async fn plan(
+        store: &'a Store,
+        branch: &'a str,
+        options: &'a MergeOptions,
+    ) -> Result<Option<Self>> {
         let (timeline, snapshot) = (&store.shared.timeline, store.snapshot());
         // A handle keeps its state while only other branches move, and the base needs the latest.
         let context = store.on_snapshot(snapshot.clone()).write_context().await?;
-        let (ours, theirs) = (&context.state.view, timeline.resolve(&snapshot, branch, None).await?);
+        let (ours, theirs) =
+            (&context.state.view, timeline.resolve(&snapshot, branch, None).await?);
         let base = match &options.base {
-            Some(base) => timeline.resolve(&snapshot, store.branch_name(), Some(base)).await?.into(),
-            None => timeline.merge_base(ours, &theirs).await.map_err(|why| unknown_base(why, store, branch))?,
+            Some(base) => {
+                timeline.resolve(&snapshot, store.branch_name(), Some(base)).await?.into()
+            }
+            None => timeline
+                .merge_base(ours, &theirs)
+                .await
+                .map_err(|why| unknown_base(why, store, branch))?,
         };
         if base.commits[0].id == theirs.id {
             return Ok(None);
         }
         let best = || base.commits[..base.best].iter().map(|commit| &commit.registry);
         best().try_for_each(|old| old.check_comparable(&theirs.registry))?;
-        let names: BTreeSet<_> = best().chain([&theirs.registry]).flat_map(|it| it.tracks.keys()).collect();
-        let is_touched = |name: &&String| best().any(|old| old.tracks.get(*name) != theirs.registry.tracks.get(*name));
+        let names: BTreeSet<_> =
+            best().chain([&theirs.registry]).flat_map(|it| it.tracks.keys()).collect();
+        let is_touched = |name: &&String| {
+            best().any(|old| old.tracks.get(*name) != theirs.registry.tracks.get(*name))
+        };
         let names: Vec<String> = names.into_iter().filter(is_touched).cloned().collect();
 
         let prefer = options.prefer.map(|side| match side {
@@ -214,8 +232,11 @@ impl<'a> Merge<'a> {
         for track in &mut self.tracks {
             track.catch_up(&self.context, &self.parents).await?;
         }
-        let (mut memories, occasion) = (ours.registry.memories.clone(), Occasion { sequence: 0, time: 0, branch: "" });
-        self.memories.take_if(|it| !it.changes.iter().all(|change| memories.apply(change, occasion).is_ok()));
+        let (mut memories, occasion) =
+            (ours.registry.memories.clone(), Occasion { sequence: 0, time: 0, branch: "" });
+        self.memories.take_if(|it| {
+            !it.changes.iter().all(|change| memories.apply(change, occasion).is_ok())
+        });
         Ok(Some(self))
     }
 
@@ -223,10 +244,18 @@ impl<'a> Merge<'a> {
     async fn attempt(&mut self, attempts: &Attempts) -> Result<Option<Committed>, Failure> {
         let (context, Parents { theirs, base, prefer }) = (&self.context, &self.parents);
         if self.memories.is_none() {
-            let must_fail = prefer.is_none() && self.tracks.iter().any(|it| it.conflicts().next().is_some());
+            let must_fail =
+                prefer.is_none() && self.tracks.iter().any(|it| it.conflicts().next().is_some());
             let old: Vec<_> = base.commits.iter().map(|it| &it.registry.memories).collect();
             let dry_run = self.options.dry_run || must_fail;
-            let merging = merge_branches(context, &base.base, &old, &theirs.registry.memories, *prefer, dry_run);
+            let merging = merge_branches(
+                context,
+                &base.base,
+                &old,
+                &theirs.registry.memories,
+                *prefer,
+                dry_run,
+            );
             self.memories = Some(Box::pin(merging).await?);
         }
         if self.options.dry_run {
@@ -240,8 +269,10 @@ impl<'a> Merge<'a> {
         for track in &mut self.tracks {
             changes.extend(track.change(context).await?);
         }
-        changes.extend(self.memories.iter().flat_map(|it| &it.changes).cloned().map(Change::Memory));
-        let message = self.options.message.clone().unwrap_or_else(|| format!("Merge {}", self.branch));
+        changes
+            .extend(self.memories.iter().flat_map(|it| &it.changes).cloned().map(Change::Memory));
+        let message =
+            self.options.message.clone().unwrap_or_else(|| format!("Merge {}", self.branch));
         let prepared = (Prepared::new(changes).uploads(context.uploads.clone()))
             .merges(&context.state.view, theirs)
             .message(message)

@@ -47,7 +47,8 @@ impl RowMerge {
     ) -> Result<Self> {
         let write = TrackWrite::new(name.into(), ours.track());
         let (conflicts, changed, pending) = Default::default();
-        let mut merge = Self { ancestors, ours, theirs, prefer, conflicts, changed, pending, write };
+        let mut merge =
+            Self { ancestors, ours, theirs, prefer, conflicts, changed, pending, write };
         merge.take_settings()?;
         merge.judge(merge.ancestors.suspects(&merge.theirs), false).await?;
         Ok(merge)
@@ -111,11 +112,19 @@ impl RowMerge {
             (base.as_ref() != Some(&they) && we != they).then(|| (they, base == Some(we)))
         };
         let roles = changed(|it| {
-            let (time, keywords, embedding) = (it.time.clone(), it.keywords.clone(), it.embedding.clone());
+            let (time, keywords, embedding) =
+                (it.time.clone(), it.keywords.clone(), it.embedding.clone());
             Shape { time, keywords, embedding, ..it.fixed() }
         });
-        let index = changed(|it| Shape { time: None, keywords: None, embedding: None, columns: vec![], ..it.clone() });
-        let index = index.filter(|(_, only_they)| *only_they || self.prefer == Some(Branch::Theirs));
+        let index = changed(|it| Shape {
+            time: None,
+            keywords: None,
+            embedding: None,
+            columns: vec![],
+            ..it.clone()
+        });
+        let index =
+            index.filter(|(_, only_they)| *only_they || self.prefer == Some(Branch::Theirs));
 
         ours.shape.clone().absorb(&theirs.shape.fixed()).map_err(Error::invalid)?;
         let mut asked = Vec::from_iter(roles.map(|(they, _)| they));
@@ -124,8 +133,10 @@ impl RowMerge {
         }
         // A setting may name a column that no row to be taken has.
         let is_new = |name: &str| ours.shape.column(name).is_none();
-        let added = self.ancestors.setting(|it| it.shape.columns.clone()).flatten().unwrap_or_default();
-        let added = theirs.shape.columns.iter().filter(|it| is_new(&it.name) && !added.contains(it));
+        let added =
+            self.ancestors.setting(|it| it.shape.columns.clone()).flatten().unwrap_or_default();
+        let added =
+            theirs.shape.columns.iter().filter(|it| is_new(&it.name) && !added.contains(it));
         asked.insert(0, Shape { columns: added.cloned().collect(), ..theirs.shape.fixed() });
         asked.iter().try_for_each(|asked| self.write.intent.adopt(asked))
     }
@@ -135,7 +146,8 @@ impl RowMerge {
     async fn judge(&mut self, mut suspects: Suspects, again: bool) -> Result<()> {
         let [mut from_ours, mut from_theirs] = [&self.ours, &self.theirs].map(Pending::new);
         while let Some(ids) = suspects.next().await? {
-            let (sides, values) = values(&self.ancestors.with([&self.ours, &self.theirs]), &ids).await?;
+            let (sides, values) =
+                values(&self.ancestors.with([&self.ours, &self.theirs]), &ids).await?;
             let mut row = Vec::new();
             let [.., our_rows, their_rows] = &sides[..] else { unreachable!("they were added") };
             for (at, id) in ids.iter().enumerate() {
@@ -171,7 +183,9 @@ impl RowMerge {
 
     /// Makes sure, before anything is uploaded, that our columns can hold their values.
     async fn check_types(&self, pending: &Pending) -> Result<()> {
-        let Some((ours, theirs)) = self.ours.table().zip(self.theirs.table()) else { return Ok(()) };
+        let Some((ours, theirs)) = self.ours.table().zip(self.theirs.table()) else {
+            return Ok(());
+        };
         for (field, _) in theirs.columns.all.iter().filter(|(_, part)| *part == Part::Stored) {
             let (name, given) = (field.name(), field.data_type());
             let Ok(stored) = ours.columns.all.schema.field_with_name(name) else { continue };
@@ -183,7 +197,9 @@ impl RowMerge {
             let mut batches = self.theirs.stream(places(&pending.rows), column);
             while let Some(batch) = batches.try_next().await? {
                 conform(name, batch.column(0), &wanted).map_err(|why| {
-                    Error::invalid(format!("{why}; merging the other way round first may settle it"))
+                    Error::invalid(format!(
+                        "{why}; merging the other way round first may settle it"
+                    ))
                 })?;
             }
         }
@@ -207,6 +223,8 @@ impl Pending {
 }
 
 fn places(rows: &[RoaringBitmap]) -> Vec<Place> {
-    let of = |(segment, rows): (usize, &RoaringBitmap)| Vec::from_iter(rows.iter().map(|at| (segment, at)));
+    let of = |(segment, rows): (usize, &RoaringBitmap)| {
+        Vec::from_iter(rows.iter().map(|at| (segment, at)))
+    };
     rows.iter().enumerate().flat_map(of).collect()
 }

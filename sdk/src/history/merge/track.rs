@@ -62,7 +62,8 @@ impl TrackMerge {
 
     async fn decide(context: &Context, parents: &Parents, name: &str) -> Result<Self> {
         let (reader, Parents { base, prefer, .. }) = (&context.reader, parents);
-        let [ours, theirs] = [&context.state.view, &parents.theirs].map(|it| it.registry.tracks.get(name));
+        let [ours, theirs] =
+            [&context.state.view, &parents.theirs].map(|it| it.registry.tracks.get(name));
         let old: Vec<_> = base.commits.iter().map(|it| it.registry.tracks.get(name)).collect();
         let identities: Vec<_> = old.iter().copied().map(Identity::of).collect();
         let was = base.base.value(&identities);
@@ -70,7 +71,9 @@ impl TrackMerge {
             [ours, theirs].map(|it| it.is_some() && was == Some(&Identity::of(it)));
 
         // The rows of another track that had the name say nothing about these.
-        let is_related = |old: &Option<&Track>| [ours, theirs].into_iter().any(|it| Identity::of(it) == Identity::of(*old));
+        let is_related = |old: &Option<&Track>| {
+            [ours, theirs].into_iter().any(|it| Identity::of(it) == Identity::of(*old))
+        };
         let related = old.iter().map(|old| Side::open(reader, old.filter(|_| is_related(old))));
         let (sides, our_side, their_side) = futures::try_join!(
             futures::future::try_join_all(related.collect::<Vec<_>>()),
@@ -93,7 +96,12 @@ impl TrackMerge {
             _ => {
                 let rows = RowMerge::plan(name, ancestors, our_side, their_side, *prefer).await?;
                 let outcome = Outcome::Rows(Box::new(rows));
-                return Ok(Self { name: name.to_owned(), ours: ours.cloned(), outcome, conflicts: false });
+                return Ok(Self {
+                    name: name.to_owned(),
+                    ours: ours.cloned(),
+                    outcome,
+                    conflicts: false,
+                });
             }
         };
         Ok(Self {

@@ -1,0 +1,37 @@
+//! `hashlake du`
+
+use serde_json::json;
+
+use crate::context::Context;
+use crate::failure::Result;
+use crate::units::size;
+
+/// Show the live bytes of each branch, and what each tag, history and garbage hold besides
+#[derive(clap::Args)]
+pub struct Args {
+    /// A folder or a URL
+    store: String,
+}
+
+impl Args {
+    pub fn run(self, context: &Context) -> Result {
+        let (store, shown) = (context.open(&self.store)?, context.progress("counting"));
+        let usage = store.du()?;
+        drop(shown);
+
+        let live = usage.branches.iter().map(|(name, bytes)| ("live", Some(name), *bytes));
+        let tags = usage.tags.iter().map(|(name, bytes)| ("tag", Some(name), *bytes));
+        let rest = [("history", None, usage.history), ("garbage", None, usage.garbage)];
+        // A program can add them up, and would count a total twice.
+        let total = context.is_table().then(|| ("total", None, usage.total()));
+        context.print_records(live.chain(tags).chain(rest).chain(total).map(
+            |(kind, name, bytes)| {
+                if context.is_table() {
+                    json!({"kind": kind, "name": name.map_or("", |name| name), "size": size(bytes)})
+                } else {
+                    json!({"kind": kind, "name": name, "bytes": bytes})
+                }
+            },
+        ))
+    }
+}
