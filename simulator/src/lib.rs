@@ -1,100 +1,99 @@
 //! Runs the real SDK against a simulated bucket, on a simulated clock, and checks it against a
 //! plain model.
 //!
-//! Writers, readers, compactors and collectors run at once. They crash, their clocks disagree, and
-//! their requests are delayed for minutes, fail before or after they land, or land late. One seed
-//! decides all of it, so a failure replays.
+//! Clients write, read, branch, merge, revert, compact and collect at once. They crash, their clocks
+//! disagree, and their requests are delayed for minutes, fail before or after they land, or land
+//! late. One seed decides all of it, so a failure replays. `README.md` gives the rules.
 //!
 //! This crate is internal to hashlake and may change in any release.
 
-mod actors;
+mod audit;
 mod bucket;
+mod chronicle;
+mod client;
+mod contents;
+mod dice;
+mod endpoint;
+mod ledger;
 mod model;
 mod network;
+mod operations;
+mod report;
+mod stage;
+mod story;
+mod swarm;
+mod tables;
 
+use std::collections::BTreeSet;
 use std::ops::Range;
-use std::sync::Mutex;
+use std::panic::{AssertUnwindSafe, resume_unwind};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
 
-use hashlake_protocol::head::{Bounds, Head};
-use hashlake_protocol::manifest::Nonce;
-use hashlake_protocol::seeded::Rng;
+use futures::FutureExt;
+use tokio::sync::oneshot;
 
-use crate::actors::Stage;
-use crate::bucket::Bucket;
-use crate::network::Network;
+pub use crate::bucket::Sabotage;
+pub use crate::report::{Report, Violation};
+use crate::stage::Stage;
 
-/// A safeguard to take away, to show that the simulator would miss it. The bucket does this by
-/// blanking part of each head that it stores, so the SDK has no switch for it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Sabotage {
-    /// Nobody learns of a collector's fence.
-    Fence,
-    /// Nobody can read back whether a commit landed.
-    ReadBack,
-}
-
-impl Sabotage {
-    fn spoil(self, mut head: Head) -> Head {
-        match self {
-            Self::Fence => head.bounds = Bounds::default(),
-            Self::ReadBack => head.receipts.latest.iter_mut().for_each(|it| it.nonce = Nonce(0)),
-        }
-        head
-    }
-}
-
-/// What happened in one run, or in many.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Report {
-    /// Each broken rule, with its seed.
-    pub violations: Vec<String>,
-    /// Commits that landed.
-    pub commits: u64,
-    /// Writes that ended with the outcome unknown, or in a crash.
-    pub unknown: u64,
-    /// Reads that were checked against the model.
-    pub reads: u64,
-    /// Requests that reached the bucket.
-    pub requests: u64,
-    /// Requests that were failed, delayed or made late.
-    pub faults: u64,
-    /// A digest of every request and its time.
-    pub trace: u64,
-}
+/// The real time after which a run counts as hung. The simulated clock cannot tell, since it stops
+/// while a thread is blocked or the SDK loops.
+const PATIENCE: Duration = Duration::from_secs(300);
 
 /// Runs one seed.
 pub fn simulate(seed: u64, sabotage: Option<Sabotage>) -> Report {
+    run(seed, sabotage, false)
+}
+
+/// Runs one seed, and fills in [`Report::story`].
+pub fn narrate(seed: u64, sabotage: Option<Sabotage>) -> Report {
+    run(seed, sabotage, true)
+}
+
+fn run(seed: u64, sabotage: Option<Sabotage>, narrates: bool) -> Report {
+    let ((running, watched), (alarm, hung)) = (mpsc::channel::<()>(), oneshot::channel());
+    thread::spawn(move || watched.recv_timeout(PATIENCE).or_else(|_| alarm.send(())));
+
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_time().start_paused(true).build().expect("it needs no thread");
-    let mut report = runtime.block_on(async {
-        let network = Network::new(Bucket::new(sabotage), Rng::derive("simulator", seed));
-        Stage::new(network).play().await
+    let ended = runtime.block_on(async {
+        let stage = Stage::new(seed, sabotage);
+        let whole = stage.play().then(|()| stage.judge(narrates));
+        tokio::select! {
+            biased;
+            _ = hung => Err(Violation::new("hang", "the simulated clock has stopped")),
+            played = AssertUnwindSafe(Box::pin(whole)).catch_unwind() => {
+                played.map_err(|_| Violation::new("panic", "its message is on standard error"))
+            }
+        }
     });
-    report.violations.iter_mut().for_each(|it| *it = format!("seed {seed}: {it}"));
+    drop(running);
+
+    let failed = |violation| Report { violations: vec![violation], ..Report::default() };
+    let (mut report, mut kinds) = (ended.unwrap_or_else(failed), BTreeSet::new());
+    report.violations.retain(|violation| kinds.insert(violation.kind));
+    report.violations.iter_mut().for_each(|violation| violation.seed = seed);
     report
 }
 
 /// Runs many seeds, on every core.
 pub fn simulate_all(seeds: Range<u64>, sabotage: Option<Sabotage>) -> Report {
-    let (next, total) = (AtomicU64::new(seeds.start), Mutex::new(Report::default()));
+    let next = AtomicU64::new(seeds.start);
     let work = || {
-        while let Some(seed) = Some(next.fetch_add(1, Relaxed)).filter(|seed| *seed < seeds.end) {
-            let report = simulate(seed, sabotage);
-            let mut total = total.lock().expect("adding up does not panic");
-            total.violations.extend(report.violations.into_iter().take(3));
-            total.commits += report.commits;
-            total.unknown += report.unknown;
-            total.reads += report.reads;
-            total.requests += report.requests;
-            total.faults += report.faults;
-            total.trace ^= report.trace;
-        }
+        let mine = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
+        let reports = mine.take_while(|seed| *seed < seeds.end).map(|it| simulate(it, sabotage));
+        reports.fold(Report::default(), Report::add)
     };
-    std::thread::scope(|scope| {
-        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
-            scope.spawn(work);
-        }
+    let mut total = thread::scope(|scope| {
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let workers: Vec<_> = (0..cores).map(|_| scope.spawn(work)).collect();
+        let reports =
+            workers.into_iter().map(|it| it.join().unwrap_or_else(|it| resume_unwind(it)));
+        reports.fold(Report::default(), Report::add)
     });
-    total.into_inner().expect("adding up does not panic")
+    total.violations.sort_by_key(|violation| violation.seed);
+    total
 }

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use hashlake_simulator::{Report, Sabotage, simulate_all};
+use hashlake_simulator::{Report, Sabotage, narrate, simulate_all};
 
 /// Run hashlake under seeded faults, and check it against a model
 #[derive(Parser)]
@@ -17,16 +17,28 @@ struct Args {
     /// Take a safeguard away
     #[arg(long, value_enum)]
     without: Option<Sabotage>,
+    /// Run only this seed, and print its calls and commits
+    #[arg(long, value_name = "SEED", conflicts_with_all = ["seeds", "from"])]
+    narrate: Option<u64>,
 }
 
 fn main() -> ExitCode {
-    let Args { seeds, from, without } = Args::parse();
-    let Report { violations, commits, unknown, reads, requests, faults, .. } =
-        simulate_all(from..from.saturating_add(seeds), without);
+    let Args { seeds, from, without, narrate: sole } = Args::parse();
+    let (seeds, report) = match sole {
+        Some(seed) => (1, narrate(seed, without)),
+        None => (seeds, simulate_all(from..from.saturating_add(seeds), without)),
+    };
+    report.story.iter().for_each(|line| println!("{line}"));
+    let Report { violations, commits, merges, unknown, reads, requests, faults, trace, .. } =
+        &report;
     violations.iter().for_each(|violation| eprintln!("{violation}"));
+    for (kind, broken) in report.seeds_by_kind() {
+        let first: Vec<_> = broken.iter().take(5).collect();
+        println!("{kind}: {} seeds, first {first:?}", broken.len());
+    }
     println!(
-        "{seeds} seeds, {commits} commits, {unknown} unknown outcomes, {reads} checked reads, \
-         {requests} requests, {faults} faults, {} violations",
+        "{seeds} seeds, {commits} commits, {merges} merges, {unknown} unknown outcomes, {reads} \
+         checked reads, {requests} requests, {faults} faults, trace {trace:016x}, {} violations",
         violations.len()
     );
     if violations.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE }

@@ -1,236 +1,198 @@
-//! The way to the bucket: slow, unordered and unreliable, by one seeded stream of choices.
+//! The way to the bucket: slow, unordered and unreliable.
+//!
+//! Processes meet only here. A request's fate depends on nothing but its sender, its key and the
+//! time, and requests land in a fixed order, so a run replays even though the SDK uses threads.
 
-use std::fmt;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, ThreadId};
 use std::time::Duration;
 
-use async_trait::async_trait;
-use bytes::Bytes;
-use chrono::DateTime;
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
-use hashlake_protocol::seeded::Rng;
-use object_store::path::Path;
-use object_store::{
-    CopyOptions, Error, GetOptions, GetResult, GetResultPayload, ListResult, MultipartUpload,
-    ObjectMeta, ObjectStore, PutMode, PutMultipartOptions, PutOptions, PutPayload, PutResult,
-    Result,
-};
+use object_store::{Error, Result};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
-use crate::bucket::{Bucket, Object};
+use crate::bucket::Bucket;
+use crate::chronicle::Time;
+use crate::dice::Dice;
+use crate::swarm::{Feature, Swarm};
 
 /// The simulation begins in November 2023.
-const EPOCH: i64 = 1_700_000_000_000_000;
+const EPOCH: Time = 1_700_000_000_000_000;
 
-/// The chance of each fault, for each request.
+/// How badly the network and the bucket behave. The rates are chances for each request.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Weather {
     /// It fails, and never lands.
-    pub fail_before: f64,
+    fail_before: f64,
     /// It lands, and the answer is lost.
-    pub fail_after: f64,
+    fail_after: f64,
     /// It fails, and lands some time after.
-    pub land_late: f64,
+    land_late: f64,
     /// It, or its answer, is held up for as long as minutes.
-    pub pause: f64,
+    pause: f64,
+    /// The least time between two swaps.
+    pub swap_interval: Duration,
+    /// How old an object must be to be listed.
+    pub listing_lag: Duration,
 }
 
+impl Weather {
+    pub fn draw(swarm: &Swarm, dice: &Dice) -> Self {
+        let rate = |of| if swarm.has(of) { dice.pick(&[0.0, 0.01, 0.03, 0.1]) } else { 0.0 };
+        let span = |of| if swarm.has(of) { dice.span(10) } else { Duration::ZERO };
+        Self {
+            fail_before: rate(Feature::Failures),
+            fail_after: rate(Feature::Failures),
+            land_late: rate(Feature::Failures) / 2.0,
+            pause: rate(Feature::Pauses) / 3.0,
+            swap_interval: span(Feature::Throttling),
+            listing_lag: span(Feature::StaleListings),
+        }
+    }
+}
+
+type Landing = Box<dyn FnOnce(&mut World, Time) + Send>;
+
+#[derive(Default)]
 pub struct World {
     pub bucket: Bucket,
-    pub rng: Rng,
     pub weather: Weather,
     pub requests: u64,
     pub faults: u64,
-    /// A hash of every request and when it landed.
-    pub trace: blake3::Hasher,
+    /// A digest of every request and when it was sent.
+    pub trace: u64,
+    /// By time, then by lot, then in the order sent.
+    under_way: BTreeMap<(Time, u64, u64), Landing>,
+    sent: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verb {
+    Get,
+    Put,
+    List,
+    Delete,
+}
+
+/// Who sends a request.
+#[derive(Clone, Copy, Debug)]
+pub struct Sender {
+    pub seed: u64,
+    /// How many times longer than usual its requests take.
+    pub slowness: u32,
+}
+
+/// What the network does with one request.
+struct Fate {
+    lands_after: Option<Duration>,
+    returns_after: Duration,
+    is_answered: bool,
+    faults: u64,
+}
+
+impl Fate {
+    fn draw(weather: &Weather, slowness: u32, dice: &Dice) -> Self {
+        let Weather { fail_before, fail_after, land_late, pause, .. } = *weather;
+        let strikes = [fail_before, fail_after, land_late, pause, pause].map(|of| dice.chance(of));
+        let [dropped, unanswered, late, held_there, held_back] = strikes;
+        let extra = |struck, doublings| if struck { dice.span(doublings) } else { Duration::ZERO };
+        let leg = |held| Duration::from_millis(5 + dice.below(16)) * slowness + extra(held, 17);
+        let (there, back) = (leg(held_there), leg(held_back));
+        Self {
+            lands_after: (!dropped).then(|| there + extra(late, 14)),
+            returns_after: there + back,
+            is_answered: !(dropped || unanswered || late),
+            faults: strikes.into_iter().map(u64::from).sum(),
+        }
+    }
 }
 
 #[derive(Clone)]
 pub struct Network {
     world: Arc<Mutex<World>>,
     start: Instant,
+    /// The thread on which the clients run.
+    home: ThreadId,
 }
 
 impl Network {
-    pub fn new(bucket: Bucket, rng: Rng) -> Self {
-        let (weather, trace) = Default::default();
-        let world = World { bucket, rng, weather, requests: 0, faults: 0, trace };
-        Self { world: Arc::new(Mutex::new(world)), start: Instant::now() }
-    }
-
-    pub fn world(&self) -> MutexGuard<'_, World> {
-        self.world.lock().unwrap_or_else(|poisoned| poisoned.into_inner())
+    pub fn new(bucket: Bucket) -> Self {
+        let world = Arc::new(Mutex::new(World { bucket, ..World::default() }));
+        Self { world, start: Instant::now(), home: thread::current().id() }
     }
 
     /// The true time.
-    pub fn now(&self) -> i64 {
-        EPOCH + self.start.elapsed().as_micros() as i64
+    pub fn now(&self) -> Time {
+        EPOCH + micros(self.start.elapsed())
     }
 
-    pub fn below(&self, bound: u64) -> u64 {
-        self.world().rng.below(bound)
-    }
-
-    pub fn chance(&self, of: f64) -> bool {
-        self.world().rng.unit() < of
-    }
-
-    /// Up to `2^doublings` milliseconds, with each order of magnitude equally likely.
-    pub fn span(&self, doublings: u64) -> Duration {
-        let ceiling = 2 << self.below(doublings);
-        Duration::from_millis(1 + self.below(ceiling))
-    }
-
-    fn strikes(&self, fault: fn(&Weather) -> f64) -> bool {
-        let mut world = self.world();
-        let strikes = world.rng.unit() < fault(&world.weather);
-        world.faults += u64::from(strikes);
-        strikes
-    }
-
-    fn delay(&self) -> Duration {
-        let usual = Duration::from_millis(5 + self.below(16));
-        if self.strikes(|it| it.pause) { usual + self.span(17) } else { usual }
+    /// The world, once every request that is due has landed.
+    pub fn world(&self) -> MutexGuard<'_, World> {
+        let now = self.now();
+        let mut world = self.world.lock().unwrap_or_else(PoisonError::into_inner);
+        while let Some(due) = world.under_way.first_entry().filter(|it| it.key().0 <= now) {
+            let ((time, ..), landing) = due.remove_entry();
+            world.requests += 1;
+            landing(&mut world, time);
+        }
+        world
     }
 
     /// Once sent, a request lands whether or not its sender lives to hear the answer.
-    async fn request<T: Send + 'static>(
+    pub async fn request<T: Send + 'static>(
         &self,
-        key: &Path,
-        effect: impl FnOnce(&mut Bucket, &str, i64) -> Result<T> + Send + 'static,
+        sender: Sender,
+        (verb, key): (Verb, &str),
+        effect: impl FnOnce(&mut World, Time) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let broken =
-            || Error::Generic { store: "simulated", source: "the connection broke".into() };
-        let (there, back) = (self.delay(), self.delay());
-        if self.strikes(|it| it.fail_before) {
-            sleep(there).await;
-            return Err(broken());
-        }
-        let late = self.strikes(|it| it.land_late).then(|| self.span(14));
-        let lost = self.strikes(|it| it.fail_after);
-        let (network, key) = (self.clone(), key.to_string());
-        let landing = tokio::spawn(async move {
-            sleep(there + late.unwrap_or_default()).await;
-            let (now, mut world) = (network.now(), network.world());
+        if self.stops_the_clock(verb, key) {
+            let mut world = self.world();
             world.requests += 1;
-            // The probe's names are the one thing that the seed does not decide.
-            let name = if key.starts_with("probe/") { "probe" } else { &key };
-            world.trace.update(&now.to_le_bytes()).update(name.as_bytes());
-            effect(&mut world.bucket, &key, now)
-        });
-        sleep(there + back).await;
-        if lost || late.is_some() {
-            return Err(broken());
+            return effect(&mut world, self.now());
         }
-        landing.await.expect("the bucket does not panic")
+        let (reply, mut answer) = oneshot::channel();
+        let landing = move |world: &mut World, time| drop(reply.send(effect(world, time)));
+        let fate = self.send(sender, (verb, key), Box::new(landing));
+        sleep(fate.returns_after).await;
+        drop(self.world());
+        let answer = answer.try_recv().ok().filter(|_| fate.is_answered);
+        answer.unwrap_or_else(|| Err(failure("the connection broke")))
+    }
+
+    fn send(&self, sender: Sender, (verb, key): (Verb, &str), landing: Landing) -> Fate {
+        // The probe's names are the one thing that the seed does not decide.
+        let name = if key.starts_with("probe/") { "probe" } else { key };
+        let (now, mut world) = (self.now(), self.world());
+        let (seed, time) = (sender.seed.to_le_bytes(), now.to_le_bytes());
+        let dice = Dice::new(&[&seed, &time, &[verb as u8], name.as_bytes()]);
+        let (lot, fate) = (dice.roll(), Fate::draw(&world.weather, sender.slowness, &dice));
+        world.trace = world.trace.wrapping_add(lot);
+        world.faults += fate.faults;
+        world.sent += 1;
+        if let Some(after) = fate.lands_after {
+            let turn = (now + micros(after), lot, world.sent);
+            world.under_way.insert(turn, landing);
+        }
+        fate
+    }
+
+    /// Whether a memory's engine is waiting for this request. An engine blocks a thread of its own,
+    /// and tokio's paused clock stands still until it ends, so the request can take no time.
+    ///
+    /// An engine reads on its thread and uploads in spawned tasks. The SDK's only other tasks are
+    /// those of scans, which read objects.
+    fn stops_the_clock(&self, verb: Verb, key: &str) -> bool {
+        let is_scan = verb == Verb::Get && key.starts_with("objects/");
+        thread::current().id() != self.home || tokio::task::try_id().is_some() && !is_scan
     }
 }
 
-fn meta(key: &str, object: &Object) -> ObjectMeta {
-    ObjectMeta {
-        location: key.into(),
-        last_modified: DateTime::from_timestamp_micros(object.time).unwrap_or_default(),
-        size: object.bytes.len() as u64,
-        e_tag: Some(object.version.to_string()),
-        version: None,
-    }
+/// An error that leaves the sender in doubt whether its request landed.
+pub fn failure(why: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Error {
+    Error::Generic { store: "simulated", source: why.into() }
 }
 
-fn find(bucket: &Bucket, key: &str) -> Result<Object> {
-    let missing = || Error::NotFound { path: key.to_owned(), source: "no such key".into() };
-    bucket.objects.get(key).cloned().ok_or_else(missing)
-}
-
-fn unused<T>() -> Result<T> {
-    Err(Error::NotSupported { source: "hashlake makes no such request".into() })
-}
-
-#[async_trait]
-impl ObjectStore for Network {
-    async fn put_opts(&self, key: &Path, body: PutPayload, opts: PutOptions) -> Result<PutResult> {
-        let effect = move |bucket: &mut Bucket, key: &str, now| {
-            let found = bucket.objects.get(key).map(|object| object.version.to_string());
-            let holds = match opts.mode {
-                PutMode::Overwrite => true,
-                PutMode::Create => found.is_none(),
-                PutMode::Update(expected) => found.is_some() && found == expected.e_tag,
-            };
-            if !holds {
-                return Err(Error::Precondition { path: key.to_owned(), source: "changed".into() });
-            }
-            let e_tag = Some(bucket.put(key, Bytes::from(body), now).to_string());
-            Ok(PutResult { e_tag, version: None, extensions: Default::default() })
-        };
-        self.request(key, effect).await
-    }
-
-    async fn get_opts(&self, key: &Path, options: GetOptions) -> Result<GetResult> {
-        let object = self.request(key, |bucket, key, _| find(bucket, key)).await?;
-        let meta = meta(key.as_ref(), &object);
-        let range = options.range.map_or(Ok(0..meta.size), |range| range.as_range(meta.size));
-        let range = range.map_err(|it| Error::Generic { store: "simulated", source: it.into() })?;
-        let bytes = object.bytes.slice(range.start as usize..range.end as usize);
-        let payload = GetResultPayload::Stream(stream::iter([Ok(bytes)]).boxed());
-        let (attributes, extensions) = Default::default();
-        Ok(GetResult { payload, meta, range, attributes, extensions })
-    }
-
-    fn delete_stream(
-        &self,
-        keys: BoxStream<'static, Result<Path>>,
-    ) -> BoxStream<'static, Result<Path>> {
-        let network = self.clone();
-        let deleted = async move {
-            let keys: Vec<Path> = keys.try_collect().await?;
-            let effect = move |bucket: &mut Bucket, _: &str, _| {
-                keys.iter().for_each(|key| bucket.delete(key.as_ref()));
-                Ok(stream::iter(keys).map(Ok))
-            };
-            network.request(&Path::default(), effect).await
-        };
-        stream::once(deleted).try_flatten().boxed()
-    }
-
-    fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        let (network, prefix) = (self.clone(), prefix.cloned().unwrap_or_default());
-        let effect = |bucket: &mut Bucket, prefix: &str, _| {
-            let found = bucket.objects.iter().filter(|(key, _)| key.starts_with(prefix));
-            Ok(stream::iter(found.map(|(key, it)| meta(key, it)).collect::<Vec<_>>()).map(Ok))
-        };
-        stream::once(async move { network.request(&prefix, effect).await }).try_flatten().boxed()
-    }
-
-    async fn copy_opts(&self, from: &Path, to: &Path, _: CopyOptions) -> Result<()> {
-        let from = from.to_string();
-        let effect = move |bucket: &mut Bucket, to: &str, now| {
-            bucket.put(to, find(bucket, &from)?.bytes, now);
-            Ok(())
-        };
-        self.request(to, effect).await
-    }
-
-    async fn put_multipart_opts(
-        &self,
-        _: &Path,
-        _: PutMultipartOptions,
-    ) -> Result<Box<dyn MultipartUpload>> {
-        unused()
-    }
-
-    async fn list_with_delimiter(&self, _: Option<&Path>) -> Result<ListResult> {
-        unused()
-    }
-}
-
-impl fmt::Debug for Network {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
-    }
-}
-
-impl fmt::Display for Network {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a simulated bucket")
-    }
+pub fn micros(duration: Duration) -> i64 {
+    duration.as_micros() as i64
 }

@@ -5,35 +5,30 @@ use hashlake_simulator::{Sabotage, simulate, simulate_all};
 #[test]
 fn no_seed_breaks_a_rule() {
     let report = simulate_all(0..200, None);
-    assert_eq!(
-        report.violations, [""; 0],
-        "replay one with `hashlake-simulator --seeds 1 --from SEED`"
-    );
-    assert!(report.commits > 2000 && report.unknown > 20 && report.faults > 2000, "{report:?}");
+    let violations: Vec<_> = report.violations.iter().map(ToString::to_string).collect();
+    assert_eq!(violations, [""; 0], "replay one with `hashlake-simulator --narrate SEED`");
+    assert!(report.commits > 4000 && report.merges > 400, "{report:?}");
+    assert!(report.unknown > 20 && report.faults > 2000 && report.reads > 1000, "{report:?}");
 }
 
+/// These seeds include some with memories and some with indexes, which use threads.
 #[test]
-fn a_seed_replays() {
-    let traces = [1, 2, 3, 4].map(|seed| {
-        let first = simulate(seed, None);
-        assert_eq!(first, simulate(seed, None));
-        first.trace
-    });
-    assert_ne!(traces[0], traces[1]);
+fn seeds_replay() {
+    let first = simulate_all(0..40, None);
+    assert_eq!(first, simulate_all(0..40, None));
+    assert_ne!(simulate(1, None).trace, simulate(2, None).trace);
 }
 
-fn finds(sabotage: Sabotage, symptom: &str) -> bool {
-    (0..100)
-        .flat_map(|seed| simulate(seed, Some(sabotage)).violations)
-        .any(|it| it.contains(symptom))
+fn finds(sabotage: Sabotage, kind: &str) -> bool {
+    (0..200).flat_map(|seed| simulate(seed, Some(sabotage)).violations).any(|it| it.kind == kind)
 }
 
 #[test]
 fn without_the_fence_a_head_reaches_a_missing_object() {
-    assert!(finds(Sabotage::Fence, "reaches the missing objects/"));
+    assert!(finds(Sabotage::Fence, "missing-object"));
 }
 
 #[test]
 fn without_the_read_back_a_write_lands_twice() {
-    assert!(finds(Sabotage::ReadBack, "landed 2 times"));
+    assert!(finds(Sabotage::ReadBack, "landed-twice"));
 }

@@ -1,0 +1,153 @@
+//! What a commit holds, as plain maps. Tracks, documents and blobs are all tables of rows by id.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
+use hashlake::Id;
+
+/// The name of the one memory of documents.
+pub const DOCUMENTS: &str = "notes";
+/// The last of these has text ids.
+pub const TRACKS: [&str; 3] = ["left", "right", "named"];
+/// Few ids, so that writers collide.
+pub const TRACK_IDS: u64 = 8;
+const MEMORY_IDS: u64 = 3;
+/// The fields that the struct column can have.
+pub const FIELDS: [&str; 3] = ["a", "b", "c"];
+
+/// Where a table is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Place {
+    Track(&'static str),
+    Documents,
+    Blobs,
+}
+
+impl Place {
+    pub fn is_track(self) -> bool {
+        matches!(self, Self::Track(_))
+    }
+
+    pub fn has_text_ids(self) -> bool {
+        !self.is_track() || self == Self::Track(TRACKS[2])
+    }
+
+    pub fn id(self, number: u64) -> Id {
+        if self.has_text_ids() {
+            Id::Text(format!("k{number}"))
+        } else {
+            Id::Integer(number as i64)
+        }
+    }
+
+    /// The ids that most writes choose among.
+    pub fn usual_ids(self) -> Vec<Id> {
+        let count = if self.is_track() { TRACK_IDS } else { MEMORY_IDS };
+        (0..count).map(|number| self.id(number)).collect()
+    }
+}
+
+/// A row. A document or a blob has only a value.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Row {
+    pub value: i64,
+    pub price: Option<Price>,
+    pub label: Option<String>,
+    /// The struct column, by [`FIELDS`].
+    pub details: [Option<i64>; 3],
+}
+
+/// A cell of the column whose type writers disagree about. An integer equals the same float.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Price {
+    Number(f64),
+    Text(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PriceType {
+    Integer,
+    Float,
+    Text,
+}
+
+impl Price {
+    /// The type in which it is written.
+    pub fn written_as(&self) -> PriceType {
+        match self {
+            Self::Number(number) if number.fract() == 0.0 => PriceType::Integer,
+            Self::Number(_) => PriceType::Float,
+            Self::Text(_) => PriceType::Text,
+        }
+    }
+}
+
+impl Row {
+    /// How many values [`shade`](Self::shade) takes.
+    pub const SHADES: u64 = 4;
+
+    pub fn plain(value: i64) -> Self {
+        Self { value, ..Self::default() }
+    }
+
+    /// The column that filters test.
+    pub fn shade(&self) -> i64 {
+        self.value.rem_euclid(Self::SHADES as i64)
+    }
+
+    pub fn vector(&self) -> [f32; 4] {
+        [7, 11, 13, 17].map(|prime| self.value.rem_euclid(prime) as f32 - 4.5)
+    }
+}
+
+/// The columns that a track has beyond those that every write brings.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Columns {
+    /// A struct's fields count as columns.
+    pub names: BTreeSet<&'static str>,
+    pub price: Option<PriceType>,
+}
+
+impl Columns {
+    /// Those of a batch of rows like this one.
+    pub fn of(row: &Row) -> Self {
+        let fields = FIELDS.into_iter().zip(row.details.map(|field| field.is_some()));
+        let all = fields.chain([("price", row.price.is_some()), ("label", row.label.is_some())]);
+        Self {
+            names: all.filter(|(_, present)| *present).map(|(name, _)| name).collect(),
+            price: row.price.as_ref().map(Price::written_as),
+        }
+    }
+}
+
+/// What a write can ask of a track, and the track remembers.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Settings {
+    pub keywords: Option<String>,
+    pub cells: Option<u64>,
+}
+
+impl Settings {
+    /// A track's keyword column is chosen once.
+    pub fn clashes_with(&self, other: &Self) -> bool {
+        matches!((&self.keywords, &other.keywords), (Some(ours), Some(theirs)) if ours != theirs)
+    }
+}
+
+pub type Rows = BTreeMap<Id, Row>;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Table {
+    pub rows: Rows,
+    pub columns: Columns,
+    pub settings: Settings,
+    /// For documents, the event of each key's latest write, even if that was a delete.
+    pub events: BTreeMap<Id, u64>,
+}
+
+pub type Contents = BTreeMap<Place, Rc<Table>>;
+
+/// The first id, in order, at which two sets of rows differ.
+pub fn first_difference<'a>(one: &'a Rows, other: &'a Rows) -> Option<&'a Id> {
+    one.keys().chain(other.keys()).filter(|id| one.get(id) != other.get(id)).min()
+}

@@ -1,0 +1,202 @@
+//! What the clients asked for, and what they were told.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+use std::ops::RangeInclusive;
+
+use hashlake::{ChangeKind, CommitId, Error, ErrorKind, Id, Merged, Prefer, Written};
+
+use crate::Violation;
+use crate::chronicle::{Number, Time};
+use crate::contents::{Place, Row, Rows, Settings};
+
+/// Names a call. It is also the message of the call's commit, by which the model finds that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CallId(pub u64);
+
+impl CallId {
+    /// The call that some text names, anywhere in it.
+    pub fn find(text: &str) -> Option<Self> {
+        text.split_once("<call ")?.1.split_once('>')?.0.parse().ok().map(Self)
+    }
+}
+
+impl fmt::Display for CallId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "<call {}>", self.0)
+    }
+}
+
+/// One call to the SDK that may change the store. A retry is another call.
+#[derive(Clone, Debug)]
+pub struct Call {
+    pub branch: &'static str,
+    pub intent: Intent,
+    /// Its handle reads no head older than the one that was current at this time.
+    pub fresh_at: Time,
+    pub began: Time,
+    /// When it returned, if it did.
+    pub ended: Option<Time>,
+    pub outcome: Outcome,
+}
+
+impl Call {
+    /// When it can have had any effect.
+    pub fn period(&self) -> RangeInclusive<Time> {
+        let is_settled = !self.outcome.is_unknown();
+        self.began..=self.ended.filter(|_| is_settled).unwrap_or(Time::MAX)
+    }
+
+    /// The same, from as far back as its handle may lag.
+    pub fn stale_period(&self) -> RangeInclusive<Time> {
+        self.fresh_at..=*self.period().end()
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Intent {
+    Write(Write),
+    Merge(Merge),
+    Revert(CommitId),
+    /// Makes a branch or a tag.
+    Name {
+        name: &'static str,
+        at: CommitId,
+    },
+    Upkeep(Upkeep, Place),
+}
+
+/// A transaction.
+#[derive(Clone, Debug, Default)]
+pub struct Write {
+    pub edits: Vec<(Place, Edit)>,
+    pub key: Option<String>,
+    pub only_after: Option<CommitId>,
+}
+
+impl Write {
+    pub fn of(edits: impl IntoIterator<Item = (Place, Edit)>) -> Self {
+        Self { edits: edits.into_iter().collect(), ..Self::default() }
+    }
+
+    pub fn places(&self) -> BTreeSet<Place> {
+        self.edits.iter().map(|(place, _)| *place).collect()
+    }
+
+    pub fn edits_to(&self, place: Place) -> impl Iterator<Item = &Edit> {
+        self.edits.iter().filter(move |(to, _)| *to == place).map(|(_, edit)| edit)
+    }
+
+    pub fn has_filter(&self) -> bool {
+        self.edits.iter().any(|(_, edit)| matches!(edit, Edit::DeleteWhere { .. }))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub enum Edit {
+    /// With no ids, the store numbers the rows.
+    Put {
+        ids: Vec<Id>,
+        rows: Vec<Row>,
+        settings: Settings,
+    },
+    Delete(Vec<Id>),
+    DeleteWhere {
+        shade: i64,
+    },
+}
+
+impl Edit {
+    /// The ids that it names.
+    pub fn ids(&self) -> &[Id] {
+        match self {
+            Self::Put { ids, .. } | Self::Delete(ids) => ids,
+            Self::DeleteWhere { .. } => &[],
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Merge {
+    pub from: &'static str,
+    pub prefer: Option<Prefer>,
+    pub dry_run: bool,
+}
+
+/// Work that must change no row.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Upkeep {
+    Compact,
+    Reindex,
+    Step,
+    /// A compaction or a reindexing in rounds of tasks.
+    Distributed,
+}
+
+#[derive(Clone, Debug)]
+pub enum Outcome {
+    /// It is under way, or its future was dropped.
+    Unfinished,
+    /// Its process died at this time.
+    Crashed(Time),
+    Failed(Error),
+    Wrote(Written),
+    Merged(Merged),
+    Reverted(CommitId),
+    Done,
+}
+
+impl Outcome {
+    /// Whether the caller cannot tell if it landed.
+    pub fn is_unknown(&self) -> bool {
+        match self {
+            Self::Unfinished | Self::Crashed(_) => true,
+            Self::Failed(error) => error.kind() == ErrorKind::OutcomeUnknown,
+            _ => false,
+        }
+    }
+}
+
+/// What a reader found at one commit.
+#[derive(Clone, Debug)]
+pub enum Sighting {
+    /// The rows of a table that a selection picks.
+    Rows(Place, Selection, Rows),
+    /// The hits of a search, best first.
+    Hits(Place, Search, Vec<Id>),
+    /// What has changed since another commit.
+    Changes { since: Number, rows: Changes },
+    /// The commit's first-parent ancestors, newest first, as a log or a follower gave them.
+    Ancestors(Vec<Number>),
+}
+
+pub type Changes = BTreeMap<(Place, Id), (ChangeKind, Row)>;
+
+#[derive(Clone, Debug)]
+pub enum Selection {
+    All,
+    Shade(i64),
+    Ids(Vec<Id>),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Search {
+    Nearest {
+        to: [f32; 4],
+        k: usize,
+        shade: Option<i64>,
+        exact: bool,
+    },
+    /// For the title of this shade.
+    Keyword {
+        shade: i64,
+    },
+}
+
+#[derive(Default)]
+pub struct Ledger {
+    pub calls: BTreeMap<CallId, Call>,
+    pub sightings: Vec<(CommitId, Sighting)>,
+    /// Those that a client could tell for itself.
+    pub violations: Vec<Violation>,
+}

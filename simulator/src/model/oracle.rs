@@ -1,0 +1,142 @@
+//! What a merge of two commits may yield.
+//!
+//! A side that has seen every change to a row decides it, and two sides that each made a change
+//! unknown to the other conflict. The SDK compares values and not histories, so where a side changed
+//! a row and changed it back, either answer is allowed. Everywhere else there is only one.
+
+use std::collections::BTreeMap;
+
+use hashlake::Id;
+
+use super::Model;
+use super::causality::Item;
+use crate::chronicle::Number;
+use crate::contents::{Place, Row};
+
+/// Indexes the pair of commits that are merged.
+pub const OURS: usize = 0;
+pub const THEIRS: usize = 1;
+
+/// One way to merge a table.
+#[derive(Clone, Debug)]
+pub enum Way {
+    /// One side's table is taken whole, or its absence is, with no conflict.
+    Take(usize),
+    /// The whole table is one conflict.
+    Conflict,
+    /// The rows on which the sides differ are settled one by one.
+    ByRow(BTreeMap<Id, Allowed>),
+}
+
+/// How a row may be settled.
+#[derive(Clone, Copy, Debug)]
+pub struct Allowed {
+    /// Whether each side's row may be taken with no conflict.
+    pub take: [bool; 2],
+    pub conflict: bool,
+}
+
+impl Model<'_> {
+    /// Every acceptable way to merge a table, the most natural first.
+    pub(super) fn ways(&self, place: Place, sides: [Number; 2], is_floored: bool) -> Vec<Way> {
+        let by_row = Way::ByRow(self.by_row(place, sides, is_floored));
+        let endings = self.causality.split(&Item::Identity(place), sides);
+        let changes = self.causality.split(&Item::Table(place), sides);
+        let shared = self.causality.latest_shared_commits(sides);
+        let mut ways = match changes.changed() {
+            _ if endings.changed() == [false, false] => vec![by_row],
+            [true, false] if !self.was_reindexed => vec![Way::Take(OURS)],
+            [false, true] if !self.was_reindexed => vec![Way::Take(THEIRS)],
+            [true, false] => vec![Way::Take(OURS), Way::Conflict],
+            [false, true] => vec![Way::Take(THEIRS), Way::Conflict],
+            _ => self.after_an_ending(place, sides, by_row),
+        };
+        let identity = |commit: &Number| self.causality.births(*commit, place);
+        if is_floored && shared.iter().any(|commit| identity(commit) != identity(&shared[0])) {
+            ways.extend(self.any_way(place, sides));
+        }
+        ways
+    }
+
+    /// Both sides have touched a table, and at least one has removed or replaced it at some time.
+    fn after_an_ending(&self, place: Place, sides: [Number; 2], by_row: Way) -> Vec<Way> {
+        let causality = &self.causality;
+        let births = sides.map(|side| causality.births(side, place));
+        let last = match causality.split(&Item::Table(place), sides).latest_shared[..] {
+            _ if births.iter().all(|it| it.is_empty()) => return vec![Way::Take(OURS)],
+            [] => return vec![by_row, Way::Conflict],
+            [last] => last,
+            _ => return self.any_way(place, sides),
+        };
+        let before = causality.births(last, place);
+        // The contract does not say which of two tables lives on once they have merged.
+        if births.iter().chain([&before]).any(|births| births.len() > 1) {
+            return self.any_way(place, sides);
+        }
+        let ender = match births.map(|births| !before.is_empty() && births != before) {
+            [false, false] => return vec![by_row, Way::Conflict],
+            [true, false] => OURS,
+            [false, true] => THEIRS,
+            [true, true] => return self.any_way(place, sides),
+        };
+        let endings = &causality.split(&Item::Identity(place), sides).unshared[ender];
+        let rows = |commit| self.table(commit, place).map(|table| &table.rows);
+        if endings.iter().all(|ending| self.table(*ending, place).is_some()) {
+            // It was never removed, but reverted to another branch's table of the same name.
+            self.any_way(place, sides)
+        } else if rows(sides[1 - ender]) == rows(last) {
+            vec![Way::Conflict, Way::Take(ender)]
+        } else {
+            vec![Way::Conflict]
+        }
+    }
+
+    /// For what the contract leaves open: any result in which each row is one side's.
+    fn any_way(&self, place: Place, sides: [Number; 2]) -> Vec<Way> {
+        let anything = |id| (id, Allowed { take: [true; 2], conflict: true });
+        let by_row = Way::ByRow(self.differing(place, sides).map(anything).collect());
+        vec![by_row, Way::Conflict, Way::Take(OURS), Way::Take(THEIRS)]
+    }
+
+    fn by_row(&self, place: Place, sides: [Number; 2], is_floored: bool) -> BTreeMap<Id, Allowed> {
+        // Once history has been let go, the SDK may not know how its common ancestors combine.
+        let ancestors =
+            if is_floored { self.causality.latest_shared_commits(sides) } else { vec![] };
+        let allowed = |id: Id| {
+            let row = |commit: Number| self.row(commit, place, &id);
+            let mut allowed =
+                match self.causality.split(&Item::Row(place, id.clone()), sides).changed() {
+                    [true, true] => {
+                        let shared = self.shared_values(place, &id, sides);
+                        let is_back = sides.map(|side| shared.contains(&row(side)));
+                        Allowed { take: [is_back[THEIRS], is_back[OURS]], conflict: true }
+                    }
+                    take => Allowed { take, conflict: false },
+                };
+            allowed.conflict |= ancestors.iter().any(|it| row(*it) != row(ancestors[0]));
+            (id, allowed)
+        };
+        self.differing(place, sides).map(allowed).collect()
+    }
+
+    /// The values that a row can be said to have in all that two commits share. There is none if
+    /// the latest shared changes conflict, unless all but one of them changed the row back.
+    fn shared_values(&self, place: Place, id: &Id, sides: [Number; 2]) -> Vec<Option<&Row>> {
+        let latest = self.causality.split(&Item::Row(place, id.clone()), sides).latest_shared;
+        if latest.is_empty() {
+            return vec![None];
+        }
+        let row = |event: Number| self.row(event, place, id);
+        let yields = |one: Number, other: Number| {
+            row(one) == row(other)
+                || self.shared_values(place, id, [one, other]).contains(&row(one))
+        };
+        let prevails = |event: &&Number| latest.iter().all(|other| yields(*other, **event));
+        latest.iter().filter(prevails).map(|event| row(*event)).collect()
+    }
+
+    fn differing(&self, place: Place, sides: [Number; 2]) -> impl Iterator<Item = Id> {
+        let differs = move |id: &Id| self.row(sides[0], place, id) != self.row(sides[1], place, id);
+        self.causality.ids(&sides, place).into_iter().filter(differs)
+    }
+}

@@ -1,0 +1,80 @@
+//! Branches, tags, merges and reverts.
+
+use hashlake::{MergeOptions, Prefer, Result, Store};
+
+use super::{BRANCHES, TAGS};
+use crate::client::{Handle, Process};
+use crate::ledger::{CallId, Intent, Merge, Outcome};
+
+impl Process<'_> {
+    /// Starts a branch from anywhere. If every name is taken, one is deleted and made again.
+    pub(super) async fn branch(&self, handle: &Handle) -> Result<()> {
+        let live = self.live_branches();
+        let name = match BRANCHES.into_iter().find(|name| !live.contains(name)) {
+            Some(free) => free,
+            None if self.dice().chance(0.6) => return Ok(()),
+            None => {
+                let taken = self.dice().pick(&BRANCHES);
+                self.store.delete_branch(taken).await?;
+                taken
+            }
+        };
+        let start = self.any_revision(handle).await?;
+        let intent = Intent::Name { name, at: start.commit_id().await? };
+        let create = async |_| start.create_branch(name).await.map(|_| Outcome::Done);
+        self.call(handle, intent, create).await;
+        Ok(())
+    }
+
+    pub(super) async fn delete_branch(&self) -> Result<()> {
+        self.store.delete_branch(self.dice().pick(&BRANCHES)).await
+    }
+
+    /// Makes a tag, or deletes it if it exists.
+    pub(super) async fn tag(&self, handle: &Handle) -> Result<()> {
+        let name = self.dice().pick(&TAGS);
+        if self.client.stage.network.world().bucket.chronicle.latest().tags.contains_key(name) {
+            return self.store.delete_tag(name).await;
+        }
+        let start = self.any_revision(handle).await?;
+        let intent = Intent::Name { name, at: start.commit_id().await? };
+        let create = async |_| start.create_tag(name).await.map(|_| Outcome::Done);
+        self.call(handle, intent, create).await;
+        Ok(())
+    }
+
+    pub(super) async fn merge(&self, handle: &Handle) {
+        let mut others = self.live_branches();
+        others.retain(|name| *name != handle.branch);
+        if others.is_empty() {
+            return;
+        }
+        let merge = Merge {
+            from: self.dice().pick(&others),
+            prefer: self.dice().pick(&[None, Some(Prefer::Ours), Some(Prefer::Theirs)]),
+            dry_run: self.dice().chance(0.1),
+        };
+        let call = async |id: CallId| {
+            let options = MergeOptions::new().message(id.to_string()).dry_run(merge.dry_run);
+            let options = merge.prefer.into_iter().fold(options, MergeOptions::prefer);
+            handle.store.merge(merge.from, &options).await.map(Outcome::Merged)
+        };
+        self.call(handle, Intent::Merge(merge), call).await;
+    }
+
+    pub(super) async fn revert(&self, handle: &Handle) {
+        let target = self.any_commit();
+        let call = async |_| handle.store.revert(target).await.map(Outcome::Reverted);
+        self.call(handle, Intent::Revert(target), call).await;
+    }
+
+    /// A handle on what this one reads, or by way of it on another branch, a tag or any commit.
+    pub(super) async fn any_revision(&self, handle: &Handle) -> Result<Store> {
+        match self.dice().below(8) {
+            0 => handle.store.at(self.dice().pick(&TAGS)).await,
+            1 | 2 => handle.store.at(self.any_branch()).await,
+            3 | 4 => handle.store.at(self.any_commit()).await,
+            _ => Ok(handle.store.clone()),
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! What clients do. To add an operation, give it a variant, a line in [`WEIGHTS`] and an arm in
+//! [`Process::perform`], and have it record a call or a sighting for the model to check.
+
+mod history;
+mod read;
+mod upkeep;
+mod write;
+
+use hashlake::{CommitId, DEFAULT_BRANCH, Result};
+
+use crate::client::Process;
+use crate::contents::{Place, TRACKS};
+use crate::dice::Dice;
+use crate::ledger::Upkeep;
+use crate::swarm::{Feature, Swarm};
+
+/// The branches beside the default one.
+pub const BRANCHES: [&str; 3] = ["oak", "elm", "ash"];
+const TAGS: [&str; 2] = ["v1", "v2"];
+
+#[derive(Clone, Copy, Debug)]
+pub enum Operation {
+    Write,
+    WriteAtOnce,
+    DeleteWhere,
+    Append,
+    Load,
+    Purge,
+    Branch,
+    DeleteBranch,
+    Tag,
+    Merge,
+    Revert,
+    Upkeep(Upkeep),
+    Collect,
+    Verify,
+    Read,
+    Search,
+    Diff,
+    Log,
+    Follow,
+}
+
+/// How common each operation is, and the feature that it needs.
+const WEIGHTS: [(Operation, u64, Option<Feature>); 22] = [
+    (Operation::Write, 24, None),
+    (Operation::WriteAtOnce, 5, Some(Feature::Siblings)),
+    (Operation::DeleteWhere, 3, None),
+    (Operation::Append, 6, Some(Feature::AutomaticIds)),
+    (Operation::Load, 2, Some(Feature::Indexes)),
+    (Operation::Purge, 1, Some(Feature::Indexes)),
+    (Operation::Branch, 5, Some(Feature::Branches)),
+    (Operation::DeleteBranch, 2, Some(Feature::Branches)),
+    (Operation::Tag, 2, None),
+    (Operation::Merge, 20, Some(Feature::Branches)),
+    (Operation::Revert, 4, Some(Feature::Reverts)),
+    (Operation::Upkeep(Upkeep::Compact), 3, None),
+    (Operation::Upkeep(Upkeep::Reindex), 3, Some(Feature::Indexes)),
+    (Operation::Upkeep(Upkeep::Step), 3, Some(Feature::Indexes)),
+    (Operation::Upkeep(Upkeep::Distributed), 3, Some(Feature::Indexes)),
+    (Operation::Collect, 5, None),
+    (Operation::Verify, 1, None),
+    (Operation::Read, 4, None),
+    (Operation::Search, 2, None),
+    (Operation::Diff, 1, None),
+    (Operation::Log, 1, None),
+    (Operation::Follow, 1, None),
+];
+
+/// The operations of one run, each as many times as its weight there.
+pub struct Repertoire(Vec<Operation>);
+
+impl Repertoire {
+    /// Leaves some operations out, and stresses others.
+    pub fn draw(swarm: &Swarm, dice: &Dice) -> Self {
+        let mut operations = Vec::new();
+        for (operation, weight, needs) in WEIGHTS {
+            let factor = match operation {
+                _ if needs.is_some_and(|feature| !swarm.has(feature)) => 0,
+                Operation::Write | Operation::Merge => dice.pick(&[1, 1, 2]),
+                _ => dice.pick(&[0, 1, 1, 3]),
+            };
+            operations.extend(std::iter::repeat_n(operation, (weight * factor) as usize));
+        }
+        Self(operations)
+    }
+
+    pub fn pick(&self, dice: &Dice) -> Operation {
+        dice.pick(&self.0)
+    }
+}
+
+impl Process<'_> {
+    pub async fn perform(&self, operation: Operation) -> Result<()> {
+        let handle = &*self.handle(self.any_branch()).await?;
+        match operation {
+            Operation::Write => self.submit(handle, self.any_write()).await,
+            Operation::WriteAtOnce => self.write_at_once(handle).await,
+            Operation::DeleteWhere => self.submit(handle, self.any_filter()).await,
+            Operation::Append => self.submit(handle, self.any_append()).await,
+            Operation::Load => self.submit(handle, self.any_load()).await,
+            Operation::Purge => self.submit(handle, self.any_purge()).await,
+            Operation::Branch => self.branch(handle).await?,
+            Operation::DeleteBranch => self.delete_branch().await?,
+            Operation::Tag => self.tag(handle).await?,
+            Operation::Merge => self.merge(handle).await,
+            Operation::Revert => self.revert(handle).await,
+            Operation::Upkeep(upkeep) => self.keep_up(handle, upkeep).await,
+            Operation::Collect => self.collect().await?,
+            Operation::Verify => self.verify().await?,
+            Operation::Read => self.read(handle).await?,
+            Operation::Search => self.search(handle).await?,
+            Operation::Diff => self.diff().await?,
+            Operation::Log => self.log(handle).await?,
+            Operation::Follow => self.follow(handle).await?,
+        }
+        Ok(())
+    }
+
+    fn dice(&self) -> &Dice {
+        &self.client.dice
+    }
+
+    /// Clients peek at the bucket to choose names and commits, so that few operations are wasted.
+    fn live_branches(&self) -> Vec<&'static str> {
+        let world = self.client.stage.network.world();
+        let branches = &world.bucket.chronicle.latest().branches;
+        let all = BRANCHES.into_iter().chain([DEFAULT_BRANCH]);
+        all.filter(|name| branches.contains_key(*name)).collect()
+    }
+
+    fn any_branch(&self) -> &'static str {
+        if self.client.may(Feature::SteadyWriter, 0.5) {
+            return DEFAULT_BRANCH;
+        }
+        self.dice().pick(&self.live_branches())
+    }
+
+    /// A commit of any branch, living or not: most often a recent one, and often one of the first.
+    fn any_commit(&self) -> CommitId {
+        let world = self.client.stage.network.world();
+        let commits: Vec<_> = world.bucket.chronicle.commits.values().map(|it| it.id).collect();
+        self.dice().pick(match self.dice().below(5) {
+            0 => &commits[..commits.len().min(3)],
+            1 => &commits,
+            _ => &commits[commits.len().saturating_sub(8)..],
+        })
+    }
+
+    fn tracks(&self) -> &'static [&'static str] {
+        if self.client.stage.swarm.has(Feature::TextIds) { &TRACKS } else { &TRACKS[..2] }
+    }
+
+    fn any_track(&self) -> &'static str {
+        self.dice().pick(self.tracks())
+    }
+
+    fn any_place(&self) -> Place {
+        if self.client.may(Feature::Memories, 0.6) {
+            return self.dice().pick(&[Place::Documents, Place::Blobs]);
+        }
+        Place::Track(self.any_track())
+    }
+}

@@ -1,0 +1,123 @@
+//! Reads. Each records what it saw, and at which commit.
+
+use futures::{Stream, StreamExt, TryStreamExt};
+use hashlake::{Difference, Param, Query, Result, Scan, Store};
+
+use crate::client::{Handle, Process, cut_short};
+use crate::contents::{Place, Row, Rows, TRACKS};
+use crate::ledger::{Changes, Search, Selection, Sighting};
+use crate::tables::{self, TITLES};
+
+impl Process<'_> {
+    pub(super) async fn read(&self, handle: &Handle) -> Result<()> {
+        let (store, place) = (self.any_revision(handle).await?, self.any_place());
+        let Place::Track(name) = place else {
+            return self.read_whole(&store.pinned().await?, place).await;
+        };
+        let (track, mut rows) = (store.track(name), Rows::new());
+        let selection = match self.dice().below(3) {
+            0 => {
+                rows = tables::scan(&track, &Scan::new()).await?.rows;
+                Selection::All
+            }
+            1 => {
+                let shade = self.any_shade();
+                let scan = Scan::new().filter("shade = ?", [Param::from(shade)]);
+                rows = tables::scan(&track, &scan).await?.rows;
+                Selection::Shade(shade)
+            }
+            _ => {
+                let mut ids = place.usual_ids();
+                ids.retain(|_| self.dice().chance(0.5));
+                tables::gather(&mut rows, &track.get(ids.clone()).await?)?;
+                Selection::Ids(ids)
+            }
+        };
+        // A read that a collector overtakes moves its handle on, so the commit is asked for after.
+        self.saw(track.commit_id().await?, Sighting::Rows(place, selection, rows));
+        Ok(())
+    }
+
+    pub async fn read_whole(&self, pinned: &Store, place: Place) -> Result<()> {
+        let rows = tables::read(pinned, place).await?.rows;
+        self.saw(pinned.commit_id().await?, Sighting::Rows(place, Selection::All, rows));
+        Ok(())
+    }
+
+    pub(super) async fn search(&self, handle: &Handle) -> Result<()> {
+        let (dice, name) = (self.dice(), self.any_track());
+        let track = self.any_revision(handle).await?.track(name).pinned().await?;
+        let search = if dice.chance(0.5) && track.info().await?.keywords.as_deref() == Some("title")
+        {
+            Search::Keyword { shade: self.any_shade() }
+        } else {
+            Search::Nearest {
+                to: Row::plain(dice.below(10_000) as i64).vector(),
+                k: 1 + dice.below(6) as usize,
+                shade: dice.chance(0.4).then(|| self.any_shade()),
+                exact: dice.chance(0.5),
+            }
+        };
+        let hits = track.search(&query(search)).await?.ids().to_vec();
+        self.saw(track.commit_id().await?, Sighting::Hits(Place::Track(name), search, hits));
+        Ok(())
+    }
+
+    pub(super) async fn diff(&self) -> Result<()> {
+        let (from, to) = (self.any_commit(), self.any_commit());
+        let rows = changes(self.store.diff(from, to).await?).await?;
+        self.saw(to, Sighting::Changes { since: from.number(), rows });
+        Ok(())
+    }
+
+    pub(super) async fn log(&self, handle: &Handle) -> Result<()> {
+        let log = handle.store.log().await?.take(6).map_ok(|commit| commit.id);
+        if let [tip, ancestors @ ..] = &log.try_collect::<Vec<_>>().await?[..] {
+            self.saw(*tip, Sighting::Ancestors(ancestors.iter().map(|it| it.number()).collect()));
+        }
+        Ok(())
+    }
+
+    /// Follows a branch for a few commits, or until it has waited long enough.
+    pub(super) async fn follow(&self, handle: &Handle) -> Result<()> {
+        let mut last = handle.store.commit_id().await?.number();
+        let patience = self.dice().span(12);
+        let follow = async {
+            let mut updates = handle.store.follow(patience / 4).await?.take(4);
+            while let Some(update) = updates.try_next().await? {
+                let (commit, rows) = (update.commit.id, changes(update.changes()).await?);
+                self.saw(commit, Sighting::Ancestors(vec![last]));
+                self.saw(commit, Sighting::Changes { since: last, rows });
+                last = commit.number();
+            }
+            Ok(())
+        };
+        cut_short(patience, follow).await.unwrap_or(Ok(()))
+    }
+
+    fn any_shade(&self) -> i64 {
+        self.dice().below(Row::SHADES) as i64
+    }
+}
+
+fn query(search: Search) -> Query {
+    match search {
+        Search::Keyword { shade } => Query::keywords(TITLES[shade as usize]),
+        Search::Nearest { to, k, shade, exact } => {
+            let query = if exact { Query::vector(to).k(k).exact() } else { Query::vector(to).k(k) };
+            shade.into_iter().fold(query, |query, it| query.filter("shade = ?", [Param::from(it)]))
+        }
+    }
+}
+
+async fn changes(mut stream: impl Stream<Item = Result<Difference>> + Unpin) -> Result<Changes> {
+    let mut changes = Changes::new();
+    while let Some(difference) = stream.try_next().await? {
+        let Difference::Rows { track, kind, rows: batch, .. } = difference else { continue };
+        let name = TRACKS.into_iter().find(|name| *name == track).expect("clients make no other");
+        let mut rows = Rows::new();
+        tables::gather(&mut rows, &batch)?;
+        changes.extend(rows.into_iter().map(|(id, row)| ((Place::Track(name), id), (kind, row))));
+    }
+    Ok(changes)
+}

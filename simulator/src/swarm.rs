@@ -1,0 +1,118 @@
+//! Swarm testing: each seed turns on a random subset of features, since a run that does a little
+//! of everything seldom does enough of anything.
+
+use std::collections::BTreeSet;
+
+use crate::dice::Dice;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Feature {
+    /// Requests fail before or after they land, or land late.
+    Failures,
+    /// Requests are held up for as long as minutes.
+    Pauses,
+    /// The bucket turns away a swap that comes too soon after the last.
+    Throttling,
+    /// Listings leave out the newest objects.
+    StaleListings,
+    /// Some clients may not list.
+    NoListing,
+    /// Clocks are wrong, by up to an hour.
+    Skew,
+    Crashes,
+    /// A commit is dropped while its process lives on.
+    Cancels,
+    /// Collectors allow little or no grace, and let history go.
+    HastyCollectors,
+    /// A process makes several commits at once.
+    Siblings,
+    /// Handles are kept and not refreshed.
+    StaleHandles,
+    Branches,
+    Reverts,
+    /// Writes bring new columns, struct fields, column types and settings.
+    Schemas,
+    TextIds,
+    AutomaticIds,
+    /// Writes carry idempotency keys.
+    Keys,
+    /// More keys than the head holds.
+    ManyKeys,
+    /// Documents and blobs.
+    Memories,
+    /// Writes large enough for an index, packs and bitmaps.
+    Indexes,
+    /// One client writes without a pause for as long as the others, who are slow, are at work.
+    SteadyWriter,
+    /// One client writes to every track at once, over and over.
+    Lockstep,
+}
+
+use Feature::*;
+
+/// The share of seeds that draw each feature. The costly ones are rare.
+const SHARES: [(Feature, f64); 22] = [
+    (Failures, 0.6),
+    (Pauses, 0.5),
+    (Throttling, 0.1),
+    (StaleListings, 0.2),
+    (NoListing, 0.15),
+    (Skew, 0.4),
+    (Crashes, 0.6),
+    (Cancels, 0.3),
+    (HastyCollectors, 0.7),
+    (Siblings, 0.5),
+    (StaleHandles, 0.6),
+    (Branches, 0.75),
+    (Reverts, 0.45),
+    (Schemas, 0.45),
+    (TextIds, 0.3),
+    (AutomaticIds, 0.3),
+    (Keys, 0.4),
+    (ManyKeys, 0.03),
+    (Memories, 0.25),
+    (Indexes, 0.06),
+    (SteadyWriter, 0.04),
+    (Lockstep, 0.01),
+];
+
+/// What may make a sound operation fail.
+const HAZARDS: [Feature; 6] = [Failures, Pauses, Throttling, Crashes, Cancels, HastyCollectors];
+/// The share of seeds that are cleared of hazards, to test progress.
+const CALM: f64 = 0.25;
+
+/// The features of one run.
+#[derive(Clone, Debug)]
+pub struct Swarm(BTreeSet<Feature>);
+
+impl Swarm {
+    pub fn draw(dice: &Dice) -> Self {
+        let drawn = SHARES.into_iter().filter(|(_, share)| dice.chance(*share));
+        let mut swarm = Self(drawn.map(|(feature, _)| feature).collect());
+        if dice.chance(CALM) || swarm.has(SteadyWriter) {
+            swarm.remove(&HAZARDS);
+        }
+        // These run on other threads, which would race with a sibling for the process's next swap.
+        if swarm.has_any(&[Memories, Indexes]) {
+            swarm.remove(&[Siblings, Lockstep]);
+        }
+        swarm
+    }
+
+    pub fn has(&self, feature: Feature) -> bool {
+        self.0.contains(&feature)
+    }
+
+    pub fn has_any(&self, features: &[Feature]) -> bool {
+        features.iter().any(|feature| self.has(*feature))
+    }
+
+    /// Whether every operation must succeed, unless the model can say why not.
+    pub fn is_calm(&self) -> bool {
+        !self.has_any(&HAZARDS)
+    }
+
+    fn remove(&mut self, features: &[Feature]) {
+        self.0.retain(|feature| !features.contains(feature));
+    }
+}

@@ -1,0 +1,177 @@
+//! Carries the model's rows to and from the SDK.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use hashlake::arrow_array::cast::AsArray;
+use hashlake::arrow_array::types::{Float32Type, Float64Type, Int64Type};
+use hashlake::arrow_array::{
+    Array, ArrayRef, Float64Array, Int64Array, RecordBatch, StringArray, StructArray,
+};
+use hashlake::arrow_schema::{DataType, Schema};
+use hashlake::document::{Query, Value};
+use hashlake::{Error, ErrorKind, Id, Result, Scan, Store, vector_column};
+
+use crate::contents::{Columns, DOCUMENTS, FIELDS, Place, Price, PriceType, Row, Rows, Table};
+
+/// The text in every row's `title`, by its shade.
+pub const TITLES: [&str; Row::SHADES as usize] = ["red", "green", "blue", "grey"];
+
+/// A batch of rows that all have the same columns. With no ids, the store numbers them.
+pub fn batch(ids: &[Id], rows: &[Row]) -> Result<RecordBatch> {
+    let integers = |cell: &dyn Fn(&Row) -> Option<i64>| -> ArrayRef {
+        Arc::new(Int64Array::from_iter(rows.iter().map(cell)))
+    };
+    let texts = |cell: &dyn Fn(&Row) -> Option<String>| -> ArrayRef {
+        Arc::new(StringArray::from_iter(rows.iter().map(cell)))
+    };
+    let number = |row: &Row| match row.price {
+        Some(Price::Number(number)) => Some(number),
+        _ => None,
+    };
+    let text = |row: &Row| match &row.price {
+        Some(Price::Text(text)) => Some(text.clone()),
+        _ => None,
+    };
+
+    let mut columns = Vec::from_iter(id_column(ids).map(|ids| ("id", ids)));
+    columns.extend([
+        ("vector", vector_column(Vec::from_iter(rows.iter().flat_map(Row::vector)), 4)?),
+        ("value", integers(&|row| Some(row.value))),
+        ("shade", integers(&|row| Some(row.shade()))),
+        ("title", texts(&|row| Some(TITLES[row.shade() as usize].to_owned()))),
+    ]);
+    let Columns { names, price } = Columns::of(&rows[0]);
+    let prices = price.map(|price| match price {
+        PriceType::Integer => integers(&|row| Some(number(row)? as i64)),
+        PriceType::Float => Arc::new(Float64Array::from_iter(rows.iter().map(number))),
+        PriceType::Text => texts(&text),
+    });
+    columns.extend(prices.map(|prices| ("price", prices)));
+    columns.extend(names.contains("label").then(|| ("label", texts(&|row| row.label.clone()))));
+    let fields = FIELDS.into_iter().enumerate().filter(|(_, name)| names.contains(name));
+    let fields: Vec<_> =
+        fields.map(|(at, name)| (name, integers(&|row| row.details[at]))).collect();
+    if !fields.is_empty() {
+        columns.push(("details", Arc::new(StructArray::try_from(fields)?)));
+    }
+    Ok(RecordBatch::try_from_iter(columns)?)
+}
+
+fn id_column(ids: &[Id]) -> Option<ArrayRef> {
+    let integer = |id: &Id| if let Id::Integer(id) = id { Some(*id) } else { None };
+    Some(match ids.first()? {
+        Id::Integer(_) => Arc::new(Int64Array::from_iter(ids.iter().map(integer))),
+        Id::Text(_) => Arc::new(StringArray::from_iter_values(ids.iter().map(Id::to_string))),
+    })
+}
+
+/// A blob's bytes.
+pub fn content(row: &Row) -> Bytes {
+    row.value.to_string().into()
+}
+
+/// Adds a batch's rows to those read so far.
+pub fn gather(rows: &mut Rows, batch: &RecordBatch) -> Result<()> {
+    let (Some(ids), Some(vectors)) = (batch.column_by_name("id"), batch.column_by_name("vector"))
+    else {
+        return Ok(());
+    };
+    let details = batch.column_by_name("details").map(|column| column.as_struct());
+    for at in 0..batch.num_rows() {
+        let cell = |name| batch.column_by_name(name).filter(|column| column.is_valid(at));
+        let integer = |column: &ArrayRef| column.as_primitive::<Int64Type>().value(at);
+        let text = |column: &ArrayRef| column.as_string::<i32>().value(at).to_owned();
+        let price = |column: &ArrayRef| match column.data_type() {
+            DataType::Int64 => Price::Number(integer(column) as f64),
+            DataType::Float64 => Price::Number(column.as_primitive::<Float64Type>().value(at)),
+            _ => Price::Text(text(column)),
+        };
+        let field = |name| {
+            let field = details.filter(|details| details.is_valid(at))?.column_by_name(name)?;
+            field.is_valid(at).then(|| integer(field))
+        };
+        let id = match ids.data_type() {
+            DataType::Int64 => Id::Integer(integer(ids)),
+            _ => Id::Text(text(ids)),
+        };
+        let row = Row {
+            value: cell("value").map(integer).ok_or_else(|| garbled(&id, "has no value"))?,
+            price: cell("price").map(price),
+            label: cell("label").map(text),
+            details: FIELDS.map(field),
+        };
+        let vector = vectors.as_fixed_size_list().value(at);
+        if vector.as_primitive::<Float32Type>().values() != &row.vector() {
+            return Err(garbled(&id, "has another row's vector"));
+        }
+        if rows.insert(id.clone(), row).is_some() {
+            return Err(garbled(&id, "was read twice"));
+        }
+    }
+    Ok(())
+}
+
+/// The rows and columns that a scan gives.
+pub async fn scan(track: &Store, scan: &Scan) -> Result<Table> {
+    let mut batches = track.scan(scan).await?;
+    let mut table = Table { columns: columns(&batches.schema()), ..Table::default() };
+    while let Some(batch) = batches.try_next().await? {
+        gather(&mut table.rows, &batch)?;
+    }
+    Ok(table)
+}
+
+fn columns(schema: &Schema) -> Columns {
+    let data_type = |name| schema.field_with_name(name).ok().map(|field| field.data_type());
+    let has_field = |name: &&str| match data_type("details") {
+        Some(DataType::Struct(fields)) => fields.find(name).is_some(),
+        _ => false,
+    };
+    let plain = ["price", "label"].into_iter().filter(|name| data_type(name).is_some());
+    Columns {
+        names: plain.chain(FIELDS.into_iter().filter(has_field)).collect(),
+        price: data_type("price").map(|data_type| match data_type {
+            DataType::Int64 => PriceType::Integer,
+            DataType::Float64 => PriceType::Float,
+            _ => PriceType::Text,
+        }),
+    }
+}
+
+/// All of a table, less its settings. The handle must be pinned, since this takes several reads.
+pub async fn read(store: &Store, place: Place) -> Result<Table> {
+    let mut table = Table::default();
+    match place {
+        Place::Track(name) => return scan(&store.track(name), &Scan::new()).await,
+        Place::Documents => {
+            let documents = store.documents(DOCUMENTS);
+            for document in documents.query(&Query::new()).await? {
+                let id = Id::Text(document.key);
+                let Value::Integer(value) = document.value else {
+                    return Err(garbled(&id, "is no integer"));
+                };
+                table.rows.insert(id.clone(), Row::plain(value));
+                table.events.insert(id, document.event);
+            }
+            for id in place.usual_ids().into_iter().filter(|id| !table.rows.contains_key(id)) {
+                let writes = documents.why(&id.to_string()).await?;
+                table.events.extend(writes.first().map(|latest| (id, latest.event)));
+            }
+        }
+        Place::Blobs => {
+            for blob in store.blobs().list("").await? {
+                let (bytes, id) = (store.blobs().get(&blob.name).await?, Id::Text(blob.name));
+                let value = String::from_utf8_lossy(&bytes).parse();
+                let value = value.map_err(|_| garbled(&id, "is no integer"))?;
+                table.rows.insert(id, Row::plain(value));
+            }
+        }
+    }
+    Ok(table)
+}
+
+fn garbled(id: &Id, how: &str) -> Error {
+    Error::new(ErrorKind::Corrupt, format!("the row {id} {how}"))
+}
