@@ -38,30 +38,36 @@ use tokio::sync::oneshot;
 pub use crate::bucket::Sabotage;
 pub use crate::report::{Report, Violation};
 use crate::stage::Stage;
+pub use crate::swarm::Feature;
 
 /// The real time after which a run counts as hung. The simulated clock cannot tell, since it stops
 /// while a thread is blocked or the SDK loops.
 const PATIENCE: Duration = Duration::from_secs(300);
 
+/// How to depart from what the seed alone would decide.
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct Setup {
+    /// Turn these features on in every seed
+    #[arg(long, value_enum, value_delimiter = ',')]
+    pub with: Vec<Feature>,
+    /// Take a safeguard away
+    #[arg(long, value_enum)]
+    pub without: Option<Sabotage>,
+    /// Print each seed's features, calls and commits
+    #[arg(long)]
+    pub narrate: bool,
+}
+
 /// Runs one seed.
-pub fn simulate(seed: u64, sabotage: Option<Sabotage>) -> Report {
-    run(seed, sabotage, false)
-}
-
-/// Runs one seed, and fills in [`Report::story`].
-pub fn narrate(seed: u64, sabotage: Option<Sabotage>) -> Report {
-    run(seed, sabotage, true)
-}
-
-fn run(seed: u64, sabotage: Option<Sabotage>, narrates: bool) -> Report {
+pub fn simulate(seed: u64, setup: &Setup) -> Report {
     let ((running, watched), (alarm, hung)) = (mpsc::channel::<()>(), oneshot::channel());
     thread::spawn(move || watched.recv_timeout(PATIENCE).or_else(|_| alarm.send(())));
 
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_time().start_paused(true).build().expect("it needs no thread");
     let ended = runtime.block_on(async {
-        let stage = Stage::new(seed, sabotage);
-        let whole = stage.play().then(|()| stage.judge(narrates));
+        let stage = Stage::new(seed, setup);
+        let whole = stage.play().then(|()| stage.judge(setup.narrate));
         tokio::select! {
             biased;
             _ = hung => Err(Violation::new("hang", "the simulated clock has stopped")),
@@ -80,11 +86,11 @@ fn run(seed: u64, sabotage: Option<Sabotage>, narrates: bool) -> Report {
 }
 
 /// Runs many seeds, on every core.
-pub fn simulate_all(seeds: Range<u64>, sabotage: Option<Sabotage>) -> Report {
+pub fn simulate_all(seeds: Range<u64>, setup: &Setup) -> Report {
     let next = AtomicU64::new(seeds.start);
     let work = || {
         let mine = std::iter::repeat_with(|| next.fetch_add(1, Relaxed));
-        let reports = mine.take_while(|seed| *seed < seeds.end).map(|it| simulate(it, sabotage));
+        let reports = mine.take_while(|seed| *seed < seeds.end).map(|it| simulate(it, setup));
         reports.fold(Report::default(), Report::add)
     };
     let mut total = thread::scope(|scope| {

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 
 use clap::Parser;
-use hashlake_simulator::{Report, Sabotage, narrate, simulate_all};
+use hashlake_simulator::{Report, Setup, simulate_all};
 
 /// Run hashlake under seeded faults, and check it against a model
 #[derive(Parser)]
@@ -14,20 +14,13 @@ struct Args {
     /// The first seed
     #[arg(long, default_value_t = 0)]
     from: u64,
-    /// Take a safeguard away
-    #[arg(long, value_enum)]
-    without: Option<Sabotage>,
-    /// Run only this seed, and print its calls and commits
-    #[arg(long, value_name = "SEED", conflicts_with_all = ["seeds", "from"])]
-    narrate: Option<u64>,
+    #[command(flatten)]
+    setup: Setup,
 }
 
 fn main() -> ExitCode {
-    let Args { seeds, from, without, narrate: sole } = Args::parse();
-    let (seeds, report) = match sole {
-        Some(seed) => (1, narrate(seed, without)),
-        None => (seeds, simulate_all(from..from.saturating_add(seeds), without)),
-    };
+    let Args { seeds, from, setup } = Args::parse();
+    let report = simulate_all(from..from.saturating_add(seeds), &setup);
     report.story.iter().for_each(|line| println!("{line}"));
     let Report { violations, commits, merges, unknown, reads, requests, faults, trace, .. } =
         &report;

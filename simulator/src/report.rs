@@ -58,7 +58,7 @@ pub struct Report {
     pub faults: u64,
     /// A digest of every request and its time.
     pub trace: u64,
-    /// What happened, line by line, if the run was [narrated](crate::narrate).
+    /// What happened, line by line, if the run was [narrated](crate::Setup::narrate).
     pub story: Vec<String>,
 }
 
@@ -81,6 +81,7 @@ impl Report {
         self.requests += other.requests;
         self.faults += other.faults;
         self.trace ^= other.trace;
+        self.story.extend(other.story);
         self
     }
 }

@@ -10,7 +10,7 @@ use hashlake::{Collection, DEFAULT_BRANCH, Result};
 use tokio::time::sleep;
 
 use crate::audit::audit;
-use crate::bucket::{Bucket, Sabotage};
+use crate::bucket::Bucket;
 use crate::chronicle::Time;
 use crate::client::Client;
 use crate::contents::Place;
@@ -19,7 +19,7 @@ use crate::ledger::Ledger;
 use crate::network::{Network, Weather};
 use crate::operations::{BRANCHES, Repertoire};
 use crate::swarm::{Feature, Swarm};
-use crate::{Report, Violation, model, story};
+use crate::{Report, Setup, Violation, model, story};
 
 /// Longer than any delay, clock error or note lasts.
 pub const SETTLING: Duration = Duration::from_secs(6 * 3600);
@@ -42,14 +42,14 @@ pub struct Stage {
 }
 
 impl Stage {
-    pub fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
+    pub fn new(seed: u64, setup: &Setup) -> Self {
         let dice = Dice::new(&[b"stage", &seed.to_le_bytes()]);
-        let swarm = Swarm::draw(&dice);
+        let swarm = Swarm::draw(&dice, &setup.with);
         Self {
             seed,
             repertoire: Repertoire::draw(&swarm, &dice),
             pace: dice.pick(&[6, 9, 12]),
-            network: Network::new(Bucket::new(sabotage)),
+            network: Network::new(Bucket::new(setup.without)),
             ledger: RefCell::default(),
             ended: Cell::new(Time::MAX),
             swarm,
@@ -101,14 +101,11 @@ impl Stage {
         if self.swarm.has(Feature::SteadyWriter) {
             let process = writer.start().await?;
             let handle = process.handle(DEFAULT_BRANCH).await?;
+            // A fast writer overtakes more kinds of work, and a slow one outlasts more retries.
+            let pause = Duration::from_millis(writer.dice.pick(&[0, 150]));
             for _ in (0..STEADY_COMMITS).take_while(|_| self.network.now() <= self.ended.get()) {
                 process.write_each_track(&handle).await;
-            }
-        } else if self.swarm.has(Feature::Lockstep) {
-            let process = writer.start().await?;
-            let handle = process.handle(DEFAULT_BRANCH).await?;
-            for _ in 0..LOCKSTEP_ROUNDS {
-                process.write_each_track_at_once(&handle).await;
+                sleep(pause).await;
             }
         }
         Ok(())
@@ -119,6 +116,9 @@ impl Stage {
         let process = keeper.start().await?;
         let store = &process.store;
         let handle = process.handle(DEFAULT_BRANCH).await?;
+        for _ in (0..LOCKSTEP_ROUNDS).filter(|_| self.swarm.has(Feature::Lockstep)) {
+            process.write_each_track_at_once(&handle).await;
+        }
         let before = handle.store.commit_id().await?;
         process.write_each_track(&handle).await;
         if handle.store.commit_id().await? == before {
@@ -164,7 +164,7 @@ impl Stage {
             Err(violation) => vec![violation],
         });
         if narrates {
-            report.story.push(format!("{:?}", self.swarm));
+            report.story.push(format!("seed {}: {:?}", self.seed, self.swarm));
             report.story.extend(story::tell(&bucket.chronicle, &ledger, &contents));
         }
 

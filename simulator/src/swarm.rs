@@ -5,7 +5,8 @@ use std::collections::BTreeSet;
 
 use crate::dice::Dice;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// Something that only some runs have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
 pub enum Feature {
     /// Requests fail before or after they land, or land late.
     Failures,
@@ -19,6 +20,7 @@ pub enum Feature {
     NoListing,
     /// Clocks are wrong, by up to an hour.
     Skew,
+    /// Processes die at any time.
     Crashes,
     /// A commit is dropped while its process lives on.
     Cancels,
@@ -28,11 +30,15 @@ pub enum Feature {
     Siblings,
     /// Handles are kept and not refreshed.
     StaleHandles,
+    /// Branches are made from anywhere, merged, deleted and made again.
     Branches,
+    /// Branches are reverted to any commit.
     Reverts,
     /// Writes bring new columns, struct fields, column types and settings.
     Schemas,
+    /// A third track has text ids.
     TextIds,
+    /// Rows come with no ids.
     AutomaticIds,
     /// Writes carry idempotency keys.
     Keys,
@@ -44,7 +50,7 @@ pub enum Feature {
     Indexes,
     /// One client writes without a pause for as long as the others, who are slow, are at work.
     SteadyWriter,
-    /// One client writes to every track at once, over and over.
+    /// At the end, one process commits to every track at once, over and over.
     Lockstep,
 }
 
@@ -86,12 +92,13 @@ const CALM: f64 = 0.25;
 pub struct Swarm(BTreeSet<Feature>);
 
 impl Swarm {
-    pub fn draw(dice: &Dice) -> Self {
+    pub fn draw(dice: &Dice, forced: &[Feature]) -> Self {
         let drawn = SHARES.into_iter().filter(|(_, share)| dice.chance(*share));
         let mut swarm = Self(drawn.map(|(feature, _)| feature).collect());
-        if dice.chance(CALM) || swarm.has(SteadyWriter) {
+        if dice.chance(CALM) || swarm.has(SteadyWriter) || forced.contains(&SteadyWriter) {
             swarm.remove(&HAZARDS);
         }
+        swarm.0.extend(forced);
         // These run on other threads, which would race with a sibling for the process's next swap.
         if swarm.has_any(&[Memories, Indexes]) {
             swarm.remove(&[Siblings, Lockstep]);

@@ -60,6 +60,11 @@ impl<'a> Causality<'a> {
         self.events.get(item).is_some_and(|events| events.contains(&commit))
     }
 
+    pub fn events_seen(&self, commit: Number, item: &Item) -> impl Iterator<Item = Number> {
+        let events = self.events.get(item).into_iter().flatten().copied();
+        events.filter(move |event| self.has_seen(commit, *event))
+    }
+
     /// Empty if the commit has no such table.
     pub fn births(&self, commit: Number, place: Place) -> Births {
         self.births.get(&(commit, place)).cloned().unwrap_or_default()

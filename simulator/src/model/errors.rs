@@ -9,6 +9,14 @@ use crate::contents::{Columns, Place, PriceType, Settings};
 use crate::ledger::{Call, Edit, Intent, Merge, Upkeep, Write};
 use crate::report::Checked;
 
+/// Whether an error is explained, and the rule that it breaks if not.
+type Verdict = (bool, &'static str);
+
+const REFUSED: &str = "write-refused";
+const UNEXPLAINED: &str = "unexplained-error";
+/// A merge that fails beside this many commits is reported as starved, and not as wrong.
+const BUSY: usize = 8;
+
 impl Model<'_> {
     pub(super) fn check_error(&self, call: &Call, error: &Error) -> Checked {
         let kind = error.kind();
@@ -84,10 +92,11 @@ impl Model<'_> {
             ErrorKind::Conflict => {
                 let is_strict = merge.prefer.is_none() && !merge.dry_run;
                 let conflicts = is_strict && pairs.iter().any(|it| self.may_conflict(*it, call));
-                // Trying once more would get past fewer commits than these.
-                let is_busy = self.chronicle.tips(call.branch, &period).len() > 8;
-                let rule = if is_busy { "starved-merge" } else { "merge-false-conflict" };
-                (conflicts || is_busy && !self.swarm.is_calm(), rule)
+                let overtakings = self.chronicle.tips(call.branch, &period).len().saturating_sub(1);
+                let may_starve = overtakings > 0 && !self.swarm.is_calm();
+                let rule =
+                    if overtakings < BUSY { "merge-false-conflict" } else { "starved-merge" };
+                (conflicts || may_starve, rule)
             }
             _ => (false, UNEXPLAINED),
         }
@@ -161,9 +170,3 @@ impl Model<'_> {
         })
     }
 }
-
-/// Whether an error is explained, and the rule that it breaks if not.
-type Verdict = (bool, &'static str);
-
-const REFUSED: &str = "write-refused";
-const UNEXPLAINED: &str = "unexplained-error";

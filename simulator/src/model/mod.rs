@@ -20,7 +20,7 @@ use self::causality::Causality;
 use crate::Violation;
 use crate::chronicle::{Chronicle, Landed, Number};
 use crate::contents::{Contents, Place, Row, Table};
-use crate::ledger::{Call, CallId, Intent, Ledger, Upkeep, Write};
+use crate::ledger::{Call, CallId, Intent, Ledger, Outcome, Upkeep, Write};
 use crate::report::{Checked, require};
 use crate::swarm::Swarm;
 
@@ -131,6 +131,14 @@ impl<'a> Model<'a> {
     }
 
     fn check_revert(&self, commit: Number, target: Number) -> Checked {
+        let may_land = |call: &&Call| {
+            matches!(call.intent, Intent::Revert(to) if to.number() == target)
+                && (call.outcome.is_unknown() || matches!(call.outcome, Outcome::Reverted(_)))
+        };
+        let is_alike = |it: &&Landed| matches!(self.cause(it), Cause::Revert(to) if to == target);
+        let asked = self.ledger.calls.values().filter(may_land).count();
+        let landed = self.chronicle.commits.values().filter(is_alike).count();
+        require!(landed <= asked, "landed-twice", "{landed} reverts to {target} for {asked} calls");
         for place in self.places([commit, target]) {
             let [now, then] = [commit, target]
                 .map(|at| self.table(at, place).map(|table| (&table.rows, &table.columns)));

@@ -122,14 +122,17 @@ impl Model<'_> {
     /// The values that a row can be said to have in all that two commits share. There is none if
     /// the latest shared changes conflict, unless all but one of them changed the row back.
     fn shared_values(&self, place: Place, id: &Id, sides: [Number; 2]) -> Vec<Option<&Row>> {
-        let latest = self.causality.split(&Item::Row(place, id.clone()), sides).latest_shared;
+        let item = Item::Row(place, id.clone());
+        let latest = self.causality.split(&item, sides).latest_shared;
         if latest.is_empty() {
             return vec![None];
         }
         let row = |event: Number| self.row(event, place, id);
+        // A change to a value that the other had already seen may have been a change back.
         let yields = |one: Number, other: Number| {
-            row(one) == row(other)
-                || self.shared_values(place, id, [one, other]).contains(&row(one))
+            let began_apart = || self.causality.split(&item, [one, other]).latest_shared.is_empty();
+            self.causality.events_seen(other, &item).any(|seen| row(seen) == row(one))
+                || row(one).is_none() && began_apart()
         };
         let prevails = |event: &&Number| latest.iter().all(|other| yields(*other, **event));
         latest.iter().filter(prevails).map(|event| row(*event)).collect()

@@ -48,8 +48,11 @@ impl Model<'_> {
             }
             if let Some(id) = first_difference(&rows, &after.rows) {
                 let (due, found) = (rows.get(id), after.rows.get(id));
-                let is_garbled = due.zip(found).is_some_and(|(due, it)| due.value == it.value);
-                let kind = if is_garbled { "garbled-value" } else { "wrong-write" };
+                let kind = match (due, found) {
+                    (Some(due), Some(found)) if due.value == found.value => "garbled-value",
+                    (None, Some(_)) if before.rows.contains_key(id) => "lost-delete",
+                    _ => "wrong-write",
+                };
                 let detail = format!("row {id} of {place:?} is {found:?}, not {due:?}");
                 return Err(Violation::new(kind, detail));
             }
