@@ -131,6 +131,10 @@ impl Bucket {
                 Bounds { fence: fence.max(self.bounds.fence), floor: floor.max(self.bounds.floor) };
             self.needed.clear();
         }
+        // No manifest releases the older keys, so they are needed only while the head names them.
+        if let Some(older) = self.head.as_ref().and_then(|before| before.keys.older) {
+            self.needed.remove(&older.key());
+        }
         let tip = Manifest::decode(&head.manifest).expect("a head holds a whole manifest");
         let inline = tip.link(&head.manifest);
         self.manifests.insert(inline.key(), Arc::new(tip));

@@ -24,6 +24,7 @@ const RANGE: u64 = 1_000_000;
 
 pub struct Client<'a> {
     pub stage: &'a Stage,
+    pub number: u64,
     pub dice: Dice,
     pub may_list: bool,
     /// A keyed write whose outcome is not known, for the next process to repeat.
@@ -55,6 +56,7 @@ impl<'a> Client<'a> {
     pub fn sound(stage: &'a Stage, number: u64) -> Self {
         Self {
             stage,
+            number,
             dice: Dice::new(&[b"client", &stage.seed.to_le_bytes(), &number.to_le_bytes()]),
             may_list: true,
             in_doubt: RefCell::default(),

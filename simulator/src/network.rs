@@ -31,6 +31,8 @@ pub struct Weather {
     land_late: f64,
     /// It, or its answer, is held up for as long as minutes.
     pause: f64,
+    /// Every request takes equally long, so that processes can fall into step.
+    is_even: bool,
     /// The least time between two swaps.
     pub swap_interval: Duration,
     /// How old an object must be to be listed.
@@ -38,6 +40,10 @@ pub struct Weather {
 }
 
 impl Weather {
+    pub fn even() -> Self {
+        Self { is_even: true, ..Self::default() }
+    }
+
     pub fn draw(swarm: &Swarm, dice: &Dice) -> Self {
         let rate = |of| if swarm.has(of) { dice.pick(&[0.0, 0.01, 0.03, 0.1]) } else { 0.0 };
         let span = |of| if swarm.has(of) { dice.span(10) } else { Duration::ZERO };
@@ -46,6 +52,7 @@ impl Weather {
             fail_after: rate(Feature::Failures),
             land_late: rate(Feature::Failures) / 2.0,
             pause: rate(Feature::Pauses) / 3.0,
+            is_even: false,
             swap_interval: span(Feature::Throttling),
             listing_lag: span(Feature::StaleListings),
         }
@@ -97,7 +104,8 @@ impl Fate {
         let strikes = [fail_before, fail_after, land_late, pause, pause].map(|of| dice.chance(of));
         let [dropped, unanswered, late, held_there, held_back] = strikes;
         let extra = |struck, doublings| if struck { dice.span(doublings) } else { Duration::ZERO };
-        let leg = |held| Duration::from_millis(5 + dice.below(16)) * slowness + extra(held, 17);
+        let usual = || Duration::from_millis(5 + if weather.is_even { 0 } else { dice.below(16) });
+        let leg = |held| usual() * slowness + extra(held, 17);
         let (there, back) = (leg(held_there), leg(held_back));
         Self {
             lands_after: (!dropped).then(|| there + extra(late, 14)),

@@ -78,7 +78,7 @@ impl Stage {
         let writer = Client::sound(self, 1);
         futures::join!(ordinary, async { writer.judge(self.write_steadily(&writer).await) });
 
-        self.network.world().weather = Weather::default();
+        self.network.world().weather = Weather::even();
         sleep(SETTLING).await;
         if let Err(error) = self.end(&keeper).await {
             self.violate("unexplained-error", format!("once the faults had stopped: {error}"));

@@ -1,6 +1,6 @@
 //! Branches, tags, merges and reverts.
 
-use hashlake::{MergeOptions, Prefer, Result, Store};
+use hashlake::{CommitId, MergeOptions, Prefer, Result, Store};
 
 use super::{BRANCHES, TAGS};
 use crate::client::{Handle, Process};
@@ -62,10 +62,16 @@ impl Process<'_> {
         self.call(handle, Intent::Merge(merge), call).await;
     }
 
-    pub(super) async fn revert(&self, handle: &Handle) {
-        let target = self.any_commit();
+    pub(super) async fn revert(&self, handle: &Handle, target: CommitId) {
         let call = async |_| handle.store.revert(target).await.map(Outcome::Reverted);
         self.call(handle, Intent::Revert(target), call).await;
+    }
+
+    /// Goes back to one of the store's first commits, and loads every track anew.
+    pub(super) async fn reload(&self, handle: &Handle) {
+        let commits = self.commits();
+        self.revert(handle, self.dice().pick(&commits[..commits.len().min(3)])).await;
+        self.submit(handle, self.any_batch(&self.any_columns())).await;
     }
 
     /// A handle on what this one reads, or by way of it on another branch, a tag or any commit.

@@ -1,6 +1,7 @@
 //! What clients do. To add an operation, give it a variant, a line in [`WEIGHTS`] and an arm in
 //! [`Process::perform`], and have it record a call or a sighting for the model to check.
 
+mod edits;
 mod history;
 mod read;
 mod upkeep;
@@ -22,6 +23,7 @@ const TAGS: [&str; 2] = ["v1", "v2"];
 pub enum Operation {
     Write,
     WriteAtOnce,
+    WriteAfterIdling,
     DeleteWhere,
     Append,
     Load,
@@ -31,6 +33,7 @@ pub enum Operation {
     Tag,
     Merge,
     Revert,
+    Reload,
     Upkeep(Upkeep),
     Collect,
     Verify,
@@ -42,9 +45,10 @@ pub enum Operation {
 }
 
 /// How common each operation is, and the feature that it needs.
-const WEIGHTS: [(Operation, u64, Option<Feature>); 22] = [
+const WEIGHTS: [(Operation, u64, Option<Feature>); 24] = [
     (Operation::Write, 24, None),
     (Operation::WriteAtOnce, 5, Some(Feature::Siblings)),
+    (Operation::WriteAfterIdling, 3, Some(Feature::StaleHandles)),
     (Operation::DeleteWhere, 3, None),
     (Operation::Append, 6, Some(Feature::AutomaticIds)),
     (Operation::Load, 2, Some(Feature::Indexes)),
@@ -53,7 +57,8 @@ const WEIGHTS: [(Operation, u64, Option<Feature>); 22] = [
     (Operation::DeleteBranch, 2, Some(Feature::Branches)),
     (Operation::Tag, 2, None),
     (Operation::Merge, 20, Some(Feature::Branches)),
-    (Operation::Revert, 4, Some(Feature::Reverts)),
+    (Operation::Revert, 3, Some(Feature::Reverts)),
+    (Operation::Reload, 2, Some(Feature::Reverts)),
     (Operation::Upkeep(Upkeep::Compact), 3, None),
     (Operation::Upkeep(Upkeep::Reindex), 3, Some(Feature::Indexes)),
     (Operation::Upkeep(Upkeep::Step), 3, Some(Feature::Indexes)),
@@ -96,6 +101,7 @@ impl Process<'_> {
         match operation {
             Operation::Write => self.submit(handle, self.any_write()).await,
             Operation::WriteAtOnce => self.write_at_once(handle).await,
+            Operation::WriteAfterIdling => self.write_after_idling(handle).await,
             Operation::DeleteWhere => self.submit(handle, self.any_filter()).await,
             Operation::Append => self.submit(handle, self.any_append()).await,
             Operation::Load => self.submit(handle, self.any_load()).await,
@@ -104,7 +110,8 @@ impl Process<'_> {
             Operation::DeleteBranch => self.delete_branch().await?,
             Operation::Tag => self.tag(handle).await?,
             Operation::Merge => self.merge(handle).await,
-            Operation::Revert => self.revert(handle).await,
+            Operation::Revert => self.revert(handle, self.any_commit()).await,
+            Operation::Reload => self.reload(handle).await,
             Operation::Upkeep(upkeep) => self.keep_up(handle, upkeep).await,
             Operation::Collect => self.collect().await?,
             Operation::Verify => self.verify().await?,
@@ -136,15 +143,17 @@ impl Process<'_> {
         self.dice().pick(&self.live_branches())
     }
 
-    /// A commit of any branch, living or not: most often a recent one, and often one of the first.
-    fn any_commit(&self) -> CommitId {
+    /// The commits of every branch, living or not, oldest first.
+    fn commits(&self) -> Vec<CommitId> {
         let world = self.client.stage.network.world();
-        let commits: Vec<_> = world.bucket.chronicle.commits.values().map(|it| it.id).collect();
-        self.dice().pick(match self.dice().below(5) {
-            0 => &commits[..commits.len().min(3)],
-            1 => &commits,
-            _ => &commits[commits.len().saturating_sub(8)..],
-        })
+        world.bucket.chronicle.commits.values().map(|landed| landed.id).collect()
+    }
+
+    /// Most often a recent one.
+    fn any_commit(&self) -> CommitId {
+        let commits = self.commits();
+        let oldest = if self.dice().chance(0.3) { 0 } else { commits.len().saturating_sub(8) };
+        self.dice().pick(&commits[oldest..])
     }
 
     fn tracks(&self) -> &'static [&'static str] {
