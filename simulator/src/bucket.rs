@@ -101,11 +101,14 @@ impl Bucket {
     /// An object that nothing reaches. A lost swap's objects may be stamped ahead of the head, and
     /// do not count until it has passed them.
     pub fn garbage(&self) -> Option<&String> {
-        let sequence = self.head.as_ref()?.sequence;
+        let Head { sequence, first_stamp, .. } = *self.head.as_ref()?;
         let is_ahead = |key: &str| {
-            let name = key.strip_prefix("manifests/").or(key.strip_prefix("objects/"));
-            let stamp = name.and_then(|name| name.split_once('.')?.1.parse::<u64>().ok());
-            stamp.is_some_and(|stamp| stamp >= sequence)
+            let stamp = key.rsplit_once('.').and_then(|(_, stamp)| stamp.parse::<u64>().ok());
+            match key.split_once('/') {
+                Some(("manifests", _)) => stamp >= Some(sequence),
+                Some(("objects", _)) => stamp >= Some(first_stamp + sequence),
+                _ => false,
+            }
         };
         let is_exempt = |key: &str| key == HEAD || UNCOLLECTED.iter().any(|it| key.starts_with(it));
         let mut keys = self.objects.keys();
@@ -152,10 +155,12 @@ impl Bucket {
     /// The keys that a head needs, less those behind manifests that are known to be needed. It
     /// follows the rules of `spec/timeline.md` afresh, with none of the collector's code.
     fn reach(&mut self, head: &Head, inline: Link) -> Vec<String> {
-        let branches = head.branches.values().flat_map(|branch| [branch.tip, branch.base]);
-        let mut links: Vec<Link> = branches.chain(head.tags.values().copied()).collect();
+        let branches = head.branches.values().flat_map(|it| it.bases.iter().chain([&it.tip]));
+        let mut links: Vec<Link> =
+            branches.chain(head.tags.values().map(|tag| &tag.0)).copied().collect();
         links.push(inline);
-        let (mut reached, mut bundles) = (Vec::new(), Vec::from_iter(head.keys.older));
+        let mut bundles = Vec::from_iter(head.keys.older.into_iter().chain(head.ancestry));
+        let mut reached = Vec::new();
         while let Some(link) = links.pop() {
             let key = link.key();
             reached.extend((link != inline).then(|| key.clone()));
@@ -169,7 +174,7 @@ impl Bucket {
                     links.extend(&manifest.released);
                 }
                 bundles.extend(manifest.registry.stored());
-                let holds = manifest.registry.memories.holds();
+                let holds = manifest.registry.holds();
                 bundles.extend(holds.filter_map(|(layer, list)| self.held(layer, list)).flatten());
             }
         }
@@ -204,7 +209,7 @@ impl Bucket {
     fn record_commits(&mut self, head: &Head, inline: Link, time: Time) {
         let before = self.head.as_ref().map(|head| head.sequence);
         let mut links: Vec<_> = head.branches.values().map(|branch| branch.tip).collect();
-        links.extend(head.tags.values().chain([&inline]));
+        links.extend(head.tags.values().map(|tag| tag.0).chain([inline]));
         while let Some(link) = links.pop() {
             let is_new = Some(link.sequence) > before;
             let Some(manifest) = is_new.then(|| self.manifest(&link.key())).flatten() else {
@@ -227,7 +232,7 @@ impl Bucket {
         self.chronicle.moments.push(Moment {
             time,
             branches: others.chain([default]).collect(),
-            tags: head.tags.iter().map(|(name, link)| (name.clone(), link.number)).collect(),
+            tags: head.tags.iter().map(|(name, tag)| (name.clone(), tag.0.number)).collect(),
             fenced: self.bounds.fence > 0,
             floored: self.bounds.floor > 0,
         });

@@ -19,7 +19,10 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Result {
         let commits = context.open(&self.store)?.log()?.take(self.limit.unwrap_or(usize::MAX));
-        context.stream_records(commits.map(|commit| Ok(record(&commit?))))
+        context.stream_records(
+            &["commit", "time", "author", "message"],
+            commits.map(|commit| Ok(record(&commit?))),
+        )
     }
 }
 

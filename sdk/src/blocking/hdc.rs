@@ -6,7 +6,6 @@ use std::path::Path;
 use super::{Store, Transaction, waiting};
 use crate::hdc::{
     Adapter, Config, Consolidation, Dialect, Info, Item, Key, Kmf, Match, Put, Recall, Report,
-    Result,
 };
 
 impl Store {
@@ -35,7 +34,7 @@ pub struct Hdc(crate::Hdc);
 impl Hdc {
     /// See [`Hdc::sqlite`](crate::Hdc::sqlite).
     #[cfg(feature = "sqlite")]
-    pub fn sqlite(path: impl AsRef<Path>, name: &str, create: bool) -> Result<Self> {
+    pub fn sqlite(path: impl AsRef<Path>, name: &str, create: bool) -> crate::hdc::Result<Self> {
         crate::Hdc::sqlite(path, name, create).map(Self)
     }
 

@@ -133,7 +133,7 @@ async fn a_commit_makes_all_of_its_changes_or_none() {
 async fn a_key_writes_once_even_after_it_has_left_the_head() {
     let lake = &Lake::new().await;
     let keyed = |key: String| async move {
-        lake.process().commit(MAIN, Prepared::new(Vec::new()).key(key)).await.unwrap()
+        lake.process().commit(MAIN, Prepared::new(Vec::new()).key(key, Vec::new())).await.unwrap()
     };
     let racers = join_all((0..8).map(|_| keyed("first".into()))).await;
     assert_eq!(racers.iter().filter(|it| !it.repeated).count(), 1);

@@ -14,13 +14,13 @@ pub async fn at(timeline: &Timeline, revision: impl Into<Revision>) -> Result<Vi
 }
 
 async fn merge(lake: &Lake, into: &str, from: &str) {
-    let prepared = Prepared::new(Vec::new()).merges(from, &lake.tip(from).await);
+    let prepared = Prepared::new(Vec::new()).merges(&lake.tip(into).await, &lake.tip(from).await);
     lake.process().commit(into, prepared.message("merge")).await.unwrap();
 }
 
 async fn base(lake: &Lake, ours: &str, theirs: &str) -> Result<String> {
-    let timeline = lake.process();
-    Ok(timeline.merge_base(&timeline.open().await?, ours, theirs).await?.message.clone())
+    let found = lake.process().merge_base(&lake.tip(ours).await, &lake.tip(theirs).await).await?;
+    Ok(Vec::from_iter(found.commits[..found.best].iter().map(|it| &*it.message)).join(" and "))
 }
 
 #[tokio::test(start_paused = true)]

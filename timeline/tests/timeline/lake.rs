@@ -6,7 +6,7 @@ use std::time::Duration;
 use hashlake_connector::Connector;
 use hashlake_protocol::pack::{Lane, PackWriter, Stored};
 use hashlake_protocol::seeded::Rng;
-use hashlake_protocol::track::{Base, Entry, Shape, TrackChange};
+use hashlake_protocol::track::{Base, Entry, Shape, TrackChange, Write};
 use hashlake_protocol::{IdKind, Metric};
 use hashlake_timeline::{Change, Committed, Env, Prepared, Timeline, Uploads, View};
 use object_store::memory::InMemory;
@@ -97,7 +97,7 @@ fn entry(stored: Stored) -> Entry {
 }
 
 pub fn append(entry: Entry, dim: u32) -> Change {
-    let shape = Box::new(Shape {
+    let shape = Shape {
         id: "id".into(),
         ids: IdKind::Integer,
         vector: "vector".into(),
@@ -111,9 +111,8 @@ pub fn append(entry: Entry, dim: u32) -> Change {
         cells: None,
         tables: None,
         replicate_probes: None,
-    });
-    let (seen, indexes, segments) = (Vec::new(), Vec::new(), vec![entry]);
-    on_track(TrackChange::Write { shape, seen, indexes, segments, only_at: None })
+    };
+    on_track(Write { segments: vec![entry], ..Write::new(shape, None) }.into())
 }
 
 fn on_track(change: TrackChange) -> Change {
