@@ -18,6 +18,9 @@ pub(crate) fn head(head: &mut Value) {
 
 /// Every track and memory counts as being as old as the store, and any commit as a merge.
 pub(crate) fn manifest(manifest: &mut Value) {
+    if let Some(format) = field(manifest, "format") {
+        *format = 2.into();
+    }
     let number = field(manifest, "id").and_then(|id| id.as_array()?.first().cloned());
     add(manifest, "last_merge", number.unwrap_or(Value::Null));
     for kind in ["tracks", "memories"] {

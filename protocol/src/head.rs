@@ -238,9 +238,13 @@ impl Head {
         self.receipts.latest.iter().find(|receipt| receipt.nonce == nonce)
     }
 
-    /// The stored form.
+    /// The stored form. A head that was read in format 1 is written in the present one.
     pub fn encode(&self) -> Bytes {
-        seal(self)
+        if self.format < FORMAT {
+            seal(&Self { format: FORMAT, ..self.clone() })
+        } else {
+            seal(self)
+        }
     }
 
     /// Reads a head.
@@ -291,7 +295,7 @@ mod tests {
         assert_eq!(Head::decode(&sample().encode()), Ok(sample()));
         assert_eq!(
             Address::of(&sample().encode()).to_string(),
-            "dzlrx4x4pso5hpfpe4byj6r26674lpzwy6lxfbrfmsulyqjxswmg6"
+            "dy6getahab4w7z7cjpmreleofkveje4opimt2q7ntg72j6hryjoau"
         );
     }
 

@@ -26,6 +26,13 @@ impl Lineage {
         self.0.first().is_some_and(|first| *first <= sequence)
     }
 
+    /// The lineage of a state that a revert or a merge puts in place of another. What a merge has
+    /// united stays so, or the other branch's would then look as if it had been removed.
+    #[must_use]
+    pub fn in_place_of(&self, other: Option<&Self>) -> Self {
+        self.join(other.filter(|other| other.is_same(self)).unwrap_or(self))
+    }
+
     /// The lineage of what a merge makes of the two.
     #[must_use]
     pub fn join(&self, other: &Self) -> Self {

@@ -178,7 +178,7 @@ impl Manifest {
 
     /// The same commit as this one, which is at `link`, stored anew at `sequence`.
     pub fn amended(&self, link: Link, sequence: u64) -> Self {
-        Self { format: FORMAT, sequence, released: vec![link], ..self.clone() }
+        Self { sequence, released: vec![link], ..self.clone() }
     }
 
     /// The first parent.
@@ -288,7 +288,7 @@ mod tests {
     fn the_encoding_is_pinned() {
         assert_eq!(
             Address::of(&cbor::encode(&chain(3))).to_string(),
-            "d36mv2hiovfyx2xbstx6456vc7ckqm6cay3u2mzoks2ef32zyvszo"
+            "dyxe6kj4htzioe3nvqw6gxm7c7cbbbqugugdsso4hltljmatvqqai"
         );
     }
 }

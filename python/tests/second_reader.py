@@ -69,7 +69,7 @@ class Segment:
         listed = len(self.inline) - 4 - 36 * packs
         self.packs = [self.inline[listed + 36 * at :][:32] for at in range(packs)]
         root = self.inline[listed - int.from_bytes(self.inline[-4:], "little") : listed]
-        assert root[0] == 1
+        assert root[0] in (1, 2)
         self.root = cbor2.loads(root[1:])
 
     def read(self, pack, offset, length, checksum):
@@ -82,6 +82,15 @@ class Segment:
     def id(self, stored):
         first = self.entry["base"][2]
         return stored if first is None else stored + first
+
+    def named(self, columns, values):
+        """The values of a record that are set, by the names that the track gives their ids."""
+        types = dict(zip(self.root.get("columns", []), self.root.get("types", []), strict=False))
+        for id, data in values.items():
+            if id in columns and data is not None:
+                name, type = columns[id]
+                found = value(types.get(id, type), data)
+                yield name, float(found) if type.startswith("float") else found
 
     def written_ids(self):
         """The ids of its rows and of its tombstones."""
@@ -131,7 +140,7 @@ class Store:
         sealed = (self.folder / "head").read_bytes()
         head = cbor2.loads(checked(sealed[:-16], sealed[-16:]))
         manifest = cbor2.loads(head["manifest"])
-        assert head["format"] == manifest["format"] == 1
+        assert {head["format"], manifest["format"]} <= {1, 2}
         self.tracks = manifest["registry"]["tracks"]
 
     def path(self, address, stamp):
@@ -157,7 +166,8 @@ class Store:
     def rows(self, name="default", near=None):
         """Each live row's id, vector and columns: of all cells, or those that a query probes."""
         track = self.tracks[name]
-        types = dict(track["shape"]["columns"])
+        assert "requires" not in track, "it requires features that format 2 does not define"
+        columns = {it[2] if it[2:] else it[0]: it[:2] for it in track["shape"]["columns"]}
         segments = [Segment(self, entry) for entry in track["segments"]]
         for segment in segments:
             entry, hidden, replaced = segment.entry, BitMap(), set()
@@ -172,10 +182,7 @@ class Store:
                 rows = segment.rows(*bucket) if cells is None or cell in cells else []
                 for position, (id, vector, values) in enumerate(rows, first):
                     if position not in hidden and id not in replaced:
-                        named = (
-                            it for it in values.items() if it[0] in types and it[1] is not None
-                        )
-                        yield id, vector, {name: value(types[name], it) for name, it in named}
+                        yield id, vector, dict(segment.named(columns, values))
 
     def search(self, query, k=10, name="default"):
         ids, vectors, columns = zip(*self.rows(name, query), strict=True)

@@ -39,3 +39,19 @@ def test_it_takes_writes_and_remembers_its_keys(folder):
     assert jobs.upsert([[0, 1]], idempotency_key="job 0").repeated
     assert jobs.upsert([[0, 1]], idempotency_key="another").first_id == 66
     assert jobs.merge("trial").commit and len(jobs.track("default").get(["unmerged"])) == 1
+
+
+def test_the_first_write_raises_its_format_once_and_keeps_its_history(folder, caplog):
+    head = (folder / "store/head").read_bytes()
+    store = hashlake.open(folder / "store")
+    log, tags = list(store.log()), store.tags()
+    store.du(), store.verify(), store.copy(folder / "copy"), store.merge("trial", dry_run=True)
+    assert (folder / "store/head").read_bytes() == head
+    assert hashlake.open(folder / "copy").verify() == store.verify()
+
+    for _ in range(2):
+        store.track("new").upsert([[0, 1]])
+    assert caplog.text.count("now has format 2") == 1
+    assert list(store.log())[2:] == log and store.tags() == tags
+    store.revert(log[0].id)
+    assert list(store.diff(log[0].id, "main")) == [] and store.verify().damage == {}

@@ -33,10 +33,10 @@ impl Timeline {
     /// known because history has, the error is [`Error::NotFound`].
     pub async fn merge_base(&self, ours: &View, theirs: &View) -> Result<MergeBase> {
         let snapshot = &ours.snapshot;
+        let (links, commits) = Default::default();
+        let mut finder = Finder { timeline: self, snapshot, links, ancestry: None, commits };
         let roots = snapshot.roots().chain([ours.commit.link(), theirs.commit.link()]);
-        let links = roots.map(|link| (link.number, link)).collect();
-        let mut finder =
-            Finder { timeline: self, snapshot, links, ancestry: None, commits: vec![] };
+        roots.for_each(|link| finder.note(link));
         let Some(best) = finder.search(&[ours.id.number()], theirs.id.number()).await? else {
             let message = "the history that shows where they parted has been collected";
             return Err(Error::NotFound(message.into()));
@@ -70,6 +70,13 @@ struct Finder<'a> {
 }
 
 impl Finder<'_> {
+    /// Of a commit's manifests, the earliest is what both sides have. A later one may have settings
+    /// that only one side's upkeep gave it.
+    fn note(&mut self, link: Link) {
+        let known = self.links.entry(link.number).or_insert(link);
+        *known = std::cmp::min_by_key(*known, link, |link| link.sequence);
+    }
+
     /// What merging these commits would give. Whatever is out of reach is left unknown, which turns
     /// the rows that it would have decided into conflicts.
     async fn combine(&mut self, numbers: &[u64], depth: usize) -> Result<Base> {
@@ -125,7 +132,7 @@ impl Finder<'_> {
             None => commit.parents().copied().collect(),
         };
         for parent in parents.iter().filter(|_| number > floor) {
-            self.links.entry(parent.number).or_insert(*parent);
+            self.note(*parent);
         }
         Ok(Some(parents.iter().map(|parent| parent.number).collect()))
     }

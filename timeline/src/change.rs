@@ -101,17 +101,14 @@ impl Change {
                 if ours.as_ref().map(|it| (it.version(), it.found())).as_ref() != over.as_deref() {
                     return Err(Error::Track { track: name.clone(), conflict: Conflict::Stale });
                 }
-                if let Some(mut track) = track.clone().map(|track| track.restored(sequence)) {
-                    if let Some(ours) = ours.filter(|it| it.lineage.is_same(&track.lineage)) {
-                        track.lineage = track.lineage.join(&ours.lineage);
-                    }
-                    registry.tracks.insert(name.clone(), track);
+                if let Some(track) = track {
+                    registry.tracks.insert(name.clone(), track.restored(ours.as_ref(), sequence));
                 }
             }
             Self::Restore(old) => {
                 let restore = |(name, old): (&String, &Track)| match registry.tracks.get(name) {
                     Some(current) if current == old => (name.clone(), current.clone()),
-                    _ => (name.clone(), old.clone().restored(sequence)),
+                    current => (name.clone(), old.restored(current, sequence)),
                 };
                 registry.tracks = old.tracks.iter().map(restore).collect();
                 registry.memories = registry.memories.revert_to(&old.memories);

@@ -55,6 +55,8 @@ pub(crate) struct Combiner {
     driver: tokio::sync::Mutex<Driver>,
     /// A listing of the queue that was made beside an upload, for the next step to use.
     foreseen: Mutex<Option<(Instant, Listing)>>,
+    /// The sequence of a quiet head that another writer has already set out to replace.
+    suspect: Mutex<Option<u64>>,
     older_keys: Mutex<Option<(Stored, Arc<Vec<Keyed>>)>>,
 }
 
@@ -122,10 +124,8 @@ impl Timeline {
             }
         };
         // A writer that never loses would otherwise never learn that others wait.
-        let listed = async {
-            let quiet = self.env().now().saturating_sub(snapshot.head().time) > QUIET_AFTER;
-            if quiet { None } else { self.notes(WAITING).await }
-        };
+        let listed =
+            async { if self.is_quiet(snapshot) { None } else { self.notes(WAITING).await } };
         let ((), notes) = tokio::join!(archived, listed);
         *lock(&self.shared.combiner.foreseen) = Some((began, notes));
     }
@@ -134,6 +134,31 @@ impl Timeline {
     pub(crate) fn foreseen(&self) -> Option<Listing> {
         let (made, listing) = lock(&self.shared.combiner.foreseen).take()?;
         (made.elapsed() < LISTING_LIFETIME).then_some(listing)
+    }
+
+    /// Notes that the manifest in a head was found stored already, which its successor does.
+    pub(crate) fn suspect(&self, snapshot: &Snapshot) {
+        *lock(&self.shared.combiner.suspect) = self.is_quiet(snapshot).then(|| snapshot.sequence());
+    }
+
+    /// Whether a head can be written on. If it is [suspect](Self::suspect), it has most likely been
+    /// replaced. If it has not, it may have been put back, which only then is worth a listing.
+    pub(crate) async fn is_current(&self, snapshot: &Snapshot) -> Result<bool> {
+        if lock(&self.shared.combiner.suspect).take() != Some(snapshot.sequence()) {
+            return Ok(true);
+        }
+        let mut latest = self.refresh().await?;
+        if latest.address() == snapshot.address() {
+            let spares = self.spares().await.unwrap_or_default();
+            latest = self.refresh().await?;
+            // A retry on this handle finds the manifest in its cache, and must be refused too.
+            self.check_newest(&latest, &spares).inspect_err(|_| self.suspect(snapshot))?;
+        }
+        Ok(latest.address() == snapshot.address())
+    }
+
+    fn is_quiet(&self, snapshot: &Snapshot) -> bool {
+        self.env().now().saturating_sub(snapshot.head().time) > QUIET_AFTER
     }
 
     /// Whether a swap has only just carried tickets from the queue.

@@ -54,7 +54,7 @@ impl Timeline {
     ) -> Result<Copied> {
         let mut snapshot = self.refresh().await?;
         let (target, store) = (Timeline::new(destination, self.env().clone()), snapshot.store());
-        let earlier = target.claim(&snapshot, only.is_some()).await?;
+        let earlier = target.claim(self, &snapshot, only.is_some()).await?;
         let present =
             target.connector.list("").await?.into_iter().map(|it| (it.key, it.size)).collect();
         let mut copier = Copier { source: self, target, earlier, present, sent: (0, 0), progress };
@@ -76,7 +76,12 @@ impl Timeline {
 
     /// Makes sure that this URL holds nothing, or a copy of `source` that a new one would not set
     /// back. Returns that copy if it is whole.
-    async fn claim(&self, source: &Snapshot, only_one: bool) -> Result<Option<Snapshot>> {
+    async fn claim(
+        &self,
+        from: &Self,
+        source: &Snapshot,
+        only_one: bool,
+    ) -> Result<Option<Snapshot>> {
         let original = original(source.head());
         let refuse = |what: &str| {
             Err(Error::Invalid(format!(
@@ -89,11 +94,14 @@ impl Timeline {
             Ok(there) if there.head().copy_of != Some(original) => {
                 refuse("a different store, or a copy that has been written to")
             }
-            Ok(there) if only_one && has_history(&there) => {
+            Ok(there) if (only_one || !has_history(source)) && has_history(&there) => {
                 refuse("a copy with history, which a copy of one commit would replace")
             }
             Ok(there) if there.sequence() > source.sequence() => {
                 refuse("a later copy of the store")
+            }
+            Ok(there) if has_history(&there) && !from.descends(source, &there).await? => {
+                refuse("a copy of commits that the store has since lost")
             }
             Ok(there) => Ok(Some(there)),
             Err(error @ (Error::NoStore(_) | Error::Unfinished(_))) => {
@@ -111,6 +119,18 @@ impl Timeline {
             }
             Err(error) => Err(error),
         }
+    }
+
+    /// Whether `snapshot` has come of the state that `copy` is of, as far as it can still tell.
+    async fn descends(&self, snapshot: &Snapshot, copy: &Snapshot) -> Result<bool> {
+        let (tip, id) = (snapshot.tip().link(), copy.tip().id);
+        let then = self.search(snapshot, tip, |link| link.number > id.number()).await;
+        let has_tip = match then {
+            Ok(Some(commit)) => commit.id == id,
+            Ok(None) | Err(Error::Expired(_)) => true,
+            Err(error) => return Err(error),
+        };
+        Ok(has_tip && snapshot.head().follows(copy.head()))
     }
 }
 
@@ -146,10 +166,7 @@ impl Copier<'_> {
         source.unless_expired(snapshot, self.send(lacking).await).await?;
 
         // Readers of a whole copy can follow it from one state to the next.
-        let kept = self
-            .earlier
-            .as_ref()
-            .filter(|it| only.is_none() && has_history(it) && head.follows(it.head()));
+        let kept = self.earlier.as_ref().filter(|it| only.is_none() && has_history(it));
         head.copy_of = Some(original(snapshot.head()));
         head.store = kept.map_or_else(|| source.env().nonce(), |earlier| earlier.head().store);
         (head.format, head.turns) = (FORMAT, Default::default());

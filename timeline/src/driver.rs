@@ -76,6 +76,9 @@ impl Driver {
             timeline.get_ready(&snapshot, proposal.map_or("", |it| &it.branch)).await;
             notes = timeline.foreseen();
         }
+        if !timeline.is_current(&snapshot).await? {
+            return Ok(());
+        }
         let notes = match notes {
             Some(notes) => notes,
             None => timeline.notes(WAITING).await,

@@ -25,28 +25,41 @@ impl Key {
     }
 
     /// Whether `earlier` was a commit under this key to the branch that was made at `created`, and
-    /// to a track or memory that is still the same one in `registry`.
+    /// for a track or memory that has not been removed since.
     pub fn repeats(&self, earlier: &Keyed, created: u64, registry: &Registry) -> bool {
-        let Keyed(checksum, _, Landing { sequence, .. }, targets) = earlier;
-        let shares = || self.existing(registry, *sequence).any(|target| targets.contains(&target));
-        *checksum == self.checksum && *sequence > created && (targets.is_empty() || shares())
+        let Keyed(checksum, _, Landing { sequence, .. }, marks) = earlier;
+        let is_shared = |target: &Name| {
+            marks.contains(&mark(target, false))
+                || (marks.contains(&mark(target, true)) && existed(target, registry, *sequence))
+        };
+        *checksum == self.checksum
+            && *sequence > created
+            && (marks.is_empty() || self.targets.iter().any(is_shared))
     }
 
     /// What to remember of a commit that left `registry`.
     pub fn landed(&self, nonce: Nonce, landing: Landing, registry: &Registry) -> Keyed {
-        let targets = self.existing(registry, landing.sequence).collect();
-        Keyed(self.checksum, nonce, landing, targets)
+        let marks = self.targets.iter().map(|it| mark(it, existed(it, registry, landing.sequence)));
+        let marks = marks.collect();
+        Keyed(self.checksum, nonce, landing, marks)
     }
+}
 
-    /// A hash of each target that `registry` holds, and that had been created by `sequence`.
-    fn existing(&self, registry: &Registry, sequence: u64) -> impl Iterator<Item = u32> {
-        self.targets.iter().filter_map(move |target| {
-            let (kind, name, lineage) = match target {
-                Name::Track(name) => ('t', name, &registry.tracks.get(name)?.lineage),
-                Name::Memory(name) => ('m', name, &registry.memories.get(name)?.lineage),
-            };
-            let [a, b, c, d, ..] = Checksum::of(format!("{kind}{name}").as_bytes()).0;
-            lineage.existed_at(sequence).then_some(u32::from_le_bytes([a, b, c, d]))
-        })
-    }
+/// Whether what `registry` holds under a name had been created by `sequence`.
+fn existed(target: &Name, registry: &Registry, sequence: u64) -> bool {
+    let lineage = match target {
+        Name::Track(name) => registry.tracks.get(name).map(|track| &track.lineage),
+        Name::Memory(name) => registry.memories.get(name).map(|memory| &memory.lineage),
+    };
+    lineage.is_some_and(|lineage| lineage.existed_at(sequence))
+}
+
+/// A delete can be for something that does not exist, and its key then holds for any of that name.
+fn mark(target: &Name, exists: bool) -> u32 {
+    let spelled = match target {
+        Name::Track(name) => format!("t{}{name}", u8::from(exists)),
+        Name::Memory(name) => format!("m{}{name}", u8::from(exists)),
+    };
+    let [a, b, c, d, ..] = Checksum::of(spelled.as_bytes()).0;
+    u32::from_le_bytes([a, b, c, d])
 }

@@ -48,10 +48,20 @@ impl Timeline {
         let url = self.connector.url();
         let rewound = match self.refresh().await {
             Ok(snapshot) if self.check_newest(&snapshot, &spares).is_ok() => {
-                return Err(Error::Invalid(format!(
-                    "the head of the store at {url} is sound, so nothing was changed; \
-                     `hashlake verify` checks its other objects"
-                )));
+                let next = match spares
+                    .last()
+                    .filter(|(spare, _)| spare.after == snapshot.sequence())
+                {
+                    None => "`hashlake verify` checks its other objects",
+                    Some(_) => {
+                        "one later head was offered, by a write that is under way or died, unless \
+                         this head was put back. To take that one, delete the head and recover again"
+                    }
+                };
+                let message = format!(
+                    "the head of the store at {url} is sound, so nothing was changed; {next}"
+                );
+                return Err(Error::Invalid(message));
             }
             Ok(snapshot) => Some(snapshot),
             Err(Error::HeadLost(_) | Error::HeadDamaged { .. }) => None,
@@ -202,7 +212,13 @@ impl Timeline {
                 let (store, now) = (self.env().nonce(), self.env().now());
                 let manifest = match tips.pop() {
                     Some(tip) => self.read_object(&tip.key(), tip.address).await?,
-                    None => Commit::encode(Manifest::origin(store, now)).bytes(),
+                    None => {
+                        return Err(Error::Invalid(format!(
+                            "the store at {} has no spare head and no manifest to rebuild a head \
+                             from, so nothing was changed; restore the head from a backup",
+                            self.connector.url()
+                        )));
+                    }
                 };
                 let mut head = Head::new(store, now, manifest);
                 head.first_stamp =

@@ -4,6 +4,7 @@ mod cartridge;
 mod hdc;
 mod model;
 mod neural;
+mod steady;
 mod vectors;
 mod warm;
 mod write;
@@ -22,6 +23,8 @@ enum Command {
     Cartridge(cartridge::Args),
     /// Commits one new row at a time.
     Write(write::Args),
+    /// Replaces one row at a time, at a steady pace, until standard input ends.
+    Steady(steady::Args),
     /// Fills a hyperdimensional memory and recalls from it.
     #[command(subcommand)]
     Hdc(hdc::Args),
@@ -35,6 +38,7 @@ fn main() -> Result<()> {
         Command::Warm(args) => args.run()?,
         Command::Cartridge(args) => args.run()?,
         Command::Write(args) => args.run()?,
+        Command::Steady(args) => args.run()?,
         Command::Hdc(args) => args.run()?,
         Command::Neural(args) => args.run()?,
     };

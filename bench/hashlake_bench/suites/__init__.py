@@ -10,6 +10,7 @@ from hashlake_bench.suites import (
     cartridges,
     filters,
     hdc,
+    history,
     indexes,
     neural,
     scale,
@@ -62,6 +63,7 @@ SUITES = {
     ),
     "indexes": Suite(("sift",), {"levers": indexes.levers}),
     "scan": Suite(("sift",), {"columns": scan.columns, "package": scan.package}),
+    "history": Suite(("sift",), {"history": history.history}),
     "writers": Suite(
         ("sift",),
         {"short-lived": writers.short_lived, "long-lived": writers.long_lived},

@@ -3,19 +3,17 @@
 import json
 import math
 import statistics
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from hashlake_bench.binaries import binary, output
 from hashlake_bench.cold import MEGABYTES, MILLISECONDS, REQUESTS, ROUND_TRIPS
+from hashlake_bench.command import hashlake
 from hashlake_bench.datasets.synthetic import Synthetic
-from hashlake_bench.place import Place
 from hashlake_bench.results import OURS, RECALL, Section, ratio
 from hashlake_bench.run import Run
 
@@ -31,14 +29,6 @@ _QUERY_MEMORY = "Cold query, most resident MB"
 _SCANNED = "Rows scanned"
 _CELLS = "Cells"
 _DOLLARS_A_MILLION_GETS = 0.40
-
-# A child's peak includes that of the process that started it, so a small one stands between.
-_PEAK = """
-import resource, subprocess, sys
-status = subprocess.call(sys.argv[1:])
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)
-sys.exit(status)
-"""
 
 
 def scale(run: Run) -> Iterator[Section]:
@@ -61,22 +51,22 @@ def scale(run: Run) -> Iterator[Section]:
 def _measure(run: Run, data: Synthetic) -> dict[str, float]:
     place, file = run.scratch(OURS).place, data.file()
     start = time.perf_counter()
-    peak = _hashlake(place, "ingest", str(file))[2]
+    peak = hashlake(place, "ingest", str(file))[2]
     figures = {_SECONDS: time.perf_counter() - start, _INGEST_MEMORY: peak / 2**20}
 
     queries = data.queries(_RECALL_QUERIES)
     runs = []
     for query in queries[:_COLD_QUERIES]:
         run.rig.take_traffic()
-        _, stats, peak = _hashlake(place, "query", f"--vector={query.tolist()}", "--stats")
+        _, stats, peak = hashlake(place, "query", f"--vector={query.tolist()}", "--stats")
         runs.append((json.loads(stats[-1])["elapsed_ms"], run.rig.take_traffic(), peak))
     with tempfile.TemporaryDirectory() as scratch:
         np.save(path := Path(scratch) / "queries.npy", queries)
         found, truth = (
-            {(hit["_query"], hit["id"]) for hit in _hashlake(place, "query", *flags)[0]}
+            {(hit["_query"], hit["id"]) for hit in hashlake(place, "query", *flags)[0]}
             for flags in ([f"--vectors={path}"], [f"--vectors={path}", "--exact"])
         )
-    segment = _hashlake(place, "info")[0][0]["layout"][0]
+    segment = hashlake(place, "info")[0][0]["layout"][0]
     return figures | {
         RECALL: len(found & truth) / len(truth),
         MILLISECONDS: statistics.median(each[0] for each in runs),
@@ -116,12 +106,3 @@ def _model(data: Synthetic, index: str, cells: int, scanned: int) -> dict[str, f
         MEGABYTES: line["bytes"] / 1e6,
         "Dollars a million queries": line["requests"] * _DOLLARS_A_MILLION_GETS,
     }
-
-
-def _hashlake(place: Place, verb: str, *rest: str) -> tuple[list[Any], list[str], int]:
-    """A command's records, its lines of standard error, and its peak resident bytes."""
-    command = [str(binary("hashlake")), verb, place.url, *rest, "--format=jsonl"]
-    done = output([sys.executable, "-S", "-c", _PEAK, *command], place.environment())
-    *errors, peak = done.stderr.splitlines()
-    unit = 1 if sys.platform == "darwin" else 1024
-    return [json.loads(line) for line in done.stdout.splitlines()], errors, int(peak) * unit

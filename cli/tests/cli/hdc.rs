@@ -163,7 +163,9 @@ fn a_memory_is_merged_compacted_collected_and_verified() {
     shell.ok("hdc put store m --vector [1,2] theirs --id theirs --branch side");
     shell.ok("hdc delete store m both gone --branch side");
     shell.ok("hdc put store m both ours --id both");
-    let merged = shell.run("merge store side").ok();
+    assert_eq!(shell.rows("merge store side --dry-run"), [json!({"memory": "m", "key": "both"})]);
+    shell.fails("merge store side", &["\"both\" of the memory \"m\"", "--prefer"]);
+    let merged = shell.run("merge store side --prefer ours").ok();
     assert!((merged.out + &merged.err).contains("deleted there, but replaced here"));
 
     shell.ok("compact store");

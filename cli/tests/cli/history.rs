@@ -37,7 +37,9 @@ fn the_past_is_read_by_commit_tag_and_time() {
     ];
     assert_eq!(shell.rows("diff lake v1 main"), expected);
     assert_eq!(shell.rows("diff lake main main").len(), 0);
-    assert_eq!(shell.column("follow lake --at v1 -n 1", "commit"), json!([second, second]));
+    let followed = shell.rows("follow lake --at v1 -n 1");
+    assert!(followed.iter().all(|line| line["commit"] == second), "{followed:?}");
+    assert_eq!(followed[2..], [json!({"change": "end", "commit": second})]);
 
     shell.ok("revert lake v1");
     assert_eq!(shell.column("scan lake", "label"), json!(["old"]));

@@ -1,5 +1,6 @@
 //! The binary, run as a user runs it.
 
+mod backup;
 mod bad_input;
 mod bucket;
 mod cartridges;

@@ -204,7 +204,7 @@ impl Memories {
                 Some(Memory { reserved, ..now.clone() })
             }),
             Action::Adopt { memory, over } => (now.map(|now| now.state) == *over)
-                .then(|| memory.as_deref().map(|theirs| theirs.in_place_of(now))),
+                .then(|| memory.as_deref().map(|it| it.restored(now))),
         };
         self.set(name, next.ok_or(Conflict::Stale)?);
         Ok(self.events(name))
@@ -222,15 +222,6 @@ impl Memory {
         merged.reserved.take_if(|_| start == 0 || reserved == 0);
         merged.layers.splice(start..start + inputs.len(), [output.clone()]);
         Some(merged)
-    }
-
-    fn in_place_of(&self, ours: Option<&Self>) -> Self {
-        let same = ours.map(|it| &it.lineage).filter(|it| it.is_same(&self.lineage));
-        Self {
-            lineage: self.lineage.join(same.unwrap_or(&self.lineage)),
-            reserved: None,
-            ..self.clone()
-        }
     }
 }
 

@@ -134,7 +134,7 @@ impl Memories {
     pub fn revert_to(&self, old: &Self) -> Self {
         let mut reverted = self.clone();
         for name in self.live.keys().chain(old.live.keys()) {
-            reverted.set(name, old.get(name).cloned());
+            reverted.set(name, old.get(name).map(|old| old.restored(self.get(name))));
         }
         reverted
     }
@@ -164,6 +164,12 @@ impl Memories {
 }
 
 impl Memory {
+    /// This state as a revert or a merge puts it in place of `ours`.
+    fn restored(&self, ours: Option<&Self>) -> Self {
+        let lineage = self.lineage.in_place_of(ours.map(|ours| &ours.lineage));
+        Self { lineage, reserved: None, ..self.clone() }
+    }
+
     /// How many of the oldest layers are [reserved](Reservation) at this time.
     pub fn reserved_at(&self, time: i64) -> usize {
         self.reserved.filter(|it| time < it.until).map_or(0, |it| it.layers.min(self.layers.len()))

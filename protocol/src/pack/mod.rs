@@ -41,7 +41,7 @@ pub fn parse_object_key(key: &str) -> Option<(Address, u64)> {
 pub struct Stored {
     /// The address of the root object.
     pub address: Address,
-    /// The head's sequence as the writer last saw it. The packs share it, so a bundle is stored
+    /// The head's stamp as the writer last saw it. The packs share it, so a bundle is stored
     /// again under a new stamp by copying its objects, with no byte changed.
     pub stamp: u64,
     /// The size of the root object.

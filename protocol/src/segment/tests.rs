@@ -134,7 +134,7 @@ fn no_decoder_panics_on_damaged_bytes() {
 #[test]
 fn a_newer_segment_is_refused_by_name() {
     let error = Root::decode(&[FORMAT + 1, 0xff]).unwrap_err();
-    assert!(error.to_string().contains("segment has format version 2"), "{error}");
+    assert!(error.to_string().contains("segment has format version 3"), "{error}");
 }
 
 #[test]

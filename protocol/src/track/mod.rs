@@ -129,9 +129,10 @@ impl Track {
         tables.chain(self.segments.iter().flat_map(Entry::stored))
     }
 
-    /// Marks this state as put in place by the commit `sequence`: see [`Track::epoch`].
-    pub fn restored(self, sequence: u64) -> Self {
-        Self { epoch: sequence, ..self }
+    /// This state as the commit `sequence` puts it in place of `ours`: see [`Track::epoch`].
+    pub fn restored(&self, ours: Option<&Self>, sequence: u64) -> Self {
+        let lineage = self.lineage.in_place_of(ours.map(|ours| &ours.lineage));
+        Self { epoch: sequence, lineage, ..self.clone() }
     }
 
     /// What changes whenever its rows do, and not when segments merge.

@@ -77,8 +77,7 @@ impl Transaction {
             self.look_again().await?;
         }
         let (context, track) = self.track_at(&part.place).await?;
-        track.flush(&context.reader, &context.uploads).await?;
-        track.adopt(part.intent, part.write, part.tally)
+        track.adopt(&context, part.intent, part.write, part.tally).await
     }
 
     async fn place(&mut self) -> Result<Place> {

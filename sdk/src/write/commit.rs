@@ -64,6 +64,7 @@ impl Transaction {
         let Context { state, reader, timeline, uploads } = context;
         let (mut changes, mut order) = (Vec::new(), Vec::new());
         for (name, track) in &mut self.tracks {
+            track.fit(reader, state).await.map_err(Failure::Final)?;
             if let Some(write) = track.change(reader, uploads, state).await? {
                 changes.push(Change::Track { name: name.to_string(), change: write.into() });
                 order.push(name.clone());

@@ -164,7 +164,10 @@ impl Intent {
 
 fn is_widening(from: &Column, to: &Column) -> bool {
     let types = decode_type(&from.data_type).ok().zip(decode_type(&to.data_type).ok());
-    from.id == to.id && types.is_some_and(|(from, to)| reads_as(&from, &to))
+    // A merge of branches can leave a struct with the same fields in another order.
+    let holds =
+        |from: &DataType, to| reads_as(from, to) || from.is_nested() && widen(to, from).is_none();
+    from.id == to.id && types.as_ref().is_some_and(|(from, to)| holds(from, to))
 }
 
 fn changed(what: impl std::fmt::Display) -> Error {

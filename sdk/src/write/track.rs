@@ -11,12 +11,12 @@ use hashlake_timeline::Uploads;
 
 use super::doomed::Doomed;
 use super::intake::{Intake, embeds};
-use super::{Built, Choice, Intent, Job, Spool, WriteOptions};
+use super::{Built, Choice, Context, Intent, Job, Spool, WriteOptions};
 use crate::read::Reader;
 use crate::scan::stream_rows;
 use crate::store::{State, Work, off_thread};
 use crate::table::Table;
-use crate::{Error, Result};
+use crate::{Error, ErrorKind, Result};
 
 /// The most skipped rows whose reasons are kept.
 const MAX_REASONS: usize = 20;
@@ -237,8 +237,16 @@ impl TrackWrite {
     }
 
     /// Takes in the [change](Self::change) of another process, as if its writes came next here.
-    pub fn adopt(&mut self, intent: Intent, write: Option<Write>, tally: Tally) -> Result<()> {
+    pub async fn adopt(
+        &mut self,
+        context: &Context,
+        intent: Intent,
+        write: Option<Write>,
+        tally: Tally,
+    ) -> Result<()> {
+        self.flush(&context.reader, &context.uploads).await?;
         self.intent.unite(intent)?;
+        self.store_early_deletes(&context.reader, &context.uploads).await?;
         if let Some(Write { indexes, segments, .. }) = write {
             for mut entry in segments {
                 if entry.base.id.is_some() {
@@ -261,6 +269,19 @@ impl TrackWrite {
         Ok(())
     }
 
+    /// Fits the stored segments to the track in `state`. No later attempt can mend a failure.
+    pub async fn fit(&mut self, reader: &Reader, state: &State) -> Result<()> {
+        self.rebase(state.supported_track(&self.name)?)?;
+        let Err(error) = Box::pin(self.check_conversions(reader)).await else { return Ok(()) };
+        let head = state.view.snapshot.head();
+        let is_fenced = |entry: &Entry| entry.stored.stamp < head.stamp_at(head.bounds.fence);
+        if error.kind() == ErrorKind::Corrupt && self.segments.iter().any(is_fenced) {
+            let why = format!("the write took longer than the collector's grace period: {error}");
+            return Err(Error::new(ErrorKind::Expired, why));
+        }
+        Err(error)
+    }
+
     /// The change to commit on top of `state`, if there is one. All must have been flushed.
     pub async fn change(
         &mut self,
@@ -269,9 +290,8 @@ impl TrackWrite {
         state: &State,
     ) -> Result<Option<Write>> {
         let track = state.view.registry.tracks.get(&*self.name);
-        self.rebase(track)?;
+        self.fit(reader, state).await?;
         self.store_early_deletes(reader, uploads).await?;
-        Box::pin(self.check_conversions(reader)).await?;
         if self.has_conditions() {
             let table = match track {
                 Some(_) => state.table(reader, &self.name, false).await?,

@@ -79,6 +79,9 @@ fn a_writer_stops_waiting_for_its_swap_once_the_head_has_moved() {
             }
         };
         until(|counts| counts.faults > 0);
+        // The spare head is stored beside the swap, long before the head is first read again.
+        site.proxy().reset();
+        until(|counts| counts.gets > 0);
         site.proxy().reset();
         until(|counts| counts.gets >= 2);
         assert_eq!(site.proxy().counts().puts, 0, "it reads the head, and sends no second swap");

@@ -12,7 +12,7 @@ use hashlake::{
 
 use crate::data::*;
 
-fn put(store: &Store, rows: &[(i64, &str)]) -> CommitId {
+pub fn put(store: &Store, rows: &[(i64, &str)]) -> CommitId {
     let points: Vec<_> = rows.iter().map(|(id, _)| vec![1.0, *id as f32]).collect();
     let (ids, labels) = (integers(rows.iter().map(|it| it.0)), texts(rows.iter().map(|it| it.1)));
     let rows = batch([("id", ids), ("vector", vectors(&points)), ("label", labels)]);
@@ -20,7 +20,7 @@ fn put(store: &Store, rows: &[(i64, &str)]) -> CommitId {
 }
 
 /// Each row as `ID LABEL`, by id.
-fn labels(store: &Store) -> Vec<String> {
+pub fn labels(store: &Store) -> Vec<String> {
     let rows = scanned(store, Scan::new());
     let rows: BTreeMap<_, _> =
         integers_of(&rows, "id").into_iter().zip(texts_of(&rows, "label")).collect();

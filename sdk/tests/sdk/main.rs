@@ -14,6 +14,8 @@ mod history;
 mod indexes;
 mod keywords;
 mod memory_history;
+mod merges;
 mod model;
 mod queries;
+mod stale;
 mod writes;

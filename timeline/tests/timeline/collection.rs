@@ -32,9 +32,9 @@ async fn only_the_tip_is_left_and_a_dry_run_counts_the_same() {
     let (timeline, before) = (lake.process(), lake.keys("").await);
     assert_eq!(timeline.collect(Collection::default()).await.unwrap().deleted_objects, 0);
     let dry = timeline.collect(everything().dry_run(true)).await.unwrap();
-    assert_eq!((lake.keys("").await, timeline.refresh().await.unwrap().stamp()), (before, 4));
+    assert_eq!((lake.keys("").await, timeline.refresh().await.unwrap().sequence()), (before, 4));
     assert_eq!(timeline.collect(everything()).await.unwrap(), dry);
-    assert_eq!((lake.keys("objects").await.len(), lake.keys("").await.len()), (2, 3));
+    assert_eq!((lake.keys("objects").await.len(), lake.keys("manifests").await.len()), (2, 0));
     assert_eq!(lake.messages(MAIN).await, ["c"]);
     lake.assert_sound().await;
 }
@@ -85,7 +85,7 @@ async fn an_old_tag_keeps_only_what_it_needs() {
     let first = at(&timeline, "1").await.unwrap();
     timeline.name(RefKind::Tag, "v1", Start { commit: Some(&first), ..FROM_MAIN }).await.unwrap();
     timeline.collect(everything()).await.unwrap();
-    assert_eq!(lake.keys("objects").await.len(), 4);
+    assert_eq!(lake.keys("objects").await.len(), 5, "two bundles, and the ancestry");
     assert_eq!(at(&lake.process(), "v1").await.unwrap().message, "a");
     assert!(at(&lake.process(), "2").await.unwrap_err().to_string().contains("collected"));
     lake.assert_sound().await;
@@ -119,6 +119,28 @@ async fn a_slow_writer_stores_its_objects_again_or_fails_cleanly() {
     assert_eq!(lake.messages(MAIN).await, ["retained"]);
     assert_eq!(lake.keys("holds").await, [""; 0]);
     lake.assert_sound().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_object_is_spared_though_its_stamp_is_below_the_fence() {
+    let lake = compacted().await;
+    let idle = lake.process();
+    let uploads = idle.uploads(&idle.open().await.unwrap(), MAIN).retain(0);
+    lake.process().collect(everything()).await.unwrap();
+    let prepared = Prepared::new(vec![append(segment(&uploads, "slow").await, 2)]).uploads(uploads);
+    assert_eq!(lake.process().collect(everything().grace(HOUR)).await.unwrap().deleted_objects, 0);
+    idle.commit(MAIN, prepared).await.unwrap();
+    lake.assert_sound().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_store_that_is_made_again_shares_no_key_with_the_last() {
+    let lake = compacted().await;
+    let old = lake.keys("").await;
+    lake.process().connector().delete(&old).await.unwrap();
+    lake.process().create().await.unwrap();
+    write(&lake.process(), MAIN, "a").await;
+    assert!(lake.keys("").await.iter().all(|key| key == "head" || !old.contains(key)));
 }
 
 #[tokio::test(start_paused = true)]
@@ -157,7 +179,7 @@ async fn verify_names_each_damaged_object_and_damage_stops_the_collector() {
     assert_eq!((sound.commits, sound.objects, sound.damage.len()), (3, 13, 0));
 
     let connector = timeline.connector();
-    for key in lake.keys("").await.into_iter().filter(|key| key != "head") {
+    for key in lake.keys("").await.into_iter().filter(|key| !key.starts_with("head")) {
         let bytes = connector.get(&key).await.unwrap();
         connector.put(&key, bytes.slice(1..)).await.unwrap();
         let damage = timeline.verify().await.unwrap().damage;
@@ -180,5 +202,5 @@ async fn verify_names_each_damaged_object_and_damage_stops_the_collector() {
         connector.put(&key, bytes).await.unwrap();
     }
     connector.put("head", "not a head".into()).await.unwrap();
-    assert!(matches!(lake.process().collect(everything()).await, Err(Error::Unreadable { .. })));
+    assert!(matches!(lake.process().collect(everything()).await, Err(Error::HeadDamaged { .. })));
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use hashlake_connector::{Connector, Options};
 use hashlake_timeline::{Env, Error, Prepared, Timeline};
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::lake::{Lake, MAIN, TRIP, append, compact, note, prepare, segment, write};
 
@@ -97,6 +97,51 @@ async fn a_caller_dropped_at_any_moment_harms_no_other() {
         let messages = lake.messages(MAIN).await;
         assert_eq!(messages.iter().filter(|it| *it == "kept").count(), 1, "{millis}");
         assert!(messages.len() <= 2);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dead_writer_s_queued_commit_lands_before_a_later_one_or_never() {
+    for (idle, expected) in [(1, &["dead", "later", "last"][..]), (20, &["later", "last"])] {
+        let lake = Lake::new().await;
+        let (dead, bucket) = (lake.process(), lake.process().connector().clone());
+        // A note with no ticket in it makes the writer queue, and wait.
+        let ahead = format!("waiting/{}.0.{:016x}", lake.env.now(), 1);
+        bucket.put(&ahead, "".into()).await.unwrap();
+        assert!(timeout(TRIP * 5, note(&dead, MAIN, "dead")).await.is_err());
+        bucket.delete([ahead]).await.unwrap();
+        assert_eq!(lake.keys("waiting").await.len(), 1);
+
+        // After a quiet spell, a writer does not look at the queue.
+        sleep(Duration::from_secs(idle)).await;
+        for message in ["later", "last"] {
+            note(&lake.process(), MAIN, message).await;
+        }
+        assert_eq!(lake.messages(MAIN).await, expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_turn_holds_other_writers_back_until_it_is_used_or_lapses() {
+    for is_used in [true, false] {
+        let lake = Lake::new().await;
+        let holder = lake.process();
+        let mut attempts = holder.attempts(MAIN);
+        while holder.open().await.unwrap().head().turns.is_empty() {
+            attempts.again().await.unwrap();
+        }
+        let late = async {
+            sleep(TRIP * 20).await;
+            if is_used {
+                let prepared = Prepared::new(Vec::new()).message("holder");
+                holder.commit(MAIN, attempts.admit(prepared)).await.unwrap();
+            }
+        };
+        let (began, other) = (Instant::now(), lake.process());
+        tokio::join!(late, note(&other, MAIN, "other"));
+        let expected = if is_used { &["holder", "other"][..] } else { &["other"] };
+        assert_eq!(lake.messages(MAIN).await, expected);
+        assert!((TRIP * 20..TRIP * 60).contains(&began.elapsed()), "{:?}", began.elapsed());
     }
 }
 

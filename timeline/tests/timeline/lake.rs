@@ -1,5 +1,6 @@
 //! A store for tests, and commits that each add one bundle to a track.
 
+use std::cell::Cell;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -23,6 +24,16 @@ pub struct Lake {
 
 impl Lake {
     pub async fn new() -> Self {
+        let lake = Self::empty();
+        lake.process().create().await.unwrap();
+        lake
+    }
+
+    /// A bucket with no store in it.
+    pub fn empty() -> Self {
+        // Each test has a thread, and so its own count, by which its stores differ.
+        thread_local!(static BUCKETS: Cell<u64> = const { Cell::new(0) });
+        BUCKETS.set(BUCKETS.get() + 1);
         let config = ThrottleConfig {
             wait_get_per_call: TRIP,
             wait_put_per_call: TRIP,
@@ -31,14 +42,12 @@ impl Lake {
         };
         // The store dates objects by the real clock, so this one starts there too.
         let (epoch, start) = (Env::system().now(), Instant::now());
-        let rng = Mutex::new(Rng::derive("test", 1));
+        let rng = Mutex::new(Rng::derive("test", BUCKETS.get()));
         let env = Env::new(
             move || epoch + start.elapsed().as_micros() as i64,
             move || rng.lock().unwrap().u64(),
         );
-        let lake = Self { store: Arc::new(ThrottledStore::new(InMemory::new(), config)), env };
-        lake.process().create().await.unwrap();
-        lake
+        Self { store: Arc::new(ThrottledStore::new(InMemory::new(), config)), env }
     }
 
     /// A handle that shares nothing with any other, and has read nothing.

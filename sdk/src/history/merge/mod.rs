@@ -293,10 +293,16 @@ impl<'a> Merge<'a> {
 
 fn unknown_base(why: hashlake_timeline::Error, store: &Store, branch: &str) -> Error {
     let hashlake_timeline::Error::NotFound(why) = why else { return why.into() };
+    let (snapshot, ours) = (store.snapshot(), store.branch_name());
+    let recorded = [(branch, ours), (ours, branch)].into_iter().find_map(|(child, origin)| {
+        snapshot.head().branches.get(child).filter(|it| it.origin == origin)?.bases.last()
+    });
+    let recorded = recorded.map_or_else(String::new, |base| {
+        format!(": commit {} is right unless they have met through a third branch", base.number)
+    });
     Error::not_found(format!(
-        "cannot merge {branch:?} into {:?}: {why}. Give a base, a kept commit that stands for what \
-         the two share",
-        store.branch_name()
+        "cannot merge {branch:?} into {ours:?}: {why}. Give a base, a kept commit that stands for \
+         what the two share{recorded}"
     ))
 }
 

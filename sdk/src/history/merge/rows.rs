@@ -198,7 +198,7 @@ impl RowMerge {
             while let Some(batch) = batches.try_next().await? {
                 conform(name, batch.column(0), &wanted).map_err(|why| {
                     Error::invalid(format!(
-                        "{why}; merging the other way round first may settle it"
+                        "{why}; merging the other way round gives the column their type"
                     ))
                 })?;
             }

@@ -11,9 +11,6 @@ use crate::memory::{Pending, Workbench};
 use crate::store::lock;
 use crate::{Error, ErrorKind, Result, Transaction};
 
-/// How often a batch is committed anew after other writers have used up a commit's own attempts.
-const ROUNDS: usize = 32;
-
 /// A transaction's batch for one cartridge, and what it did when it was last prepared.
 struct Staging {
     cartridge: Cartridge,
@@ -55,27 +52,24 @@ impl Cartridge {
         if self.as_of.is_some() {
             return Err(Error::invalid("a cartridge as of a transaction can only be read"));
         }
-        let (store, batch, mut rounds) = (&self.handle.store, Arc::new(batch), 1..ROUNDS);
-        let mut is_fresh = false;
+        let (store, batch, mut is_fresh) = (&self.handle.store, Arc::new(batch), false);
         loop {
             let mut transaction = store.transaction();
+            let seen = transaction.context().await?.state.view.id;
             let applied = transaction
                 .message(&batch.message)
                 .stage_batch(&self.handle.name, batch.clone())?;
-            match Box::pin(transaction.commit()).await {
-                Ok(_) => return Ok(*lock(&applied)),
-                Err(error) if error.kind() == ErrorKind::Conflict && rounds.next().is_some() => {}
-                // What it lacks may have been written since this handle's snapshot.
-                Err(error) if error.kind() == ErrorKind::InvalidInput && !is_fresh => {
-                    let seen = store.commit_id().await?;
-                    store.refresh().await?;
-                    if store.commit_id().await? == seen {
-                        return Err(error);
-                    }
-                    is_fresh = true;
-                }
-                Err(error) => return Err(error),
+            let Err(error) = Box::pin(transaction.commit()).await else {
+                return Ok(*lock(&applied));
+            };
+            // What it lacks may have been written since this handle's snapshot, which a refusal renews.
+            if error.kind() != ErrorKind::InvalidInput
+                || is_fresh
+                || store.commit_id().await? == seen
+            {
+                return Err(error);
             }
+            is_fresh = true;
         }
     }
 }

@@ -1,0 +1,48 @@
+//! A writer that commits at a steady pace, beside the work that is being measured.
+
+use std::io::{Read, stdin};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use hashlake::arrow_array::{Int64Array, RecordBatch};
+use hashlake::blocking::Store;
+use hashlake::vector_column;
+use serde_json::{Value, json};
+
+use crate::Result;
+
+#[derive(clap::Args)]
+pub struct Args {
+    store: String,
+    #[arg(long)]
+    branch: String,
+    #[arg(long)]
+    commits_a_second: u32,
+    /// It replaces the rows whose ids end in this digit, all over the track.
+    #[arg(long)]
+    digit: i64,
+}
+
+impl Args {
+    pub fn run(self) -> Result<Value> {
+        let store = Store::open(&self.store)?.branch(&self.branch)?;
+        let info = store.info()?;
+        let input = thread::spawn(|| stdin().read_to_end(&mut Vec::new()));
+        let (start, mut commits, mut slowest) = (Instant::now(), 0u32, Duration::ZERO);
+        while !input.is_finished() {
+            let id = i64::from(commits) * 7919 % (info.rows as i64 / 10) * 10 + self.digit;
+            let row = RecordBatch::try_from_iter([
+                ("id", Arc::new(Int64Array::from(vec![id])) as _),
+                ("vector", vector_column(vec![1.0; info.dim], info.dim)?),
+            ])?;
+            let began = Instant::now();
+            store.upsert([row])?;
+            (commits, slowest) = (commits + 1, slowest.max(began.elapsed()));
+            let due = Duration::from_secs(commits.into()) / self.commits_a_second;
+            thread::sleep(due.saturating_sub(start.elapsed()));
+        }
+        let rate = f64::from(commits) / start.elapsed().as_secs_f64();
+        Ok(json!({ "commits_a_second": rate, "slowest_ms": slowest.as_secs_f64() * 1e3 }))
+    }
+}
