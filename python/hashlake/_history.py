@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
 from hashlake import _native
@@ -51,7 +51,7 @@ class Merged(Record):
     commit: str | None
     conflicts: list[tuple[str, int | str | None]]
     """The track and the id of each row that both sides changed. No id means the whole track."""
-    memory_conflicts: list[tuple[str, str | None]]
+    memory_conflicts: Sequence[tuple[str, str | None]] = ()
     """The same for memories, by name and key. Blobs are the memory `/blobs`."""
     skipped: list[str]
     """Changes to memories that no longer applied."""
@@ -103,7 +103,9 @@ class Recovered(Record):
     """The head that was rebuilt, or would be."""
 
     commit: str
+    """The tip of `main`."""
     branches: list[str]
+    """The other branches."""
     tags: list[str]
     losses: list[str]
     """A sentence for each thing that may have been lost. With none, nothing was."""
@@ -207,7 +209,8 @@ class History(Handle):
         A row or an item of a memory that both changed raises `ConflictError`, unless `prefer` says
         which to keep. `base` stands for the last commit that both share, if `gc` has let that go.
         """
-        return await self._history.merge(branch, prefer, message, dry_run, base and spell(base))
+        shared = None if base is None else spell(base)
+        return await self._history.merge(branch, prefer, message, dry_run, shared)
 
     @operation
     async def gc(

@@ -8,7 +8,16 @@ from hashlake import hdc, neural
 from hashlake._blobs import BlobInfo
 from hashlake._cartridge import RowChange
 from hashlake._documents import Document, Provenance
-from hashlake._history import Collected, Commit, Copied, Difference, Merged, Recovered, Usage, Verified
+from hashlake._history import (
+    Collected,
+    Commit,
+    Copied,
+    Difference,
+    Merged,
+    Recovered,
+    Usage,
+    Verified,
+)
 from hashlake._reports import (
     Compacted,
     Cost,

@@ -21,6 +21,7 @@ class _OfDataclass:
 class Record:
     """A frozen dataclass, whose fields go by name so that a later version can add more.
 
+    A field that is added after a release has a default, for programs that make records themselves.
     The methods are shared, since generating them for each class would double the time to import.
     """
 
@@ -28,7 +29,9 @@ class Record:
     __dataclass_params__ = _OfDataclass()
 
     def __init__(self, **values: Any) -> None:
-        names = type(self).__annotations__
+        names, defaults = type(self).__annotations__, vars(type(self))
+        if len(values) < len(names):
+            values = {name: defaults[name] for name in names if name in defaults} | values
         if values.keys() != names.keys():
             raise TypeError(f"{type(self).__name__} takes exactly {', '.join(names)}")
         vars(self).update((name, values[name]) for name in names)

@@ -25,7 +25,7 @@ def test_an_unknown_feature_costs_only_its_own_track_or_memory(tmp_path):
     store = hashlake.open(folder, create=True)
     early = store.upsert([{"id": 0, "vector": [1, 0]}]).commit
     store.track("future").upsert([{"id": id, "vector": [1, id]} for id in range(9000)])
-    store.blobs.put("file", b"held by a layer")
+    store.blobs().put("file", b"held by a layer")
 
     def disguise(registry):
         for kind, name in ("tracks", "future"), ("memories", "/blobs"):
@@ -51,7 +51,7 @@ def test_an_unknown_feature_costs_only_its_own_track_or_memory(tmp_path):
         with pytest.raises(hashlake.UnsupportedError, match=r'"future".*warp'):
             refused()
     with pytest.raises(hashlake.UnsupportedError, match="/blobs"):
-        store.blobs.put("another", b"")
+        store.blobs().put("another", b"")
 
     store.create_branch("side").upsert([{"id": 1, "vector": [1, 1]}])
     store.upsert([{"id": 2, "vector": [1, 2]}])
@@ -65,7 +65,7 @@ def test_an_unknown_feature_costs_only_its_own_track_or_memory(tmp_path):
     edit(copy, reveal)
     later = hashlake.open(copy)
     assert later.verify().damage == {} and later.track("future").info().rows == 9000
-    assert later.blobs.get("file") == b"held by a layer"
+    assert later.blobs().get("file") == b"held by a layer"
 
 
 def test_renaming_widening_or_dropping_a_column_needs_only_the_manifest(tmp_path):
@@ -80,7 +80,7 @@ def test_renaming_widening_or_dropping_a_column_needs_only_the_manifest(tmp_path
     store = hashlake.open(tmp_path)
     store.upsert([{"id": 1, "vector": [1, 1], "count": 0.5, "gone": 1}])
     for _ in "before", "after":
-        rows = sorted(store.scan(select=["id", "count", "gone"]).to_pylist(), key=json.dumps)
+        rows = sorted(store.scan(select=["id", "count", "gone"]).to_list(), key=json.dumps)
         assert [list(row.values()) for row in rows] == [[0, 7.0, None], [1, 0.5, 1]]
         read = {id: columns for id, _, columns in second_reader.Store(tmp_path).rows()}
         assert read == {0: {"count": 7.0}, 1: {"count": 0.5, "gone": 1}}

@@ -6,7 +6,7 @@ import pprint
 
 import pytest
 
-from hashlake import Ref
+from hashlake import Merged, Ref
 from hashlake._record import Record
 
 
@@ -40,3 +40,9 @@ def test_a_ref_takes_its_address_by_position():
     assert address == "ab"
     assert dataclasses.asdict(Ref("ab")) == {"address": "ab"}
     assert Ref("ab") == Ref(address="ab")
+
+
+def test_a_record_can_be_made_without_the_fields_that_were_added_later():
+    assert Merged(commit=None, conflicts=[], skipped=[]).memory_conflicts == ()
+    with pytest.raises(TypeError, match="commit"):
+        Merged(conflicts=[], skipped=[])

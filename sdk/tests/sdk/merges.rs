@@ -136,7 +136,7 @@ fn tracks_that_two_branches_each_made_become_one() {
 #[test]
 fn a_merge_does_not_undo_the_settings_that_reindex_gave_the_fork() {
     let main = memory();
-    main.upsert([rows(0, &clustered(300, 2, 1))]).unwrap();
+    main.upsert([rows(0, &clustered(9000, 2, 1))]).unwrap();
     put(&main.create_branch("side").unwrap(), &[(-1, "side")]);
     main.reindex(&Reindex::new().cells(4)).unwrap();
     merge(&main, "side");
