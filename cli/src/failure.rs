@@ -65,7 +65,7 @@ impl From<hashlake::Error> for Failure {
             Corrupt if !error.to_string().contains("`hashlake recover`") => {
                 Some("`hashlake verify STORE` lists every object that is damaged or missing")
             }
-            Expired => Some("run the command again"),
+            Expired if !error.to_string().contains("follow from") => Some("run the command again"),
             OutcomeUnknown => Some("`hashlake log STORE` shows whether the commit landed"),
             _ => None,
         };

@@ -87,6 +87,15 @@ pub(crate) struct Page {
     pub next: Option<String>,
 }
 
+/// Which page of a listing is asked for.
+#[derive(Clone)]
+pub(crate) enum Wanted {
+    /// The first, or the one that an earlier page's `next` names.
+    Next(Option<String>),
+    /// One that need only hold the first key beyond this.
+    After(Path),
+}
+
 /// Keys are relative to the store's prefix.
 #[async_trait]
 pub(crate) trait Backend: Send + Sync + 'static {
@@ -101,8 +110,7 @@ pub(crate) trait Backend: Send + Sync + 'static {
 
     async fn write_if(&self, key: &Path, bytes: Bytes, expect: Expect) -> Result<Version>;
 
-    /// The first page, or the one that an earlier page's `next` names.
-    async fn list(&self, prefix: &Path, page: Option<String>) -> Result<Page>;
+    async fn list(&self, prefix: &Path, page: Wanted) -> Result<Page>;
 
     /// Keys that do not exist are no error.
     async fn delete(&self, keys: &[Path]) -> Result<()>;

@@ -14,7 +14,7 @@ use object_store::{
     UpdateVersion,
 };
 
-use crate::backend::{Backend, Extent, Fetched, Page};
+use crate::backend::{Backend, Extent, Fetched, Page, Wanted};
 use crate::error::causes;
 use crate::hedge::{Progress, lock};
 use crate::location::join_url;
@@ -168,13 +168,18 @@ impl Backend for Bucket {
         }
     }
 
-    async fn list(&self, prefix: &Path, page_token: Option<String>) -> Result<Page> {
+    async fn list(&self, prefix: &Path, page: Wanted) -> Result<Page> {
         let folder = self.path(prefix);
+        let (page_token, offset) = match page {
+            Wanted::Next(token) => (token, None),
+            Wanted::After(key) => (None, Some(self.path(&key).to_string())),
+        };
         let (objects, next) = match self.client.pager().await? {
             Some(pager) => {
                 let below = (!folder.as_ref().is_empty()).then(|| format!("{folder}/"));
+                let max_keys = offset.is_some().then_some(1);
                 let options =
-                    PaginatedListOptions { page_token, ..PaginatedListOptions::default() };
+                    PaginatedListOptions { page_token, offset, max_keys, ..Default::default() };
                 let page =
                     pager.list_paginated(below.as_deref(), options).await.map_err(translate)?;
                 (page.result.objects, page.page_token.filter(|token| !token.is_empty()))

@@ -11,7 +11,7 @@ use object_store::ObjectStore;
 use object_store::path::Path;
 use tokio::sync::Semaphore;
 
-use crate::backend::{Backend, Extent};
+use crate::backend::{Backend, Extent, Wanted};
 use crate::bucket::Bucket;
 use crate::error::Evidence;
 use crate::folder::Folder;
@@ -233,8 +233,8 @@ impl Connector {
             let (link, prefix) = (link?, parse_prefix(&prefix)?);
             let (mut entries, mut next) = (Vec::new(), None);
             loop {
-                let page =
-                    request.write(&prefix, 0, || link.backend.list(&prefix, next.clone())).await?;
+                let list = || link.backend.list(&prefix, Wanted::Next(next.clone()));
+                let page = request.write(&prefix, 0, list).await?;
                 entries.extend(page.entries);
                 next = page.next;
                 if next.is_none() {
@@ -244,6 +244,23 @@ impl Connector {
             }
             entries.sort_unstable_by(|a, b| a.key.cmp(&b.key));
             Ok(entries)
+        })
+    }
+
+    /// The first object below the folder `prefix` whose key is beyond `after`, in one request.
+    pub fn first_after(
+        &self,
+        prefix: &str,
+        after: &str,
+    ) -> impl Future<Output = Result<Option<Entry>>> + Send + use<> {
+        let (link, after) = (self.writable(), after.to_owned());
+        self.call("list", prefix, |mut request, prefix| async move {
+            let (link, prefix) = (link?, parse_prefix(&prefix)?);
+            let wanted = Wanted::After(parse_prefix(&after)?);
+            let page =
+                request.write(&prefix, 0, || link.backend.list(&prefix, wanted.clone())).await?;
+            let beyond = page.entries.into_iter().filter(|entry| entry.key > after);
+            Ok(beyond.min_by(|a, b| a.key.cmp(&b.key)))
         })
     }
 

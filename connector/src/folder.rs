@@ -17,7 +17,7 @@ use object_store::UpdateVersion;
 use object_store::path::Path;
 use tempfile::NamedTempFile;
 
-use crate::backend::{Backend, Extent, Fetched, Page};
+use crate::backend::{Backend, Extent, Fetched, Page, Wanted};
 use crate::hedge::Progress;
 use crate::location::join_url;
 use crate::{Entry, Error, ErrorKind, Expect, Protocol, Result, Version};
@@ -91,9 +91,10 @@ impl Backend for Folder {
         .await
     }
 
-    async fn list(&self, prefix: &Path, _: Option<String>) -> Result<Page> {
+    async fn list(&self, prefix: &Path, page: Wanted) -> Result<Page> {
+        let after = if let Wanted::After(key) = page { key.to_string() } else { String::new() };
         let (folder, prefix) = (self.file(prefix)?, prefix.to_string());
-        let entries = self.blocking(move |_| walk(folder, prefix).map_err(unread)).await?;
+        let entries = self.blocking(move |_| walk(folder, prefix, &after).map_err(unread)).await?;
         Ok(Page { entries, next: None })
     }
 
@@ -238,17 +239,20 @@ fn sweep(staging: &FilePath) {
     }
 }
 
-/// Lists the files below a folder, without following links. Files may vanish meanwhile.
-fn walk(folder: PathBuf, prefix: String) -> io::Result<Vec<Entry>> {
+/// Lists the files below a folder whose keys are beyond `after`, without following links. Files may
+/// vanish meanwhile.
+fn walk(folder: PathBuf, prefix: String, after: &str) -> io::Result<Vec<Entry>> {
     let (mut entries, mut pending) = (Vec::new(), vec![(folder, prefix)]);
     while let Some((folder, prefix)) = pending.pop() {
         for child in unless_missing(fs::read_dir(folder))?.into_iter().flatten() {
             let child = child?;
             let name = child.file_name().into_string().ok().filter(|name| name != STAGING);
-            let (Some(name), Some(metadata)) = (name, unless_missing(child.metadata())?) else {
-                continue;
-            };
+            let Some(name) = name else { continue };
             let key = if prefix.is_empty() { name } else { format!("{prefix}/{name}") };
+            if *key <= *after && child.file_type().is_ok_and(|it| it.is_file()) {
+                continue;
+            }
+            let Some(metadata) = unless_missing(child.metadata())? else { continue };
             if metadata.is_dir() {
                 pending.push((child.path(), key));
             } else if metadata.is_file() {

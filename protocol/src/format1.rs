@@ -4,13 +4,8 @@
 
 use ciborium::Value;
 
-/// A branch's one base becomes a list, and a tag gains the sequence at which it was made.
+/// A tag gains the sequence at which it was made.
 pub(crate) fn head(head: &mut Value) {
-    for branch in entries(field(head, "branches")).filter_map(Value::as_map_mut) {
-        for (key, base) in branch.iter_mut().filter(|(key, _)| key.as_text() == Some("base")) {
-            (*key, *base) = ("bases".into(), vec![base.clone()].into());
-        }
-    }
     for tag in entries(field(head, "tags")) {
         *tag = vec![tag.clone(), 0.into()].into();
     }

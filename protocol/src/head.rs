@@ -50,6 +50,9 @@ pub struct Head {
     /// A plain object with the parents of the commits at and below the floor.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ancestry: Option<Stored>,
+    /// The commits that merges among the branches could need, when the floor last rose.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub bases: Vec<Link>,
     /// The branches on which a writer has asked the others to wait.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub turns: BTreeMap<String, Turn>,
@@ -73,10 +76,9 @@ pub struct Branch {
     pub created: u64,
     /// The branch that it was made from.
     pub origin: String,
-    /// The commits that it last had in common with `origin` and with the default branch, when the
-    /// floor last rose. They are kept, so that it can still merge with those.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub bases: Vec<Link>,
+    /// What format 1 took for its base with `origin`. It is kept until the true one is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub base: Option<Link>,
 }
 
 /// A tag: its commit, and the sequence at which it was made.
@@ -204,6 +206,7 @@ impl Head {
             next_ids: BTreeMap::new(),
             bounds: Bounds::default(),
             ancestry: None,
+            bases: Vec::new(),
             turns: BTreeMap::new(),
             copy_of: None,
             receipts: Receipts::default(),

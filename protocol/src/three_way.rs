@@ -17,7 +17,7 @@ pub enum Side {
 pub enum Base {
     /// The commit at this place in the list.
     Commit(usize),
-    /// A commit that has been collected, or that lies too deep to be worth reading.
+    /// A commit that lies too deep to be worth reading.
     Unknown,
     /// The merge of the last two over the first.
     Merged(Box<[Base; 3]>),

@@ -155,7 +155,7 @@ impl Bucket {
     /// The keys that a head needs, less those behind manifests that are known to be needed. It
     /// follows the rules of `spec/timeline.md` afresh, with none of the collector's code.
     fn reach(&mut self, head: &Head, inline: Link) -> Vec<String> {
-        let branches = head.branches.values().flat_map(|it| it.bases.iter().chain([&it.tip]));
+        let branches = head.branches.values().map(|it| &it.tip).chain(&head.bases);
         let mut links: Vec<Link> =
             branches.chain(head.tags.values().map(|tag| &tag.0)).copied().collect();
         links.push(inline);

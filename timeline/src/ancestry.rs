@@ -98,6 +98,41 @@ impl Ancestry {
         search.finish()
     }
 
+    /// The best common ancestors of any two of `tips`, then of any two of all those, and so on for
+    /// some levels. A merge among the tips, or among later merges of them, needs no other commit.
+    pub fn meetings(&self, tips: &BTreeSet<u64>, levels: usize) -> BTreeSet<u64> {
+        let mut met = BTreeSet::new();
+        for _ in 0..levels {
+            let known = met.len();
+            met.extend(self.where_lines_meet(&(tips | &met)));
+            if met.len() == known {
+                break;
+            }
+        }
+        met
+    }
+
+    /// The commits that more of `from` descend from than from any one of their children.
+    fn where_lines_meet(&self, from: &BTreeSet<u64>) -> Vec<u64> {
+        // For each commit still to visit, a bit for each of `from` that descends from it, and the
+        // most that do so through one child.
+        let unreached = || (vec![0_u64; from.len().div_ceil(64)], 1);
+        let (mut frontier, mut met) = (BTreeMap::new(), Vec::new());
+        for (bit, &number) in from.iter().enumerate() {
+            frontier.entry(number).or_insert_with(unreached).0[bit / 64] |= 1 << (bit % 64);
+        }
+        while let Some((number, (bits, most))) = frontier.pop_last() {
+            let count: u32 = bits.iter().map(|word| word.count_ones()).sum();
+            met.extend((count > most).then_some(number));
+            for &parent in self.parents(number).unwrap_or_default() {
+                let (above, most) = frontier.entry(parent).or_insert_with(unreached);
+                above.iter_mut().zip(&bits).for_each(|(word, more)| *word |= more);
+                *most = count.max(*most);
+            }
+        }
+        met
+    }
+
     /// What a search from these commits can need: they, and the merges and forks beneath them,
     /// down to where all their history is one.
     pub fn contracted(&self, from: &BTreeSet<u64>) -> Self {
@@ -200,6 +235,28 @@ mod tests {
             }
         }
         assert!(criss_crosses > 5 && refusals > 20, "{criss_crosses}, {refusals}");
+    }
+
+    #[test]
+    fn the_meetings_of_some_tips_hold_every_base_and_the_bases_of_those() {
+        let mut rng = Rng::derive("meetings", 1);
+        for _ in 0..200 {
+            let graph = random_graph(&mut rng);
+            let tips = BTreeSet::from([(); 4].map(|()| rng.below(COMMITS)));
+            let met = graph.contracted(&tips).meetings(&tips, COMMITS as usize);
+            let all = &tips | &met;
+            for (&a, &b) in all.iter().flat_map(|a| all.range(..a).map(move |b| (a, b))) {
+                assert!(by_definition(&graph, a, b).iter().all(|base| met.contains(base)));
+            }
+        }
+    }
+
+    #[test]
+    fn two_branches_that_keep_merging_each_other_meet_once() {
+        let mut graph = Ancestry::default();
+        (1..100_u64).for_each(|it| graph.insert(it, vec![it.saturating_sub(2), it - 1]));
+        graph.insert(100, vec![98]);
+        assert_eq!(graph.meetings(&[99, 100].into(), 8), [98].into());
     }
 
     #[test]

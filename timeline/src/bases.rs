@@ -9,7 +9,10 @@ use crate::ancestry::{Ancestry, Search};
 use crate::{Error, Result, Snapshot, Timeline, View};
 
 /// The most commits that a base is made of. Each is read for every row that may differ.
-const MAX_COMMITS: usize = 8;
+pub(crate) const MAX_COMMITS: usize = 8;
+
+/// Why a base is not found, if not even its number is known.
+pub const UNKNOWN_HISTORY: &str = "the history that shows where they parted has been collected";
 
 /// The base of a merge.
 #[derive(Clone, Debug)]
@@ -37,14 +40,9 @@ impl Timeline {
         let mut finder = Finder { timeline: self, snapshot, links, ancestry: None, commits };
         let roots = snapshot.roots().chain([ours.commit.link(), theirs.commit.link()]);
         roots.for_each(|link| finder.note(link));
-        let Some(best) = finder.search(&[ours.id.number()], theirs.id.number()).await? else {
-            let message = "the history that shows where they parted has been collected";
-            return Err(Error::NotFound(message.into()));
-        };
+        let best = finder.search(&[ours.id.number()], theirs.id.number()).await?;
         for &number in &best {
-            let gone = || format!("commit {number}, the last that they share, has been collected");
-            let commit = finder.load(number).await?.ok_or_else(|| Error::NotFound(gone()))?;
-            finder.commits.push(commit);
+            finder.leaf(number).await?;
         }
         let base = finder.combine(&best, 0).await?;
         Ok(MergeBase { commits: finder.commits, best: best.len(), base })
@@ -77,7 +75,7 @@ impl Finder<'_> {
         *known = std::cmp::min_by_key(*known, link, |link| link.sequence);
     }
 
-    /// What merging these commits would give. Whatever is out of reach is left unknown, which turns
+    /// What merging these commits would give. Whatever lies too deep is left unknown, which turns
     /// the rows that it would have decided into conflicts.
     async fn combine(&mut self, numbers: &[u64], depth: usize) -> Result<Base> {
         let Some((&last, others)) = numbers.split_last() else { return Ok(Base::Unknown) };
@@ -87,7 +85,7 @@ impl Finder<'_> {
         let left = Box::pin(self.combine(others, depth)).await?;
         let right = self.leaf(last).await?;
         let inner = if depth < MAX_COMMITS && self.commits.len() < MAX_COMMITS {
-            self.search(others, last).await?.unwrap_or_default()
+            self.search(others, last).await?
         } else {
             Vec::new()
         };
@@ -99,17 +97,18 @@ impl Finder<'_> {
         if let Some(at) = self.commits.iter().position(|it| it.id.number() == number) {
             return Ok(Base::Commit(at));
         }
-        let Some(commit) = self.load(number).await? else { return Ok(Base::Unknown) };
+        let gone = || format!("they parted at commit {number}, which has been collected");
+        let commit = self.load(number).await?.ok_or_else(|| Error::NotFound(gone()))?;
         self.commits.push(commit);
         Ok(Base::Commit(self.commits.len() - 1))
     }
 
-    async fn search(&mut self, ours: &[u64], theirs: u64) -> Result<Option<Vec<u64>>> {
+    async fn search(&mut self, ours: &[u64], theirs: u64) -> Result<Vec<u64>> {
         let mut search = Search::new(ours, theirs);
         while let Some((number, next)) = search.wanted() {
             search.visit(self.parents(number, next).await?.as_deref());
         }
-        Ok(search.finish())
+        search.finish().ok_or_else(|| Error::NotFound(UNKNOWN_HISTORY.into()))
     }
 
     /// Nothing else in the search has a number above `next`, so a straight run of commits above

@@ -101,7 +101,7 @@ impl Timeline {
         listed.extend(manifests);
         listed.retain(|entry| stamp_of(&entry.key).is_some());
         let before = self.refresh().await?;
-        self.check_newest(&before, &spares)?;
+        self.check_newest(&before, spares.last().map(|it| it.0))?;
 
         // A writer on an idle handle stamps its objects below the fence, so age counts as well.
         let cutoff = self.env().ago(collection.grace);

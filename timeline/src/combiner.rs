@@ -19,6 +19,7 @@ use crate::draft::{Context, Refusal};
 use crate::driver::Driver;
 use crate::queue::{Note, WAITING};
 use crate::readback::Exposure;
+use crate::spares::Spare;
 use crate::ticket::{Action, Ticket};
 use crate::timeline::lock;
 use crate::{Error, Result, Snapshot, Timeline};
@@ -55,8 +56,8 @@ pub(crate) struct Combiner {
     driver: tokio::sync::Mutex<Driver>,
     /// A listing of the queue that was made beside an upload, for the next step to use.
     foreseen: Mutex<Option<(Instant, Listing)>>,
-    /// The sequence of a quiet head that another writer has already set out to replace.
-    suspect: Mutex<Option<u64>>,
+    /// A spare that was found beside an upload, and is ahead of the head that was to be swapped.
+    beyond: Mutex<Option<Spare>>,
     older_keys: Mutex<Option<(Stored, Arc<Vec<Keyed>>)>>,
 }
 
@@ -123,9 +124,16 @@ impl Timeline {
                 let _ = self.archive(snapshot, snapshot.tip()).await;
             }
         };
-        // A writer that never loses would otherwise never learn that others wait.
-        let listed =
-            async { if self.is_quiet(snapshot) { None } else { self.notes(WAITING).await } };
+        // A writer that never loses would otherwise never learn that others wait. None waits on
+        // a quiet head, but that may be an old one which has been put back.
+        let listed = async {
+            if !self.is_quiet(snapshot) {
+                return self.notes(WAITING).await;
+            }
+            let beyond = self.spare_beyond(snapshot).await;
+            *lock(&self.shared.combiner.beyond) = beyond;
+            None
+        };
         let ((), notes) = tokio::join!(archived, listed);
         *lock(&self.shared.combiner.foreseen) = Some((began, notes));
     }
@@ -136,25 +144,13 @@ impl Timeline {
         (made.elapsed() < LISTING_LIFETIME).then_some(listing)
     }
 
-    /// Notes that the manifest in a head was found stored already, which its successor does.
-    pub(crate) fn suspect(&self, snapshot: &Snapshot) {
-        *lock(&self.shared.combiner.suspect) = self.is_quiet(snapshot).then(|| snapshot.sequence());
-    }
-
-    /// Whether a head can be written on. If it is [suspect](Self::suspect), it has most likely been
-    /// replaced. If it has not, it may have been put back, which only then is worth a listing.
+    /// Whether a head can be written on, as far as [`get_ready`](Self::get_ready) has shown.
     pub(crate) async fn is_current(&self, snapshot: &Snapshot) -> Result<bool> {
-        if lock(&self.shared.combiner.suspect).take() != Some(snapshot.sequence()) {
+        let beyond = lock(&self.shared.combiner.beyond).take();
+        if beyond.is_none_or(|spare| spare.after <= snapshot.sequence()) {
             return Ok(true);
         }
-        let mut latest = self.refresh().await?;
-        if latest.address() == snapshot.address() {
-            let spares = self.spares().await.unwrap_or_default();
-            latest = self.refresh().await?;
-            // A retry on this handle finds the manifest in its cache, and must be refused too.
-            self.check_newest(&latest, &spares).inspect_err(|_| self.suspect(snapshot))?;
-        }
-        Ok(latest.address() == snapshot.address())
+        self.check_newest(&self.refresh().await?, beyond).map(|()| false)
     }
 
     fn is_quiet(&self, snapshot: &Snapshot) -> bool {

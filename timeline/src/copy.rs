@@ -52,7 +52,7 @@ impl Timeline {
         only: Option<(&str, CommitId)>,
         progress: &(dyn Fn(usize, usize) + Sync),
     ) -> Result<Copied> {
-        let mut snapshot = self.refresh().await?;
+        let mut snapshot = self.newest().await?;
         let (target, store) = (Timeline::new(destination, self.env().clone()), snapshot.store());
         let earlier = target.claim(self, &snapshot, only.is_some()).await?;
         let present =
@@ -91,6 +91,9 @@ impl Timeline {
         };
         match self.refresh().await {
             Ok(there) if there.store() == source.store() => refuse("this very store"),
+            Ok(there) if there.head().store == original => {
+                refuse("the store that this one is a copy of. Restore to an empty place")
+            }
             Ok(there) if there.head().copy_of != Some(original) => {
                 refuse("a different store, or a copy that has been written to")
             }

@@ -1,13 +1,14 @@
 //! What a collector leaves behind when it raises the floor, so that merges go on as before.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use hashlake_protocol::head::{Bounds, DEFAULT_BRANCH, Head};
+use hashlake_protocol::head::{Bounds, Head};
 use hashlake_protocol::manifest::Link;
 use hashlake_protocol::pack::Stored;
 use serde::{Deserialize, Serialize};
 
+use crate::bases::MAX_COMMITS;
 use crate::reach::Reach;
 use crate::{Error, Result, Snapshot, Timeline};
 
@@ -19,8 +20,9 @@ pub(crate) struct Cut {
     over: Bounds,
     /// There is none for a store whose kept history is one straight line.
     ancestry: Option<Stored>,
-    /// The new bases of each branch, by the sequence at which it was made.
-    bases: BTreeMap<u64, Vec<Link>>,
+    bases: Vec<Link>,
+    /// Those of format 1's bases for which no better one is known.
+    recorded: Vec<Link>,
 }
 
 impl Cut {
@@ -30,10 +32,9 @@ impl Cut {
             && (self.ancestry.is_some() || is_straight(head, last_merge, floor));
         if fits {
             head.ancestry = self.ancestry;
+            head.bases.clone_from(&self.bases);
             for branch in head.branches.values_mut() {
-                if let Some(bases) = self.bases.get(&branch.created) {
-                    branch.bases.clone_from(bases);
-                }
+                branch.base.take_if(|base| !self.recorded.contains(base));
             }
         }
         fits
@@ -53,7 +54,7 @@ impl Timeline {
         floor: u64,
     ) -> Result<(Cut, Option<(Stored, Bytes)>)> {
         let (head, over) = (snapshot.head(), snapshot.bounds());
-        let mut cut = Cut { over, ancestry: None, bases: BTreeMap::new() };
+        let mut cut = Cut { over, ancestry: None, bases: Vec::new(), recorded: Vec::new() };
         if is_straight(head, snapshot.tip().last_merge, floor) {
             return Ok((cut, None));
         }
@@ -73,22 +74,12 @@ impl Timeline {
         }
         let tips = snapshot.branches().map(|(_, tip)| tip.number).collect();
         let among_tips = graph.contracted(&tips);
-        for branch in head.branches.values() {
-            let mut bases = Vec::new();
-            for other in
-                [&branch.origin, DEFAULT_BRANCH].into_iter().filter_map(|it| snapshot.branch(it))
-            {
-                match among_tips.bases(branch.tip.number, other.number) {
-                    Some(best) => {
-                        bases.extend(best.iter().filter_map(|it| Some(kept.commits.get(it)?.0)))
-                    }
-                    None => bases.extend(&branch.bases),
-                }
-            }
-            bases.sort_unstable_by_key(|link| link.sequence);
-            bases.dedup();
-            cut.bases.insert(branch.created, bases);
-        }
+        let bases = among_tips.meetings(&tips, MAX_COMMITS).into_iter();
+        cut.bases.extend(bases.filter_map(|number| Some(kept.commits.get(&number)?.0)));
+        cut.recorded.extend(head.branches.values().filter_map(|branch| {
+            let (base, origin) = branch.base.zip(snapshot.branch(&branch.origin))?;
+            among_tips.bases(branch.tip.number, origin.number).is_none().then_some(base)
+        }));
         let bytes = graph.through(floor).encode();
         let stored = *cut.ancestry.insert(Stored::plain(&bytes, snapshot.stamp()));
         Ok((cut, Some((stored, bytes))))

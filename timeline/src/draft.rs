@@ -318,8 +318,7 @@ impl Draft {
         match kind {
             RefKind::Tag => _ = self.head.tags.insert(name.to_owned(), Tag(link, created)),
             RefKind::Branch => {
-                let branch =
-                    Branch { tip: link, created, origin: origin.to_owned(), bases: vec![] };
+                let branch = Branch { tip: link, created, origin: origin.to_owned(), base: None };
                 self.head.branches.insert(name.to_owned(), branch);
             }
         }
@@ -331,9 +330,9 @@ impl Draft {
         let Head { branches, tags, turns, .. } = &mut self.head;
         let found = match kind {
             RefKind::Tag => tags.get(name).map(|&Tag(link, created)| (created, vec![link])),
-            RefKind::Branch => {
-                branches.get(name).map(|it| (it.created, [&[it.tip], &*it.bases].concat()))
-            }
+            RefKind::Branch => branches
+                .get(name)
+                .map(|it| (it.created, Vec::from_iter([it.tip].into_iter().chain(it.base)))),
         };
         let released = found.filter(|(created, _)| *created <= seen).map(|(_, links)| links);
         let released = released.ok_or(Error::NotFound(format!("there is no {kind} {name:?}")))?;

@@ -31,8 +31,8 @@ pub enum Error {
     },
     /// The head has been replaced by an older one.
     #[error(
-        "the head of the store at {url} has gone backwards, from operation {from} to another at \
-         {to}. If the whole store was restored, open it again; if only its head was, \
+        "the head of the store at {url} has gone backwards: it has seen {to} operations, in place of \
+         one that had seen {from}. If the whole store was restored, open it again; if only its head was, \
          `hashlake recover` brings back what followed"
     )]
     Rewound {

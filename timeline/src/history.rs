@@ -93,7 +93,8 @@ impl Timeline {
                 Ok(commits)
             }
             None if from.number() < floor => Err(Error::Expired(format!(
-                "the place to follow from has expired: the commits after {from} have been collected"
+                "the place to follow from has expired: the commits after {from} have been \
+                 collected. Scan a later commit, and follow from that"
             ))),
             None => Err(Error::NotFound(format!("the branch {branch:?} has no commit {from}"))),
         }

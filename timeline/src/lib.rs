@@ -36,7 +36,7 @@ mod uploads;
 mod usage;
 mod verify;
 
-pub use bases::MergeBase;
+pub use bases::{MergeBase, UNKNOWN_HISTORY};
 pub use change::Change;
 pub use collect::{Collected, Collection};
 pub use commit::{Committed, Prepared};

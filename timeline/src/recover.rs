@@ -47,14 +47,14 @@ impl Timeline {
         let found = self.connector.get_versioned(HEAD).await?;
         let url = self.connector.url();
         let rewound = match self.refresh().await {
-            Ok(snapshot) if self.check_newest(&snapshot, &spares).is_ok() => {
+            Ok(snapshot) if self.check_newest(&snapshot, spares.last().map(|it| it.0)).is_ok() => {
                 let next = match spares
                     .last()
                     .filter(|(spare, _)| spare.after == snapshot.sequence())
                 {
                     None => "`hashlake verify` checks its other objects",
                     Some(_) => {
-                        "one later head was offered, by a write that is under way or died, unless \
+                        "one later head is among the spares, from a write that is under way or died, unless \
                          this head was put back. To take that one, delete the head and recover again"
                     }
                 };
@@ -69,6 +69,7 @@ impl Timeline {
         };
 
         let mut losses = Vec::new();
+        let last_stored = spares.iter().max_by_key(|(_, entry)| entry.last_modified).map(|it| it.0);
         let spares: Vec<_> = spares.into_iter().map(|(spare, _)| spare).collect();
         let best = self.best_spare(&spares, &mut losses).await?;
         if rewound.zip(best.as_ref()).is_some_and(|(now, (head, _))| now.head().time > head.time) {
@@ -77,6 +78,9 @@ impl Timeline {
                  nothing was changed. To keep those writes, delete the folder heads; to go back to \
                  what they replaced, delete the object head and recover again"
             )));
+        }
+        if let Some((spare, (best, _))) = last_stored.zip(best.as_ref()) {
+            losses.extend(self.other_history(spare, best).await);
         }
         let (head, bytes) = self.bring_up_to_date(best, &spares, &mut losses).await?;
         let tip = Manifest::decode(&head.manifest).map_err(Error::unreadable(HEAD))?;
@@ -153,6 +157,19 @@ impl Timeline {
             return Ok(Some((head, bytes)));
         }
         Ok(None)
+    }
+
+    /// Warns if the spare that was stored last is of a head that went backwards and was written to.
+    async fn other_history(&self, spare: Spare, best: &Head) -> Option<String> {
+        let other =
+            Head::decode(&self.read_object(&spare.key(), spare.address).await.ok()?).ok()?;
+        (other.time > best.time && other.sequence <= best.sequence).then(|| {
+            format!(
+                "If the head once went backwards, what was written to it after that is lost: {} \
+                 was stored later than the spare that was taken, and is not part of its history.",
+                spare.key()
+            )
+        })
     }
 
     /// The spare byte for byte, unless there are signs of later operations.
@@ -235,8 +252,7 @@ impl Timeline {
                 tip.number
             ));
             let origin = DEFAULT_BRANCH.to_owned();
-            head.branches
-                .insert(name, Branch { tip, created: head.sequence, origin, bases: Vec::new() });
+            head.branches.insert(name, Branch { tip, created: head.sequence, origin, base: None });
         }
         for (track, next) in loose.into_values().flat_map(|it| it.next_ids) {
             let known = head.next_ids.entry(track).or_default();

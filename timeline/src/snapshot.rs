@@ -136,8 +136,8 @@ impl Snapshot {
 
 /// The manifests that a head names, besides the one that it holds.
 pub(crate) fn named(head: &Head) -> impl Iterator<Item = Link> {
-    let branches = head.branches.values().flat_map(|it| it.bases.iter().chain([&it.tip]));
-    branches.copied().chain(head.tags.values().map(|tag| tag.0))
+    let branches = head.branches.values().flat_map(|it| it.base.iter().chain([&it.tip]));
+    branches.chain(&head.bases).copied().chain(head.tags.values().map(|tag| tag.0))
 }
 
 /// A commit as one snapshot found it. It dereferences to the manifest.

@@ -27,7 +27,7 @@ pub(crate) struct Spare {
 
 impl Spare {
     pub fn key(&self) -> String {
-        format!("{HEADS}/{}.{}", self.after, self.address)
+        format!("{HEADS}/{:020}.{}", self.after, self.address)
     }
 
     /// Reads only a key that [`key`](Self::key) could have made.
@@ -96,15 +96,24 @@ impl Timeline {
         Ok(spares)
     }
 
-    /// Refuses a head that one of these spares proves to have been replaced. They must have been
-    /// listed before it was read.
-    pub(crate) fn check_newest(
-        &self,
-        snapshot: &Snapshot,
-        spares: &[(Spare, Entry)],
-    ) -> Result<()> {
-        match spares.last() {
-            Some((newest, _)) if newest.after > snapshot.sequence() => Err(Error::Rewound {
+    /// A spare that proves this head to have been replaced, unless there is none or no way to list.
+    pub(crate) async fn spare_beyond(&self, snapshot: &Snapshot) -> Option<Spare> {
+        let after = format!("{HEADS}/{:020}", snapshot.sequence() + 1);
+        Spare::parse(&self.connector.first_after(HEADS, &after).await.ok()??.key)
+    }
+
+    /// Reads the head, and refuses one that has been put back.
+    pub(crate) async fn newest(&self) -> Result<Snapshot> {
+        let snapshot = self.refresh().await?;
+        let Some(beyond) = self.spare_beyond(&snapshot).await else { return Ok(snapshot) };
+        let latest = self.refresh().await?;
+        self.check_newest(&latest, Some(beyond)).map(|()| latest)
+    }
+
+    /// Refuses a head that this spare, listed before it was read, proves to have been replaced.
+    pub(crate) fn check_newest(&self, snapshot: &Snapshot, spare: Option<Spare>) -> Result<()> {
+        match spare {
+            Some(newest) if newest.after > snapshot.sequence() => Err(Error::Rewound {
                 url: self.connector.url().to_owned(),
                 from: newest.after + 1,
                 to: snapshot.sequence(),

@@ -246,11 +246,7 @@ impl Timeline {
         // Every writer stores the head's manifest, and some stores take one write a second to a key.
         let is_stored = link == snapshot.tip().link()
             && match self.connector.put_if(&link.key(), commit.bytes(), Expect::Absent).await {
-                Ok(Swap::Done(_)) => true,
-                Ok(Swap::Refused) => {
-                    self.suspect(snapshot);
-                    true
-                }
+                Ok(Swap::Done(_) | Swap::Refused) => true,
                 Ok(Swap::Throttled) => self.connector.size(&link.key()).await.is_ok(),
                 Ok(Swap::Unknown(_)) | Err(_) => false,
             };

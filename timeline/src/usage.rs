@@ -57,7 +57,7 @@ impl Timeline {
     }
 
     async fn count(&self) -> Result<Usage> {
-        let snapshot = self.refresh().await?;
+        let snapshot = self.newest().await?;
         let mut listed = self.connector.list("").await?;
         let is_note = |key: &str| [WAITING, HOLDS].iter().any(|it| Note::parse(it, key).is_some());
         let mut spares = Vec::from_iter(

@@ -67,9 +67,7 @@ pub enum Fault {
 impl Timeline {
     /// Reads every object that any kept commit needs. It is safe beside writers and collectors.
     pub async fn verify(&self) -> Result<Verified> {
-        // Whoever may not list can still check every object.
-        let spares = self.spares().await.unwrap_or_default();
-        self.check_newest(&self.refresh().await?, &spares)?;
+        self.newest().await?;
         let mut sound = HashSet::new();
         let mut earlier: Vec<Damage> = Vec::new();
         let mut passes = 0;

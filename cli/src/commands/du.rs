@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use crate::context::Context;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::units::size;
 
 /// Show the live bytes of each branch, and what each tag, history and garbage hold besides
@@ -15,6 +15,9 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result {
+        if context.at.is_some() {
+            return Err(Failure::usage("du counts the whole store, so it takes no --at"));
+        }
         let (store, shown) = (context.open(&self.store)?, context.progress("counting"));
         let usage = store.du()?;
         drop(shown);

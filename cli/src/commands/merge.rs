@@ -55,7 +55,7 @@ impl Args {
             ),
             ErrorKind::NotFound if error.to_string().contains("Give a base") => {
                 Failure::from(error)
-                    .hint("--base REV gives one; `hashlake diff` shows what it would imply")
+                    .hint("--base REV gives one; `hashlake diff STORE REV BRANCH` shows what each branch then counts as having changed")
             }
             _ => error.into(),
         })?;

@@ -137,6 +137,10 @@ async fn lists_copies_and_deletes(store: &Connector) {
     store.copy("b", "a/3").await.unwrap();
     assert_eq!(keys(store, "a").await, ["a/1/deep", "a/2", "a/3"]);
     assert!(store.list("").await.unwrap().iter().all(|entry| entry.size == 3));
+    for (after, first) in [("a/0", Some("a/1/deep")), ("a/2", Some("a/3")), ("a/3", None)] {
+        let found = store.first_after("a", after).await.unwrap();
+        assert_eq!(found.as_ref().map(|entry| &*entry.key), first);
+    }
     assert_eq!(store.copy("absent", "c").await.unwrap_err().kind(), ErrorKind::NotFound);
 
     store.delete(["a/2", "absent", "b"]).await.unwrap();

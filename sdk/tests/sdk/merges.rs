@@ -78,7 +78,7 @@ fn collection_never_changes_what_a_merge_does() {
     let main = memory();
     put(&main, &[(0, "old")]);
     let [feature, staging, other] = branches(&main, ["feature", "staging", "other"]);
-    let shared = put(&feature, &[(1, "erased")]);
+    put(&feature, &[(1, "erased")]);
     merge(&staging, "feature");
     merge(&main, "staging");
     main.delete([1]).unwrap();
@@ -91,14 +91,49 @@ fn collection_never_changes_what_a_merge_does() {
         main.gc(everything()).unwrap();
     }
     // These two last shared a commit that neither needs in order to merge with main.
-    let refusal = other.merge("feature", &MergeOptions::new()).unwrap_err();
-    assert_eq!(refusal.kind(), ErrorKind::NotFound);
-    assert!(refusal.to_string().contains("has been collected"), "{refusal}");
-    other.merge("feature", &MergeOptions::new().base(shared)).unwrap();
+    merge(&other, "feature");
     assert_eq!(labels(&other), ["0 old", "1 erased", "2 later", "3 1", "4 1"]);
-
     merge(&main, "feature");
     assert_eq!(labels(&main), ["0 old", "2 later", "3 1"]);
+}
+
+#[test]
+fn collection_keeps_what_the_bases_of_a_criss_cross_share() {
+    let main = memory();
+    put(&main, &[(0, "old")]);
+    let a = main.create_branch("a").unwrap();
+    put(&main, &[(1, "erased")]);
+    put(&a, &[(2, "a")]);
+    let b = a.create_branch("b").unwrap();
+    merge(&b, "main");
+    merge(&main, "a");
+    main.delete([1]).unwrap();
+    main.gc(everything()).unwrap();
+    assert_eq!(conflicts(&main, "b"), []);
+    main.merge("b", &MergeOptions::new().prefer(Prefer::Theirs)).unwrap();
+    assert_eq!(labels(&main), ["0 old", "2 a"]);
+}
+
+#[test]
+fn a_merge_whose_base_was_collected_is_refused_until_one_is_given() {
+    let main = memory();
+    put(&main, &[(0, "old")]);
+    let side = main.create_branch("side").unwrap();
+    put(&side, &[(1, "side")]);
+    side.create_tag("shelved").unwrap();
+    main.delete_branch("side").unwrap();
+    put(&main, &[(2, "passing")]);
+    main.delete([2]).unwrap();
+    main.create_tag("like-the-base").unwrap();
+    put(&main, &[(3, "main")]);
+    main.gc(everything()).unwrap();
+
+    main.at("shelved").unwrap().create_branch("again").unwrap();
+    let refusal = main.merge("again", &MergeOptions::new().prefer(Prefer::Theirs)).unwrap_err();
+    assert_eq!(refusal.kind(), ErrorKind::NotFound);
+    assert!(refusal.to_string().contains("commit 1, which has been collected"), "{refusal}");
+    main.merge("again", &MergeOptions::new().base("like-the-base")).unwrap();
+    assert_eq!(labels(&main), ["0 old", "1 side", "3 main"]);
 }
 
 #[test]

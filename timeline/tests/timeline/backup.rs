@@ -107,27 +107,42 @@ async fn a_head_that_goes_backwards_is_an_error_until_it_is_recovered() {
     assert!(is_rewound(live.commit(MAIN, prepare(&live, MAIN, "g").await).await.unwrap_err()));
     assert!(is_rewound(lake.process().collect(everything()).await.unwrap_err()));
     assert!(is_rewound(lake.process().verify().await.unwrap_err()));
+    assert!(is_rewound(lake.process().usage().await.unwrap_err()));
+    assert!(is_rewound(copy(&lake, &Lake::empty()).await.unwrap_err()));
     sleep(Duration::from_secs(11)).await;
     let new = lake.process();
-    for _ in 0..2 {
-        assert!(is_rewound(new.commit(MAIN, prepare(&new, MAIN, "g").await).await.unwrap_err()));
+    for to in [MAIN, MAIN, "side"] {
+        assert!(is_rewound(new.commit(to, prepare(&new, to, "g").await).await.unwrap_err()));
     }
     lake.process().recover(false).await.unwrap();
     write(&live, MAIN, "h").await;
     assert_eq!(lake.messages(MAIN).await, ["a", "b", "d", "e", "f", "h"]);
+}
 
-    // Once it has been written to, there are two histories, and neither is given up unasked.
-    let backup = Lake::empty();
+#[tokio::test(start_paused = true)]
+async fn of_two_histories_neither_is_given_up_unasked_or_in_silence() {
+    let (lake, backup) = (filled().await, Lake::empty());
+    let (live, old) = (lake.process(), bucket(&lake).get("head").await.unwrap());
+    for message in ["d", "e", "f"] {
+        write(&live, MAIN, message).await;
+    }
     copy(&lake, &backup).await.unwrap();
+    sleep(Duration::from_secs(1)).await;
     bucket(&lake).put("head", old).await.unwrap();
     write(&lake.process(), "side", "other").await;
     assert!(
         lake.process().recover(false).await.unwrap_err().to_string().contains("written to since")
     );
+    let other = bucket(&lake).get("head").await.unwrap();
+    bucket(&lake).delete(["head"]).await.unwrap();
+    let losses = lake.process().recover(true).await.unwrap().losses;
+    assert!(losses.iter().any(|loss| loss.contains("went backwards")), "{losses:?}");
+
+    bucket(&lake).put("head", other).await.unwrap();
     for message in ["1", "2", "3", "4"] {
         write(&lake.process(), "side", message).await;
     }
-    assert!(is_rewound(live.refresh().await.unwrap_err()));
+    assert!(matches!(live.refresh().await, Err(Error::Rewound { .. })));
     assert!(copy(&lake, &backup).await.unwrap_err().to_string().contains("has since lost"));
 }
 

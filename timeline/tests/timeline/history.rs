@@ -138,5 +138,5 @@ async fn the_merge_base_follows_merges_and_outlives_the_floor() {
     }
     timeline.collect(everything()).await.unwrap();
     assert_eq!(base(&lake, MAIN, "x").await.unwrap(), "x again");
-    assert!(matches!(base(&lake, "x", "y").await, Err(Error::NotFound(_))));
+    assert_eq!(base(&lake, "x", "y").await.unwrap(), "x");
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use hashlake_protocol::memory::Occasion;
 use hashlake_protocol::three_way::Side;
-use hashlake_timeline::{Attempts, Change, Committed, MergeBase, Prepared, View};
+use hashlake_timeline::{Attempts, Change, Committed, MergeBase, Prepared, UNKNOWN_HISTORY, View};
 use track::TrackMerge;
 
 use crate::memory::{MemoryConflict, MemoryMerge, merge_branches};
@@ -181,6 +181,11 @@ impl<'a> Merge<'a> {
         let (timeline, snapshot) = (&store.shared.timeline, store.snapshot());
         // A handle keeps its state while only other branches move, and the base needs the latest.
         let context = store.on_snapshot(snapshot.clone()).write_context().await?;
+        if snapshot.head().tags.contains_key(branch) {
+            return Err(Error::not_found(format!(
+                "there is no branch {branch:?}, but a tag: start a branch at it, and merge that"
+            )));
+        }
         let (ours, theirs) =
             (&context.state.view, timeline.resolve(&snapshot, branch, None).await?);
         let base = match &options.base {
@@ -295,9 +300,9 @@ fn unknown_base(why: hashlake_timeline::Error, store: &Store, branch: &str) -> E
     let hashlake_timeline::Error::NotFound(why) = why else { return why.into() };
     let (snapshot, ours) = (store.snapshot(), store.branch_name());
     let recorded = [(branch, ours), (ours, branch)].into_iter().find_map(|(child, origin)| {
-        snapshot.head().branches.get(child).filter(|it| it.origin == origin)?.bases.last()
+        snapshot.head().branches.get(child).filter(|it| it.origin == origin)?.base
     });
-    let recorded = recorded.map_or_else(String::new, |base| {
+    let recorded = recorded.filter(|_| why == UNKNOWN_HISTORY).map_or_else(String::new, |base| {
         format!(": commit {} is right unless they have met through a third branch", base.number)
     });
     Error::not_found(format!(
