@@ -21,9 +21,9 @@ impl Lineage {
         self.0.iter().any(|sequence| other.0.contains(sequence))
     }
 
-    /// Whether it had been created by this sequence.
-    pub fn existed_at(&self, sequence: u64) -> bool {
-        self.0.first().is_some_and(|first| *first <= sequence)
+    /// The sequences, in order.
+    pub fn sequences(&self) -> &[u64] {
+        &self.0
     }
 
     /// The lineage of a state that a revert or a merge puts in place of another. What a merge has

@@ -42,20 +42,28 @@ impl Base {
     pub fn value<'a, V: PartialEq>(&self, values: &'a [V]) -> Option<&'a V> {
         match self {
             Self::Commit(at) => values.get(*at),
-            Self::Unknown => None,
-            Self::Merged(parts) => {
-                let [base, left, right] = &**parts;
-                let (left, right) = (left.value(values)?, right.value(values)?);
-                if left == right {
-                    return Some(left);
-                }
-                match base.value(values)? {
-                    base if base == left => Some(right),
-                    base if base == right => Some(left),
-                    _ => None,
-                }
-            }
+            _ => self.rivals(values).filter(|rivals| rivals.len() == 1)?.pop(),
         }
+    }
+
+    /// The values that contend for the item. They merge as sets, since a third ancestor may have
+    /// settled what the first two dispute.
+    fn rivals<'a, V: PartialEq>(&self, values: &'a [V]) -> Option<Vec<&'a V>> {
+        let [base, left, right] = match self {
+            Self::Commit(at) => return Some(vec![values.get(*at)?]),
+            Self::Unknown => return None,
+            Self::Merged(parts) => &**parts,
+        };
+        let (left, right) = (left.rivals(values)?, right.rivals(values)?);
+        let mut all = left.clone();
+        all.extend(right.iter().filter(|it| !left.contains(it)));
+        if all.len() == 1 {
+            return Some(all);
+        }
+        let base = base.rivals(values)?;
+        let stands = |it: &&V| !base.contains(it) || (left.contains(it) && right.contains(it));
+        let standing: Vec<_> = all.iter().copied().filter(stands).collect();
+        Some(if standing.is_empty() { all } else { standing })
     }
 
     /// Judges an item by its values in the commits of the list, and on the two branches.
@@ -100,6 +108,15 @@ mod tests {
         assert_eq!(base.value(&[1, 0, 0]), Some(&1));
         assert_eq!(base.value(&[0, 1, 0]), Some(&1));
         assert_eq!(base.judge(&[1, 2, 0], &1, &2), Verdict::Conflict);
+    }
+
+    #[test]
+    fn a_third_base_can_settle_what_two_dispute() {
+        let disputed = || criss_cross(Base::Commit(3));
+        let base = Base::Merged([disputed(), disputed(), Base::Commit(2)].into());
+        assert_eq!(disputed().value(&[1, 2, 9, 0]), None);
+        assert_eq!(base.value(&[1, 2, 9, 0]), Some(&9));
+        assert_eq!(base.value(&[1, 2, 1, 0]), Some(&1));
     }
 
     #[test]

@@ -1,9 +1,9 @@
 //! Idempotency keys: what one covers, and how the head remembers it. No I/O.
 
-use hashlake_protocol::Checksum;
 use hashlake_protocol::head::{Keyed, Landing};
 use hashlake_protocol::manifest::Nonce;
 use hashlake_protocol::registry::{Name, Registry};
+use hashlake_protocol::{Checksum, Lineage};
 use serde::{Deserialize, Serialize};
 
 /// An idempotency key is remembered until this many later commits have carried one.
@@ -29,8 +29,8 @@ impl Key {
     pub fn repeats(&self, earlier: &Keyed, created: u64, registry: &Registry) -> bool {
         let Keyed(checksum, _, Landing { sequence, .. }, marks) = earlier;
         let is_shared = |target: &Name| {
-            marks.contains(&mark(target, false))
-                || (marks.contains(&mark(target, true)) && existed(target, registry, *sequence))
+            let mut births = births(target, registry).iter().copied().map(Some).chain([None]);
+            births.any(|birth| marks.contains(&mark(target, birth)))
         };
         *checksum == self.checksum
             && *sequence > created
@@ -39,26 +39,26 @@ impl Key {
 
     /// What to remember of a commit that left `registry`.
     pub fn landed(&self, nonce: Nonce, landing: Landing, registry: &Registry) -> Keyed {
-        let marks = self.targets.iter().map(|it| mark(it, existed(it, registry, landing.sequence)));
-        let marks = marks.collect();
-        Keyed(self.checksum, nonce, landing, marks)
+        let marks = self.targets.iter().map(|it| mark(it, births(it, registry).first().copied()));
+        Keyed(self.checksum, nonce, landing, marks.collect())
     }
 }
 
-/// Whether what `registry` holds under a name had been created by `sequence`.
-fn existed(target: &Name, registry: &Registry, sequence: u64) -> bool {
+/// The lineage of what `registry` holds under a name.
+fn births<'a>(target: &Name, registry: &'a Registry) -> &'a [u64] {
     let lineage = match target {
         Name::Track(name) => registry.tracks.get(name).map(|track| &track.lineage),
         Name::Memory(name) => registry.memories.get(name).map(|memory| &memory.lineage),
     };
-    lineage.is_some_and(|lineage| lineage.existed_at(sequence))
+    lineage.map_or(&[], Lineage::sequences)
 }
 
 /// A delete can be for something that does not exist, and its key then holds for any of that name.
-fn mark(target: &Name, exists: bool) -> u32 {
+fn mark(target: &Name, birth: Option<u64>) -> u32 {
+    let birth = birth.map_or_else(String::new, |sequence| sequence.to_string());
     let spelled = match target {
-        Name::Track(name) => format!("t{}{name}", u8::from(exists)),
-        Name::Memory(name) => format!("m{}{name}", u8::from(exists)),
+        Name::Track(name) => format!("t{birth}/{name}"),
+        Name::Memory(name) => format!("m{birth}/{name}"),
     };
     let [a, b, c, d, ..] = Checksum::of(spelled.as_bytes()).0;
     u32::from_le_bytes([a, b, c, d])

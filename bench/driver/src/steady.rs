@@ -29,20 +29,31 @@ impl Args {
         let store = Store::open(&self.store)?.branch(&self.branch)?;
         let info = store.info()?;
         let input = thread::spawn(|| stdin().read_to_end(&mut Vec::new()));
-        let (start, mut commits, mut slowest) = (Instant::now(), 0u32, Duration::ZERO);
-        while !input.is_finished() {
-            let id = i64::from(commits) * 7919 % (info.rows as i64 / 10) * 10 + self.digit;
+        let commit = |number: u32| -> hashlake::Result<Duration> {
+            let id = i64::from(number) * 7919 % (info.rows as i64 / 10) * 10 + self.digit;
             let row = RecordBatch::try_from_iter([
                 ("id", Arc::new(Int64Array::from(vec![id])) as _),
                 ("vector", vector_column(vec![1.0; info.dim], info.dim)?),
             ])?;
             let began = Instant::now();
             store.upsert([row])?;
-            (commits, slowest) = (commits + 1, slowest.max(began.elapsed()));
-            let due = Duration::from_secs(commits.into()) / self.commits_a_second;
-            thread::sleep(due.saturating_sub(start.elapsed()));
-        }
-        let rate = f64::from(commits) / start.elapsed().as_secs_f64();
-        Ok(json!({ "commits_a_second": rate, "slowest_ms": slowest.as_secs_f64() * 1e3 }))
+            Ok(began.elapsed())
+        };
+        // Each commit begins when it is due, whether or not the one before has landed.
+        thread::scope(|scope| {
+            let (start, mut commits) = (Instant::now(), Vec::new());
+            while !input.is_finished() {
+                let number = commits.len() as u32;
+                commits.push(scope.spawn(move || commit(number)));
+                let due = Duration::from_secs(commits.len() as u64) / self.commits_a_second;
+                thread::sleep(due.saturating_sub(start.elapsed()));
+            }
+            let (count, mut slowest) = (commits.len(), Duration::ZERO);
+            for commit in commits {
+                slowest = slowest.max(commit.join().expect("a commit does not panic")?);
+            }
+            let rate = count as f64 / start.elapsed().as_secs_f64();
+            Ok(json!({ "commits_a_second": rate, "slowest_ms": slowest.as_secs_f64() * 1e3 }))
+        })
     }
 }

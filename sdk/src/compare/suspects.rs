@@ -33,6 +33,8 @@ pub(crate) struct Suspects {
     kind: IdKind,
     /// The bytes that the ids in hand may take, and those that their comparison may.
     limit: usize,
+    /// The sides whose rows will be compared.
+    compared: usize,
     next_hash: Option<u64>,
     ready: VecDeque<Ids>,
 }
@@ -54,9 +56,15 @@ impl Suspects {
             side: side.clone(),
             kind: if has_text { IdKind::Text } else { IdKind::Integer },
             limit: side.reader.shared.budget.bytes() / 3,
+            compared: others.len() + 1,
             next_hash: Some(0),
             ready: VecDeque::new(),
         }
+    }
+
+    /// Leaves room to compare their rows on one more side.
+    pub fn with_another_side(self) -> Self {
+        Self { compared: self.compared + 1, ..self }
     }
 
     /// Some more of them, in order. None is given twice.
@@ -72,8 +80,11 @@ impl Suspects {
                 sieve.drop_unchanged();
             }
             self.next_hash = sieve.hashes.end().checked_add(1);
-            let (ids, sides) = (sieve.ids, self.others.len() + 2);
-            let most = (self.limit / (ids.size() / ids.len().max(1) + sides * BYTES_A_SIDE)).max(1);
+            // Parts are of one size, since the rows of a small last one would each take a request.
+            let ids = sieve.ids;
+            let parts =
+                (ids.size() + ids.len() * self.compared * BYTES_A_SIDE).div_ceil(self.limit);
+            let most = ids.len().div_ceil(parts.max(1)).max(1);
             let part = |start| {
                 Ids::collect(self.kind, (start..ids.len().min(start + most)).map(|at| ids.get(at)))
             };

@@ -63,7 +63,10 @@ pub(crate) async fn merge_branches(
             (Verdict::Untouched, _) => {
                 // What they wrote and then reverted has used up its events.
                 let is_behind = versions.ours.is_some_and(|it| it.events < versions.events);
-                Vec::from_iter(is_behind.then(|| versions.keep(false)))
+                let unites = versions.ours.zip(versions.theirs).is_some_and(|(ours, theirs)| {
+                    ours.lineage.in_place_of(Some(&theirs.lineage)) != ours.lineage
+                });
+                Vec::from_iter((is_behind || unites).then(|| versions.keep(unites)))
             }
             (Verdict::Agreed, _) => vec![versions.keep(true)],
             (Verdict::Theirs, _) => vec![versions.adopt()],

@@ -27,7 +27,6 @@ use crate::{Cost, ErrorKind, Result, Store};
 const MAX_MERGE_BYTES: u64 = 1 << 30;
 /// About one commit in this many also does upkeep that fell to another writer, who may have died.
 const THOROUGH_EVERY: u64 = 32;
-const ATTEMPTS: usize = 32;
 
 /// What [`Store::compact`] did.
 #[derive(Clone, Copy, Debug, Default)]
@@ -96,18 +95,27 @@ impl Store {
     }
 
     /// Does upkeep on the latest state, and again from the start if another writer overtakes it.
+    /// That keeps happening only to a track so small that its writers rewrite it whole, and they are
+    /// then made to wait for a turn.
     pub(crate) async fn until_not_overtaken<T, F: Future<Output = Result<T>>>(
         &self,
         upkeep: impl Fn(Context) -> F,
     ) -> Result<T> {
-        let mut attempts = 1..ATTEMPTS;
-        loop {
-            self.refresh().await?;
-            match Box::pin(upkeep(self.write_context().await?)).await {
-                Err(error) if is_overtaken(&error) && attempts.next().is_some() => {}
-                outcome => return outcome,
+        self.refresh().await?;
+        let mut attempts = self.shared.timeline.attempts(self.branch_name());
+        let outcome = async {
+            loop {
+                match Box::pin(upkeep(self.write_context().await?)).await {
+                    Err(error) if is_overtaken(&error) => {
+                        self.advance(attempts.again().await?.ok_or(error)?)
+                    }
+                    outcome => return outcome,
+                }
             }
-        }
+        };
+        let outcome = Box::pin(outcome).await;
+        Box::pin(attempts.end()).await;
+        outcome
     }
 
     /// While a commit lands, reads the roots that the merge after it will need, to save a round trip.

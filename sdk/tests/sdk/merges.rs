@@ -137,6 +137,26 @@ fn a_merge_whose_base_was_collected_is_refused_until_one_is_given() {
 }
 
 #[test]
+fn a_union_of_two_tracks_is_passed_on_by_a_merge_that_brings_no_row() {
+    let main = memory();
+    let [empty, union, late] = branches(&main, ["empty", "union", "late"]);
+    put(&main, &[(1, "main")]);
+    main.blobs().put("kept", b"main".to_vec()).unwrap();
+    put(&empty, &[(2, "gone")]);
+    empty.delete([2]).unwrap();
+    empty.blobs().put("gone", Vec::new()).unwrap();
+    empty.blobs().delete("gone").unwrap();
+    for (into, from) in [(&union, "main"), (&union, "empty"), (&late, "main"), (&late, "union")] {
+        merge(into, from);
+    }
+    put(&empty, &[(3, "later")]);
+    empty.blobs().put("later", Vec::new()).unwrap();
+    merge(&empty, "late");
+    assert_eq!(labels(&empty), ["1 main", "3 later"]);
+    assert_eq!(empty.blobs().list("").unwrap().len(), 2);
+}
+
+#[test]
 fn a_track_that_was_made_again_is_another_track() {
     let main = memory();
     let before = put(&main.track("other"), &[(0, "")]);

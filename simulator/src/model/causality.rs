@@ -116,7 +116,12 @@ impl<'a> Causality<'a> {
     pub fn add_revert(&mut self, commit: Number, parent: Number, target: Number) {
         self.add_ancestry(commit, &[parent]);
         for place in self.places(&[commit, parent]) {
-            self.add_step(commit, parent, place, self.births(target, place));
+            // Tables that a merge has united stay one.
+            let (mut births, before) = (self.births(target, place), self.births(parent, place));
+            if !births.is_disjoint(&before) {
+                births.extend(before);
+            }
+            self.add_step(commit, parent, place, births);
             self.add_event(commit, Item::Table(place));
         }
     }
@@ -139,9 +144,17 @@ impl<'a> Causality<'a> {
                     self.add_event(commit, item);
                 }
             }
-            if self.split(&Item::Table(place), sides).changed() == [true, true] {
+            let has_ended = self.split(&Item::Identity(place), sides).changed() != [false, false];
+            let chooses = match self.split(&Item::Table(place), sides).changed() {
+                [true, true] => true,
+                // New settings of an index are no event, but do conflict with a removal.
+                [_, theirs] => {
+                    has_ended && births != self.births(sides[usize::from(theirs)], place)
+                }
+            };
+            if chooses {
                 self.add_event(commit, Item::Table(place));
-                if self.split(&Item::Identity(place), sides).changed() != [false, false] {
+                if has_ended {
                     self.add_event(commit, Item::Identity(place));
                 }
             }

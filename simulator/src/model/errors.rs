@@ -3,6 +3,7 @@
 use hashlake::{Error, ErrorKind};
 
 use super::Model;
+use super::causality::Item;
 use crate::Violation;
 use crate::chronicle::{Moment, Number, Tip};
 use crate::contents::{Columns, Place, PriceType, Settings};
@@ -154,7 +155,11 @@ impl Model<'_> {
             let [before, after] = [pair[0].commit, pair[1].commit];
             let Some(old) = self.table(before, place) else { return false };
             let Some(new) = self.table(after, place) else { return true };
-            !self.causality.births(before, place).is_subset(&self.causality.births(after, place))
+            self.causality.is_event(after, &Item::Identity(place))
+                || !self
+                    .causality
+                    .births(before, place)
+                    .is_subset(&self.causality.births(after, place))
                 || !old.columns.names.is_subset(&new.columns.names)
                 || old.columns.price.is_some() && old.columns.price != new.columns.price
                 || old.settings.keywords.is_some() && old.settings.keywords != new.settings.keywords

@@ -2,7 +2,7 @@
 
 use hashlake_protocol::Lineage;
 use hashlake_protocol::three_way::{Base, Verdict};
-use hashlake_protocol::track::Track;
+use hashlake_protocol::track::{Shape, Track, Write};
 use hashlake_timeline::Change;
 
 use super::rows::RowMerge;
@@ -21,7 +21,8 @@ pub(super) struct TrackMerge {
 }
 
 enum Outcome {
-    Keep,
+    /// Leaves our rows as they are, and joins this to the lineage.
+    Keep(Lineage),
     /// Takes their segments as they are, or removes the track.
     Adopt(Option<Box<Track>>),
     Rows(Box<RowMerge>),
@@ -104,10 +105,12 @@ impl TrackMerge {
                 });
             }
         };
+        let same = theirs.filter(|_| Identity::of(ours) == Identity::of(theirs));
+        let keep = Outcome::Keep(same.map(|it| it.lineage.clone()).unwrap_or_default());
         Ok(Self {
             name: name.to_owned(),
             ours: ours.cloned(),
-            outcome: if verdict.takes_theirs(*prefer) { adopt } else { Outcome::Keep },
+            outcome: if verdict.takes_theirs(*prefer) { adopt } else { keep },
             conflicts: verdict == Verdict::Conflict,
         })
     }
@@ -144,7 +147,14 @@ impl TrackMerge {
     pub async fn change(&mut self, context: &Context) -> Result<Option<Change>> {
         let name = self.name.clone();
         Ok(match &mut self.outcome {
-            Outcome::Keep => None,
+            // Either change is stale if a revert puts another track under the name first.
+            Outcome::Keep(joins) => Some(match &self.ours {
+                Some(ours) => {
+                    let write = Write::new(ours.shape.fixed(), Some(ours.found()));
+                    Change::Track { name, change: Write { joins: joins.clone(), ..write }.into() }
+                }
+                None => Change::Adopt { name, track: None, over: None },
+            }),
             Outcome::Adopt(track) => {
                 let over = self.ours.as_ref().map(|ours| (ours.version(), ours.found()).into());
                 Some(Change::Adopt { name, track: track.clone(), over })
@@ -168,7 +178,7 @@ impl TrackMerge {
 impl Ancestors {
     /// The ids whose rows may differ between the base and a side.
     pub fn suspects(&self, side: &Side) -> Suspects {
-        Suspects::new(&self.sides[..self.best], side)
+        Suspects::new(&self.sides[..self.best], side).with_another_side()
     }
 
     /// A part of the track's shape at the base, unless the common ancestors conflict over it.
@@ -200,7 +210,16 @@ impl Ancestors {
         Ok(alike)
     }
 
+    /// Where the ancestors each added columns, the base has them all.
     fn have_shape_of(&self, side: &Side) -> bool {
-        self.setting(|it| it.shape.clone()) == Some(side.track().map(|it| it.shape.clone()))
+        let shape = side.track().map(|it| &it.shape);
+        if let Some(base) = self.setting(|it| it.shape.clone()) {
+            return base.as_ref() == shape;
+        }
+        let bare = |it: &Shape| Shape { columns: Vec::new(), ..it.clone() };
+        let best = || self.sides[..self.best].iter().filter_map(Side::track);
+        let is_old = |column| best().any(|it| it.shape.columns.contains(column));
+        self.setting(|it| bare(&it.shape)) == Some(shape.map(bare))
+            && shape.is_some_and(|it| it.columns.iter().all(is_old))
     }
 }
