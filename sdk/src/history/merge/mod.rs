@@ -145,7 +145,7 @@ impl Store {
         options: &'a MergeOptions,
         attempts: &mut Attempts,
     ) -> Result<Option<(Merge<'a>, Option<Committed>)>> {
-        let mut earlier: Option<Merge<'a>> = None;
+        let (mut earlier, mut bounds) = (None::<Merge<'a>>, self.snapshot().head().bounds);
         loop {
             let attempt = async {
                 let merge = match earlier.take() {
@@ -157,11 +157,14 @@ impl Store {
             };
             let lost = match attempt.await {
                 Ok(committed) => return Ok(earlier.zip(committed)),
-                // A collector has taken some of what it was made of, so it starts again.
+                // A collector has taken some of what it was made of, so it starts again. To a reader
+                // that has since caught up, that looks like damage.
                 Err(Failure::Stale(error) | Failure::Final(error))
-                    if error.kind() == ErrorKind::Expired =>
+                    if error.kind() == ErrorKind::Expired
+                        || (error.kind() == ErrorKind::Corrupt
+                            && self.snapshot().head().bounds != bounds) =>
                 {
-                    earlier = None;
+                    (earlier, bounds) = (None, self.snapshot().head().bounds);
                     error
                 }
                 Err(Failure::Stale(error)) => error,

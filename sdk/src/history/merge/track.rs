@@ -210,16 +210,16 @@ impl Ancestors {
         Ok(alike)
     }
 
-    /// Where the ancestors each added columns, the base has them all.
+    /// A merge of several ancestors may have any of their columns.
     fn have_shape_of(&self, side: &Side) -> bool {
         let shape = side.track().map(|it| &it.shape);
-        if let Some(base) = self.setting(|it| it.shape.clone()) {
-            return base.as_ref() == shape;
+        if self.best == 1 {
+            return self.sides[0].track().map(|it| &it.shape) == shape;
         }
         let bare = |it: &Shape| Shape { columns: Vec::new(), ..it.clone() };
         let best = || self.sides[..self.best].iter().filter_map(Side::track);
         let is_old = |column| best().any(|it| it.shape.columns.contains(column));
         self.setting(|it| bare(&it.shape)) == Some(shape.map(bare))
-            && shape.is_some_and(|it| it.columns.iter().all(is_old))
+            && shape.is_none_or(|it| it.columns.iter().all(is_old))
     }
 }
