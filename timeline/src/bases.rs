@@ -9,7 +9,9 @@ use crate::ancestry::{Ancestry, Search};
 use crate::{Error, Result, Snapshot, Timeline, View};
 
 /// The most commits that a base is made of. Each is read for every row that may differ.
-pub(crate) const MAX_COMMITS: usize = 8;
+const MAX_COMMITS: usize = 32;
+/// The most levels of common ancestors of common ancestors.
+pub(crate) const MAX_DEPTH: usize = 8;
 
 /// Why a base is not found, if not even its number is known.
 pub const UNKNOWN_HISTORY: &str = "the history that shows where they parted has been collected";
@@ -84,7 +86,7 @@ impl Finder<'_> {
         }
         let left = Box::pin(self.combine(others, depth)).await?;
         let right = self.leaf(last).await?;
-        let inner = if depth < MAX_COMMITS && self.commits.len() < MAX_COMMITS {
+        let inner = if depth + 1 < MAX_DEPTH && self.commits.len() < MAX_COMMITS {
             self.search(others, last).await?
         } else {
             Vec::new()

@@ -8,7 +8,7 @@ use hashlake_protocol::manifest::Link;
 use hashlake_protocol::pack::Stored;
 use serde::{Deserialize, Serialize};
 
-use crate::bases::MAX_COMMITS;
+use crate::bases::MAX_DEPTH;
 use crate::reach::Reach;
 use crate::{Error, Result, Snapshot, Timeline};
 
@@ -74,7 +74,7 @@ impl Timeline {
         }
         let tips = snapshot.branches().map(|(_, tip)| tip.number).collect();
         let among_tips = graph.contracted(&tips);
-        let bases = among_tips.meetings(&tips, MAX_COMMITS).into_iter();
+        let bases = among_tips.meetings(&tips, MAX_DEPTH).into_iter();
         cut.bases.extend(bases.filter_map(|number| Some(kept.commits.get(&number)?.0)));
         cut.recorded.extend(head.branches.values().filter_map(|branch| {
             let (base, origin) = branch.base.zip(snapshot.branch(&branch.origin))?;

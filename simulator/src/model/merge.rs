@@ -233,13 +233,14 @@ impl Model<'_> {
 
     /// Which table a merge leaves under a name. If that cannot be told, it counts as both.
     fn births_after(&self, settled: &Settled, fitting: &[Way]) -> Births {
+        let [ours, theirs] = settled.sides.map(|side| self.causality.births(side, settled.place));
         let survives = |side: &usize| {
             let keeps = |way: &Way| match way {
                 Way::Take(taken) => taken == side,
                 Way::Conflict => settled.preferred() == Some(*side),
                 Way::ByRow(_) => true,
             };
-            fitting.is_empty() || fitting.iter().any(keeps)
+            fitting.is_empty() || fitting.iter().any(keeps) || !ours.is_disjoint(&theirs)
         };
         let survivors = [OURS, THEIRS].into_iter().filter(survives);
         survivors.flat_map(|it| self.causality.births(settled.sides[it], settled.place)).collect()

@@ -194,12 +194,13 @@ impl Ancestors {
 
     /// Whether a side has the base's shape, and no row that could differ. It reads no row.
     async fn are_surely_like(&self, side: &Side) -> Result<bool> {
-        Ok(self.have_shape_of(side) && self.suspects(side).next().await?.is_none())
+        Ok(self.agree(side, |it| it.shape.clone()) && self.suspects(side).next().await?.is_none())
     }
 
-    /// Whether a side has the base's shape and the same rows.
+    /// Whether a side has the base's settings and the same rows. Merges alone can reorder columns.
     async fn are_like(&self, side: &Side) -> Result<bool> {
-        let (mut suspects, mut alike) = (self.suspects(side), self.have_shape_of(side));
+        let settings = |it: &Track| Shape { columns: Vec::new(), ..it.shape.clone() };
+        let (mut suspects, mut alike) = (self.suspects(side), self.agree(side, settings));
         while alike && let Some(ids) = suspects.next().await? {
             let (_, values) = values(&self.with([side]), &ids).await?;
             alike = (0..ids.len()).all(|at| {
@@ -210,16 +211,7 @@ impl Ancestors {
         Ok(alike)
     }
 
-    /// A merge of several ancestors may have any of their columns.
-    fn have_shape_of(&self, side: &Side) -> bool {
-        let shape = side.track().map(|it| &it.shape);
-        if self.best == 1 {
-            return self.sides[0].track().map(|it| &it.shape) == shape;
-        }
-        let bare = |it: &Shape| Shape { columns: Vec::new(), ..it.clone() };
-        let best = || self.sides[..self.best].iter().filter_map(Side::track);
-        let is_old = |column| best().any(|it| it.shape.columns.contains(column));
-        self.setting(|it| bare(&it.shape)) == Some(shape.map(bare))
-            && shape.is_none_or(|it| it.columns.iter().all(is_old))
+    fn agree(&self, side: &Side, part: fn(&Track) -> Shape) -> bool {
+        self.setting(part) == Some(side.track().map(part))
     }
 }
