@@ -108,6 +108,18 @@ fn a_keyed_delete_that_matched_nothing_takes_no_later_row() {
 }
 
 #[test]
+fn a_key_does_not_hold_for_an_older_track_that_a_revert_brings_back() {
+    let store = memory();
+    let without = put(&store.track("other"), &[(0, "")]);
+    let older = put(&store, &[(1, "old")]);
+    store.revert(without).unwrap();
+    assert!(!keyed(&store, "event", 2).repeated);
+    store.revert(older).unwrap();
+    assert!(!keyed(&store, "event", 2).repeated);
+    assert!(keyed(&store, "event", 2).repeated);
+}
+
+#[test]
 fn automatic_ids_avoid_the_explicit_ids_of_their_commit() {
     let store = memory();
     let unnamed = || batch([("vector", vectors(&clustered(2, 2, 1)))]);
