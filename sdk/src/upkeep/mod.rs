@@ -181,13 +181,16 @@ impl Store {
         }
         // Of the commits in one swap, only one goes on to small merges; any does for its own bulk.
         let is_bulky = before.reader.cost().bytes_written > crate::write::WHOLE_BYTES as u64;
-        let is_ours = committed.swapped || is_bulky || policy::is_overdue(&track.segments);
+        let thorough = self.shared.timeline.env().random().is_multiple_of(THOROUGH_EVERY);
+        let is_newest =
+            track.segments.last().is_some_and(|it| it.base.sequence == committed.commit.number());
+        let stands_in = (is_newest || thorough) && policy::is_overdue(&track.segments);
+        let is_ours = committed.swapped || is_bulky || stands_in;
         if self.shared.options.no_upkeep || !is_ours {
             return Ok(());
         }
         let since = known.filter(|it| it.epoch == track.epoch).map_or(0, |it| it.ordinal);
         let added = track.segments.iter().filter(|entry| entry.span.0 > since).count();
-        let thorough = self.shared.timeline.env().random().is_multiple_of(THOROUGH_EVERY);
         let fresh = if is_bulky { fresh } else { added.max(fresh) };
         if let Some(run) = policy::due(&track.segments, fresh, self.merge_limit(), thorough) {
             let current = track.indexes.first().cloned();

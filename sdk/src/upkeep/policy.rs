@@ -14,7 +14,7 @@ use crate::write::WHOLE_BYTES;
 const MIN_WEIGHT: u64 = 4 << 10;
 /// Past this many segments, merges come sooner.
 const CROWDED: usize = 11;
-/// Past this many, they fall to every writer: a track's commits may never be the last in a swap.
+/// Past this many, they fall to the track's last writer, whose commits may never be the last in a swap.
 const OVERDUE: usize = 16;
 
 /// The segments that one write, or one merge, made. They are merged together or not at all.
