@@ -125,8 +125,8 @@ impl Timeline {
         })
     }
 
-    /// Looks along `tip`'s first parents, then along those of every other name, and last in what
-    /// they have merged.
+    /// Looks along `tip`'s first parents, then along those of every other name, then in what they
+    /// have merged, and last among the bases.
     pub(crate) async fn numbered(
         &self,
         snapshot: &Snapshot,
@@ -134,7 +134,8 @@ impl Timeline {
         number: u64,
     ) -> Result<Option<View>> {
         let is_it = |view: &View| view.id.number() == number;
-        let mut roots: Vec<_> = snapshot.roots().filter(|root| root.number >= number).collect();
+        let named = snapshot.branches().chain(snapshot.tags()).map(|(_, link)| link);
+        let mut roots: Vec<_> = named.filter(|root| root.number >= number).collect();
         roots.sort_by_key(|root| (*root != tip, root.number));
         roots.dedup();
         for &root in &roots {
@@ -157,7 +158,11 @@ impl Timeline {
                 frontier.insert(parent.number, *parent);
             }
         }
-        Ok(None)
+        // A base has no grace period: the next collector to raise the floor may let it go.
+        let Some(base) = snapshot.roots().find(|root| root.number == number) else {
+            return Ok(None);
+        };
+        Ok(Some(View { kept_through: snapshot.bounds(), ..self.root(snapshot, base).await? }))
     }
 
     /// The latest of `root` and its kept first-parent ancestors that is not `too_new`.

@@ -115,6 +115,23 @@ fn collection_keeps_what_the_bases_of_a_criss_cross_share() {
 }
 
 #[test]
+fn nothing_starts_from_a_base_that_a_later_collection_has_let_go() {
+    let main = memory();
+    let fork = put(&main, &[(0, "old")]);
+    put(&main.create_branch("side").unwrap(), &[(1, "side")]);
+    for label in ["newer", "newest"] {
+        put(&main, &[(0, label)]);
+        main.compact().unwrap();
+    }
+    main.gc(everything()).unwrap();
+    main.delete_branch("side").unwrap();
+    let base = main.at(fork).unwrap();
+    main.gc(everything()).unwrap();
+    assert!(base.create_branch("late").is_err());
+    assert_eq!(main.verify().unwrap().damage, []);
+}
+
+#[test]
 fn a_merge_whose_base_was_collected_is_refused_until_one_is_given() {
     let main = memory();
     put(&main, &[(0, "old")]);
