@@ -38,6 +38,14 @@ impl Spare {
     }
 }
 
+/// The spares in a listing, oldest first.
+pub(crate) fn spares_among(listed: &[Entry]) -> Vec<(Spare, Entry)> {
+    let mut spares: Vec<_> =
+        listed.iter().filter_map(|it| Some((Spare::parse(&it.key)?, it.clone()))).collect();
+    spares.sort_unstable_by_key(|(spare, _)| *spare);
+    spares
+}
+
 /// Of spares in order, those that a collector deletes.
 pub(crate) fn surplus(spares: &[(Spare, Entry)]) -> impl Iterator<Item = &Entry> {
     let by_swap = spares.chunk_by(|a, b| a.0.after == b.0.after);
@@ -89,11 +97,7 @@ impl Timeline {
 
     /// The spares, oldest first.
     pub(crate) async fn spares(&self) -> Result<Vec<(Spare, Entry)>> {
-        let listed = self.connector.list(HEADS).await?.into_iter();
-        let mut spares: Vec<_> =
-            listed.filter_map(|it| Some((Spare::parse(&it.key)?, it))).collect();
-        spares.sort_unstable_by_key(|(spare, _)| *spare);
-        Ok(spares)
+        Ok(spares_among(&self.connector.list(HEADS).await?))
     }
 
     /// A spare that proves this head to have been replaced, unless there is none or no way to list.

@@ -120,10 +120,11 @@ impl Timeline {
         let (store, now) = (self.env().nonce(), self.env().now());
         let origin = Commit::encode(Manifest::origin(store, now));
         let head = Head::new(store, now, origin.bytes());
-        let address = Address::of(&head.encode());
+        let bytes = head.encode();
+        let address = Address::of(&bytes);
         let mut failure = Error::Busy(CREATE_ATTEMPTS.into());
         for attempt in 0..CREATE_ATTEMPTS {
-            match self.connector.put_if(HEAD, head.encode(), Expect::Absent).await? {
+            match self.connector.put_if(HEAD, bytes.clone(), Expect::Absent).await? {
                 Swap::Done(version) => {
                     return Ok(self.publish(Snapshot::new(head, origin, version, address)));
                 }

@@ -8,7 +8,7 @@ use hashlake_protocol::head::{Bounds, HEAD, Head};
 use crate::queue::{HOLDS, Note, WAITING};
 use crate::reach::Reach;
 use crate::retention::stamp_of;
-use crate::spares::{Spare, surplus};
+use crate::spares::{spares_among, surplus};
 use crate::{Error, Result, Timeline};
 
 /// How often a count starts again because a collector deleted what it was reading.
@@ -60,10 +60,7 @@ impl Timeline {
         let snapshot = self.newest().await?;
         let mut listed = self.connector.list("").await?;
         let is_note = |key: &str| [WAITING, HOLDS].iter().any(|it| Note::parse(it, key).is_some());
-        let mut spares = Vec::from_iter(
-            listed.iter().filter_map(|it| Some((Spare::parse(&it.key)?, it.clone()))),
-        );
-        spares.sort_unstable_by_key(|(spare, _)| *spare);
+        let spares = spares_among(&listed);
         listed.retain(|it| it.key == HEAD || stamp_of(&it.key).is_some() || is_note(&it.key));
         let mut unclaimed: HashMap<_, _> = listed.into_iter().map(|it| (it.key, it.size)).collect();
         let mut claim = |reach: &mut Reach| -> u64 {
