@@ -59,17 +59,7 @@ impl From<io::Error> for Failure {
 
 impl From<hashlake::Error> for Failure {
     fn from(error: hashlake::Error) -> Self {
-        use hashlake::ErrorKind::{Corrupt, Expired, OutcomeUnknown};
-        let hint = match error.kind() {
-            // An error about the head names the command that mends it.
-            Corrupt if !error.to_string().contains("`hashlake recover`") => {
-                Some("`hashlake verify STORE` lists every object that is damaged or missing")
-            }
-            Expired if !error.to_string().contains("follow from") => Some("run the command again"),
-            OutcomeUnknown => Some("`hashlake log STORE` shows whether the commit landed"),
-            _ => None,
-        };
-        Self { hint: hint.map(str::to_owned), ..Self::new(error) }
+        Self { hint: error.hint().map(str::to_owned), ..Self::new(error) }
     }
 }
 

@@ -1,6 +1,7 @@
 //! What can go wrong with a store, grouped by what the caller should do.
 
 use std::fmt::Display;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 
 /// The result of an operation on a store.
@@ -39,12 +40,28 @@ pub enum ErrorKind {
 }
 
 /// A failed operation. Its message names the object and the cause, and never holds a secret.
-#[derive(Clone, Debug, thiserror::Error)]
-#[error("{message}")]
+#[derive(Clone, Debug)]
 pub struct Error {
     kind: ErrorKind,
     message: Arc<str>,
     pub(crate) evidence: Evidence,
+    source: Option<Arc<Cause>>,
+}
+
+/// The error of the system or of a library that led to an [`Error`].
+#[derive(Debug)]
+struct Cause(AssertUnwindSafe<Box<dyn std::error::Error + Send + Sync>>);
+
+impl Display for Error {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(&*self.source.as_ref()?.0.0)
+    }
 }
 
 /// What a failure proves about the store, beyond its kind.
@@ -63,7 +80,12 @@ pub(crate) enum Evidence {
 impl Error {
     /// An error after which the store is known to be unchanged.
     pub(crate) fn new(kind: ErrorKind, message: impl Display) -> Self {
-        Self { kind, message: message.to_string().into(), evidence: Evidence::NoEffect }
+        Self {
+            kind,
+            message: message.to_string().into(),
+            evidence: Evidence::NoEffect,
+            source: None,
+        }
     }
 
     /// An error after which a write may or may not have landed.
@@ -90,6 +112,10 @@ impl Error {
 
     pub(crate) fn with(self, evidence: Evidence) -> Self {
         Self { evidence, ..self }
+    }
+
+    pub(crate) fn caused_by(self, source: impl std::error::Error + Send + Sync + 'static) -> Self {
+        Self { source: Some(Arc::new(Cause(AssertUnwindSafe(Box::new(source))))), ..self }
     }
 
     pub(crate) fn context(self, context: impl Display) -> Self {

@@ -291,5 +291,5 @@ fn unwritten(error: io::Error) -> Error {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => ErrorKind::Full,
         _ => ErrorKind::Other,
     };
-    Error::new(kind, error)
+    Error::new(kind, &error).caused_by(error)
 }

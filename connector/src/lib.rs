@@ -22,6 +22,6 @@ pub use backend::{Entry, Expect, Protocol, Version};
 pub use connector::{Connector, Swap};
 pub use error::{Error, ErrorKind, Result};
 pub use gaps::widest_gap;
-pub use meter::Cost;
+pub use hashlake_protocol::Cost;
 pub use options::Options;
 pub use ranges::{RangePlan, Slot, plan_ranges};

@@ -3,23 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// What some work asked of a store, retries and hedges included.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Cost {
-    /// The longest chain of requests in which each began after the one before had ended.
-    pub round_trips: u64,
-    /// `reads` plus `writes`.
-    pub requests: u64,
-    /// GET requests.
-    pub reads: u64,
-    /// PUT, COPY, LIST and DELETE requests. Providers price a LIST as a write.
-    pub writes: u64,
-    /// Bytes of objects received.
-    pub bytes_read: u64,
-    /// Bytes of objects sent.
-    pub bytes_written: u64,
-}
+use hashlake_protocol::Cost;
 
 #[derive(Default)]
 struct Counters {
@@ -87,14 +71,12 @@ impl Meter {
 
     pub fn cost(&self) -> Cost {
         let own = &self.0[0];
-        let (reads, writes) = (own.reads.load(Relaxed), own.writes.load(Relaxed));
-        Cost {
-            round_trips: own.round_trips.load(Relaxed),
-            requests: reads + writes,
-            reads,
-            writes,
-            bytes_read: own.bytes_read.load(Relaxed),
-            bytes_written: own.bytes_written.load(Relaxed),
-        }
+        let mut cost = Cost::default();
+        cost.round_trips = own.round_trips.load(Relaxed);
+        (cost.reads, cost.writes) = (own.reads.load(Relaxed), own.writes.load(Relaxed));
+        cost.requests = cost.reads + cost.writes;
+        cost.bytes_read = own.bytes_read.load(Relaxed);
+        cost.bytes_written = own.bytes_written.load(Relaxed);
+        cost
     }
 }

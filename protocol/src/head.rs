@@ -98,12 +98,13 @@ pub struct Turn {
     pub millis: u32,
 }
 
-/// The collector's two promises. Neither ever falls, and the floor is never above the fence.
+/// The collector's two promises. Neither ever falls, and the floor is never above the watermark.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Bounds {
     /// No object with this stamp or a greater one has been condemned.
-    pub fence: u64,
+    #[serde(rename = "fence")]
+    pub watermark: u64,
     /// The parents of every kept commit with a number above this are kept.
     pub floor: u64,
 }
@@ -253,12 +254,12 @@ impl Head {
     /// Reads a head.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let head: Self = decode_versioned("head", unseal("head", bytes)?, format1::head)?;
-        let Bounds { fence, floor } = head.bounds;
+        let Bounds { watermark, floor } = head.bounds;
         let sound = head.sequence < MAX_COUNT
             && head.first_stamp < MAX_COUNT
             && head.time.unsigned_abs() < MAX_COUNT
-            && floor <= fence
-            && fence <= head.sequence
+            && floor <= watermark
+            && watermark <= head.sequence
             && head.receipts.latest.len() as u64 <= head.sequence;
         if sound { Ok(head) } else { Err(Error::malformed("head", "its counters disagree")) }
     }

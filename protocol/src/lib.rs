@@ -9,6 +9,7 @@ compile_error!("stored vectors are read in place, so the target must be little-e
 mod address;
 pub mod cbor;
 pub mod codes;
+mod cost;
 mod error;
 mod format1;
 pub mod head;
@@ -30,6 +31,7 @@ pub mod track;
 pub mod wire;
 
 pub use address::{Address, Checksum};
+pub use cost::Cost;
 pub use error::{Error, Result};
 pub use id::{Id, IdKind, IdRef, Ids};
 pub use lineage::Lineage;

@@ -7,6 +7,9 @@ class Error(Exception):
     row: int | None
     """If one row or query is at fault, its place in the input, from 0."""
 
+    hint: str | None = None
+    """The next thing to try, if there is one. The message ends with it too."""
+
     def __init__(self, message: str, row: int | None = None) -> None:
         super().__init__(message)
         self.row = row

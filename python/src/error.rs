@@ -7,7 +7,7 @@ use hashlake::{Error, ErrorKind};
 use pyo3::exceptions::PyTypeError;
 use pyo3::prelude::*;
 
-/// The exception of the error's kind, with its message.
+/// The exception of the error's kind, with its message and its hint.
 pub fn raise(error: impl Into<Error>) -> PyErr {
     let error = error.into();
     let class = match error.kind() {
@@ -22,7 +22,9 @@ pub fn raise(error: impl Into<Error>) -> PyErr {
         ErrorKind::Unsupported => "UnsupportedError",
         _ => "Error",
     };
-    exception(class, error.to_string(), error.row())
+    let message = error.hint().map_or_else(|| error.to_string(), |it| format!("{error}; {it}"));
+    let raised = exception(class, message, error.row());
+    Python::attach(|py| raised.value(py).setattr("hint", error.hint())).err().unwrap_or(raised)
 }
 
 /// An `InvalidInputError`.

@@ -1,6 +1,6 @@
 """Reads a store in a folder as spec/ describes it. It shares no code with hashlake.
 
-It probes inverted files under cosine, and reads every bucket under any other index.
+It probes inverted files under cosine, and reads every row group under any other index.
 """
 
 import base64
@@ -99,7 +99,7 @@ class Segment:
             page = zstandard.decompress(self.read(*index.extent()), 1 << 26)
             yield from map(self.id, Cursor(page).id_list())
 
-    def buckets(self):
+    def row_groups(self):
         for _, _, extent in self.root.get("directory", []):
             page, cell = Cursor(self.read(*extent)), 0
             count, position = page.varint(), page.varint()
@@ -178,8 +178,8 @@ class Store:
                 if first > entry["span"][1] and last > entry["resolved"]:
                     replaced.update(later.written_ids())
             cells = None if near is None else self.probes(track, segment, near)
-            for cell, first, *bucket in segment.buckets():
-                rows = segment.rows(*bucket) if cells is None or cell in cells else []
+            for cell, first, *row_group in segment.row_groups():
+                rows = segment.rows(*row_group) if cells is None or cell in cells else []
                 for position, (id, vector, values) in enumerate(rows, first):
                     if position not in hidden and id not in replaced:
                         yield id, vector, dict(segment.named(columns, values))

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use arrow_schema::{Schema, SchemaRef};
 use futures::future::try_join_all;
-use hashlake_protocol::segment::Bucket;
+use hashlake_protocol::segment::RowGroup;
 use roaring::RoaringBitmap;
 
 use crate::search::DEFAULT_RECALL;
@@ -149,9 +149,9 @@ fn describe(table: &Table, segment: &Segment, bitmap: &RoaringBitmap) -> Segment
 
 fn describe_index(table: &Table, segment: &Segment, hidden: &RoaringBitmap) -> Option<IndexInfo> {
     let tables = table.index_of(segment)?;
-    let live = |it: &&Bucket| u64::from(it.rows) - hidden.range_cardinality(it.positions());
-    let buckets: Vec<_> = segment.buckets().collect();
-    let cells = buckets.chunk_by(|a, b| a.cell == b.cell);
+    let live = |it: &&RowGroup| u64::from(it.rows) - hidden.range_cardinality(it.positions());
+    let row_groups: Vec<_> = segment.row_groups().collect();
+    let cells = row_groups.chunk_by(|a, b| a.cell == b.cell);
     let mut sizes: Vec<u64> = cells.map(|cell| cell.iter().map(live).sum()).collect();
     sizes.retain(|&rows| rows > 0);
     sizes.sort_unstable();

@@ -25,7 +25,6 @@ pub mod blocking;
 mod compare;
 pub mod distributed;
 mod embed;
-mod error;
 #[cfg(feature = "files")]
 pub mod files;
 mod get;
@@ -49,7 +48,7 @@ pub use arrow_array;
 pub use arrow_schema;
 pub use bytes;
 pub use embed::Embedder;
-pub use error::{Error, ErrorKind, Result};
+pub use hashlake_base::{Error, ErrorKind, Result};
 pub use hashlake_columns::Param;
 pub use hashlake_connector::{Cost, Options as ConnectOptions, Protocol};
 pub use hashlake_protocol::spatial::Kind as IndexKind;

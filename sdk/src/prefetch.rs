@@ -4,7 +4,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use hashlake_protocol::segment::{ColumnDirectory, IdIndex, IdPage, Stripe};
 
 use crate::read::Reader;
-use crate::table::{BucketRef, Located, Segment, Table, waves};
+use crate::table::{Located, RowGroupRef, Segment, Table, waves};
 use crate::{Cost, Result, Store};
 
 const WAVES_AT_ONCE: usize = 4;
@@ -37,57 +37,57 @@ impl Store {
 impl Table {
     async fn prefetch(&self, reader: &Reader) -> Result<bool> {
         self.indexes(reader).await?;
-        let buckets = self.buckets(reader, |_| true).await?;
+        let row_groups = self.row_groups(reader, |_| true).await?;
         // Decoded forms are a little larger than stored ones.
         let mut room = reader.shared.cache.capacity() / 10 * 9;
-        let mut fitting = |bytes: fn(&BucketRef) -> u32| {
-            let fits = |it: &&BucketRef| {
+        let mut fitting = |bytes: fn(&RowGroupRef) -> u32| {
+            let fits = |it: &&RowGroupRef| {
                 room.checked_sub(bytes(it).into()).inspect(|left| room = *left).is_some()
             };
-            buckets.iter().take_while(fits).count()
+            row_groups.iter().take_while(fits).count()
         };
-        let with_codes = fitting(|it| it.bucket.block.len);
-        let with_rows = fitting(|it| it.bucket.bytes).min(with_codes);
+        let with_codes = fitting(|it| it.row_group.block.len);
+        let with_rows = fitting(|it| it.row_group.bytes).min(with_codes);
 
         let step = reader.shared.budget.step();
-        let reads = (waves(&buckets[..with_rows], step).map(|wave| (wave, true)))
-            .chain(waves(&buckets[with_rows..with_codes], 8 * step).map(|wave| (wave, false)))
-            .map(|(wave, rows)| self.prefetch_buckets(reader, wave, rows));
+        let reads = (waves(&row_groups[..with_rows], step).map(|wave| (wave, true)))
+            .chain(waves(&row_groups[with_rows..with_codes], 8 * step).map(|wave| (wave, false)))
+            .map(|(wave, rows)| self.prefetch_row_groups(reader, wave, rows));
         let reads: Vec<_> = reads.collect();
         stream::iter(reads).buffer_unordered(WAVES_AT_ONCE).try_collect::<()>().await?;
-        let complete = with_rows == buckets.len();
+        let complete = with_rows == row_groups.len();
         for segment in self.segments.iter().filter(|_| complete) {
             segment.prefetch_indexes(reader).await?;
         }
         if complete {
             self.prefetch_keywords(reader).await?;
-            self.prefetch_listings(reader).await?;
+            self.prefetch_replica_lists(reader).await?;
         }
         Ok(complete)
     }
 
-    async fn prefetch_listings(&self, reader: &Reader) -> Result<()> {
+    async fn prefetch_replica_lists(&self, reader: &Reader) -> Result<()> {
         for (at, segment) in self.segments.iter().enumerate() {
-            for table in 0..segment.root.listings.as_ref().map_or(0, |it| it.tables.len()) {
+            for table in 0..segment.root.replica_lists.as_ref().map_or(0, |it| it.tables.len()) {
                 let extents = segment
-                    .listings_of(reader, table, std::iter::once(0..u64::MAX).collect())
+                    .replica_lists_of(reader, table, std::iter::once(0..u64::MAX).collect())
                     .await?;
                 let wanted: Vec<_> = extents.into_iter().map(|extent| (at, extent)).collect();
-                self.read_listings(reader, &wanted).await?;
+                self.read_replica_lists(reader, &wanted).await?;
             }
         }
         Ok(())
     }
 
-    async fn prefetch_buckets(
+    async fn prefetch_row_groups(
         &self,
         reader: &Reader,
-        wave: &[BucketRef],
+        wave: &[RowGroupRef],
         rows: bool,
     ) -> Result<()> {
         let mut firsts = Vec::new();
-        for home in self.open_buckets(reader, wave).await?.iter().filter(|_| rows) {
-            let pages = home.block.pages(home.bucket.pages);
+        for home in self.open_row_groups(reader, wave).await?.iter().filter(|_| rows) {
+            let pages = home.block.pages(home.row_group.pages);
             firsts.extend(pages.map(|page| Located { home: home.clone(), row: page.rows.start }));
         }
         self.load(reader, firsts).await.map(drop)

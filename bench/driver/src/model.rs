@@ -1,6 +1,6 @@
 //! The cost of a cold query on a track that is too large to build.
 //!
-//! The index is trained for real, and the object index is written, paged and read by the real code.
+//! The index is trained for real, and the directory is written, paged and read by the real code.
 //! So are the probes chosen and the ranges merged. What is assumed is the rows: that every cell has
 //! equally many, and that a query's candidates fall on its n-th cell with a chance of about 1/n.
 
@@ -13,7 +13,7 @@ use hashlake_protocol::codes::Quantiser;
 use hashlake_protocol::kernel::Kernel;
 use hashlake_protocol::pack::{Bundle, Extent, PackWriter, Place};
 use hashlake_protocol::seeded::Rng;
-use hashlake_protocol::segment::{Bucket, Fence, ROOT_BYTES, decode_buckets, write_directory};
+use hashlake_protocol::segment::{Fence, ROOT_BYTES, RowGroup, decode_row_groups, write_directory};
 use hashlake_protocol::spatial::{Kind, SpatialIndex, train};
 use hashlake_protocol::{Checksum, Metric, cbor};
 use serde_json::{Value, json};
@@ -23,7 +23,7 @@ use crate::{Result, vectors};
 const QUERIES: usize = 100;
 const PAGE_BYTES: u64 = 16 << 10;
 const HEAD_BYTES: u64 = 2 << 10;
-/// What a root object spends on listing one pack.
+/// What a root object spends on replica list one pack.
 const PACK_ENTRY: u64 = 36;
 
 #[derive(clap::Args)]
@@ -76,7 +76,7 @@ impl Args {
         }))
     }
 
-    /// A segment that has only its object index, and the number of packs that its rows would fill.
+    /// A segment that has only its directory, and the number of packs that its rows would fill.
     fn object_index(&self, index: &SpatialIndex) -> Result<(Bundle, Vec<Fence>, u64)> {
         let (dim, rows, cells) = (index.dim() as u64, u64::from(self.rows), index.cells());
         let id_bytes = u64::from(rows.ilog2() + 1).div_ceil(8);
@@ -93,12 +93,12 @@ impl Args {
             lanes[lane] = Some(Place { offset: start.offset + len as u32, ..start });
             start
         };
-        let bucket = |cell: u64| {
+        let row_group = |cell: u64| {
             let (first, end) = (cell * rows / cells, (cell + 1) * rows / cells);
             let bytes = (end - first) * dim * 4;
             let block =
                 dim * 4 + (end - first) * (code_bytes + id_bytes) + bytes.div_ceil(PAGE_BYTES) * 18;
-            Bucket {
+            RowGroup {
                 cell,
                 first: first as u32,
                 rows: (end - first) as u32,
@@ -107,10 +107,10 @@ impl Args {
                 bytes: bytes as u32,
             }
         };
-        let buckets: Vec<Bucket> = (0..cells).map(bucket).collect();
+        let row_groups: Vec<RowGroup> = (0..cells).map(row_group).collect();
 
         let (mut writer, mut room) = (PackWriter::new(0), ROOT_BYTES);
-        let fences = write_directory(&buckets, &mut writer, &mut room);
+        let fences = write_directory(&row_groups, &mut writer, &mut room);
         let (stored, objects) = writer.finish(&cbor::encode(&fences));
         let content: BTreeMap<_, _> =
             objects.into_iter().map(|it| (it.stored.address, it.bytes)).collect();
@@ -127,24 +127,24 @@ impl Args {
         keys: &[u64],
         rng: &mut Rng,
     ) -> Result<Vec<Trip>> {
-        let (mut pages, mut buckets) = (Vec::new(), Vec::new());
+        let (mut pages, mut row_groups) = (Vec::new(), Vec::new());
         for &key in keys {
             let extent = fences[fences.partition_point(|fence| fence.cell <= key) - 1].extent;
-            let page = decode_buckets(&bundle.inline(&extent)?.ok_or("a page is missing")?)?;
-            buckets.extend(page.into_iter().filter(|bucket| bucket.cell == key));
+            let page = decode_row_groups(&bundle.inline(&extent)?.ok_or("a page is missing")?)?;
+            row_groups.extend(page.into_iter().filter(|row_group| row_group.cell == key));
             pages.extend((extent.pack > 0).then_some(extent));
         }
         let candidate = |_| {
-            let bucket = buckets[(buckets.len() as f64).powf(rng.unit()) as usize - 1];
-            let page = rng.below(u64::from(bucket.bytes).div_ceil(PAGE_BYTES));
-            bucket.pages.extent(
+            let row_group = row_groups[(row_groups.len() as f64).powf(rng.unit()) as usize - 1];
+            let page = rng.below(u64::from(row_group.bytes).div_ceil(PAGE_BYTES));
+            row_group.pages.extent(
                 (page * PAGE_BYTES) as u32,
                 PAGE_BYTES as u32,
-                bucket.block.checksum,
+                row_group.block.checksum,
             )
         };
         let rows: Vec<Extent> = (0..self.candidates).map(candidate).collect();
-        let blocks = buckets.iter().map(|bucket| bucket.block).collect();
+        let blocks = row_groups.iter().map(|row_group| row_group.block).collect();
         Ok([pages, blocks, rows].iter().filter(|it| !it.is_empty()).map(|it| trip(it)).collect())
     }
 }

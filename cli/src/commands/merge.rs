@@ -53,9 +53,9 @@ impl Args {
             ErrorKind::Conflict if prefer.is_none() => Failure::from(error).hint(
                 "--dry-run lists the conflicts; --prefer ours or --prefer theirs settles them",
             ),
-            ErrorKind::NotFound if error.to_string().contains("Give a base") => {
+            ErrorKind::NotFound if error.hint().is_some() => {
                 Failure::from(error)
-                    .hint("--base REV gives one; `hashlake diff STORE REV BRANCH` shows what each branch then counts as having changed")
+                    .hint("--base REV names a kept commit that stands for what the two share; `hashlake diff STORE REV BRANCH` shows what each branch then counts as having changed")
             }
             _ => error.into(),
         })?;

@@ -1,4 +1,4 @@
-//! Turns a bucket's vectors into codes. Every kernel gives the same bytes.
+//! Turns a row group's vectors into codes. Every kernel gives the same bytes.
 
 use super::lanes::{Job, Lanes, run};
 use super::{Rotation, Short, dot, round_to_byte};

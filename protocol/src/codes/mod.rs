@@ -1,6 +1,6 @@
 //! Residual codes: a few bits a dimension, from which a score can be estimated, with its error.
 //!
-//! A row's residual `r` from its bucket's centre `c` is rotated, and each element is rounded to one
+//! A row's residual `r` from its row group's centre `c` is rotated, and each element is rounded to one
 //! of `2^bits` levels, giving `y`. For any `u`, RaBitQ estimates `<r, u>` as `scale · <y, u>`,
 //! where `scale = |r|² / <r, y>`. With `u = q - pull · c` for a query `q`, every metric is then
 //!
@@ -8,7 +8,7 @@
 //! score = base + pull · bias + scale · <y, u>
 //! ```
 //!
-//! where `base` and `pull` belong to the bucket, and `bias` and `scale` to the row. The top bit of
+//! where `base` and `pull` belong to the row group, and `bias` and `scale` to the row. The top bit of
 //! each level is a code in its own right, so a scan reads only those until a row looks promising.
 
 #![allow(unsafe_code)]
@@ -76,10 +76,10 @@ impl Short {
     }
 }
 
-/// One bucket's codes, laid out for scanning.
+/// One row group's codes, laid out for scanning.
 pub struct Codes {
     rows: usize,
-    /// The bucket's centre, rotated.
+    /// The row group's centre, rotated.
     centre: Vec<f32>,
     /// For each group, a line for every eight dimensions.
     top: Vec<Line>,

@@ -39,22 +39,22 @@ impl Caution {
 /// A row that is worth scoring exactly.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Candidate {
-    /// The label that its bucket was scanned under.
-    pub bucket: u32,
-    /// Its place in the bucket.
+    /// The label that its row group was scanned under.
+    pub row_group: u32,
+    /// Its place in the row group.
     pub row: u32,
     /// The most that it is likely to score. It orders as scores do, on a scale of its own.
     pub reach: f32,
 }
 
-/// One query's progress through some buckets. Reuse it, and queries allocate nothing.
+/// One query's progress through some row groups. Reuse it, and queries allocate nothing.
 pub struct Scanner<'a> {
     kernel: Kernel,
     metric: Metric,
     rotation: &'a Rotation,
     caution: Caution,
     query: Vec<f32>,
-    /// The query, less its pull towards the centre of the bucket at hand.
+    /// The query, less its pull towards the centre of the row group at hand.
     residual: Vec<f32>,
     weights: Vec<i16>,
     tables: Vec<Tables>,
@@ -95,18 +95,23 @@ impl<'a> Scanner<'a> {
         self.candidates.clear();
     }
 
-    /// Scans a bucket of the track. Nearer buckets should come first, to raise the floor early.
+    /// Scans a row group of the track. Nearer row groups should come first, to raise the floor early.
     /// `admit` is asked only about promising rows; one that it refuses does not count.
-    pub fn scan(&mut self, bucket: u32, codes: &Codes, admit: &mut dyn FnMut(u32) -> bool) {
+    pub fn scan(&mut self, row_group: u32, codes: &Codes, admit: &mut dyn FnMut(u32) -> bool) {
         assert_eq!(codes.centre.len(), self.query.len(), "the codes are of another dimension");
-        run(self.kernel, Scan { scanner: self, bucket, codes, admit, among: None });
+        run(self.kernel, Scan { scanner: self, row_group, codes, admit, among: None });
     }
 
     /// Scans only the rows whose bits are set, 64 to a word.
-    pub fn scan_among(&mut self, bucket: u32, codes: &Codes, rows: &mut dyn Iterator<Item = u64>) {
+    pub fn scan_among(
+        &mut self,
+        row_group: u32,
+        codes: &Codes,
+        rows: &mut dyn Iterator<Item = u64>,
+    ) {
         assert_eq!(codes.centre.len(), self.query.len(), "the codes are of another dimension");
         let admit = &mut |_| true;
-        run(self.kernel, Scan { scanner: self, bucket, codes, admit, among: Some(rows) });
+        run(self.kernel, Scan { scanner: self, row_group, codes, admit, among: Some(rows) });
     }
 
     /// The rows that can still reach the floor, most promising first, and at most `limit`.
@@ -118,7 +123,7 @@ impl<'a> Scanner<'a> {
         &self.candidates
     }
 
-    /// Fills the tables and the rounded query for a bucket, and says how to read their sums.
+    /// Fills the tables and the rounded query for a row group, and says how to read their sums.
     #[inline(always)]
     fn approach(&mut self, lanes: impl Lanes, centre: &[f32]) -> Terms {
         let (base, pull) = if self.metric == Metric::Dot {
@@ -167,7 +172,7 @@ impl<'a> Scanner<'a> {
     }
 }
 
-/// What turns one bucket's integer sums into estimates.
+/// What turns one row group's integer sums into estimates.
 struct Terms {
     base: f32,
     pull: f32,
@@ -190,7 +195,7 @@ impl Job for Rotate<'_, '_> {
 
 struct Scan<'a, 'b> {
     scanner: &'a mut Scanner<'b>,
-    bucket: u32,
+    row_group: u32,
     codes: &'a Codes,
     admit: &'a mut dyn FnMut(u32) -> bool,
     /// For each group in turn, the rows to consider, unless that is all.
@@ -271,7 +276,7 @@ impl Scan<'_, '_> {
             let reach = if reach.is_nan() { f32::INFINITY } else { reach };
             if reach >= scanner.best.floor && (self.admit)(row) {
                 scanner.best.offer(estimate);
-                scanner.candidates.push(Candidate { bucket: self.bucket, row, reach });
+                scanner.candidates.push(Candidate { row_group: self.row_group, row, reach });
             }
         }
     }

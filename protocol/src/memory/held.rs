@@ -5,7 +5,7 @@ use crate::wire::{self, Reader};
 use crate::{Address, Result};
 
 /// The stamp by which a layer names a bundle that was uploaded with it. The two are stored again
-/// together after a fence, when the layer's bytes can no longer change.
+/// together after a watermark, when the layer's bytes can no longer change.
 pub const OWN_STAMP: u64 = u64::MAX;
 
 /// Lists bundles for [`Layer::holds`](super::Layer::holds).

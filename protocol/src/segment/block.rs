@@ -1,8 +1,8 @@
-//! A block: one bucket's codes and ids, and the checksums of its row pages.
+//! A block: one row group's codes and ids, and the checksums of its row pages.
 
 use std::ops::Range;
 
-use super::{MAX_BUCKET_ROWS, Rows};
+use super::{MAX_ROW_GROUP_ROWS, Rows};
 use crate::codes::{Codes, Quantiser};
 use crate::pack::{Extent, Place};
 use crate::wire::{self, Reader};
@@ -24,14 +24,14 @@ pub struct Block {
     pages: Vec<(u32, Checksum)>,
 }
 
-/// A page of a bucket.
+/// A page of a row group.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct PageRef {
-    /// Which of the bucket's pages it is.
+    /// Which of the row group's pages it is.
     pub number: usize,
     /// Where it is.
     pub extent: Extent,
-    /// The rows of the bucket that it holds.
+    /// The rows of the row group that it holds.
     pub rows: Range<usize>,
 }
 
@@ -42,7 +42,7 @@ impl Block {
         let flags = reader.u8()?;
         let (rows, dim): (usize, u16) = (reader.number()?, reader.number()?);
         let rows_a_page: usize = reader.number()?;
-        if flags > HAS_CODES | TEXT_IDS || rows > MAX_BUCKET_ROWS || rows_a_page == 0 {
+        if flags > HAS_CODES | TEXT_IDS || rows > MAX_ROW_GROUP_ROWS || rows_a_page == 0 {
             return Err(reader.malformed("its header is out of range"));
         }
         let codes = (flags & HAS_CODES != 0).then(|| Codes::read(&mut reader, dim.into(), rows));
@@ -88,7 +88,7 @@ impl Block {
         self.codes.as_ref().map_or(0, Codes::size) + self.ids.size() + size_of_val(&self.pages[..])
     }
 
-    /// The page that holds `row`. `first` is where the bucket's first page is.
+    /// The page that holds `row`. `first` is where the row group's first page is.
     #[inline]
     pub fn page_of(&self, row: usize, first: Place) -> PageRef {
         let page = row / self.rows_a_page;
@@ -121,7 +121,7 @@ impl Block {
         (0..self.ids.len()).step_by(self.rows_a_page).map(move |row| self.page_of(row, first))
     }
 
-    /// Where the bucket's large values start: after its last page.
+    /// Where the row group's large values start: after its last page.
     pub fn large_values(&self, first: Place) -> Place {
         let pages = self.pages.last().map_or(0, |page| page.0);
         Place { offset: first.offset.saturating_add(pages), ..first }

@@ -1,6 +1,6 @@
 //! The recall curve: how many probes find how many of the true neighbours.
 //!
-//! A writer holds some rows out of training as queries, shows every bucket to a [`Gauge`], which
+//! A writer holds some rows out of training as queries, shows every row group to a [`Gauge`], which
 //! keeps their exact neighbours, and then asks how far down the probe order each neighbour lies.
 
 use std::collections::{BTreeSet, HashMap};
@@ -15,7 +15,7 @@ use crate::spatial::{Cell, SpatialIndex};
 
 /// The two numbers of neighbours that a curve is measured for.
 const DEPTHS: [usize; 2] = [10, 100];
-/// A curve follows the probe order this far. Past it, reading every bucket is as cheap.
+/// A curve follows the probe order this far. Past it, reading every row group is as cheap.
 const MAX_PROBES: usize = 1 << 15;
 
 /// Recall against probes, by ascending probes.

@@ -1,12 +1,12 @@
 //! A segment: an immutable batch of a track's rows, as one bundle.
 //!
-//! Rows are grouped by cell into *buckets*, and a row's *position* counts through the buckets in
-//! order. A reader goes from the [`Root`] to a bucket's [`Block`] of codes, and from there to the
+//! Rows are grouped by cell into *row groups*, and a row's *position* counts through the row groups in
+//! order. A reader goes from the [`Root`] to a row group's [`Block`] of codes, and from there to the
 //! row [`Page`]s of its best candidates. Each step holds the checksums of the next.
 //!
 //! ```text
 //! root ─┬─ directory pages ── blocks ── row pages ── large values
-//!       ├─ directory pages ── listings
+//!       ├─ directory pages ── replica lists
 //!       ├─ id index ── id pages
 //!       ├─ column directories ── stripes
 //!       └─ keyword index
@@ -15,14 +15,14 @@
 //! Columns are opaque here: a value is a string of bytes, or null.
 
 mod block;
-mod bucket;
 mod curve;
 mod directory;
 mod ids;
-mod listing;
 mod nearness;
 mod page;
+mod replica_list;
 mod root;
+mod row_group;
 mod rows;
 mod stripe;
 #[cfg(test)]
@@ -30,23 +30,23 @@ mod tests;
 mod writer;
 
 pub use block::{Block, PageRef};
-pub use bucket::EncodedBucket;
 pub use curve::{Curve, Gauge, Point};
-pub use directory::{Bucket, Fence, decode_buckets, pages_of_cells};
+pub use directory::{Fence, RowGroup, decode_row_groups, pages_of_cells};
 pub use ids::{IdIndex, IdPage};
-pub use listing::{Listing, Listings};
 pub use page::{Page, Value};
+pub use replica_list::{ReplicaIndex, ReplicaList};
 pub use root::{FORMAT, Root};
+pub use row_group::EncodedRowGroup;
 pub use rows::{Record, Row, Rows};
 pub use stripe::{ColumnDirectory, Stripe, StripeEntry};
 pub use writer::{
     Finished, Layout, NEAR_IDS, ROOT_BYTES, SegmentWriter, Summarize, write_directory,
 };
 
-/// The most rows in a bucket. A cell with more has several buckets.
-pub const MAX_BUCKET_ROWS: usize = 1 << 16;
-/// The most bytes of rows in a bucket.
-pub const MAX_BUCKET_BYTES: usize = 100 << 20;
+/// The most rows in a row group. A cell with more has several row groups.
+pub const MAX_ROW_GROUP_ROWS: usize = 1 << 16;
+/// The most bytes of rows in a row group.
+pub const MAX_ROW_GROUP_BYTES: usize = 100 << 20;
 /// The most bytes in one row's columns.
 pub const MAX_RECORD_BYTES: usize = 64 << 20;
 /// The most bytes in a text id.

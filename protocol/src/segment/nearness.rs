@@ -1,4 +1,4 @@
-//! Orders a bucket's rows so that a query's best candidates fall in few pages, close together.
+//! Orders a row group's rows so that a query's best candidates fall in few pages, close together.
 
 use crate::Metric;
 use crate::codes::dot;

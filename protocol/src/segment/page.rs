@@ -31,7 +31,7 @@ pub struct Page {
 struct Apart {
     row: u32,
     column: u32,
-    /// From the start of the bucket's large values.
+    /// From the start of the row group's large values.
     skip: u32,
     len: u32,
     checksum: Checksum,
@@ -104,7 +104,7 @@ impl Page {
         Record(&self.records[start as usize..self.ends[row] as usize])
     }
 
-    /// One value. `large` is where the large values of the page's bucket start.
+    /// One value. `large` is where the large values of the page's row group start.
     pub fn value(&self, row: usize, column: usize, large: Place) -> Value<'_> {
         self.record(row).get(column).map_or_else(|| self.apart(row, column, large), Value::Near)
     }

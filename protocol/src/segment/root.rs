@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Curve, Fence, Listings};
+use super::{Curve, Fence, ReplicaIndex};
 use crate::pack::Extent;
 use crate::{Error, Result, cbor};
 
@@ -23,7 +23,7 @@ pub struct Root {
     /// The type that each was written with. A segment of format 1 does not say, and has the track's.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub types: Vec<String>,
-    /// The pages of its object index.
+    /// The pages of its directory.
     pub directory: Vec<Fence>,
     /// The top of its id index.
     pub ids: Extent,
@@ -43,8 +43,8 @@ pub struct Root {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub curve: Option<Curve>,
     /// The further cells that list its rows, if its index has several tables or replicas.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub listings: Option<Listings>,
+    #[serde(default, rename = "listings", skip_serializing_if = "Option::is_none")]
+    pub replica_lists: Option<ReplicaIndex>,
 }
 
 impl Root {
@@ -70,12 +70,12 @@ impl Root {
         Ok(root)
     }
 
-    /// The pages of the directory that can hold buckets of these cells.
+    /// The pages of the directory that can hold row groups of these cells.
     pub fn pages_of_cells(&self, cells: &Range<u64>) -> Range<usize> {
         super::pages_of_cells(&self.directory, cells)
     }
 
-    /// The page of the directory that holds the bucket of this position.
+    /// The page of the directory that holds the row group of this position.
     pub fn page_of_position(&self, position: u32) -> usize {
         self.directory.partition_point(|fence| fence.first <= position).saturating_sub(1)
     }

@@ -1,6 +1,6 @@
 //! Small columns, kept a second time column by column, for scans and filters.
 //!
-//! A segment's rows are cut between buckets into stripes. For each column, a directory gives each
+//! A segment's rows are cut between row groups into stripes. For each column, a directory gives each
 //! stripe's place and a summary of its values.
 
 use crate::Result;

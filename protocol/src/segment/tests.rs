@@ -36,7 +36,7 @@ fn sample() -> Bundle {
             let (vector, record) = (&[id as f32; DIM], Record(&record));
             rows.push(Row { id: IdRef::Integer(id), vector, record });
         }
-        writer.push(EncodedBucket::new(cell as u64 * 3, rows, Metric::L2, Some(&quantiser)));
+        writer.push(EncodedRowGroup::new(cell as u64 * 3, rows, Metric::L2, Some(&quantiser)));
     }
     let finished = writer.finish(&Ids::Integer(vec![-4, 10_000]), None);
     assert_eq!(finished.ids, Some((-4, 10_000)));
@@ -60,17 +60,17 @@ fn every_row_is_reached_by_id_by_cell_and_by_stripe() {
 
     let mut ids_by_position = Vec::new();
     for (at, fence) in root.directory.iter().enumerate() {
-        for bucket in decode_buckets(&read(&bundle, &fence.extent)).unwrap() {
-            assert_eq!(root.pages_of_cells(&(bucket.cell..bucket.cell + 1)), at..at + 1);
-            assert_eq!(root.page_of_position(bucket.first), at);
-            let block = Block::decode(&read(&bundle, &bucket.block)).unwrap();
+        for row_group in decode_row_groups(&read(&bundle, &fence.extent)).unwrap() {
+            assert_eq!(root.pages_of_cells(&(row_group.cell..row_group.cell + 1)), at..at + 1);
+            assert_eq!(root.page_of_position(row_group.first), at);
+            let block = Block::decode(&read(&bundle, &row_group.block)).unwrap();
             for (row, id) in block.ids.iter().enumerate() {
                 let IdRef::Integer(id) = id else { panic!("the ids are integers") };
-                let found = block.page_of(row, bucket.pages);
+                let found = block.page_of(row, row_group.pages);
                 let page = Page::decode(&read(&bundle, &found.extent)).unwrap();
                 let row = row - found.rows.start;
                 assert_eq!(page.vector(row), [id as f32; DIM]);
-                let value = match page.value(row, 0, block.large_values(bucket.pages)) {
+                let value = match page.value(row, 0, block.large_values(row_group.pages)) {
                     Value::Null => None,
                     Value::Near(bytes) => Some(bytes.to_vec()).filter(|_| id != 77),
                     Value::Apart(extent) => Some(read(&bundle, &extent).to_vec()),
@@ -102,16 +102,16 @@ fn every_row_is_reached_by_id_by_cell_and_by_stripe() {
 fn no_decoder_panics_on_damaged_bytes() {
     let bundle = sample();
     let root = Root::decode(bundle.root()).unwrap();
-    let bucket = decode_buckets(&read(&bundle, &root.directory[0].extent)).unwrap()[77];
-    let block = Block::decode(&read(&bundle, &bucket.block)).unwrap();
+    let row_group = decode_row_groups(&read(&bundle, &root.directory[0].extent)).unwrap()[77];
+    let block = Block::decode(&read(&bundle, &row_group.block)).unwrap();
     let index = IdIndex::decode(&read(&bundle, &root.ids)).unwrap();
     let column = ColumnDirectory::decode(&read(&bundle, &root.directories[1])).unwrap();
     type Decodes = fn(&[u8]) -> bool;
     let decoders: [(Bytes, Decodes); 8] = [
         (bundle.root().clone(), |bytes| Root::decode(bytes).is_ok()),
-        (read(&bundle, &root.directory[1].extent), |bytes| decode_buckets(bytes).is_ok()),
-        (read(&bundle, &bucket.block), |bytes| Block::decode(bytes).is_ok()),
-        (read(&bundle, &block.page_of(0, bucket.pages).extent), |bytes| {
+        (read(&bundle, &root.directory[1].extent), |bytes| decode_row_groups(bytes).is_ok()),
+        (read(&bundle, &row_group.block), |bytes| Block::decode(bytes).is_ok()),
+        (read(&bundle, &block.page_of(0, row_group.pages).extent), |bytes| {
             Page::decode(bytes).is_ok()
         }),
         (read(&bundle, &root.ids), |bytes| IdIndex::decode(bytes).is_ok()),

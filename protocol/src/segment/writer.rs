@@ -1,8 +1,9 @@
-//! Lays encoded buckets out as a segment, and indexes their ids, columns and words.
+//! Lays encoded row groups out as a segment, and indexes their ids, columns and words.
 
-use super::directory::{encode_buckets, paginate};
+use super::directory::{encode_row_groups, paginate};
 use super::{
-    Bucket, ColumnDirectory, Curve, EncodedBucket, Fence, Listings, Root, Stripe, StripeEntry, ids,
+    ColumnDirectory, Curve, EncodedRowGroup, Fence, ReplicaIndex, Root, RowGroup, Stripe,
+    StripeEntry, ids,
 };
 use crate::pack::{Extent, Lane, Pack, PackWriter, Place, Stored};
 use crate::{IdKind, IdRef, Ids, text};
@@ -22,7 +23,7 @@ const MAX_STRIPES: usize = 256;
 /// Describes one stripe's values of a column: `None` for the ids, or a place in the records.
 pub type Summarize = Box<dyn Fn(Option<usize>, &[Option<&[u8]>]) -> Vec<u8> + Send + Sync>;
 
-/// What is known of a segment before its first bucket.
+/// What is known of a segment before its first row group.
 pub struct Layout {
     /// The kind of its ids.
     pub ids: IdKind,
@@ -52,13 +53,13 @@ pub struct Finished {
 /// A stripe's bytes, if it is small enough to store, and its summary.
 type FullStripe = (Option<Vec<u8>>, Vec<u8>);
 
-/// Builds one segment from buckets that come in the order of their cells.
+/// Builds one segment from row groups that come in the order of their cells.
 pub struct SegmentWriter {
     layout: Layout,
     packs: PackWriter,
-    buckets: Vec<Bucket>,
-    /// The listings of each table, and once they are complete, their curve.
-    listings: (Vec<Vec<Bucket>>, Option<Curve>),
+    row_groups: Vec<RowGroup>,
+    /// The replica lists of each table, and once they are complete, their curve.
+    replica_lists: (Vec<Vec<RowGroup>>, Option<Curve>),
     ids: Ids,
     words: Option<text::Builder>,
     /// The ids' and then each column's part of the stripe being filled, while it is small.
@@ -77,8 +78,8 @@ impl SegmentWriter {
         let striped = layout.summarize.as_ref().map_or(0, |_| layout.columns.len() + 1);
         Self {
             packs: if striped == 0 { packs.all_inline() } else { packs },
-            buckets: Vec::new(),
-            listings: Default::default(),
+            row_groups: Vec::new(),
+            replica_lists: Default::default(),
             ids: Ids::new(layout.ids),
             words: layout.keywords.map(|_| text::Builder::new()),
             open: (0..striped).map(|_| Some(Stripe::default())).collect(),
@@ -91,11 +92,11 @@ impl SegmentWriter {
         }
     }
 
-    /// Adds the next bucket.
-    pub fn push(&mut self, bucket: EncodedBucket) {
-        let EncodedBucket { cell, rows, block, block_checksum, pages } = bucket;
+    /// Adds the next row group.
+    pub fn push(&mut self, row_group: EncodedRowGroup) {
+        let EncodedRowGroup { cell, rows, block, block_checksum, pages } = row_group;
         let first = self.ids.len() as u32;
-        self.buckets.push(Bucket {
+        self.row_groups.push(RowGroup {
             cell,
             first,
             rows: rows.len() as u32,
@@ -135,19 +136,26 @@ impl SegmentWriter {
         &self.ids
     }
 
-    /// Adds the next [`Listing`](super::Listing) of a table, after all the buckets.
-    pub fn push_listing(&mut self, table: usize, cell: u64, rows: u32, listing: &[u8]) {
-        let tables = &mut self.listings.0;
+    /// Adds the next [`ReplicaList`](super::Replica list) of a table, after all the row groups.
+    pub fn push_replica_list(&mut self, table: usize, cell: u64, rows: u32, replica_list: &[u8]) {
+        let tables = &mut self.replica_lists.0;
         tables.resize(tables.len().max(table + 1), Vec::new());
         let first = tables[table].last().map_or(0, |last| last.positions().end);
-        let block = self.packs.append(CODES, listing);
-        tables[table].push(Bucket { cell, first, rows, block, pages: Place::default(), bytes: 0 });
+        let block = self.packs.append(CODES, replica_list);
+        tables[table].push(RowGroup {
+            cell,
+            first,
+            rows,
+            block,
+            pages: Place::default(),
+            bytes: 0,
+        });
     }
 
-    /// Ends the listings of an index with this many tables.
-    pub fn finish_listings(&mut self, tables: usize, curve: Curve) {
-        self.listings.0.resize(tables, Vec::new());
-        self.listings.1 = Some(curve);
+    /// Ends the replica lists of an index with this many tables.
+    pub fn finish_replica_lists(&mut self, tables: usize, curve: Curve) {
+        self.replica_lists.0.resize(tables, Vec::new());
+        self.replica_lists.1 = Some(curve);
     }
 
     /// The packs that have filled since the last call.
@@ -165,11 +173,12 @@ impl SegmentWriter {
         tombstones.iter().for_each(|id| self.ids.push(id));
 
         // What a query needs soonest has the first claim on the root object.
-        let directory = write_directory(&self.buckets, &mut self.packs, &mut self.root_room);
-        let (tables, listed_curve) = std::mem::take(&mut self.listings);
+        let directory = write_directory(&self.row_groups, &mut self.packs, &mut self.root_room);
+        let (tables, listed_curve) = std::mem::take(&mut self.replica_lists);
         let tables =
             tables.iter().map(|it| write_directory(it, &mut self.packs, &mut self.root_room));
-        let listings = listed_curve.map(|curve| Listings { tables: tables.collect(), curve });
+        let replica_lists =
+            listed_curve.map(|curve| ReplicaIndex { tables: tables.collect(), curve });
         let few = self.ids.len() <= NEAR_IDS;
         let lane = if few { claim(&mut self.root_room, self.ids.size()) } else { INDEXES };
         let id_index = ids::encode(&self.ids, rows, |page| self.packs.append(lane, page));
@@ -191,7 +200,7 @@ impl SegmentWriter {
             keywords,
             keyword_column: self.layout.keywords,
             curve,
-            listings,
+            replica_lists,
         };
         let root = root.encode();
         let bytes = self.packs.written() + root.len() as u64;
@@ -246,13 +255,18 @@ fn claim(room: &mut usize, bytes: usize) -> Lane {
     Lane::Root
 }
 
-/// Writes an object index, within the root object if all of it fits the room there.
-pub fn write_directory(buckets: &[Bucket], packs: &mut PackWriter, room: &mut usize) -> Vec<Fence> {
-    let pages: Vec<_> = paginate(buckets).map(|page| (page[0], encode_buckets(page))).collect();
+/// Writes a directory, within the root object if all of it fits the room there.
+pub fn write_directory(
+    row_groups: &[RowGroup],
+    packs: &mut PackWriter,
+    room: &mut usize,
+) -> Vec<Fence> {
+    let pages: Vec<_> =
+        paginate(row_groups).map(|page| (page[0], encode_row_groups(page))).collect();
     let lane = claim(room, pages.iter().map(|(_, bytes)| bytes.len()).sum());
-    let fence = |(bucket, bytes): &(Bucket, Vec<u8>)| Fence {
-        cell: bucket.cell,
-        first: bucket.first,
+    let fence = |(row_group, bytes): &(RowGroup, Vec<u8>)| Fence {
+        cell: row_group.cell,
+        first: row_group.first,
         extent: packs.append(lane, bytes),
     };
     pages.iter().map(fence).collect()

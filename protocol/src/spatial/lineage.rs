@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{Error, Metric, Result, kernel::Kernel};
 
-/// The most ancestors through which a bucket is traced. An older one is rewritten.
+/// The most ancestors through which a row group is traced. An older one is rewritten.
 pub const MAX_ANCESTORS: usize = 100;
 
 /// A change to a few cells of an inverted file.
@@ -91,7 +91,7 @@ impl Step {
     }
 }
 
-/// The buckets placed under the last index of `chain` that are still valid under the first, as a
+/// The row groups placed under the last index of `chain` that are still valid under the first, as a
 /// map from old key to new.
 ///
 /// Each index must be the first parent of the one before it, and a cell's centroid must be the

@@ -1,4 +1,4 @@
-//! Steps, and the buckets that survive them.
+//! Steps, and the row groups that survive them.
 
 use std::collections::{BTreeMap, BTreeSet};
 

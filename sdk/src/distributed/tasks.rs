@@ -14,7 +14,7 @@ use super::scan::split;
 use super::{Rewrite, under};
 use crate::read::Reader;
 use crate::store::Work;
-use crate::table::{BucketRef, Loaded, Table, waves};
+use crate::table::{Loaded, RowGroupRef, Table, waves};
 use crate::upkeep::Merger;
 use crate::write::{Choice, Context, Wanted};
 use crate::{Error, Result, Store};
@@ -43,11 +43,12 @@ impl Store {
         }
         context.reader = context.reader.passing();
         let table = Arc::new(Table::open(&context.reader, &rewrite.track, false).await?);
-        let buckets = rewrite.share(&table, table.buckets(&context.reader, |_| true).await?, task);
+        let row_groups =
+            rewrite.share(&table, table.row_groups(&context.reader, |_| true).await?, task);
         let outcome = match rewrite.round {
-            Round::Sample => rewrite.sample(&context.reader, &table, &buckets).await?,
-            Round::Survey => rewrite.survey(&context.reader, &table, buckets).await?,
-            _ => Box::pin(rewrite.copy(&context, &table, &buckets)).await?,
+            Round::Sample => rewrite.sample(&context.reader, &table, &row_groups).await?,
+            Round::Survey => rewrite.survey(&context.reader, &table, row_groups).await?,
+            _ => Box::pin(rewrite.copy(&context, &table, &row_groups)).await?,
         };
         Ok(Outcome { label: rewrite.label(task), ..outcome })
     }
@@ -62,22 +63,27 @@ impl Rewrite {
         sum.0.first_chunk().copied().map_or(0, u64::from_le_bytes)
     }
 
-    /// A task's buckets: whole cells, in a range that holds its share of the rows.
-    fn share(&self, table: &Table, mut buckets: Vec<BucketRef>, task: usize) -> Vec<BucketRef> {
-        let is_stray = |it: &BucketRef| !self.is_placed(&table.segments[it.segment].entry);
-        let key = |it: &BucketRef| match self.round {
-            Round::Sample | Round::Move => (it.segment, u64::from(it.bucket.first)),
+    /// A task's row groups: whole cells, in a range that holds its share of the rows.
+    fn share(
+        &self,
+        table: &Table,
+        mut row_groups: Vec<RowGroupRef>,
+        task: usize,
+    ) -> Vec<RowGroupRef> {
+        let is_stray = |it: &RowGroupRef| !self.is_placed(&table.segments[it.segment].entry);
+        let key = |it: &RowGroupRef| match self.round {
+            Round::Sample | Round::Move => (it.segment, u64::from(it.row_group.first)),
             _ if is_stray(it) => (0, 0),
-            _ => (1, it.bucket.cell),
+            _ => (1, it.row_group.cell),
         };
-        buckets.sort_by_key(key);
-        let cells: Vec<_> = buckets.chunk_by(|a, b| key(a) == key(b)).collect();
+        row_groups.sort_by_key(key);
+        let cells: Vec<_> = row_groups.chunk_by(|a, b| key(a) == key(b)).collect();
         let rows =
-            |cell: &&[BucketRef]| cell.iter().map(|it| u64::from(it.bucket.rows)).sum::<u64>();
+            |cell: &&[RowGroupRef]| cell.iter().map(|it| u64::from(it.row_group.rows)).sum::<u64>();
         let ranges = split(&cells.iter().map(rows).collect::<Vec<u64>>(), self.tasks);
         let mut own =
             ranges.get(task).map(|range| cells[range.clone()].concat()).unwrap_or_default();
-        own.sort_by_key(|it| (it.segment, it.bucket.first));
+        own.sort_by_key(|it| (it.segment, it.row_group.first));
         own
     }
 
@@ -85,7 +91,7 @@ impl Rewrite {
         &self,
         reader: &Reader,
         table: &Table,
-        buckets: &[BucketRef],
+        row_groups: &[RowGroupRef],
     ) -> Result<Outcome> {
         let (shape, rows) = (&self.track.shape, self.rows() as usize);
         let wanted = Wanted::for_rows(shape, rows, false)
@@ -93,7 +99,7 @@ impl Rewrite {
             .min(reader.shared.budget.sample() / (4 * table.dim()));
         let (stride, mut seen) = ((rows / (wanted + SPARE_ROWS)).max(1), 0..);
         let mut sample = Vec::<u8>::new();
-        for wave in waves(buckets, reader.shared.budget.step()) {
+        for wave in waves(row_groups, reader.shared.budget.step()) {
             let is_drawn = || seen.next().is_some_and(|nth: usize| nth.is_multiple_of(stride));
             for row in live_rows(reader, table, wave, is_drawn).await? {
                 sample.extend_from_slice(bytemuck::cast_slice(row.vector()));
@@ -106,14 +112,14 @@ impl Rewrite {
         &self,
         reader: &Reader,
         table: &Table,
-        mut buckets: Vec<BucketRef>,
+        mut row_groups: Vec<RowGroupRef>,
     ) -> Result<Outcome> {
-        buckets.retain(|it| self.is_placed(&table.segments[it.segment].entry));
+        row_groups.retain(|it| self.is_placed(&table.segments[it.segment].entry));
         let mut gauge = self.gauge();
-        for wave in waves(&buckets, reader.shared.budget.step()) {
+        for wave in waves(&row_groups, reader.shared.budget.step()) {
             let rows = live_rows(reader, table, wave, || true).await?;
             let observe = move || {
-                let cell = |row: &Loaded| row.at.home.bucket.cell;
+                let cell = |row: &Loaded| row.at.home.row_group.cell;
                 rows.par_chunk_by(|a, b| cell(a) == cell(b)).for_each(|rows| {
                     let vectors: Vec<f32> = rows.iter().flat_map(Loaded::vector).copied().collect();
                     gauge.observe(cell(&rows[0]), &vectors);
@@ -129,7 +135,7 @@ impl Rewrite {
         &self,
         Context { reader, uploads, .. }: &Context,
         table: &Arc<Table>,
-        buckets: &[BucketRef],
+        row_groups: &[RowGroupRef],
     ) -> Result<Outcome> {
         let track = &self.track;
         let choice = match &self.index {
@@ -137,22 +143,22 @@ impl Rewrite {
             None => Choice::Automatic,
         };
         let mut merger = Merger::new(reader, uploads, track, self.span(), None, choice);
-        let spool = merger.copy(table, buckets).await?;
+        let spool = merger.copy(table, row_groups).await?;
         // The rewrite begins with the oldest segment, so no tombstone has anything left to hide.
         merger.store(spool, Ids::new(track.shape.ids)).await?;
         Ok(Outcome { segments: merger.segments, indexes: merger.indexes, ..Outcome::default() })
     }
 }
 
-/// The live rows of some buckets, as far as `is_wanted` says so of each in turn.
+/// The live rows of some row groups, as far as `is_wanted` says so of each in turn.
 async fn live_rows(
     reader: &Reader,
     table: &Table,
-    buckets: &[BucketRef],
+    row_groups: &[RowGroupRef],
     mut is_wanted: impl FnMut() -> bool,
 ) -> Result<Vec<Loaded>> {
     let mut rows = Vec::new();
-    for home in table.open_buckets(reader, buckets).await? {
+    for home in table.open_row_groups(reader, row_groups).await? {
         rows.extend(home.rows().filter(|row| table.is_live(row) && is_wanted()));
     }
     table.load(reader, rows).await

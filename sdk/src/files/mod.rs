@@ -28,7 +28,7 @@ pub use hashlake_files::{DateOrder, DecimalMark, Format};
 use hashlake_files::{Input, Reader};
 pub use ingest::{Ingest, Ingested};
 
-use crate::{ConnectOptions, Error, ErrorKind, Result};
+use crate::{ConnectOptions, Result};
 
 /// Files that exist, and how to read them.
 #[must_use]
@@ -121,23 +121,5 @@ impl Vectors {
             .as_primitive::<Float32Type>()
             .values()
             .chunks_exact(self.0.value_length() as usize)
-    }
-}
-
-impl From<hashlake_files::Error> for Error {
-    fn from(error: hashlake_files::Error) -> Self {
-        use std::io::ErrorKind::{IsADirectory, NotFound, PermissionDenied};
-
-        use hashlake_files::ErrorKind::Io;
-        let kind = match error.kind() {
-            Io(NotFound) => ErrorKind::NotFound,
-            Io(PermissionDenied) => ErrorKind::Denied,
-            Io(kind) if kind != IsADirectory => ErrorKind::Unavailable,
-            _ => ErrorKind::InvalidInput,
-        };
-        match error.hint() {
-            Some(hint) => Self::new(kind, format!("{error}; {hint}")),
-            None => Self::new(kind, error),
-        }
     }
 }

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use hashlake_protocol::segment::{
-    Bucket, ColumnDirectory, IdIndex, IdPage, Listing, Page, Stripe, decode_buckets,
+    ColumnDirectory, IdIndex, IdPage, Page, ReplicaList, RowGroup, Stripe, decode_row_groups,
 };
 use hashlake_protocol::spatial::SpatialIndex;
 use hashlake_protocol::{Error, Result};
@@ -30,12 +30,12 @@ macro_rules! decode_as_they_do {
     )*};
 }
 
-decode_as_they_do!(ColumnDirectory, IdIndex, IdPage, Listing, Page, Stripe);
+decode_as_they_do!(ColumnDirectory, IdIndex, IdPage, ReplicaList, Page, Stripe);
 
-/// A page of an object index.
-impl Decode for Vec<Bucket> {
+/// A page of a directory.
+impl Decode for Vec<RowGroup> {
     fn decode(bytes: &[u8]) -> Result<Self> {
-        decode_buckets(bytes)
+        decode_row_groups(bytes)
     }
 
     fn size(&self) -> usize {

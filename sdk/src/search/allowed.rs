@@ -10,7 +10,7 @@ use hashlake_columns::Filter;
 use crate::Result;
 use crate::read::Reader;
 use crate::store::lock;
-use crate::table::{BucketRef, Slice, Table};
+use crate::table::{RowGroupRef, Slice, Table};
 
 /// How many filters a table remembers. Each takes at most a bit a row.
 const REMEMBERED: usize = 16;
@@ -101,18 +101,18 @@ impl Allowed {
         self.find(segment, position).is_some_and(|(bits, at)| bits.value(at))
     }
 
-    /// Which of a bucket's rows pass, 64 to a word.
-    pub fn words(&self, it: &BucketRef) -> impl Iterator<Item = u64> {
-        let found = self.find(it.segment, it.bucket.first).map(|(bits, at)| {
-            let rows = (it.bucket.rows as usize).min(bits.len() - at);
+    /// Which of a row group's rows pass, 64 to a word.
+    pub fn words(&self, it: &RowGroupRef) -> impl Iterator<Item = u64> {
+        let found = self.find(it.segment, it.row_group.first).map(|(bits, at)| {
+            let rows = (it.row_group.rows as usize).min(bits.len() - at);
             let chunks = bits.inner().bit_chunks(at, rows);
             chunks.iter().chain([chunks.remainder_bits()])
         });
         found.into_iter().flatten()
     }
 
-    /// How many of a bucket's rows pass.
-    pub fn count(&self, it: &BucketRef) -> u32 {
+    /// How many of a row group's rows pass.
+    pub fn count(&self, it: &RowGroupRef) -> u32 {
         self.words(it).map(u64::count_ones).sum()
     }
 }

@@ -9,7 +9,7 @@ use super::{Effort, Search, Top};
 use crate::Result;
 use crate::read::Reader;
 use crate::store::{Work, map_each};
-use crate::table::{BucketRef, Loaded, Slice, waves};
+use crate::table::{Loaded, RowGroupRef, Slice, waves};
 
 const WAVES_AT_ONCE: usize = 4;
 /// The queries that meet a row while it is in the CPU's nearest cache.
@@ -25,13 +25,14 @@ impl Search {
         if tops.is_empty() || !(all || self.table.segments.iter().any(|it| it.is_whole())) {
             return Ok(tops);
         }
-        let mut buckets = self.table.buckets(reader, |segment| all || segment.is_whole()).await?;
+        let mut row_groups =
+            self.table.row_groups(reader, |segment| all || segment.is_whole()).await?;
         if let Some(allowed) = &self.allowed {
             let scored = |slice: &Slice| all || self.table.segments[slice.segment].is_whole();
             allowed.learn(&self.table, reader, scored).await?;
-            buckets.retain(|it| allowed.count(it) > 0);
+            row_groups.retain(|it| allowed.count(it) > 0);
         }
-        let reads: Vec<_> = waves(&buckets, reader.shared.budget.step())
+        let reads: Vec<_> = waves(&row_groups, reader.shared.budget.step())
             .map(|wave| self.read_wave(reader, wave))
             .collect();
         let mut reads = stream::iter(reads).buffered(WAVES_AT_ONCE);
@@ -43,9 +44,9 @@ impl Search {
         Ok(tops)
     }
 
-    async fn read_wave(&self, reader: &Reader, wave: &[BucketRef]) -> Result<Vec<Loaded>> {
+    async fn read_wave(&self, reader: &Reader, wave: &[RowGroupRef]) -> Result<Vec<Loaded>> {
         let mut rows = Vec::new();
-        for home in self.table.open_buckets(reader, wave).await? {
+        for home in self.table.open_row_groups(reader, wave).await? {
             rows.extend(home.rows().filter(|it| self.admits(&home, it.row)));
         }
         self.table.load(reader, rows).await

@@ -1,7 +1,7 @@
-//! Plans a filtered query by how many rows match in each bucket.
+//! Plans a filtered query by how many rows match in each row group.
 //!
 //! Summaries say how far down the probe order to look: the *horizon*. The filter runs on the stripes
-//! within it, which takes one round trip, and the `shortlist` then picks buckets by their exact
+//! within it, which takes one round trip, and the `shortlist` then picks row groups by their exact
 //! counts. So a selective filter goes straight to its rows, however far they are from the query.
 
 use std::collections::BTreeSet;
@@ -13,7 +13,7 @@ use super::{Allowed, Effort, Search, Top};
 use crate::Result;
 use crate::read::Reader;
 use crate::store::{Work, map_each};
-use crate::table::{BucketRef, Slice};
+use crate::table::{RowGroupRef, Slice};
 
 /// The horizon of a filter that keeps every row, as a multiple of the usual probes.
 const HORIZON: f32 = 6.0;
@@ -22,18 +22,18 @@ const MAX_HORIZON: usize = 1 << 16;
 /// A segment of up to this many rows is filtered whole, so that it never takes a second look.
 const SMALL_ROWS: u32 = 1 << 18;
 
-/// The buckets of one segment that one query can see.
+/// The row groups of one segment that one query can see.
 struct View {
     segment: usize,
     /// In probe order, unless there is no `usual`.
-    buckets: Vec<BucketRef>,
+    row_groups: Vec<RowGroupRef>,
     /// How many of them the query would read with no filter, or `None` if it must read all.
     usual: Option<usize>,
     /// The share of the rows beyond the horizon that probably match, if there are any such rows.
     beyond: Option<f32>,
 }
 
-/// A query, the buckets chosen so far, and its views of the segments that remain.
+/// A query, the row groups chosen so far, and its views of the segments that remain.
 struct Draft {
     plan: Plan,
     views: Vec<View>,
@@ -64,7 +64,7 @@ impl Search {
                 .map(|&(at, share)| search.view(top.query, at, Some(share), keys))
                 .collect(),
             // Enough matches are always chosen, so there is never a reason to widen.
-            plan: Plan { top, buckets: Vec::new(), exhaustive: true },
+            plan: Plan { top, row_groups: Vec::new(), exhaustive: true },
         };
         let mut drafts =
             reader.shared.cpu.run(work, move || Ok(map_each(tops, Vec::new, look))).await?;
@@ -86,7 +86,7 @@ impl Search {
         for view in drafts.iter().flat_map(|draft| &draft.views) {
             whole[view.segment] |= view.beyond.is_none();
             if !whole[view.segment] {
-                firsts.extend(view.buckets.iter().map(|it| (it.segment, it.bucket.first)));
+                firsts.extend(view.row_groups.iter().map(|it| (it.segment, it.row_group.first)));
             }
         }
         move |&Slice { segment, ref positions, .. }| {
@@ -101,7 +101,7 @@ impl Search {
     /// Looks as far as suits a filter that keeps this share of a segment, or else at all of it.
     fn view(&self, query: usize, at: usize, share: Option<f32>, keys: &mut Vec<u64>) -> View {
         let segment = &self.table.segments[at];
-        let own = |&bucket| BucketRef { segment: at, bucket };
+        let own = |&row_group| RowGroupRef { segment: at, row_group };
         let probes = match self.effort {
             Effort::Probes(probes) => Some(probes),
             Effort::Recall(recall) => {
@@ -120,22 +120,22 @@ impl Search {
         let Some((index, probes, horizon, stops_short)) = horizon else {
             return View {
                 segment: at,
-                buckets: segment.buckets().map(own).collect(),
+                row_groups: segment.row_groups().map(own).collect(),
                 usual: None,
                 beyond: None,
             };
         };
         index.probes(self.vector(query), horizon, keys);
         let (near, far) = keys.split_at(probes.min(keys.len()));
-        let of = |&key: &u64| segment.buckets_of(key..key + 1).map(own);
-        let mut buckets = Vec::with_capacity(keys.len());
-        buckets.extend(near.iter().flat_map(of));
-        let usual = Some(buckets.len());
-        buckets.extend(far.iter().flat_map(of));
-        View { segment: at, buckets, usual, beyond: share.filter(|_| stops_short) }
+        let of = |&key: &u64| segment.row_groups_of(key..key + 1).map(own);
+        let mut row_groups = Vec::with_capacity(keys.len());
+        row_groups.extend(near.iter().flat_map(of));
+        let usual = Some(row_groups.len());
+        row_groups.extend(far.iter().flat_map(of));
+        View { segment: at, row_groups, usual, beyond: share.filter(|_| stops_short) }
     }
 
-    /// Picks buckets from each view. One that shows too few matches gives way to its whole segment.
+    /// Picks row groups from each view. One that shows too few matches gives way to its whole segment.
     fn choose(
         &self,
         allowed: &Allowed,
@@ -146,8 +146,8 @@ impl Search {
         for view in views {
             match self.pick(allowed, &view) {
                 Some(keep) => {
-                    let kept = view.buckets.into_iter().zip(keep).filter(|(_, keep)| *keep);
-                    plan.buckets.extend(kept.map(|(bucket, _)| bucket));
+                    let kept = view.row_groups.into_iter().zip(keep).filter(|(_, keep)| *keep);
+                    plan.row_groups.extend(kept.map(|(row_group, _)| row_group));
                 }
                 None => wider.push(self.view(plan.top.query, view.segment, None, keys)),
             }
@@ -156,8 +156,9 @@ impl Search {
     }
 
     fn pick(&self, allowed: &Allowed, view: &View) -> Option<Vec<bool>> {
-        let tally = |it: &BucketRef| Tally { rows: it.bucket.rows, matches: allowed.count(it) };
-        let tallies: Vec<_> = view.buckets.iter().map(tally).collect();
+        let tally =
+            |it: &RowGroupRef| Tally { rows: it.row_group.rows, matches: allowed.count(it) };
+        let tallies: Vec<_> = view.row_groups.iter().map(tally).collect();
         let rows_in = |tallies: &[Tally]| tallies.iter().map(|it| it.rows).sum::<u32>();
         if let (Some(usual @ 1..), Effort::Recall(recall)) = (view.usual, self.effort) {
             let rows = self.table.segments[view.segment].root.rows;

@@ -1,6 +1,6 @@
-//! Searches the listings of segments whose index has several tables, or replicas.
+//! Searches the replica lists of segments whose index has several tables, or replicas.
 //!
-//! It runs beside the search of the home buckets, and takes one round trip more: a listing gives
+//! It runs beside the search of the home row groups, and takes one round trip more: a replica list gives
 //! only a row's position, so the row's own block is read before its page.
 
 use std::collections::{BTreeMap, HashSet};
@@ -11,7 +11,7 @@ use futures::future::try_join_all;
 use hashlake_protocol::codes::Scanner;
 use hashlake_protocol::kernel::Kernel;
 use hashlake_protocol::pack::Extent;
-use hashlake_protocol::segment::{Bucket, Listing, pages_of_cells};
+use hashlake_protocol::segment::{ReplicaList, RowGroup, pages_of_cells};
 
 use super::plan::Plan;
 use super::{Search, Top};
@@ -20,20 +20,20 @@ use crate::read::Reader;
 use crate::store::{Work, map_each};
 use crate::table::{Loaded, Segment, Table};
 
-/// The queries whose listings and candidates are held at once.
+/// The queries whose replica lists and candidates are held at once.
 const QUERIES_AT_ONCE: usize = 64;
 
-/// The rows that each query found in listings.
+/// The rows that each query found in replica lists.
 type Listed = BTreeMap<usize, Top>;
 
 impl Search {
-    /// Whether listings take part. A filter knows its matches by home bucket, and does without.
-    pub(super) fn uses_listings(&self, segment: &Segment) -> bool {
-        self.allowed.is_none() && segment.root.listings.is_some()
+    /// Whether replica lists take part. A filter knows its matches by home row group, and does without.
+    pub(super) fn uses_replica_lists(&self, segment: &Segment) -> bool {
+        self.allowed.is_none() && segment.root.replica_lists.is_some()
     }
 
-    /// As [`rank`](Self::rank), with the rows that the queries find in listings.
-    pub(super) async fn rank_with_listings(
+    /// As [`rank`](Self::rank), with the rows that the queries find in replica lists.
+    pub(super) async fn rank_with_replica_lists(
         self: &Arc<Self>,
         reader: &Reader,
         plans: Vec<Plan>,
@@ -42,13 +42,13 @@ impl Search {
         let queries = plans.iter().map(|plan| plan.top.query).collect();
         let (mut ranked, mut listed) = futures::try_join!(
             self.rank(reader, plans),
-            self.search_listings(reader, queries, widening)
+            self.search_replica_lists(reader, queries, widening)
         )?;
         ranked.iter_mut().for_each(|(top, _)| self.add_listed(top, &mut listed));
         Ok(ranked)
     }
 
-    async fn search_listings(
+    async fn search_replica_lists(
         self: &Arc<Self>,
         reader: &Reader,
         queries: Vec<usize>,
@@ -56,18 +56,23 @@ impl Search {
     ) -> Result<Listed> {
         let mut listed = Listed::new();
         for queries in queries.chunks(QUERIES_AT_ONCE) {
-            let extents = queries.iter().map(|&query| self.listings_of(reader, query, widening));
+            let extents =
+                queries.iter().map(|&query| self.replica_lists_of(reader, query, widening));
             let extents = try_join_all(extents.collect::<Vec<_>>()).await?;
-            let mut listings =
-                self.table.read_listings(reader, &extents.concat()).await?.into_iter();
+            let mut replica_lists =
+                self.table.read_replica_lists(reader, &extents.concat()).await?.into_iter();
             let work = Work(extents.iter().flatten().map(|(_, it)| it.len as usize).sum());
             let own = |(&query, own): (&usize, &Vec<_>)| {
-                (query, listings.by_ref().take(own.len()).collect())
+                (query, replica_lists.by_ref().take(own.len()).collect())
             };
             let scans: Vec<(usize, Vec<_>)> = queries.iter().zip(&extents).map(own).collect();
             let search = self.clone();
             let scan = move || {
-                Ok(map_each(scans, || (), |(), (query, own)| search.scan_listings(query, &own)))
+                Ok(map_each(
+                    scans,
+                    || (),
+                    |(), (query, own)| search.scan_replica_lists(query, &own),
+                ))
             };
             let candidates = reader.shared.cpu.run(work, scan).await?;
 
@@ -80,8 +85,8 @@ impl Search {
         Ok(listed)
     }
 
-    /// The segment and extent of each listing that a query probes.
-    async fn listings_of(
+    /// The segment and extent of each replica list that a query probes.
+    async fn replica_lists_of(
         &self,
         reader: &Reader,
         query: usize,
@@ -89,15 +94,16 @@ impl Search {
     ) -> Result<Vec<(usize, Extent)>> {
         let mut reads = Vec::new();
         for (at, segment) in self.table.segments.iter().enumerate() {
-            // A query that reads every home bucket has seen every row.
-            let probing = self.probing(segment, widening).filter(|_| self.uses_listings(segment));
+            // A query that reads every home row group has seen every row.
+            let probing =
+                self.probing(segment, widening).filter(|_| self.uses_replica_lists(segment));
             let Some((tables, levers)) = probing else { continue };
             let probes = tables.probes(self.vector(query), levers);
             for ranges in probes.chunk_by(|a, b| a.table == b.table) {
                 let (table, cells) =
                     (ranges[0].table, ranges.iter().map(|it| it.keys.clone()).collect());
                 reads.push(async move {
-                    let extents = segment.listings_of(reader, table as usize, cells).await?;
+                    let extents = segment.replica_lists_of(reader, table as usize, cells).await?;
                     Ok::<Vec<_>, crate::Error>(extents.into_iter().map(|it| (at, it)).collect())
                 });
             }
@@ -106,22 +112,26 @@ impl Search {
     }
 
     /// The segments and positions of the rows that are worth scoring exactly.
-    fn scan_listings(&self, query: usize, listings: &[(usize, Arc<Listing>)]) -> Vec<(usize, u32)> {
+    fn scan_replica_lists(
+        &self,
+        query: usize,
+        replica_lists: &[(usize, Arc<ReplicaList>)],
+    ) -> Vec<(usize, u32)> {
         let mut scanner =
             Scanner::new(Kernel::best(), self.metric(), &self.table.rotation, self.caution());
         scanner.start(self.vector(query), self.k);
         // A row that counted twice would raise the floor above the true one.
         let mut seen = HashSet::new();
-        for (slot, (at, listing)) in (0..).zip(listings) {
-            scanner.scan(slot, &listing.codes, &mut |row| {
+        for (slot, (at, replica_list)) in (0..).zip(replica_lists) {
+            scanner.scan(slot, &replica_list.codes, &mut |row| {
                 let (position, id) =
-                    (listing.positions[row as usize], listing.ids.get(row as usize));
+                    (replica_list.positions[row as usize], replica_list.ids.get(row as usize));
                 self.table.segments[*at].is_live(position, id) && seen.insert((*at, position))
             });
         }
         let candidates = scanner.finish(self.most_candidates()).iter().map(|it| {
-            let (at, listing) = &listings[it.bucket as usize];
-            (*at, listing.positions[it.row as usize])
+            let (at, replica_list) = &replica_lists[it.row_group as usize];
+            (*at, replica_list.positions[it.row as usize])
         });
         candidates.collect()
     }
@@ -136,7 +146,7 @@ impl Search {
         top
     }
 
-    /// Adds to `top` the rows that its query found in listings alone.
+    /// Adds to `top` the rows that its query found in replica lists alone.
     fn add_listed(&self, top: &mut Top, listed: &mut Listed) {
         let Some(more) = listed.remove(&top.query) else { return };
         let place = |row: &Loaded| (row.at.home.segment, row.at.position());
@@ -151,44 +161,45 @@ impl Search {
 }
 
 impl Table {
-    /// Reads listings, given with their segments, in one round trip.
-    pub(crate) async fn read_listings(
+    /// Reads replica lists, given with their segments, in one round trip.
+    pub(crate) async fn read_replica_lists(
         &self,
         reader: &Reader,
         wanted: &[(usize, Extent)],
-    ) -> Result<Vec<(usize, Arc<Listing>)>> {
+    ) -> Result<Vec<(usize, Arc<ReplicaList>)>> {
         let extents: Vec<_> =
             wanted.iter().map(|&(at, it)| (&self.segments[at].bundle, it)).collect();
-        let check = |(&(at, _), listing): (&(usize, Extent), Arc<Listing>)| {
-            if (listing.dim, listing.ids.kind()) != (self.dim(), self.track.shape.ids) {
-                return Err(self.segments[at].damaged("a listing does not fit its track"));
+        let check = |(&(at, _), replica_list): (&(usize, Extent), Arc<ReplicaList>)| {
+            if (replica_list.dim, replica_list.ids.kind()) != (self.dim(), self.track.shape.ids) {
+                return Err(self.segments[at].damaged("a replica list does not fit its track"));
             }
-            Ok((at, listing))
+            Ok((at, replica_list))
         };
-        wanted.iter().zip(reader.load::<Listing>(&extents).await?).map(check).collect()
+        wanted.iter().zip(reader.load::<ReplicaList>(&extents).await?).map(check).collect()
     }
 }
 
 impl Segment {
-    /// Where the listings of some cells of one table are.
-    pub(crate) async fn listings_of(
+    /// Where the replica lists of some cells of one table are.
+    pub(crate) async fn replica_lists_of(
         &self,
         reader: &Reader,
         table: usize,
         cells: Vec<Range<u64>>,
     ) -> Result<Vec<Extent>> {
-        let fences = self.root.listings.as_ref().and_then(|it| it.tables.get(table));
+        let fences = self.root.replica_lists.as_ref().and_then(|it| it.tables.get(table));
         let fences = fences.ok_or_else(|| self.damaged("it lacks a table that its index has"))?;
         let pages_of = |cells| pages_of_cells(fences, cells).map(move |page| (cells, page));
         let wanted: Vec<_> = cells.iter().flat_map(pages_of).collect();
         let extents: Vec<_> =
             wanted.iter().map(|&(_, page)| (&self.bundle, fences[page].extent)).collect();
-        let pages = reader.load::<Vec<Bucket>>(&extents).await?;
-        let mut listings = Vec::new();
+        let pages = reader.load::<Vec<RowGroup>>(&extents).await?;
+        let mut replica_lists = Vec::new();
         for ((cells, _), page) in wanted.into_iter().zip(pages) {
             let from = &page[page.partition_point(|it| it.cell < cells.start)..];
-            listings.extend(from.iter().take_while(|it| it.cell < cells.end).map(|it| it.block));
+            replica_lists
+                .extend(from.iter().take_while(|it| it.cell < cells.end).map(|it| it.block));
         }
-        Ok(listings)
+        Ok(replica_lists)
     }
 }

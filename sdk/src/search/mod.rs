@@ -1,6 +1,6 @@
 //! Search by vector, by keywords, or by both.
 //!
-//! `plan` chooses the buckets that each query probes, `rank` scans their codes and rescores the
+//! `plan` chooses the row groups that each query probes, `rank` scans their codes and rescores the
 //! best candidates from their row pages, and `exact` scores rows that have no codes. Under a filter,
 //! `filtered` plans in place of `plan`, from the rows that are `allowed`.
 
@@ -129,8 +129,8 @@ impl Search {
                 None => self.plan(reader, tops, widening).await?,
             };
             tops = Vec::new();
-            let ranked = match self.table.segments.iter().any(|it| self.uses_listings(it)) {
-                true => Box::pin(self.rank_with_listings(reader, plans, widening)).await?,
+            let ranked = match self.table.segments.iter().any(|it| self.uses_replica_lists(it)) {
+                true => Box::pin(self.rank_with_replica_lists(reader, plans, widening)).await?,
                 false => self.rank(reader, plans).await?,
             };
             for (top, exhaustive) in ranked {
@@ -157,7 +157,7 @@ impl Search {
 
     /// Whether a row may be a hit.
     fn admits(&self, home: &crate::table::Opened, row: usize) -> bool {
-        let position = home.bucket.first + row as u32;
+        let position = home.row_group.first + row as u32;
         match &self.allowed {
             Some(allowed) => allowed.contains(home.segment, position),
             None => self.table.segments[home.segment].is_live(position, home.block.ids.get(row)),

@@ -1,4 +1,4 @@
-//! Chooses the buckets that each query probes.
+//! Chooses the row groups that each query probes.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,16 +10,16 @@ use super::{Effort, Search, Top};
 use crate::Result;
 use crate::read::Reader;
 use crate::store::{Work, map_each};
-use crate::table::{BucketRef, Segment};
+use crate::table::{RowGroupRef, Segment};
 
 const EVERY_CELL: Range<u64> = 0..u64::MAX;
 /// Each widening pulls the levers this many times. A pull about doubles the cells.
 const WIDER: u32 = 2;
 
-/// One query's buckets, the most promising of each segment first.
+/// One query's row groups, the most promising of each segment first.
 pub(super) struct Plan {
     pub top: Top,
-    pub buckets: Vec<BucketRef>,
+    pub row_groups: Vec<RowGroupRef>,
     /// Whether they hold every row that has codes.
     pub exhaustive: bool,
 }
@@ -52,13 +52,13 @@ impl Search {
 
         let plan = |(cells, top): (Vec<Cells>, Top)| {
             let exhaustive = cells.iter().all(|(_, cells)| *cells == EVERY_CELL);
-            let mut buckets = Vec::with_capacity(cells.len());
+            let mut row_groups = Vec::with_capacity(cells.len());
             for (segment, cells) in cells {
-                let own = self.table.segments[segment].buckets_of(cells);
+                let own = self.table.segments[segment].row_groups_of(cells);
                 let own = own.filter(|it| !self.table.segments[segment].hides(it));
-                buckets.extend(own.map(|&bucket| BucketRef { segment, bucket }));
+                row_groups.extend(own.map(|&row_group| RowGroupRef { segment, row_group }));
             }
-            Plan { top, buckets, exhaustive }
+            Plan { top, row_groups, exhaustive }
         };
         Ok(cells.into_iter().map(plan).collect())
     }
@@ -82,12 +82,12 @@ impl Search {
         cells
     }
 
-    /// A segment's index and how widely to probe it, or `None` to read all its buckets.
+    /// A segment's index and how widely to probe it, or `None` to read all its row groups.
     pub(super) fn probing(&self, segment: &Segment, widening: u32) -> Option<(&Tables, Levers)> {
         let tables = self.table.index_of(segment)?;
         let first = self.limits.with_probes(self.probes(segment)?);
         let levers = (0..WIDER * widening).try_fold(first, |levers, _| tables.widen(levers))?;
-        // Listing more cells than there are rows would cost more than reading them all.
+        // Replica list more cells than there are rows would cost more than reading them all.
         let worthwhile = tables.indexes()[0].cells().min(segment.entry.rows.into());
         let probes = tables.capped(levers).unwrap_or(levers.probe_count as u64);
         (probes < worthwhile).then_some((tables, levers))

@@ -1,4 +1,4 @@
-//! Scans the codes of planned buckets, then scores the best candidates exactly: two round trips.
+//! Scans the codes of planned row groups, then scores the best candidates exactly: two round trips.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use super::{Effort, Search, Top};
 use crate::Result;
 use crate::read::Reader;
 use crate::store::{Work, map_each};
-use crate::table::{BucketRef, Distinct, Loaded, Located, Opened};
+use crate::table::{Distinct, Loaded, Located, Opened, RowGroupRef};
 
 /// The recall that the codes are read for when the caller has chosen the probes, so that it is the
 /// probes that decide what is found.
@@ -35,26 +35,28 @@ impl Search {
     ) -> Result<Vec<(Top, bool)>> {
         // Near cells are adjacent, so queries in this order find their blocks in the CPU's cache.
         plans.sort_unstable_by_key(|plan| {
-            plan.buckets.first().map(|it| (it.segment, it.bucket.first))
+            plan.row_groups.first().map(|it| (it.segment, it.row_group.first))
         });
         let room = reader.shared.budget.bytes() / 4;
         let mut ranked = Vec::with_capacity(plans.len());
         let mut plans = plans.into_iter().peekable();
         while plans.peek().is_some() {
-            let (mut buckets, mut held, mut scanned) = (Distinct::<BucketRef>::default(), 0, 0);
+            let (mut row_groups, mut held, mut scanned) =
+                (Distinct::<RowGroupRef>::default(), 0, 0);
             let mut queries = Vec::new();
-            while let Some(Plan { top, buckets: own, exhaustive }) = plans.next_if(|_| held < room)
+            while let Some(Plan { top, row_groups: own, exhaustive }) =
+                plans.next_if(|_| held < room)
             {
                 let slots = own.into_iter().map(|it| {
-                    scanned += it.bucket.block.len as usize / SCANNED_SHARE;
-                    buckets.slot((it.segment, it.bucket.first), || {
-                        held += it.bucket.block.len as usize;
+                    scanned += it.row_group.block.len as usize / SCANNED_SHARE;
+                    row_groups.slot((it.segment, it.row_group.first), || {
+                        held += it.row_group.block.len as usize;
                         it
                     })
                 });
                 queries.push((top, exhaustive, slots.collect::<Vec<_>>()));
             }
-            let opened = self.table.open_buckets(reader, &buckets.items).await?;
+            let opened = self.table.open_row_groups(reader, &row_groups.items).await?;
             let search = self.clone();
             let scan = move || Ok(search.scan(&opened, queries));
             let mut candidates =
@@ -109,7 +111,7 @@ impl Search {
                 next.inspect(|codes| codes.prefetch());
                 match (&home.block.codes, &self.allowed) {
                     (Some(codes), Some(allowed)) => {
-                        let it = BucketRef { segment: home.segment, bucket: home.bucket };
+                        let it = RowGroupRef { segment: home.segment, row_group: home.row_group };
                         scanner.scan_among(slot as u32, codes, &mut allowed.words(&it));
                     }
                     (Some(codes), None) => {
@@ -120,7 +122,7 @@ impl Search {
             }
             let candidates = scanner.finish(self.most_candidates()).iter();
             rows.extend(candidates.map(|it| Located {
-                home: opened[it.bucket as usize].clone(),
+                home: opened[it.row_group as usize].clone(),
                 row: it.row as usize,
             }));
             self.offer(&mut top, self.table.take_resident(&mut rows));

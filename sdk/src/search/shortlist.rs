@@ -1,8 +1,8 @@
-//! Decides which buckets a filtered query can do without. No I/O.
+//! Decides which row groups a filtered query can do without. No I/O.
 //!
-//! The matching rows are taken as a track of their own. With buckets in probe order, the chance that
+//! The matching rows are taken as a track of their own. With row groups in probe order, the chance that
 //! a match is among the nearest falls as a power of the number of matches before it. The power is
-//! fitted so that, with no filter, the segment's recall curve comes out. The buckets that offer the
+//! fitted so that, with no filter, the segment's recall curve comes out. The row groups that offer the
 //! least chance for their size are then left out, until the recall allows no more.
 
 /// The chance is level over about this share of the rows that an unfiltered query reads.
@@ -15,10 +15,10 @@ const CURVE_MISSES: f64 = 0.68;
 /// The share spent when the matches fill a few cells. Those may all be far from the query, where the
 /// probe order says less.
 const CLUSTERED_MISSES: f64 = 0.1;
-/// No bucket is left out that would leave fewer than this many times `k` matches.
+/// No row group is left out that would leave fewer than this many times `k` matches.
 const LEAST_MATCHES: f64 = 5.0;
 
-/// One bucket.
+/// One row group.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Tally {
     pub rows: u32,
@@ -34,19 +34,19 @@ pub(super) struct Outlook {
     pub rows: u32,
     /// The rows that the query would read with no filter.
     pub usual_rows: u32,
-    /// About how many matches there are in the buckets that are not listed.
+    /// About how many matches there are in the row groups that are not listed.
     pub unlisted: f64,
 }
 
-/// Which of these buckets, in probe order, to read; or `None` if all of them are too few.
-pub(super) fn shortlist(buckets: &[Tally], outlook: Outlook) -> Option<Vec<bool>> {
+/// Which of these row groups, in probe order, to read; or `None` if all of them are too few.
+pub(super) fn shortlist(row_groups: &[Tally], outlook: Outlook) -> Option<Vec<bool>> {
     let sum = |of: fn(f64, f64) -> f64| {
-        buckets.iter().map(|it| of(it.matches.into(), it.rows.max(1).into())).sum::<f64>()
+        row_groups.iter().map(|it| of(it.matches.into(), it.rows.max(1).into())).sum::<f64>()
     };
     let (listed, rows) = (sum(|matches, _| matches), f64::from(outlook.rows));
     let (usual, total) = (f64::from(outlook.usual_rows.max(1)), listed + outlook.unlisted);
     let enough = LEAST_MATCHES * outlook.k as f64;
-    let mut keep: Vec<_> = buckets.iter().map(|it| it.matches > 0).collect();
+    let mut keep: Vec<_> = row_groups.iter().map(|it| it.matches > 0).collect();
     if listed <= enough {
         return (outlook.unlisted == 0.0).then_some(keep);
     }
@@ -64,10 +64,10 @@ pub(super) fn shortlist(buckets: &[Tally], outlook: Outlook) -> Option<Vec<bool>
         return None;
     }
 
-    // A request costs about as much as a bucket of the usual size.
-    let request = sum(|_, rows| rows) / buckets.len() as f64;
-    let (mut seen, mut before, mut offers) = (0.0, 0.0, Vec::with_capacity(buckets.len()));
-    for (place, it) in buckets.iter().enumerate().filter(|(_, it)| it.matches > 0) {
+    // A request costs about as much as a row group of the usual size.
+    let request = sum(|_, rows| rows) / row_groups.len() as f64;
+    let (mut seen, mut before, mut offers) = (0.0, 0.0, Vec::with_capacity(row_groups.len()));
+    for (place, it) in row_groups.iter().enumerate().filter(|(_, it)| it.matches > 0) {
         seen += f64::from(it.matches);
         let after = within(seen);
         let chance = after - std::mem::replace(&mut before, after);
@@ -75,7 +75,7 @@ pub(super) fn shortlist(buckets: &[Tally], outlook: Outlook) -> Option<Vec<bool>
     }
     offers.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
     for (_, chance, place) in offers {
-        (spare, seen) = (spare - chance, seen - f64::from(buckets[place].matches));
+        (spare, seen) = (spare - chance, seen - f64::from(row_groups[place].matches));
         if spare < 0.0 || seen < enough {
             break;
         }
@@ -105,14 +105,14 @@ fn fit(parts: f64, missed: f64) -> f64 {
 mod tests {
     use super::*;
 
-    /// The places of the buckets that are read, of 1,000 with 500 rows each.
+    /// The places of the row groups that are read, of 1,000 with 500 rows each.
     fn read(usual: u32, listed: usize, matches: impl Fn(usize) -> u32) -> Option<Vec<usize>> {
-        let buckets: Vec<_> =
+        let row_groups: Vec<_> =
             (0..listed).map(|at| Tally { rows: 500, matches: matches(at) }).collect();
         let unlisted = (listed..1000).map(|at| f64::from(matches(at))).sum();
         let outlook =
             Outlook { k: 10, recall: 0.95, rows: 500_000, usual_rows: usual * 500, unlisted };
-        shortlist(&buckets, outlook).map(|keep| (0..listed).filter(|&at| keep[at]).collect())
+        shortlist(&row_groups, outlook).map(|keep| (0..listed).filter(|&at| keep[at]).collect())
     }
 
     #[test]

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 
-use hashlake_protocol::segment::MAX_BUCKET_BYTES;
+use hashlake_protocol::segment::MAX_ROW_GROUP_BYTES;
 
 const LEAST: usize = 16 << 20;
 /// What is assumed where the system does not say.
@@ -59,9 +59,9 @@ impl Budget {
         (segment / 4096).min(self.bytes / 40).max(self.step())
     }
 
-    /// The largest bucket to write.
-    pub fn bucket(&self) -> usize {
-        (self.bytes / 24).min(MAX_BUCKET_BYTES)
+    /// The largest row group to write.
+    pub fn row_group(&self) -> usize {
+        (self.bytes / 24).min(MAX_ROW_GROUP_BYTES)
     }
 }
 

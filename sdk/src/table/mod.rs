@@ -17,7 +17,7 @@ use hashlake_protocol::spatial::Tables;
 use hashlake_protocol::track::{Index, Shape, Track};
 pub(crate) use ids::{IdSet, ids_in};
 pub(crate) use projection::{Columns, Part, Projection, URI};
-pub(crate) use rows::{BucketRef, Loaded, Located, Opened, waves};
+pub(crate) use rows::{Loaded, Located, Opened, RowGroupRef, waves};
 pub(crate) use segment::Segment;
 pub(crate) use slices::{IdColumn, Slice};
 

@@ -1,4 +1,4 @@
-//! From buckets to blocks, to row pages, to Arrow.
+//! From row groups to blocks, to row pages, to Arrow.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -9,24 +9,24 @@ use bytes::Bytes;
 use futures::future::try_join_all;
 use hashlake_protocol::codes::prefetch;
 use hashlake_protocol::pack::Extent;
-use hashlake_protocol::segment::{Bucket, Page, Value};
+use hashlake_protocol::segment::{Page, RowGroup, Value};
 use hashlake_protocol::{IdKind, IdRef};
 
 use super::{Distinct, Part, Projection, Segment, Table};
 use crate::read::{LinkedBlock, Reader};
 use crate::{Result, vector_column};
 
-/// A bucket of one of a table's segments.
+/// A row group of one of a table's segments.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct BucketRef {
+pub(crate) struct RowGroupRef {
     pub segment: usize,
-    pub bucket: Bucket,
+    pub row_group: RowGroup,
 }
 
-/// A bucket whose block has been read.
+/// A row group whose block has been read.
 pub(crate) struct Opened {
     pub segment: usize,
-    pub bucket: Bucket,
+    pub row_group: RowGroup,
     pub block: Arc<LinkedBlock>,
 }
 
@@ -34,7 +34,7 @@ pub(crate) struct Opened {
 #[derive(Clone)]
 pub(crate) struct Located {
     pub home: Arc<Opened>,
-    /// Its place in the bucket.
+    /// Its place in the row group.
     pub row: usize,
 }
 
@@ -56,7 +56,7 @@ impl Opened {
 
 impl Located {
     pub fn position(&self) -> u32 {
-        self.home.bucket.first + self.row as u32
+        self.home.row_group.first + self.row as u32
     }
 }
 
@@ -84,8 +84,8 @@ impl Loaded {
     }
 
     fn apart(&self, column: usize) -> Value<'_> {
-        let Opened { block, bucket, .. } = &*self.at.home;
-        self.page.apart(self.row, column, block.large_values(bucket.pages))
+        let Opened { block, row_group, .. } = &*self.at.home;
+        self.page.apart(self.row, column, block.large_values(row_group.pages))
     }
 }
 
@@ -102,7 +102,7 @@ impl Table {
         self.segment_of(row).is_live(row.position(), row.home.block.ids.get(row.row))
     }
 
-    /// Reads the whole object index of the segments that `keep` accepts.
+    /// Reads the whole directory of the segments that `keep` accepts.
     pub async fn read_directories(
         &self,
         reader: &Reader,
@@ -114,40 +114,43 @@ impl Table {
         try_join_all(reads).await.map(drop)
     }
 
-    /// Every bucket of the segments that `keep` accepts, in order.
-    pub async fn buckets(
+    /// Every row group of the segments that `keep` accepts, in order.
+    pub async fn row_groups(
         &self,
         reader: &Reader,
         keep: impl Fn(&Segment) -> bool,
-    ) -> Result<Vec<BucketRef>> {
+    ) -> Result<Vec<RowGroupRef>> {
         let kept: Vec<_> = self.segments.iter().enumerate().filter(|(_, it)| keep(it)).collect();
         self.read_directories(reader, keep).await?;
         let of = |(segment, it): (usize, &Segment)| {
-            it.buckets().map(|&bucket| BucketRef { segment, bucket }).collect::<Vec<_>>()
+            it.row_groups().map(|&row_group| RowGroupRef { segment, row_group }).collect::<Vec<_>>()
         };
         Ok(kept.into_iter().flat_map(of).collect())
     }
 
-    /// Reads the blocks of some buckets, in one round trip.
-    pub async fn open_buckets(
+    /// Reads the blocks of some row groups, in one round trip.
+    pub async fn open_row_groups(
         &self,
         reader: &Reader,
-        buckets: &[BucketRef],
+        row_groups: &[RowGroupRef],
     ) -> Result<Vec<Arc<Opened>>> {
-        let wanted = |it: &BucketRef| {
+        let wanted = |it: &RowGroupRef| {
             let segment = &self.segments[it.segment];
-            Ok((&segment.bundle, it.bucket.block, segment.shortcut(it.bucket.first)?))
+            Ok((&segment.bundle, it.row_group.block, segment.shortcut(it.row_group.first)?))
         };
         let blocks =
-            reader.load_by(&buckets.iter().map(wanted).collect::<Result<Vec<_>>>()?).await?;
-        let open = |(&BucketRef { segment, bucket }, block): (&BucketRef, Arc<LinkedBlock>)| {
-            let expected = (self.dim(), self.track.shape.ids, bucket.rows as usize);
-            if (block.dim, block.ids.kind(), block.ids.len()) != expected {
-                return Err(self.segments[segment].damaged("a block does not fit its bucket"));
-            }
-            Ok(Arc::new(Opened { segment, bucket, block }))
-        };
-        buckets.iter().zip(blocks).map(open).collect()
+            reader.load_by(&row_groups.iter().map(wanted).collect::<Result<Vec<_>>>()?).await?;
+        let open =
+            |(&RowGroupRef { segment, row_group }, block): (&RowGroupRef, Arc<LinkedBlock>)| {
+                let expected = (self.dim(), self.track.shape.ids, row_group.rows as usize);
+                if (block.dim, block.ids.kind(), block.ids.len()) != expected {
+                    return Err(
+                        self.segments[segment].damaged("a block does not fit its row group")
+                    );
+                }
+                Ok(Arc::new(Opened { segment, row_group, block }))
+            };
+        row_groups.iter().zip(blocks).map(open).collect()
     }
 
     /// Reads the blocks of the rows at these segments and positions.
@@ -160,16 +163,18 @@ impl Table {
         });
         try_join_all(reads.collect::<Vec<_>>()).await?;
 
-        let mut buckets = Distinct::default();
+        let mut row_groups = Distinct::default();
         let mut slots = Vec::with_capacity(rows.len());
         for &(segment, position) in rows {
-            let bucket = *self.segments[segment].bucket_at(position)?;
-            slots.push(buckets.slot((segment, bucket.first), || BucketRef { segment, bucket }));
+            let row_group = *self.segments[segment].row_group_at(position)?;
+            slots.push(
+                row_groups.slot((segment, row_group.first), || RowGroupRef { segment, row_group }),
+            );
         }
-        let opened = self.open_buckets(reader, &buckets.items).await?;
+        let opened = self.open_row_groups(reader, &row_groups.items).await?;
         let locate = |(&(_, position), slot): (&(usize, u32), usize)| {
             let home = opened[slot].clone();
-            Located { row: (position - home.bucket.first) as usize, home }
+            Located { row: (position - home.row_group.first) as usize, home }
         };
         Ok(rows.iter().zip(slots).map(locate).collect())
     }
@@ -198,9 +203,9 @@ impl Table {
         let mut pages = Distinct::default();
         let mut places = Vec::with_capacity(rows.len());
         for row in &rows {
-            let Opened { segment, bucket, block } = &*row.home;
-            let page = block.page_of(row.row, bucket.pages);
-            let key = (*segment, bucket.first + page.rows.start as u32);
+            let Opened { segment, row_group, block } = &*row.home;
+            let page = block.page_of(row.row, row_group.pages);
+            let key = (*segment, row_group.first + page.rows.start as u32);
             let slot = pages.slot(key, || {
                 (&self.segments[*segment].bundle, page.extent, &block.shortcuts[page.number])
             });
@@ -312,8 +317,8 @@ impl Table {
 
     /// The object's URL, and in the fragment what an HTTP `Range` header would say.
     fn uri_of(&self, reader: &Reader, row: &Loaded) -> Result<String> {
-        let Opened { bucket, block, .. } = &*row.at.home;
-        let page: Extent = block.page_of(row.at.row, bucket.pages).extent;
+        let Opened { row_group, block, .. } = &*row.at.home;
+        let page: Extent = block.page_of(row.at.row, row_group.pages).extent;
         let object = self.segment_of(&row.at).bundle.object_of(&page)?;
         let (start, within) = (page.range().start, row.page.vector_bytes(row.row));
         let (first, last) = (start + within.start, start + within.end - 1);
@@ -332,13 +337,16 @@ impl Segment {
     }
 }
 
-/// Cuts buckets into runs whose rows take about `bytes`.
-pub(crate) fn waves(buckets: &[BucketRef], bytes: usize) -> impl Iterator<Item = &[BucketRef]> {
-    let mut rest = buckets;
+/// Cuts row groups into runs whose rows take about `bytes`.
+pub(crate) fn waves(
+    row_groups: &[RowGroupRef],
+    bytes: usize,
+) -> impl Iterator<Item = &[RowGroupRef]> {
+    let mut rest = row_groups;
     std::iter::from_fn(move || {
         let mut total = 0;
         let fitting = rest.iter().take_while(|it| {
-            total += it.bucket.bytes as usize;
+            total += it.row_group.bytes as usize;
             total <= bytes
         });
         rest.split_off(..fitting.count().max(1))

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::future::try_join_all;
 use hashlake_protocol::IdRef;
 use hashlake_protocol::pack::{Bundle, Extent};
-use hashlake_protocol::segment::{Bucket, Curve, Root, decode_buckets};
+use hashlake_protocol::segment::{Curve, Root, RowGroup, decode_row_groups};
 use hashlake_protocol::track::{Entry, Track};
 use roaring::RoaringBitmap;
 
@@ -27,12 +27,12 @@ pub(crate) struct Segment {
     pub hidden: Arc<RoaringBitmap>,
     /// The ids written since.
     pub pending: Vec<IdSet>,
-    /// The pages of its object index that have been read.
+    /// The pages of its directory that have been read.
     directory: Vec<OnceLock<DirectoryPage>>,
 }
 
 struct DirectoryPage {
-    buckets: Vec<Bucket>,
+    row_groups: Vec<RowGroup>,
     /// To the block of each.
     shortcuts: Vec<Shortcut<LinkedBlock>>,
 }
@@ -91,27 +91,27 @@ impl Segment {
         self.columns.place(column).is_some() && self.keywords(column).is_none()
     }
 
-    /// The recall of a query with no filter, which has the help of any listings.
+    /// The recall of a query with no filter, which has the help of any replica lists.
     pub fn curve(&self) -> Option<&Curve> {
-        self.root.listings.as_ref().map(|it| &it.curve).or(self.root.curve.as_ref())
+        self.root.replica_lists.as_ref().map(|it| &it.curve).or(self.root.curve.as_ref())
     }
 
-    /// Whether the bitmap hides all of a bucket's rows, as it does once they have moved.
-    pub fn hides(&self, bucket: &Bucket) -> bool {
-        self.entry.hidden.is_some() && self.hidden.contains_range(bucket.positions())
+    /// Whether the bitmap hides all of a row group's rows, as it does once they have moved.
+    pub fn hides(&self, row_group: &RowGroup) -> bool {
+        self.entry.hidden.is_some() && self.hidden.contains_range(row_group.positions())
     }
 
-    /// The pages of the object index, all of them.
+    /// The pages of the directory, all of them.
     pub fn all_pages(&self) -> Range<usize> {
         0..self.directory.len()
     }
 
-    /// Whether the whole object index is at hand, as it is for all but huge segments.
+    /// Whether the whole directory is at hand, as it is for all but huge segments.
     pub fn has_directory(&self) -> bool {
         self.root.directory.first().is_none_or(|fence| fence.extent.pack == 0)
     }
 
-    /// Reads those of these pages of the object index that are not at hand.
+    /// Reads those of these pages of the directory that are not at hand.
     pub async fn read_directory(&self, reader: &Reader, mut pages: Vec<usize>) -> Result<()> {
         pages.retain(|&page| self.directory.get(page).is_some_and(|it| it.get().is_none()));
         pages.sort_unstable();
@@ -121,26 +121,26 @@ impl Segment {
         pages.into_iter().zip(read).try_for_each(|(page, bytes)| self.keep_page(page, &bytes))
     }
 
-    /// Every bucket, in order, once the whole object index has been read.
-    pub fn buckets(&self) -> impl Iterator<Item = &Bucket> {
+    /// Every row group, in order, once the whole directory has been read.
+    pub fn row_groups(&self) -> impl Iterator<Item = &RowGroup> {
         self.all_pages().flat_map(|page| self.page(page))
     }
 
-    /// The buckets of some cells, once their pages have been read.
-    pub fn buckets_of(&self, cells: Range<u64>) -> impl Iterator<Item = &Bucket> {
+    /// The row groups of some cells, once their pages have been read.
+    pub fn row_groups_of(&self, cells: Range<u64>) -> impl Iterator<Item = &RowGroup> {
         self.root.pages_of_cells(&cells).flat_map(move |page| {
             let page = self.page(page);
-            let from = &page[page.partition_point(|bucket| bucket.cell < cells.start)..];
-            from.iter().take_while(move |bucket| bucket.cell < cells.end)
+            let from = &page[page.partition_point(|row_group| row_group.cell < cells.start)..];
+            from.iter().take_while(move |row_group| row_group.cell < cells.end)
         })
     }
 
-    /// The bucket that holds a position, once its page has been read.
-    pub fn bucket_at(&self, position: u32) -> Result<&Bucket> {
-        self.find(position).map(|(page, at)| &page.buckets[at])
+    /// The row group that holds a position, once its page has been read.
+    pub fn row_group_at(&self, position: u32) -> Result<&RowGroup> {
+        self.find(position).map(|(page, at)| &page.row_groups[at])
     }
 
-    /// The shortcut to the block of that bucket.
+    /// The shortcut to the block of that row group.
     pub fn shortcut(&self, position: u32) -> Result<&Shortcut<LinkedBlock>> {
         self.find(position).map(|(page, at)| &page.shortcuts[at])
     }
@@ -148,10 +148,11 @@ impl Segment {
     fn find(&self, position: u32) -> Result<(&DirectoryPage, usize)> {
         let page = self.directory.get(self.root.page_of_position(position)).and_then(OnceLock::get);
         let found = page.and_then(|page| {
-            let at = page.buckets.partition_point(|bucket| bucket.positions().end <= position);
-            (page.buckets.get(at)?.first <= position).then_some((page, at))
+            let at =
+                page.row_groups.partition_point(|row_group| row_group.positions().end <= position);
+            (page.row_groups.get(at)?.first <= position).then_some((page, at))
         });
-        found.ok_or_else(|| self.damaged("a row has no bucket"))
+        found.ok_or_else(|| self.damaged("a row has no row group"))
     }
 
     /// The error for parts that pass their checksums, yet disagree with each other.
@@ -159,17 +160,20 @@ impl Segment {
         unreadable(&self.entry.stored, Error::corrupt(why))
     }
 
-    fn page(&self, page: usize) -> &[Bucket] {
+    fn page(&self, page: usize) -> &[RowGroup] {
         &self.directory[page]
             .get()
-            .expect("the caller has read this page of the object index")
-            .buckets
+            .expect("the caller has read this page of the directory")
+            .row_groups
     }
 
     fn keep_page(&self, page: usize, bytes: &[u8]) -> Result<()> {
-        let buckets = decode_buckets(bytes).map_err(|why| unreadable(&self.entry.stored, why))?;
-        self.directory[page]
-            .get_or_init(|| DirectoryPage { shortcuts: Shortcut::many(buckets.len()), buckets });
+        let row_groups =
+            decode_row_groups(bytes).map_err(|why| unreadable(&self.entry.stored, why))?;
+        self.directory[page].get_or_init(|| DirectoryPage {
+            shortcuts: Shortcut::many(row_groups.len()),
+            row_groups,
+        });
         Ok(())
     }
 }

@@ -14,7 +14,7 @@ use hashlake_timeline::Uploads;
 
 use crate::read::Reader;
 use crate::store::Work;
-use crate::table::{BucketRef, IdSet, Loaded, Part, Table, waves};
+use crate::table::{IdSet, Loaded, Part, RowGroupRef, Table, waves};
 use crate::write::{Built, Choice, Job, Spool};
 use crate::{Result, Stage};
 
@@ -67,8 +67,8 @@ pub(super) async fn merge_as(
     let table = Arc::new(table);
 
     let mut merger = Merger::new(reader, uploads, track, span, current, choice);
-    let buckets = table.buckets(reader, |_| true).await?;
-    let spool = merger.copy(&table, &buckets).await?;
+    let row_groups = table.row_groups(reader, |_| true).await?;
+    let spool = merger.copy(&table, &row_groups).await?;
 
     // A tombstone has nothing left to hide once no segment is older.
     let mut tombstones = Ids::new(track.shape.ids);
@@ -120,18 +120,19 @@ impl<'a> Merger<'a> {
         }
     }
 
-    /// Spools the live rows of some buckets, storing each spool that fills. Returns the last.
-    pub async fn copy(&mut self, table: &Arc<Table>, buckets: &[BucketRef]) -> Result<Spool> {
+    /// Spools the live rows of some row groups, storing each spool that fills. Returns the last.
+    pub async fn copy(&mut self, table: &Arc<Table>, row_groups: &[RowGroupRef]) -> Result<Spool> {
         let (reader, track) = (self.reader, self.track);
-        let unhidden = |it: &BucketRef| {
-            let hidden = table.segments[it.segment].hidden.range_cardinality(it.bucket.positions());
-            it.bucket.rows as usize - hidden as usize
+        let unhidden = |it: &RowGroupRef| {
+            let hidden =
+                table.segments[it.segment].hidden.range_cardinality(it.row_group.positions());
+            it.row_group.rows as usize - hidden as usize
         };
-        let reads: Vec<_> = waves(buckets, reader.shared.budget.step())
+        let reads: Vec<_> = waves(row_groups, reader.shared.budget.step())
             .map(|wave| read(table, reader, wave))
             .collect();
         let mut reads = stream::iter(reads).buffered(WAVES_AT_ONCE);
-        let (mut done, total) = (0, buckets.iter().map(unhidden).sum());
+        let (mut done, total) = (0, row_groups.iter().map(unhidden).sum());
         let mut spool = self.spool();
         while let Some(wave) = reads.try_next().await? {
             if spool.is_full() {
@@ -174,9 +175,9 @@ impl<'a> Merger<'a> {
     }
 }
 
-async fn read(table: &Table, reader: &Reader, buckets: &[BucketRef]) -> Result<Wave> {
+async fn read(table: &Table, reader: &Reader, row_groups: &[RowGroupRef]) -> Result<Wave> {
     let mut rows = Vec::new();
-    for home in table.open_buckets(reader, buckets).await? {
+    for home in table.open_row_groups(reader, row_groups).await? {
         rows.extend(home.rows().filter(|row| table.is_live(row)));
     }
     let rows = table.load(reader, rows).await?;

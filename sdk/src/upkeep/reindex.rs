@@ -10,7 +10,7 @@ use super::merge::{Merger, merge_as};
 use super::store_hidden;
 use crate::blocking::{self, waiting};
 use crate::store::Work;
-use crate::table::{BucketRef, Table, waves};
+use crate::table::{RowGroupRef, Table, waves};
 use crate::write::{Choice, Context, Placement, Wanted};
 use crate::{Cost, Error, ErrorKind, IndexKind, Result, Store};
 
@@ -203,20 +203,20 @@ impl Stepper<'_> {
         let Some(tables) = self.table.index_of(segment) else { return Ok(None) };
         let parent = tables.indexes()[0].clone();
         let mut hidden = segment.all_hidden(reader).await?.into_owned();
-        let live = |it: &BucketRef| {
-            u64::from(it.bucket.rows) - hidden.range_cardinality(it.bucket.positions())
+        let live = |it: &RowGroupRef| {
+            u64::from(it.row_group.rows) - hidden.range_cardinality(it.row_group.positions())
         };
-        let mut buckets = self.table.buckets(reader, |_| true).await?;
-        buckets.retain(|it| live(it) > 0);
+        let mut row_groups = self.table.row_groups(reader, |_| true).await?;
+        row_groups.retain(|it| live(it) > 0);
 
         let mut sizes = vec![0; parent.cells() as usize];
-        for it in &buckets {
-            let size = sizes.get_mut(it.bucket.cell as usize);
-            *size.ok_or_else(|| segment.damaged("a bucket's cell is not in its index"))? +=
+        for it in &row_groups {
+            let size = sizes.get_mut(it.row_group.cell as usize);
+            *size.ok_or_else(|| segment.damaged("a row group's cell is not in its index"))? +=
                 live(it);
         }
         let step = self.plan(&sizes);
-        let samples = self.samples(&step, &buckets).await?;
+        let samples = self.samples(&step, &row_groups).await?;
         let (planned, old) = (step.clone(), parent.clone());
         let child = reader
             .shared
@@ -224,11 +224,11 @@ impl Stepper<'_> {
             .run(Work::HEAVY, move || Ok(planned.apply(&old, &samples, 0)?))
             .await?;
         let kept = reusable_cells(&[&child, &parent]);
-        buckets.retain(|it| !kept.contains_key(&it.bucket.cell));
-        if buckets.is_empty() {
+        row_groups.retain(|it| !kept.contains_key(&it.row_group.cell));
+        if row_groups.is_empty() {
             return Ok(None);
         }
-        done.rows += buckets.iter().map(live).sum::<u64>();
+        done.rows += row_groups.iter().map(live).sum::<u64>();
         done.split += step.split.keys().filter(|key| !kept.contains_key(key)).count();
         done.merged += step.merge.iter().filter(|&&key| sizes[key as usize] > 0).count();
 
@@ -241,11 +241,11 @@ impl Stepper<'_> {
             Some(self.index.clone()),
             choice,
         );
-        let spool = merger.copy(&self.table, &buckets).await?;
+        let spool = merger.copy(&self.table, &row_groups).await?;
         merger.store(spool, hashlake_protocol::Ids::new(track.shape.ids)).await?;
         let Merger { indexes, mut segments, .. } = merger;
 
-        buckets.iter().for_each(|it| _ = hidden.insert_range(it.bucket.positions()));
+        row_groups.iter().for_each(|it| _ = hidden.insert_range(it.row_group.positions()));
         let entry = &segment.entry;
         if hidden.len() < u64::from(entry.rows) || entry.tombstones > 0 {
             let hidden = Some(store_hidden(self.context, hidden).await?);
@@ -276,21 +276,28 @@ impl Stepper<'_> {
     }
 
     /// Some live vectors of each cell that is to split.
-    async fn samples(&self, step: &Step, buckets: &[BucketRef]) -> Result<BTreeMap<u64, Vec<f32>>> {
+    async fn samples(
+        &self,
+        step: &Step,
+        row_groups: &[RowGroupRef],
+    ) -> Result<BTreeMap<u64, Vec<f32>>> {
         let (table, reader) = (&self.table, &self.context.reader.passing());
-        let heavy: Vec<_> =
-            buckets.iter().filter(|it| step.split.contains_key(&it.bucket.cell)).copied().collect();
-        let rows: usize = heavy.iter().map(|it| it.bucket.rows as usize).sum();
+        let heavy: Vec<_> = row_groups
+            .iter()
+            .filter(|it| step.split.contains_key(&it.row_group.cell))
+            .copied()
+            .collect();
+        let rows: usize = heavy.iter().map(|it| it.row_group.rows as usize).sum();
         let wanted = step.split.values().sum::<u64>() as usize * ROWS_A_PART;
         let stride = rows / wanted.min(reader.shared.budget.sample() / (4 * table.dim())).max(1);
         let mut samples = BTreeMap::<u64, Vec<f32>>::new();
         for wave in waves(&heavy, reader.shared.budget.step()) {
             let mut rows = Vec::new();
-            for home in table.open_buckets(reader, wave).await? {
+            for home in table.open_row_groups(reader, wave).await? {
                 rows.extend(home.rows().filter(|row| table.is_live(row)).step_by(stride.max(1)));
             }
             for row in table.load(reader, rows).await? {
-                samples.entry(row.at.home.bucket.cell).or_default().extend(row.vector());
+                samples.entry(row.at.home.row_group.cell).or_default().extend(row.vector());
             }
         }
         Ok(samples)

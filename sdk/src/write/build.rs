@@ -8,15 +8,15 @@ use hashlake_protocol::codes::Quantiser;
 use hashlake_protocol::kernel::Kernel;
 use hashlake_protocol::pack::{Pack, PackWriter};
 use hashlake_protocol::segment::{
-    Curve, EncodedBucket, Gauge, Layout, MAX_BUCKET_ROWS, Rows, SegmentWriter, Summarize,
+    Curve, EncodedRowGroup, Gauge, Layout, MAX_ROW_GROUP_ROWS, Rows, SegmentWriter, Summarize,
 };
 use hashlake_protocol::track::{Base, Entry, Index, Shape};
 use hashlake_protocol::{IdRef, Ids};
 use hashlake_timeline::Uploads;
 
 use super::Spool;
-use super::listings::Lister;
 use super::placement::{Choice, Pending, Placement};
+use super::replica_lists::ReplicaWriter;
 use super::spool::Spot;
 use crate::read::Reader;
 use crate::store::{Shared, Work, map_each};
@@ -125,14 +125,14 @@ impl Job {
             layout,
             PackWriter::new(stamp).pack_bytes(budget.pack(self.spool.bytes())),
         );
-        let mut write = |buckets: Vec<EncodedBucket>| {
-            buckets.into_iter().try_for_each(|bucket| {
-                writer.push(bucket);
+        let mut write = |row_groups: Vec<EncodedRowGroup>| {
+            row_groups.into_iter().try_for_each(|row_group| {
+                writer.push(row_group);
                 writer.take_sealed().into_iter().try_for_each(&mut *emit)
             })
         };
         let (mut ready, mut done) = (Vec::new(), 0);
-        for wave in self.waves(&placed, budget.bucket(), budget.step()) {
+        for wave in self.waves(&placed, budget.row_group(), budget.step()) {
             let encode = || self.encode(&wave, quantiser.as_ref(), gauge.as_ref());
             ready = if ready.is_empty() {
                 encode()?
@@ -149,12 +149,12 @@ impl Job {
         write(ready)?;
 
         let (rows, duplicates) = (placed.len(), self.spool.rows() - placed.len());
-        if let Some(placement) = placement.as_ref().filter(|it| it.has_listings())
+        if let Some(placement) = placement.as_ref().filter(|it| it.has_replica_lists())
             && let Some(tools) = quantiser.as_ref().zip(new_gauge())
         {
             let spots = placed.iter().map(|&(_, spot)| spot).collect();
-            let lister = Lister::new(&self.spool, &placement.tables, writer.ids(), spots);
-            lister.write(&mut writer, tools, budget, emit)?;
+            let replicas = ReplicaWriter::new(&self.spool, &placement.tables, writer.ids(), spots);
+            replicas.write(&mut writer, tools, budget, emit)?;
         }
         drop((placed, self.spool));
         let measured = |(placement, gauge): (Placement, Gauge)| {
@@ -225,11 +225,11 @@ impl Job {
         replaced
     }
 
-    /// Cuts rows into buckets, and those into waves that are encoded together.
+    /// Cuts rows into row groups, and those into waves that are encoded together.
     fn waves<'a>(
         &self,
         placed: &'a [(u64, Spot)],
-        bucket_bytes: usize,
+        row_group_bytes: usize,
         wave_bytes: usize,
     ) -> Vec<Vec<Cut<'a>>> {
         let (mut waves, mut in_wave) = (Vec::<Vec<_>>::new(), wave_bytes);
@@ -237,9 +237,9 @@ impl Job {
             while !cell.is_empty() {
                 let (mut rows, mut bytes) = (0, 0);
                 for size in
-                    cell.iter().take(MAX_BUCKET_ROWS).map(|&(_, spot)| self.spool.size_of(spot))
+                    cell.iter().take(MAX_ROW_GROUP_ROWS).map(|&(_, spot)| self.spool.size_of(spot))
                 {
-                    if rows > 0 && bytes + size > bucket_bytes {
+                    if rows > 0 && bytes + size > row_group_bytes {
                         break;
                     }
                     (rows, bytes) = (rows + 1, bytes + size);
@@ -260,7 +260,7 @@ impl Job {
         wave: &[Cut<'_>],
         quantiser: Option<&Quantiser>,
         gauge: Option<&Gauge>,
-    ) -> Result<Vec<EncodedBucket>> {
+    ) -> Result<Vec<EncodedRowGroup>> {
         let mut ranges = BTreeMap::new();
         for (_, Spot { run, row }) in wave.iter().copied().flatten() {
             let (least, most) = ranges.entry(*run).or_insert((*row, *row));
@@ -286,7 +286,7 @@ impl Job {
                 if let Some(gauge) = gauge {
                     gauge.observe(cell, &rows.vectors);
                 }
-                EncodedBucket::new(cell, rows, self.shape.metric, quantiser)
+                EncodedRowGroup::new(cell, rows, self.shape.metric, quantiser)
             },
         ))
     }

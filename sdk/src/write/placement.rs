@@ -176,7 +176,7 @@ impl Placement {
     }
 
     /// Whether rows are listed in more cells than their home.
-    pub fn has_listings(&self) -> bool {
+    pub fn has_replica_lists(&self) -> bool {
         self.tables.modality() != Modality::of(self.home())
     }
 }

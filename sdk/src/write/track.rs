@@ -274,8 +274,9 @@ impl TrackWrite {
         self.rebase(state.supported_track(&self.name)?)?;
         let Err(error) = Box::pin(self.check_conversions(reader)).await else { return Ok(()) };
         let head = state.view.snapshot.head();
-        let is_fenced = |entry: &Entry| entry.stored.stamp < head.stamp_at(head.bounds.fence);
-        if error.kind() == ErrorKind::Corrupt && self.segments.iter().any(is_fenced) {
+        let is_below_watermark =
+            |entry: &Entry| entry.stored.stamp < head.stamp_at(head.bounds.watermark);
+        if error.kind() == ErrorKind::Corrupt && self.segments.iter().any(is_below_watermark) {
             let why = format!("the write took longer than the collector's grace period: {error}");
             return Err(Error::new(ErrorKind::Expired, why));
         }

@@ -9,7 +9,7 @@ use crate::{Error, Result};
 const MIN_ROWS: usize = 8192;
 /// The same, for a track whose user asked for an index.
 pub(crate) const MIN_ROWS_IF_ASKED: usize = 256;
-/// Below this many rows a cell, a bucket is mostly overhead.
+/// Below this many rows a cell, a row group is mostly overhead.
 const MIN_ROWS_A_CELL: usize = 8;
 /// A cold query reads the centroids whole.
 const MAX_CENTROID_BYTES: usize = 4 << 20;

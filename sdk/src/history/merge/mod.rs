@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use hashlake_protocol::memory::Occasion;
 use hashlake_protocol::three_way::Side;
-use hashlake_timeline::{Attempts, Change, Committed, MergeBase, Prepared, UNKNOWN_HISTORY, View};
+use hashlake_timeline::{Attempts, Change, Committed, MergeBase, Prepared, View};
 use track::TrackMerge;
 
 use crate::memory::{MemoryConflict, MemoryMerge, merge_branches};
@@ -300,18 +300,23 @@ impl<'a> Merge<'a> {
 }
 
 fn unknown_base(why: hashlake_timeline::Error, store: &Store, branch: &str) -> Error {
-    let hashlake_timeline::Error::NotFound(why) = why else { return why.into() };
+    use hashlake_timeline::Error::{NotFound, UnknownHistory};
+    if !matches!(why, NotFound(_) | UnknownHistory) {
+        return why.into();
+    }
     let (snapshot, ours) = (store.snapshot(), store.branch_name());
     let recorded = [(branch, ours), (ours, branch)].into_iter().find_map(|(child, origin)| {
         snapshot.head().branches.get(child).filter(|it| it.origin == origin)?.base
     });
-    let recorded = recorded.filter(|_| why == UNKNOWN_HISTORY).map_or_else(String::new, |base| {
-        format!(": commit {} is right unless they have met through a third branch", base.number)
-    });
-    Error::not_found(format!(
-        "cannot merge {branch:?} into {ours:?}: {why}. Give a base, a kept commit that stands for \
-         what the two share{recorded}"
-    ))
+    let recorded =
+        recorded.filter(|_| matches!(why, UnknownHistory)).map_or_else(String::new, |base| {
+            format!(
+                ". Commit {} is the base, unless they have met through a third branch",
+                base.number
+            )
+        });
+    Error::not_found(format!("cannot merge {branch:?} into {ours:?}: {why}{recorded}"))
+        .with_hint("give a base, a kept commit that stands for what the two share")
 }
 
 fn check_settled(Merged { conflicts, memory_conflicts, .. }: &Merged) -> Result<()> {

@@ -173,28 +173,3 @@ pub(super) fn write_whole<T>(path: &Path, fill: impl FnOnce(&mut File) -> Result
     draft.persist(&path).map_err(|failure| failure.error)?;
     Ok(result)
 }
-
-impl From<Error> for crate::Error {
-    fn from(error: Error) -> Self {
-        let kind = match &error {
-            Error::NotFound { .. } => ErrorKind::NotFound,
-            Error::CorruptSnapshot(_) => ErrorKind::Corrupt,
-            Error::UnsupportedSpecVersion { .. } => ErrorKind::Unsupported,
-            Error::Storage(cause) => {
-                if let Some(error) = cause.downcast_ref::<Self>() {
-                    return error.clone();
-                }
-                if let Some(error) = cause.downcast_ref::<hashlake_protocol::Error>() {
-                    return error.clone().into();
-                }
-                match cause.downcast_ref().map(io::Error::kind) {
-                    Some(io::ErrorKind::NotFound) => ErrorKind::NotFound,
-                    Some(io::ErrorKind::PermissionDenied) => ErrorKind::Denied,
-                    _ => ErrorKind::Unavailable,
-                }
-            }
-            _ => ErrorKind::InvalidInput,
-        };
-        Self::new(kind, error)
-    }
-}

@@ -41,7 +41,7 @@ pub use search::Query;
 use tokio::sync::RwLock;
 
 use crate::blob::{BlobInfo, Content};
-use crate::{Error, ErrorKind, Result, Store};
+use crate::{Error, Result, Store};
 
 /// A neural index, as one process has it.
 ///
@@ -161,21 +161,5 @@ impl Neural {
 
     fn blob_name(&self) -> String {
         format!("neural/{}", self.name)
-    }
-}
-
-impl From<hashlake_neural::Error> for Error {
-    fn from(error: hashlake_neural::Error) -> Self {
-        use hashlake_neural::Error::*;
-        let kind = match &error {
-            Feedback(row, why) => return Self::invalid(why).at_row(*row),
-            Invalid(_) => ErrorKind::InvalidInput,
-            Damaged(_) => ErrorKind::Corrupt,
-            Newer(_) => ErrorKind::Unsupported,
-            Busy => ErrorKind::Conflict,
-            Io(why) if why.kind() == std::io::ErrorKind::NotFound => ErrorKind::NotFound,
-            Stopped | Io(_) => ErrorKind::Unavailable,
-        };
-        Self::new(kind, error)
     }
 }

@@ -1,0 +1,367 @@
+//! The next head, made by applying tickets to a snapshot. No I/O.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hashlake_protocol::cbor;
+use hashlake_protocol::head::{Bounds, Branch, DEFAULT_BRANCH, Head, Keyed, Landing, Tag, Turn};
+use hashlake_protocol::manifest::{FORMAT, Manifest, Nonce};
+use hashlake_protocol::pack::Stored;
+use hashlake_protocol::registry::Registry;
+
+use crate::change::Occasion;
+use crate::cut::Cut;
+use crate::snapshot::{Source, named};
+use crate::ticket::{Action, Proposal, RefKind, Ticket};
+use crate::{Change, Commit, Error, REMEMBERED_KEYS, Snapshot};
+
+/// Past this many, the head's keys move to an object of their own.
+const RECENT_KEYS: usize = 64;
+const RECEIPTS: usize = 32;
+/// A writer that waits in the queue may look away for a while, and many commits land meanwhile.
+const CONTENDED_RECEIPTS: usize = 256;
+const CONTENDED_MICROS: i64 = 60_000_000;
+/// Every reader loads every name with the head.
+const MAX_NAMES: usize = 10_000;
+
+/// Why a ticket does not apply.
+#[derive(Clone, Debug)]
+pub(crate) enum Refusal {
+    /// A commit with its idempotency key has landed.
+    Repeated(Keyed),
+    /// These objects are stamped below the watermark, and must be stored again.
+    BelowWatermark(Vec<Stored>),
+    /// Another writer has the turn on its branch.
+    Held(Turn),
+    Failed(Error),
+}
+
+impl Refusal {
+    /// For an action that has no key and no objects, and waits for no turn.
+    pub fn into_error(self) -> Error {
+        match self {
+            Self::Failed(error) => error,
+            other => unreachable!("only a commit can be refused as {other:?}"),
+        }
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+type Applied<T> = Result<T, Refusal>;
+
+/// What tickets need that the head only refers to.
+#[derive(Clone, Default)]
+pub(crate) struct Context {
+    /// The tip of each branch that a ticket commits to.
+    pub tips: BTreeMap<String, Commit>,
+    /// The older idempotency keys, if a ticket has a key.
+    pub older_keys: Arc<Vec<Keyed>>,
+}
+
+pub(crate) struct Draft {
+    head: Head,
+    tip: Commit,
+    context: Context,
+    now: i64,
+    queue_start: u64,
+    manifests: Vec<Commit>,
+    objects: Vec<(String, Bytes)>,
+}
+
+/// A head, and what must be stored before it is swapped in.
+pub(crate) struct Finished {
+    pub head: Head,
+    pub tip: Commit,
+    pub manifests: Vec<Commit>,
+    pub objects: Vec<(String, Bytes)>,
+}
+
+impl Draft {
+    pub fn new(snapshot: &Snapshot, context: Context, now: i64) -> Self {
+        let (head, tip) = (snapshot.head().clone(), snapshot.tip().clone());
+        let queue_start = head.queue_start();
+        Self { head, tip, context, now, queue_start, manifests: Vec::new(), objects: Vec::new() }
+    }
+
+    /// Whether the head proves that a ticket has not landed: it holds a receipt for every sequence
+    /// since the ticket was last known not to have, and none is the ticket's. Nor may a later write
+    /// have passed the ticket by.
+    pub fn admits(&self, ticket: &Ticket) -> bool {
+        ticket.store == self.head.store
+            && ticket.since >= self.queue_start
+            && self.head.receipt(ticket.nonce).is_none()
+    }
+
+    /// Lands a ticket that the draft [admits](Self::admits), or changes nothing.
+    pub fn apply(&mut self, ticket: &Ticket) -> Applied<()> {
+        let mut landing = self.next_landing();
+        match &ticket.action {
+            Action::Commit(proposal) => self.commit(ticket.nonce, proposal, &mut landing)?,
+            Action::Name { kind, name, origin, source } => {
+                self.name(*kind, name, origin, *source)?
+            }
+            Action::Unname { kind, name, seen } => self.unname(*kind, name, *seen)?,
+            Action::Turn { branch, turn, after } => self.turn(branch, *turn, *after)?,
+            Action::Collect(wanted, cut) => {
+                self.collect(*wanted, cut.as_ref(), landing.sequence)?
+            }
+        }
+        self.record(ticket.nonce, Some(landing));
+        Ok(())
+    }
+
+    /// Records that a ticket will never land, which frees its owner to report why.
+    pub fn refuse(&mut self, ticket: &Ticket) {
+        self.record(ticket.nonce, None);
+    }
+
+    pub fn note_contention(&mut self) {
+        self.head.receipts.contended = Some(self.now);
+    }
+
+    /// Records that this swap does not carry all that may have been queued before its own tickets.
+    pub fn pass_queue(&mut self) {
+        self.head.receipts.passed = self.head.sequence;
+    }
+
+    pub fn finish(self, base: &Snapshot) -> Finished {
+        let Self { mut head, tip, manifests, objects, now, .. } = self;
+        let receipts = &mut head.receipts;
+        receipts.contended.take_if(|time| time.abs_diff(now) > CONTENDED_MICROS as u64);
+        let kept = if receipts.contended.is_some() { CONTENDED_RECEIPTS } else { RECEIPTS };
+        let kept = kept.max((head.sequence - base.sequence()) as usize);
+        receipts.latest.drain(..receipts.latest.len().saturating_sub(kept));
+        head.turns.retain(|_, turn| now < turn.until);
+        (head.format, head.manifest, head.copy_of) = (FORMAT, tip.bytes(), None);
+        Finished { head, tip, manifests, objects }
+    }
+
+    fn next_landing(&self) -> Landing {
+        let (sequence, time) = (self.head.sequence + 1, self.now.max(self.head.time + 1));
+        Landing { sequence, time, assigned: Vec::new() }
+    }
+
+    fn record(&mut self, nonce: Nonce, landing: Option<Landing>) {
+        let Landing { sequence, time, .. } = self.next_landing();
+        (self.head.sequence, self.head.time) = (sequence, time);
+        self.head.receipts.latest.push_back((nonce, landing).into());
+    }
+
+    fn commit(&mut self, nonce: Nonce, proposal: &Proposal, landing: &mut Landing) -> Applied<()> {
+        let branch = &proposal.branch;
+        let tip = self.tip_of(branch)?;
+        // A track's version means one thing on each branch, even on two of the same name.
+        let created = self.head.branches.get(branch).map(|branch| branch.created);
+        if proposal.branch_created.is_some() && proposal.branch_created != created {
+            let message =
+                format!("the branch {branch:?} was deleted and made again since this write began");
+            return Err(Error::NotFound(message).into());
+        }
+        if let Some(key) = &proposal.key {
+            let mut known = self.head.keys.recent.iter().chain(&*self.context.older_keys);
+            if let Some(earlier) =
+                known.find(|it| key.repeats(it, created.unwrap_or(0), &tip.registry))
+            {
+                return Err(Refusal::Repeated(earlier.clone()));
+            }
+        }
+        if let Some(expected) = proposal.only_after.filter(|expected| *expected != tip.id) {
+            return Err(Error::Changed { branch: branch.clone(), expected, found: tip.id }.into());
+        }
+        if proposal.merges.is_some_and(|seen| seen != tip.last_merge) {
+            return Err(Error::Merged(branch.clone()).into());
+        }
+        match proposal.source {
+            Some(source) => self.check_kept(source)?,
+            None if proposal.changes.iter().any(Change::needs_source) => {
+                return Err(Error::Invalid("a commit that adopts needs a source".into()).into());
+            }
+            None => {}
+        }
+
+        let Landing { sequence, time, .. } = *landing;
+        let next_ids = self.head.next_ids.clone();
+        let mut occasion = Occasion { branch, sequence, time, next_ids, assigned: Vec::new() };
+        let mut registry = tip.registry.clone();
+        for change in &proposal.changes {
+            change.apply(&mut registry, &mut occasion)?;
+        }
+        self.check_watermark(&proposal.changes, &tip.registry, &registry)?;
+
+        let merged = proposal.merges.and(proposal.source).map(|source| source.link);
+        let manifest = if proposal.upkeep {
+            Manifest { registry, ..tip.amended(tip.link(), sequence) }
+        } else {
+            self.end_turn(branch, proposal.turn)?;
+            landing.assigned.clone_from(&occasion.assigned);
+            Manifest {
+                message: proposal.message.clone(),
+                author: proposal.author.clone(),
+                merged,
+                last_merge: if merged.is_some() { sequence } else { tip.last_merge },
+                assigned: occasion.assigned,
+                ..tip.child(tip.link(), (sequence, nonce).into(), time, registry)
+            }
+        };
+        if let Some(key) = &proposal.key {
+            self.remember(key.landed(nonce, landing.clone(), &manifest.registry));
+        }
+        self.advance(branch, manifest);
+        self.head.next_ids = occasion.next_ids;
+        Ok(())
+    }
+
+    /// Ends the turn on a branch, if it has lapsed or is that of `holder`.
+    fn end_turn(&mut self, branch: &str, holder: Option<Nonce>) -> Applied<()> {
+        match self.head.turns.get(branch) {
+            Some(turn) if Some(turn.holder) != holder && self.now < turn.until => {
+                return Err(Refusal::Held(*turn));
+            }
+            _ => self.head.turns.remove(branch),
+        };
+        Ok(())
+    }
+
+    fn turn(&mut self, branch: &str, turn: Option<Turn>, after: Option<Nonce>) -> Applied<()> {
+        match (self.end_turn(branch, after), turn) {
+            (Ok(()), Some(turn)) => _ = self.head.turns.insert(branch.to_owned(), turn),
+            (Err(held), Some(_)) => return Err(held),
+            (_, None) => {}
+        }
+        Ok(())
+    }
+
+    fn collect(&mut self, wanted: Bounds, cut: Option<&Cut>, sequence: u64) -> Applied<()> {
+        let Bounds { watermark, mut floor } = self.head.bounds;
+        let watermark = wanted.watermark.min(sequence).max(watermark);
+        if let Some(cut) = cut.filter(|_| wanted.floor > floor) {
+            floor = wanted.floor.min(watermark);
+            if !cut.apply(&mut self.head, self.tip.last_merge, floor) {
+                return Err(Error::Expired("another collector came first".into()).into());
+            }
+        }
+        self.head.bounds = Bounds { watermark, floor };
+        Ok(())
+    }
+
+    /// No commit may add a reference to an object that a collector may have condemned.
+    fn check_watermark(
+        &self,
+        changes: &[Change],
+        before: &Registry,
+        after: &Registry,
+    ) -> Applied<()> {
+        let brought = changes.iter().flat_map(Change::stored);
+        let watermark = self.head.stamp_at(self.head.bounds.watermark);
+        let mut old: Vec<_> = brought.filter(|it| it.stamp < watermark).collect();
+        if !old.is_empty() {
+            let (before, after): (HashSet<_>, HashSet<_>) =
+                (before.stored().collect(), after.stored().collect());
+            old.retain(|stored| after.contains(stored) && !before.contains(stored));
+        }
+        if old.is_empty() {
+            Ok(())
+        } else {
+            Err(Refusal::BelowWatermark(old.into_iter().copied().collect()))
+        }
+    }
+
+    /// Nothing may start from a commit that a collector may have let go.
+    fn check_kept(&self, Source { link, kept_through }: Source) -> Applied<()> {
+        let Bounds { watermark, floor } = self.head.bounds;
+        let kept = watermark <= kept_through.watermark && floor <= kept_through.floor
+            || link == self.tip.link()
+            || named(&self.head).any(|root| root == link);
+        if kept {
+            return Ok(());
+        }
+        let number = link.number;
+        Err(Error::Expired(format!("commit {number} may have been collected meanwhile")).into())
+    }
+
+    fn tip_of(&self, branch: &str) -> Applied<Commit> {
+        let tip =
+            if branch == DEFAULT_BRANCH { Some(&self.tip) } else { self.context.tips.get(branch) };
+        Ok(tip.cloned().ok_or_else(|| Error::no_branch(branch))?)
+    }
+
+    fn advance(&mut self, branch: &str, manifest: Manifest) {
+        let commit = Commit::encode(manifest);
+        match self.head.branches.get_mut(branch) {
+            None => self.manifests.push(std::mem::replace(&mut self.tip, commit)),
+            Some(entry) => {
+                entry.tip = commit.link();
+                self.context.tips.insert(branch.to_owned(), commit.clone());
+                self.manifests.push(commit);
+            }
+        }
+    }
+
+    fn name(&mut self, kind: RefKind, name: &str, origin: &str, at: Option<Source>) -> Applied<()> {
+        let head = &self.head;
+        let is_branch = name == DEFAULT_BRANCH || head.branches.contains_key(name);
+        if is_branch || head.tags.contains_key(name) {
+            let taken = if is_branch { RefKind::Branch } else { RefKind::Tag };
+            return Err(Error::Invalid(format!("there is already a {taken} {name:?}")).into());
+        }
+        if head.branches.len() + head.tags.len() >= MAX_NAMES {
+            let message = format!("a store holds at most {MAX_NAMES} branches and tags");
+            return Err(Error::Invalid(message).into());
+        }
+        let link = match at {
+            Some(source) => self.check_kept(source).map(|()| source.link)?,
+            None if origin == DEFAULT_BRANCH => self.tip.link(),
+            None => head.branches.get(origin).ok_or_else(|| Error::no_branch(origin))?.tip,
+        };
+        let created = head.sequence + 1;
+        match kind {
+            RefKind::Tag => _ = self.head.tags.insert(name.to_owned(), Tag(link, created)),
+            RefKind::Branch => {
+                let branch = Branch { tip: link, created, origin: origin.to_owned(), base: None };
+                self.head.branches.insert(name.to_owned(), branch);
+            }
+        }
+        Ok(())
+    }
+
+    /// The default branch's tip takes over the name's commits, to keep them for the grace period.
+    fn unname(&mut self, kind: RefKind, name: &str, seen: u64) -> Applied<()> {
+        let Head { branches, tags, turns, .. } = &mut self.head;
+        let found = match kind {
+            RefKind::Tag => tags.get(name).map(|&Tag(link, created)| (created, vec![link])),
+            RefKind::Branch => branches
+                .get(name)
+                .map(|it| (it.created, Vec::from_iter([it.tip].into_iter().chain(it.base)))),
+        };
+        let released = found.filter(|(created, _)| *created <= seen).map(|(_, links)| links);
+        let released = released.ok_or(Error::NotFound(format!("there is no {kind} {name:?}")))?;
+        branches.remove(name);
+        tags.remove(name);
+        turns.remove(name);
+        self.context.tips.remove(name);
+        let mut manifest = self.tip.amended(self.tip.link(), self.head.sequence + 1);
+        manifest.released.extend(released);
+        self.advance(DEFAULT_BRANCH, manifest);
+        Ok(())
+    }
+
+    fn remember(&mut self, keyed: Keyed) {
+        let stamp = self.head.stamp_at(self.head.sequence + 1);
+        let keys = &mut self.head.keys;
+        keys.recent.push(keyed);
+        if keys.recent.len() > RECENT_KEYS {
+            let older = Arc::make_mut(&mut self.context.older_keys);
+            older.append(&mut keys.recent);
+            older.drain(..older.len().saturating_sub(REMEMBERED_KEYS));
+            let bytes = cbor::encode(older);
+            let stored = *keys.older.insert(Stored::plain(&bytes, stamp));
+            self.objects.push((stored.key(), bytes.into()));
+        }
+    }
+}

@@ -1,0 +1,329 @@
+//! Rebuilds a head that is missing, damaged or older than it should be.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use hashlake_connector::{Expect, Swap};
+use hashlake_protocol::Address;
+use hashlake_protocol::head::{Bounds, Branch, DEFAULT_BRANCH, HEAD, Head, Receipts};
+use hashlake_protocol::manifest::{CommitId, FORMAT, Link, MANIFESTS, Manifest};
+use hashlake_protocol::pack::{OBJECTS, parse_object_key};
+
+use crate::retention::parse_manifest_key;
+use crate::spares::Spare;
+use crate::{Commit, Error, Result, Timeline};
+
+const READS_AT_ONCE: usize = 32;
+/// More operations than one swap is likely to have held.
+const LOST_SWAP: u64 = 1000;
+
+/// What a recovery brought back, or would.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Recovered {
+    /// The tip of the default branch.
+    pub commit: CommitId,
+    /// The other branches.
+    pub branches: Vec<String>,
+    /// The tags.
+    pub tags: Vec<String>,
+    /// A sentence for each thing that may have been lost. With none, nothing was.
+    pub losses: Vec<String>,
+}
+
+/// A manifest that the best spare head is too old to know of.
+struct Loose {
+    link: Link,
+    parents: Vec<Link>,
+    released: Vec<Link>,
+    next_ids: Vec<(String, i64)>,
+}
+
+impl Timeline {
+    /// Puts back the newest spare head. Commits that no spare knows of come back by their manifests.
+    pub async fn recover(&self, dry_run: bool) -> Result<Recovered> {
+        let spares = self.spares().await?;
+        let found = self.connector.get_versioned(HEAD).await?;
+        let url = self.connector.url();
+        let rewound = match self.refresh().await {
+            Ok(snapshot) if self.check_newest(&snapshot, spares.last().map(|it| it.0)).is_ok() => {
+                let next = match spares
+                    .last()
+                    .filter(|(spare, _)| spare.after == snapshot.sequence())
+                {
+                    None => "`hashlake verify` checks its other objects",
+                    Some(_) => {
+                        "one later head is among the spares, from a write that is under way or died, unless \
+                         this head was put back. To take that one, delete the head and recover again"
+                    }
+                };
+                let message = format!(
+                    "the head of the store at {url} is sound, so nothing was changed; {next}"
+                );
+                return Err(Error::Invalid(message));
+            }
+            Ok(snapshot) => Some(snapshot),
+            Err(Error::HeadLost(_) | Error::HeadDamaged { .. }) => None,
+            Err(error) => return Err(error),
+        };
+
+        let mut losses = Vec::new();
+        let last_stored = spares.iter().max_by_key(|(_, entry)| entry.last_modified).map(|it| it.0);
+        let spares: Vec<_> = spares.into_iter().map(|(spare, _)| spare).collect();
+        let best = self.best_spare(&spares, &mut losses).await?;
+        if rewound.zip(best.as_ref()).is_some_and(|(now, (head, _))| now.head().time > head.time) {
+            return Err(Error::Invalid(format!(
+                "the head of the store at {url} went backwards, and has been written to since, so \
+                 nothing was changed. To keep those writes, delete the folder heads; to go back to \
+                 what they replaced, delete the object head and recover again"
+            )));
+        }
+        if let Some((spare, (best, _))) = last_stored.zip(best.as_ref()) {
+            losses.extend(self.other_history(spare, best).await);
+        }
+        let (head, bytes) = self.bring_up_to_date(best, &spares, &mut losses).await?;
+        let tip = Manifest::decode(&head.manifest).map_err(Error::unreadable(HEAD))?;
+        if !dry_run {
+            let expect = found.map_or(Expect::Absent, |(_, version)| Expect::Version(version));
+            self.install(&head, bytes, expect).await?;
+        }
+        let (branches, tags) =
+            (head.branches.into_keys().collect(), head.tags.into_keys().collect());
+        Ok(Recovered { commit: tip.id, branches, tags, losses })
+    }
+
+    /// Stores a head that no ticket made, and then its spare.
+    pub(crate) async fn install(&self, head: &Head, bytes: Bytes, expect: Expect) -> Result<()> {
+        let swap = self.connector.put_if(HEAD, bytes.clone(), expect).await?;
+        let is_there = async || {
+            Ok::<_, Error>(
+                self.connector.get_versioned(HEAD).await?.is_some_and(|it| it.0 == bytes),
+            )
+        };
+        match swap {
+            Swap::Done(_) => {}
+            _ if is_there().await? => {}
+            Swap::Unknown(error) => return Err(Error::OutcomeUnknown(error.to_string())),
+            Swap::Refused | Swap::Throttled => {
+                return Err(Error::Invalid(format!(
+                    "another process wrote the head at {} meanwhile, so it was left as it is",
+                    self.connector.url()
+                )));
+            }
+        }
+        let spare = Spare { after: head.sequence.saturating_sub(1), address: Address::of(&bytes) };
+        self.store_spare(spare, bytes).await;
+        Ok(())
+    }
+
+    /// The newest spare that can be read.
+    async fn best_spare(
+        &self,
+        spares: &[Spare],
+        losses: &mut Vec<String>,
+    ) -> Result<Option<(Head, Bytes)>> {
+        for rivals in spares.chunk_by(|a, b| a.after == b.after).rev() {
+            let mut heads = Vec::new();
+            for spare in rivals {
+                match self.read_object(&spare.key(), spare.address).await {
+                    Ok(bytes) => {
+                        let head = Head::decode(&bytes).map_err(Error::unreadable(&spare.key()))?;
+                        heads.push((spare, head, bytes));
+                    }
+                    // Its writer has lost the swap, and withdrawn it.
+                    Err(Error::Missing(_)) => {}
+                    Err(Error::Unreadable { .. }) => losses.push(format!(
+                        "The spare head {} is damaged, so operation {} may be lost, with any that \
+                         landed in the same swap.",
+                        spare.key(),
+                        spare.after + 1
+                    )),
+                    Err(error) => return Err(error),
+                }
+            }
+            heads.sort_by_key(|(_, head, _)| head.time);
+            let Some((taken, head, bytes)) = heads.pop() else { continue };
+            for (rival, ..) in heads {
+                losses.push(format!(
+                    "A writer died while two heads were offered after operation {}, and only one \
+                     landed. The later, {}, was taken. To take {} instead, delete the head and \
+                     that one, and recover again.",
+                    rival.after,
+                    taken.key(),
+                    rival.key()
+                ));
+            }
+            return Ok(Some((head, bytes)));
+        }
+        Ok(None)
+    }
+
+    /// Warns if the spare that was stored last is of a head that went backwards and was written to.
+    async fn other_history(&self, spare: Spare, best: &Head) -> Option<String> {
+        let other =
+            Head::decode(&self.read_object(&spare.key(), spare.address).await.ok()?).ok()?;
+        (other.time > best.time && other.sequence <= best.sequence).then(|| {
+            format!(
+                "If the head once went backwards, what was written to it after that is lost: {} \
+                 was stored later than the spare that was taken, and is not part of its history.",
+                spare.key()
+            )
+        })
+    }
+
+    /// The spare byte for byte, unless there are signs of later operations.
+    async fn bring_up_to_date(
+        &self,
+        best: Option<(Head, Bytes)>,
+        spares: &[Spare],
+        losses: &mut Vec<String>,
+    ) -> Result<(Head, Bytes)> {
+        let (manifests, objects) =
+            tokio::try_join!(self.connector.list(MANIFESTS), self.connector.list(OBJECTS))?;
+        let known = best.as_ref().map(|(head, _)| head.sequence);
+        let manifests =
+            manifests.iter().filter_map(|it| Some((&it.key, parse_manifest_key(&it.key)?)));
+        let later: Vec<_> =
+            manifests.filter(|(_, (_, sequence))| Some(*sequence) > known).collect();
+        let stamp_of = |key: &str| parse_object_key(key).map(|(_, stamp)| stamp);
+        let mut stamps: Vec<_> =
+            objects.iter().filter_map(|it| Some((stamp_of(&it.key)?, &it.key))).collect();
+
+        let (mut head, bytes) = best.unzip();
+        let mut sequence = later.iter().map(|(_, (_, sequence))| *sequence).max();
+        sequence = sequence.max(spares.last().map(|newest| newest.after + 1));
+        if let Some((head, bytes)) = head.as_ref().zip(bytes) {
+            let own = head.keys.older.map(|stored| stored.key());
+            stamps.retain(|(stamp, key)| {
+                *stamp >= head.stamp_at(head.sequence) && Some(*key) != own.as_ref()
+            });
+            if !stamps.is_empty() {
+                losses.push(format!(
+                    "{} of the objects came after operation {}. They are of a write that failed or \
+                     was never acknowledged, unless its writer warned that it could not store a spare head.",
+                    stamps.len(),
+                    head.sequence
+                ));
+            }
+            sequence = sequence.max(stamps.iter().map(|(stamp, _)| stamp - head.first_stamp).max());
+            if sequence <= known {
+                return Ok((head.clone(), bytes));
+            }
+        }
+
+        let loose = self
+            .read_loose(later.iter().map(|(key, (address, _))| (*key, *address)), losses)
+            .await?;
+        let (mut tips, floor) = tips(&loose, head.as_ref().map(|it| it.sequence));
+        let mut head = match head.take() {
+            Some(head) => head,
+            None => {
+                losses.push(
+                    "There is no spare head, as in a store that only the first release has written \
+                     to. The last commit to the default branch, the tags, the names of the branches \
+                     and the idempotency keys are lost. The newest line of commits was taken for \
+                     the default branch."
+                        .to_owned(),
+                );
+                let (store, now) = (self.env().nonce(), self.env().now());
+                let manifest = match tips.pop() {
+                    Some(tip) => self.read_object(&tip.key(), tip.address).await?,
+                    None => {
+                        return Err(Error::Invalid(format!(
+                            "the store at {} has no spare head and no manifest to rebuild a head \
+                             from, so nothing was changed; restore the head from a backup",
+                            self.connector.url()
+                        )));
+                    }
+                };
+                let mut head = Head::new(store, now, manifest);
+                head.first_stamp =
+                    stamps.iter().map(|(stamp, _)| stamp + 1).fold(head.first_stamp, u64::max);
+                head
+            }
+        };
+        // No number is given out again, even one that a lost operation took without a trace.
+        head.sequence = sequence.unwrap_or(0) + LOST_SWAP;
+        for tip in tips {
+            let name = format!("recovered-{}", tip.sequence);
+            losses.push(format!(
+                "The branch of commit {} is not known, so it is now {name}.",
+                tip.number
+            ));
+            let origin = DEFAULT_BRANCH.to_owned();
+            head.branches.insert(name, Branch { tip, created: head.sequence, origin, base: None });
+        }
+        for (track, next) in loose.into_values().flat_map(|it| it.next_ids) {
+            let known = head.next_ids.entry(track).or_default();
+            *known = next.max(*known);
+        }
+        head.bounds = Bounds { watermark: head.sequence, floor: head.bounds.floor.max(floor) };
+        (head.format, head.time, head.receipts) =
+            (FORMAT, head.time.max(self.env().now()), Receipts::default());
+        let bytes = head.encode();
+        Ok((head, bytes))
+    }
+
+    async fn read_loose(
+        &self,
+        manifests: impl Iterator<Item = (&String, Address)>,
+        losses: &mut Vec<String>,
+    ) -> Result<HashMap<Link, Loose>> {
+        let reads: Vec<_> = manifests.map(|(key, address)| self.read_one(key, address)).collect();
+        let (mut reads, mut loose) = (stream::iter(reads).buffered(READS_AT_ONCE), HashMap::new());
+        while let Some(read) = reads.next().await {
+            match read {
+                Ok(read) => _ = loose.insert(read.link, read),
+                Err(Error::Missing(key) | Error::Unreadable { key, .. }) => {
+                    losses.push(format!("The commit in {key} cannot be read."));
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(loose)
+    }
+
+    async fn read_one(&self, key: &str, address: Address) -> Result<Loose> {
+        let commit = Commit::decode(self.read_object(key, address).await?)
+            .map_err(Error::unreadable(key))?;
+        let next_ids = commit.registry.tracks.iter().filter_map(|(name, track)| {
+            let greatest =
+                track.segments.iter().filter(|it| it.rows > 0).filter_map(|it| it.id_range());
+            Some((name.clone(), greatest.map(|(_, most)| most).max()?.saturating_add(1)))
+        });
+        let (parents, released) = (commit.parents().copied().collect(), commit.released.clone());
+        Ok(Loose { link: commit.link(), parents, released, next_ids: next_ids.collect() })
+    }
+}
+
+/// The manifests that no other leads to, oldest first, and a floor above which all their history
+/// is there. One that shares a sequence with a later one's history is of a swap that lost.
+fn tips(loose: &HashMap<Link, Loose>, known: Option<u64>) -> (Vec<Link>, u64) {
+    let referred: HashSet<_> =
+        loose.values().flat_map(|it| it.parents.iter().chain(&it.released)).collect();
+    let mut leaves: Vec<_> =
+        loose.keys().filter(|link| !referred.contains(link)).copied().collect();
+    leaves.sort_unstable_by_key(|link| std::cmp::Reverse((link.sequence, link.time, link.address)));
+
+    let (mut landed, mut tips, mut floor) = (BTreeMap::<u64, Link>::new(), Vec::new(), 0);
+    'leaves: for leaf in leaves {
+        let (mut own, mut next, mut own_floor) = (BTreeMap::new(), vec![leaf], floor);
+        while let Some(link) = next.pop() {
+            match landed.get(&link.sequence) {
+                Some(other) if *other != link => continue 'leaves,
+                None if own.insert(link.sequence, link).is_none() => {}
+                _ => continue,
+            }
+            let Some(Loose { parents, released, .. }) = loose.get(&link) else { continue };
+            if parents.iter().any(|it| Some(it.sequence) > known && !loose.contains_key(it)) {
+                own_floor = own_floor.max(link.number);
+            }
+            next.extend(parents.iter().chain(released));
+        }
+        landed.append(&mut own);
+        floor = own_floor;
+        tips.insert(0, leaf);
+    }
+    (tips, floor)
+}

@@ -1,0 +1,265 @@
+//! The simulated bucket. It sees every write at the instant that it lands, and so can check what
+//! no client could: that the head never reaches a missing object, even for a moment.
+//!
+//! No other module knows the formats of heads and manifests.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hashlake_protocol::cbor;
+use hashlake_protocol::head::{Bounds, DEFAULT_BRANCH, Head};
+use hashlake_protocol::manifest::{Link, Manifest, Nonce};
+use hashlake_protocol::memory::{blob, decode_held};
+use hashlake_protocol::pack::{Bundle, Extent, Stored};
+
+use crate::Violation;
+use crate::chronicle::{Chronicle, Landed, Moment, Number, Storage, Time, Tip};
+use crate::contents::{Place, Settings, TRACKS};
+use crate::ledger::CallId;
+
+pub use hashlake_protocol::head::HEAD;
+
+/// The folders in which a collector may leave objects that the head does not reach.
+const UNCOLLECTED: [&str; 2] = ["probe/", "heads/"];
+
+/// A safeguard to take away, to show that the simulator would miss it. The bucket does this by
+/// blanking part of each head that it stores, so the SDK has no switch for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Sabotage {
+    /// Nobody learns of a collector's watermark.
+    Watermark,
+    /// Nobody can read back whether a commit landed.
+    ReadBack,
+}
+
+impl Sabotage {
+    fn spoil(self, mut head: Head) -> Head {
+        match self {
+            Self::Watermark => head.bounds = Bounds::default(),
+            Self::ReadBack => head.receipts.latest.iter_mut().for_each(|it| it.nonce = Nonce(0)),
+        }
+        head
+    }
+}
+
+#[derive(Clone)]
+pub struct Object {
+    pub bytes: Bytes,
+    pub version: u64,
+    pub time: Time,
+}
+
+#[derive(Default)]
+pub struct Bucket {
+    pub objects: BTreeMap<String, Object>,
+    /// Every object that it has ever held.
+    pub archive: BTreeMap<String, Bytes>,
+    pub chronicle: Chronicle,
+    pub violations: Vec<Violation>,
+    sabotage: Option<Sabotage>,
+    versions: u64,
+    head: Option<Head>,
+    /// The highest that any head has had.
+    bounds: Bounds,
+    manifests: BTreeMap<String, Arc<Manifest>>,
+    /// A manifest of each commit in the chronicle.
+    commits: BTreeMap<Number, Arc<Manifest>>,
+    /// The keys that the current head reaches.
+    needed: BTreeSet<String>,
+}
+
+impl Bucket {
+    pub fn new(sabotage: Option<Sabotage>) -> Self {
+        Self { sabotage, ..Self::default() }
+    }
+
+    pub fn put(&mut self, key: &str, mut bytes: Bytes, time: Time) -> u64 {
+        if key == HEAD {
+            let head = Head::decode(&bytes).expect("writers store only whole heads");
+            self.witness(&head, time);
+            bytes = self.sabotage.map_or(bytes, |sabotage| sabotage.spoil(head.clone()).encode());
+            self.head = Some(head);
+        } else if key.starts_with("waiting/") {
+            let call = CallId::find(&String::from_utf8_lossy(&bytes));
+            self.chronicle.queued.extend(call.map(|call| (call, time)));
+        } else {
+            self.archive.insert(key.to_owned(), bytes.clone());
+        }
+        self.versions += 1;
+        self.objects.insert(key.to_owned(), Object { bytes, version: self.versions, time });
+        self.versions
+    }
+
+    pub fn delete(&mut self, key: &str) {
+        if self.objects.remove(key).is_some() && self.needed.contains(key) {
+            let detail = format!("{key} was deleted while the head reaches it");
+            self.violations.push(Violation::new("missing-object", detail));
+        }
+    }
+
+    /// An object that nothing reaches. A lost swap's objects may be stamped ahead of the head, and
+    /// do not count until it has passed them.
+    pub fn garbage(&self) -> Option<&String> {
+        let Head { sequence, first_stamp, .. } = *self.head.as_ref()?;
+        let is_ahead = |key: &str| {
+            let stamp = key.rsplit_once('.').and_then(|(_, stamp)| stamp.parse::<u64>().ok());
+            match key.split_once('/') {
+                Some(("manifests", _)) => stamp >= Some(sequence),
+                Some(("objects", _)) => stamp >= Some(first_stamp + sequence),
+                _ => false,
+            }
+        };
+        let is_exempt = |key: &str| key == HEAD || UNCOLLECTED.iter().any(|it| key.starts_with(it));
+        let mut keys = self.objects.keys();
+        keys.find(|key| !self.needed.contains(*key) && !is_exempt(key) && !is_ahead(key))
+    }
+
+    /// For each commit in order, a head that has it at the tip of the default branch. Each is later
+    /// than the last, so one handle can be led through them all.
+    pub fn exhibits(&self) -> Vec<(Number, Bytes)> {
+        let Some(head) = &self.head else { return Vec::new() };
+        let exhibit = |(&number, manifest): (&Number, &Arc<Manifest>)| {
+            let bare = Head::new(head.store, head.time, manifest.encode().into());
+            (number, Head { sequence: head.sequence + number, ..bare }.encode())
+        };
+        self.commits.iter().map(exhibit).collect()
+    }
+
+    fn witness(&mut self, head: &Head, time: Time) {
+        let (watermark, floor) = (head.bounds.watermark, head.bounds.floor);
+        // Until the bounds rise, whatever an earlier head reached is still kept.
+        if watermark > self.bounds.watermark || floor > self.bounds.floor {
+            self.bounds = Bounds {
+                watermark: watermark.max(self.bounds.watermark),
+                floor: floor.max(self.bounds.floor),
+            };
+            self.needed.clear();
+        }
+        // No manifest releases the older keys, so they are needed only while the head names them.
+        if let Some(older) = self.head.as_ref().and_then(|before| before.keys.older) {
+            self.needed.remove(&older.key());
+        }
+        let tip = Manifest::decode(&head.manifest).expect("a head holds a whole manifest");
+        let inline = tip.link(&head.manifest);
+        self.manifests.insert(inline.key(), Arc::new(tip));
+
+        let reached = self.reach(head, inline);
+        if let Some(key) = reached.iter().find(|key| !self.objects.contains_key(*key)) {
+            let detail = format!("head {} reaches the missing {key}", head.sequence);
+            self.violations.push(Violation::new("missing-object", detail));
+        }
+        self.needed.extend(reached);
+        self.record_commits(head, inline, time);
+        self.record_moment(head, inline, time);
+    }
+
+    /// The keys that a head needs, less those behind manifests that are known to be needed. It
+    /// follows the rules of `spec/timeline.md` afresh, with none of the collector's code.
+    fn reach(&mut self, head: &Head, inline: Link) -> Vec<String> {
+        let branches = head.branches.values().map(|it| &it.tip).chain(&head.bases);
+        let mut links: Vec<Link> =
+            branches.chain(head.tags.values().map(|tag| &tag.0)).copied().collect();
+        links.push(inline);
+        let mut bundles = Vec::from_iter(head.keys.older.into_iter().chain(head.ancestry));
+        let mut reached = Vec::new();
+        while let Some(link) = links.pop() {
+            let key = link.key();
+            reached.extend((link != inline).then(|| key.clone()));
+            if self.needed.insert(key.clone())
+                && let Some(manifest) = self.manifest(&key)
+            {
+                if manifest.id.number() > self.bounds.floor {
+                    links.extend(manifest.parent().into_iter().chain(&manifest.merged));
+                }
+                if manifest.sequence > self.bounds.watermark {
+                    links.extend(&manifest.released);
+                }
+                bundles.extend(manifest.registry.stored());
+                let holds = manifest.registry.holds();
+                bundles.extend(holds.filter_map(|(layer, list)| self.held(layer, list)).flatten());
+            }
+        }
+        for stored in bundles {
+            let bundle = (stored.packs > 0).then(|| self.bundle(stored)).flatten();
+            reached.extend(bundle.iter().flat_map(Bundle::packs).map(|pack| pack.key()));
+            reached.push(stored.key());
+        }
+        reached
+    }
+
+    /// The bundles that a memory's layer keeps alive, unless the layer is itself missing.
+    fn held(&self, layer: &Stored, list: Extent) -> Option<Vec<Stored>> {
+        let object = self.bundle(*layer)?.object_of(&list).ok()?;
+        let (bytes, range) = (&self.objects.get(&object.key())?.bytes, list.range());
+        decode_held(bytes.get(range.start as usize..range.end as usize)?, layer).ok()
+    }
+
+    fn bundle(&self, stored: Stored) -> Option<Bundle> {
+        Bundle::decode(stored, self.objects.get(&stored.key())?.bytes.clone()).ok()
+    }
+
+    fn manifest(&mut self, key: &str) -> Option<Arc<Manifest>> {
+        if !self.manifests.contains_key(key) {
+            let manifest = Manifest::decode(self.archive.get(key)?).ok()?;
+            self.manifests.insert(key.to_owned(), Arc::new(manifest));
+        }
+        self.manifests.get(key).cloned()
+    }
+
+    /// A swap may both add commits and let them go, so this ignores the bounds.
+    fn record_commits(&mut self, head: &Head, inline: Link, time: Time) {
+        let before = self.head.as_ref().map(|head| head.sequence);
+        let mut links: Vec<_> = head.branches.values().map(|branch| branch.tip).collect();
+        links.extend(head.tags.values().map(|tag| tag.0).chain([inline]));
+        while let Some(link) = links.pop() {
+            let is_new = Some(link.sequence) > before;
+            let Some(manifest) = is_new.then(|| self.manifest(&link.key())).flatten() else {
+                continue;
+            };
+            links.extend(&manifest.released);
+            if link.sequence == link.number && !self.commits.contains_key(&link.number) {
+                links.extend(manifest.parent());
+                self.chronicle.commits.insert(link.number, landed(&manifest, time));
+                self.commits.insert(link.number, manifest);
+            }
+        }
+    }
+
+    fn record_moment(&mut self, head: &Head, inline: Link, time: Time) {
+        let others = head.branches.iter().map(|(name, branch)| {
+            (name.clone(), Tip { commit: branch.tip.number, created: branch.created })
+        });
+        let default = (DEFAULT_BRANCH.to_owned(), Tip { commit: inline.number, created: 0 });
+        self.chronicle.moments.push(Moment {
+            time,
+            branches: others.chain([default]).collect(),
+            tags: head.tags.iter().map(|(name, tag)| (name.clone(), tag.0.number)).collect(),
+            watermarked: self.bounds.watermark > 0,
+            floored: self.bounds.floor > 0,
+        });
+    }
+}
+
+fn landed(manifest: &Manifest, time: Time) -> Landed {
+    let tracks = TRACKS.into_iter().filter_map(|name| {
+        let track = manifest.registry.tracks.get(name)?;
+        let settings =
+            Settings { keywords: track.shape.keywords.clone(), cells: track.shape.cells };
+        let (digest, pieces) = (blake3::hash(&cbor::encode(track)), track.segments.len());
+        Some((Place::Track(name), Storage { digest, pieces, settings }))
+    });
+    let memories = manifest.registry.memories.iter().map(|(name, memory)| {
+        let place = if name == blob::MEMORY { Place::Blobs } else { Place::Documents };
+        let (digest, pieces) = (blake3::hash(&cbor::encode(memory)), memory.layers.len());
+        (place, Storage { digest, pieces, settings: Settings::default() })
+    });
+    Landed {
+        id: manifest.id,
+        time,
+        parent: manifest.parent().map(|link| link.number),
+        merged: manifest.merged.map(|link| link.number),
+        message: manifest.message.clone(),
+        tables: tracks.chain(memories).collect(),
+    }
+}
