@@ -21,60 +21,60 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-pub mod blocking;
-mod compare;
-pub mod distributed;
-mod embed;
-#[cfg(feature = "files")]
-pub mod files;
-mod get;
-mod history;
-mod info;
-mod memory;
-mod prefetch;
-mod progress;
-mod read;
-mod scan;
-mod search;
+// Each module imports only those that are declared before it.
 #[cfg(feature = "embed")]
 mod sentence;
-pub mod spatial;
+
+mod layers;
+
+mod transaction;
+
+mod history;
+
 mod store;
-mod table;
-mod upkeep;
-mod write;
+
+pub mod distributed;
+mod memory;
+pub mod spatial;
+
+pub mod blocking;
+
+#[cfg(feature = "files")]
+pub mod files;
 
 pub use arrow_array;
 pub use arrow_schema;
 pub use bytes;
-pub use embed::Embedder;
 pub use hashlake_base::{Error, ErrorKind, Result};
 pub use hashlake_columns::Param;
-pub use hashlake_connector::{Cost, Options as ConnectOptions, Protocol};
+pub use hashlake_connector::{Options as ConnectOptions, Protocol};
 pub use hashlake_protocol::spatial::Kind as IndexKind;
-pub use hashlake_protocol::{Address, Id, Metric};
+pub use hashlake_protocol::{Address, Cost, Id, Metric};
 pub use hashlake_timeline::{
     Collected, Collection, CommitId, Copied, DEFAULT_BRANCH, Damage, Fault, Recovered, Revision,
     Usage, Verified,
 };
-pub use history::{
-    ChangeKind, Commit, Difference, MergeConflict, MergeOptions, Merged, Name, Prefer, Update,
-};
-pub use info::{IndexInfo, Info, SegmentInfo};
+pub use hashlake_track::compare::ChangeKind;
+pub use hashlake_track::info::{IndexInfo, Info, SegmentInfo};
+pub use hashlake_track::merge::MergeConflict;
+pub use hashlake_track::prefetch::Prefetched;
+pub use hashlake_track::scan::{Batches, Scan};
+pub use hashlake_track::search::{Hits, MAX_K, PlanStep, Query, Recall};
+pub use hashlake_track::table::{MAX_DIM, vector_column};
+pub use hashlake_track::upkeep::{Compacted, Reindex, Reindexed};
+pub use hashlake_track::write::WriteOptions;
+pub use hashlake_track::{Embedder, Progress, Stage};
+pub use history::{Commit, Difference, MergeOptions, Merged, Prefer, Update};
+pub use layers::MemoryConflict;
 pub use memory::blob::Blobs;
 pub use memory::cartridge::{self, Cartridge};
 pub use memory::document::Documents;
 pub use memory::hdc::{self, Hdc};
 #[cfg(feature = "neural")]
 pub use memory::neural::{self, Neural};
-pub use memory::{MemoryConflict, MemoryInfo, blob, document};
-pub use prefetch::Prefetched;
-pub use progress::{Progress, Stage};
-pub use scan::{Batches, Scan};
-pub use search::{Hits, MAX_K, Query, Recall};
-pub use store::{DEFAULT_TRACK, OpenOptions, Store};
-pub use upkeep::{Compacted, Reindex, Reindexed};
-pub use write::{MAX_DIM, Transaction, WriteOptions, Written, vector_column};
+pub use memory::{MemoryInfo, blob, document};
+pub use store::{DEFAULT_TRACK, Name, OpenOptions, Store};
+pub use transaction::{Transaction, Written};
 
 /// The manual's examples run as tests.
 #[cfg(doctest)]

@@ -2,9 +2,9 @@
 
 use std::sync::{Arc, Mutex};
 
+use hashlake_base::lock;
 use hashlake_embed::{DEFAULT_MODEL, Model, Purpose};
 
-use crate::store::lock;
 use crate::{Embedder, Error, ErrorKind, Result};
 
 struct SentenceModel(Model);

@@ -8,7 +8,6 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::PathBuf;
 
-use hashlake_connector::{plan_ranges, widest_gap};
 use hashlake_protocol::codes::Quantiser;
 use hashlake_protocol::kernel::Kernel;
 use hashlake_protocol::pack::{Bundle, Extent, PackWriter, Place};
@@ -16,6 +15,7 @@ use hashlake_protocol::seeded::Rng;
 use hashlake_protocol::segment::{Fence, ROOT_BYTES, RowGroup, decode_row_groups, write_directory};
 use hashlake_protocol::spatial::{Kind, SpatialIndex, train};
 use hashlake_protocol::{Checksum, Metric, cbor};
+use hashlake_track::read::{plan_ranges, widest_gap};
 use serde_json::{Value, json};
 
 use crate::{Result, vectors};

@@ -7,7 +7,6 @@ mod http2;
 mod mock;
 mod pacing;
 mod providers;
-mod ranges;
 mod s3;
 mod suite;
 

@@ -5,6 +5,7 @@
 
 mod cartridge;
 mod hdc;
+mod history;
 mod memory;
 #[cfg(feature = "neural")]
 mod neural;
@@ -21,8 +22,8 @@ pub use neural::Neural;
 pub use runtime::wait;
 
 use crate::{
-    CommitId, Compacted, Cost, Hits, Id, Info, OpenOptions, Param, Prefetched, Protocol, Query,
-    Result, Scan, WriteOptions, Written,
+    CommitId, Compacted, Cost, Hits, Id, Info, OpenOptions, Param, PlanStep, Prefetched, Protocol,
+    Query, Recall, Reindex, Reindexed, Result, Scan, WriteOptions, Written,
 };
 
 /// Defines methods that wait for the async method of the same name.
@@ -37,8 +38,7 @@ macro_rules! waiting {
         }
     )*};
 }
-#[allow(unused_imports)]
-pub(crate) use waiting;
+use waiting;
 
 /// A blocking [`Store`](crate::Store).
 #[derive(Clone, Debug)]
@@ -123,7 +123,11 @@ impl Store {
         fn prefetch(&self) -> Prefetched;
         fn delete(&self, ids: impl IntoIterator<Item: Into<Id>>) -> Written;
         fn delete_where(&self, sql: &str, params: impl IntoIterator<Item = Param>) -> Written;
+        fn explain(&self, query: &Query) -> Vec<PlanStep>;
+        fn recall(&self, query: &Query) -> Recall;
+        fn recall_on_sample(&self, rows: usize, refine: impl Fn(Query) -> Query) -> Recall;
         fn compact(&self) -> Compacted;
+        fn reindex(&self, how: &Reindex) -> Reindexed;
     }
 }
 

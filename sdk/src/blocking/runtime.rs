@@ -6,9 +6,8 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 
+use hashlake_base::lock;
 use tokio::runtime::{Builder, Runtime};
-
-use crate::store::lock;
 
 /// Runs any of this crate's futures to its end on the calling thread.
 ///

@@ -17,7 +17,7 @@ impl Store {
                 path.display()
             )));
         }
-        let state = wait(self.0.state())?;
+        let state = wait(self.0.checkout.state())?;
         let vector = state.track(self.track_name())?.map(|track| track.shape.vector.as_str());
         let batches = self.scan(scan)?;
         let mut writer = Writer::create(path, fallback, batches.schema(), vector)?;

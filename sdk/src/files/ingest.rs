@@ -70,7 +70,7 @@ impl Transaction {
     /// be in the transaction, so drop it.
     pub fn ingest(&mut self, ingest: Ingest) -> Result<Ingested> {
         let ingested = self.take_files(ingest);
-        wait(self.0.store.refresh_if_refused(ingested))
+        wait(self.0.checkout.refresh_if_refused(ingested))
     }
 
     fn take_files(&mut self, ingest: Ingest) -> Result<Ingested> {
@@ -78,7 +78,7 @@ impl Transaction {
             ingest;
         let state = wait(self.0.context())?.state;
         let shape =
-            state.view.registry.tracks.get(self.0.store.track_name()).map(|track| &track.shape);
+            state.view.registry.tracks.get(&*self.0.checkout.track).map(|track| &track.shape);
         let mut reader = Reader::open(inputs, read_options(read, &write, shape)?)?;
         reader.report().warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 

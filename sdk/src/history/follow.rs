@@ -5,17 +5,18 @@ use std::time::Duration;
 
 use futures::{Stream, StreamExt, stream};
 use hashlake_timeline::View;
+use hashlake_track::store::Checkout;
 
 use super::diff::differences;
-use super::{Commit, Difference, persist};
-use crate::{CommitId, Error, Result, Store};
+use super::{Commit, Difference, retry_expired};
+use crate::{CommitId, Error, Result};
 
 /// A commit that a follower has come to.
 #[derive(Clone, Debug)]
 pub struct Update {
     /// The commit.
     pub commit: Commit,
-    store: Store,
+    checkout: Checkout,
     before: View,
     after: View,
 }
@@ -23,35 +24,34 @@ pub struct Update {
 impl Update {
     /// What the commit changed. Nothing is read until this is polled.
     pub fn changes(&self) -> impl Stream<Item = Result<Difference>> + Send + Unpin + use<> {
-        differences(&self.store, self.before.clone(), self.after.clone(), true)
+        differences(self.checkout.shared.clone(), self.before.clone(), self.after.clone(), true)
     }
 }
 
 struct Follower {
-    store: Store,
+    checkout: Checkout,
     poll: Duration,
-    /// The store, and when the branch was made.
-    line: (u64, Option<u64>),
+    /// The store's id and when the branch was created, which tell it from another of the same name.
+    identity: (u64, Option<u64>),
     last: CommitId,
     ready: VecDeque<Update>,
 }
 
-impl Store {
-    /// Every later commit on this handle's branch, once each and in order, without end. While there
-    /// is none, the head is read every `poll`.
-    ///
-    /// To go on from where an earlier follower stopped, follow a handle [`at`](Self::at) its last
-    /// commit. If the commits since have been collected, the stream fails as expired.
-    pub async fn follow(
-        &self,
-        poll: Duration,
-    ) -> Result<impl Stream<Item = Result<Update>> + Send + Unpin + use<>> {
-        let View { snapshot, commit, .. } = &self.state().await?.view;
-        let line = (snapshot.store(), snapshot.created(self.branch_name()));
-        let follower =
-            Follower { store: self.clone(), poll, line, last: commit.id, ready: VecDeque::new() };
-        Ok(stream::try_unfold(follower, Follower::next).boxed())
-    }
+/// Every commit after the one that a checkout reads.
+pub(crate) async fn follow(
+    checkout: &Checkout,
+    poll: Duration,
+) -> Result<impl Stream<Item = Result<Update>> + Send + Unpin + use<>> {
+    let View { snapshot, commit, .. } = &checkout.state().await?.view;
+    let identity = (snapshot.store(), snapshot.created(checkout.branch()));
+    let follower = Follower {
+        checkout: checkout.clone(),
+        poll,
+        identity,
+        last: commit.id,
+        ready: VecDeque::new(),
+    };
+    Ok(stream::try_unfold(follower, Follower::next).boxed())
 }
 
 impl Follower {
@@ -61,10 +61,10 @@ impl Follower {
                 self.last = update.commit.id;
                 return Ok(Some((update, self)));
             }
-            let commits = persist(|| self.successors()).await?;
+            let commits = retry_expired(|| self.successors()).await?;
             self.ready.extend(commits.windows(2).map(|pair| Update {
                 commit: Commit::of(&pair[1]),
-                store: self.store.clone(),
+                checkout: self.checkout.clone(),
                 before: pair[0].clone(),
                 after: pair[1].clone(),
             }));
@@ -75,9 +75,9 @@ impl Follower {
     }
 
     async fn successors(&self) -> Result<Vec<View>> {
-        let (timeline, branch) = (&self.store.shared.timeline, self.store.branch_name());
+        let (timeline, branch) = (&self.checkout.shared.timeline, self.checkout.branch());
         let snapshot = timeline.refresh().await?;
-        if (snapshot.store(), snapshot.created(branch)) != self.line {
+        if (snapshot.store(), snapshot.created(branch)) != self.identity {
             return Err(Error::not_found(format!(
                 "the branch {branch:?} that was being followed has been deleted"
             )));

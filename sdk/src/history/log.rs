@@ -5,8 +5,9 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use futures::{Stream, StreamExt, stream};
 use hashlake_protocol::manifest::Manifest;
 use hashlake_timeline::Log;
+use hashlake_track::store::Checkout;
 
-use crate::{CommitId, Result, Store};
+use crate::{CommitId, Result};
 
 /// One commit in the log.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,16 +17,16 @@ pub struct Commit {
     pub id: CommitId,
     /// When it landed. Each commit is later than all before it.
     pub time: SystemTime,
-    /// Who made it, or nothing.
+    /// Its author, which may be empty.
     pub author: String,
-    /// Why, or nothing.
+    /// Its message, which may be empty.
     pub message: String,
     /// For a merge, the [number](CommitId::number) of the other branch's tip.
     pub merged: Option<u64>,
 }
 
 impl Commit {
-    pub(super) fn of(manifest: &Manifest) -> Self {
+    pub(crate) fn of(manifest: &Manifest) -> Self {
         Self {
             id: manifest.id,
             time: system_time(manifest.time),
@@ -36,15 +37,13 @@ impl Commit {
     }
 }
 
-impl Store {
-    /// The commit that this handle reads and those before it, newest first, as far back as history
-    /// is kept. A merge is one commit, without those of the other branch.
-    pub async fn log(&self) -> Result<impl Stream<Item = Result<Commit>> + Send + Unpin + use<>> {
-        let log = self.shared.timeline.log(&self.state().await?.view);
-        let next =
-            |mut log: Log| async move { Ok(log.next().await?.map(|it| (Commit::of(&it), log))) };
-        Ok(stream::try_unfold(log, next).boxed())
-    }
+/// The commits of a checkout, newest first.
+pub(crate) async fn log(
+    checkout: &Checkout,
+) -> Result<impl Stream<Item = Result<Commit>> + Send + Unpin + use<>> {
+    let log = checkout.shared.timeline.log(&checkout.state().await?.view);
+    let next = |mut log: Log| async move { Ok(log.next().await?.map(|it| (Commit::of(&it), log))) };
+    Ok(stream::try_unfold(log, next).boxed())
 }
 
 fn system_time(micros: i64) -> SystemTime {

@@ -23,7 +23,8 @@ pub use hashlake_document::{
 pub use hashlake_protocol::Error as ValueError;
 use hashlake_protocol::memory::Edit;
 
-use super::{Handle, Pending, Workbench, layers};
+use super::Handle;
+use crate::layers::{Pending, Workbench, layers};
 use crate::{Result, Store, Transaction};
 
 /// A memory of documents. Until its first write it reads as empty.
@@ -33,14 +34,11 @@ use crate::{Result, Store, Transaction};
 #[derive(Clone, Debug)]
 pub struct Documents(Handle);
 
-impl Store {
-    /// The documents with this name.
-    pub fn documents(&self, name: &str) -> Documents {
-        Documents(Handle::new(self, name, KIND))
-    }
-}
-
 impl Documents {
+    pub(super) fn new(store: &Store, name: &str) -> Self {
+        Self(Handle::new(store, name, KIND))
+    }
+
     /// Gives a key a value, in one commit, and returns the write's event.
     pub async fn put(&self, key: &str, value: impl Into<Value>) -> Result<u64> {
         self.put_many([(key, value)]).await

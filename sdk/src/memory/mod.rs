@@ -1,44 +1,23 @@
-//! The mechanism that all memories share: reading layers, staging a write, merging layers and
-//! merging branches. `spec/memories.md` has the format.
+//! The handles on memories and blobs.
 //!
-//! A new kind of memory needs an [`Engine`], a line in [`engine`], and a face that wraps a
-//! [`Handle`]. Engines are plain blocking code, which `bridge` connects to the store.
+//! A new kind of memory needs an engine, a line in `layers::engine`, and a module here that wraps a
+//! [`Handle`].
 
 pub mod blob;
-mod branches;
-mod bridge;
 pub mod cartridge;
 pub mod document;
 pub mod hdc;
 #[cfg(feature = "neural")]
 pub mod neural;
-mod staged;
-mod upkeep;
 
 use std::sync::{Arc, Mutex};
 
-pub use branches::MemoryConflict;
-pub(crate) use branches::{MemoryMerge, merge_branches};
-pub(crate) use bridge::{Workbench, turns};
-use hashlake_protocol::memory::{self, Edit, Engine, Layer, Memory, Source};
-use hashlake_protocol::registry::Name;
-pub(crate) use staged::{Pending, Staged};
+use hashlake_base::lock;
+use hashlake_protocol::memory::{self, Edit, Memory, Source};
+use hashlake_track::store::OpenCommit;
 
-use crate::store::{State, lock};
-use crate::{Error, Result, Store, Written};
-
-const MAX_NAME_BYTES: usize = 255;
-
-/// The engine of a memory, unless this release does not know its kind.
-fn engine(memory: &Memory) -> Result<Option<Box<dyn Engine>>> {
-    Ok(Some(match memory.kind.as_str() {
-        memory::blob::KIND => Box::new(memory::blob::Blobs),
-        hashlake_cartridge::KIND => Box::new(hashlake_cartridge::Cartridges),
-        hashlake_document::KIND => Box::new(hashlake_document::Documents),
-        hashlake_hdc::KIND => Box::new(hashlake_hdc::HdcEngine::new(memory.config.clone())),
-        _ => return Ok(None),
-    }))
-}
+use crate::layers::{self, Workbench, bridge, find};
+use crate::{Result, Store, Written};
 
 /// One memory of a store, as [`Store::memories`] lists it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -57,9 +36,42 @@ pub struct MemoryInfo {
 }
 
 impl Store {
+    /// The documents with this name.
+    pub fn documents(&self, name: &str) -> document::Documents {
+        document::Documents::new(self, name)
+    }
+
+    /// The store's blobs.
+    pub fn blobs(&self) -> blob::Blobs {
+        blob::Blobs::new(self)
+    }
+
+    /// The hyperdimensional memory with this name.
+    pub fn hdc(&self, name: &str) -> hdc::Hdc {
+        hdc::Hdc::new(self, name)
+    }
+
+    /// The cartridge with this name.
+    pub fn cartridge(&self, name: &str) -> cartridge::Cartridge {
+        cartridge::Cartridge::new(self, name)
+    }
+
+    /// The neural index with this name. It is published as the blob `neural/NAME`.
+    #[cfg(feature = "neural")]
+    pub fn neural(&self, name: &str) -> neural::Neural {
+        neural::Neural::new(self, name)
+    }
+
+    /// Rewrites each memory, and the names of the blobs, as one layer, so that `gc` can free what
+    /// was replaced or deleted. Returns how many fewer layers there are. It runs beside writers,
+    /// who do enough of this by themselves to keep reads fast.
+    pub async fn compact_memories(&self) -> Result<usize> {
+        layers::compact(&self.checkout).await
+    }
+
     /// Every memory, by name. [Blobs](Self::blobs) are listed apart.
     pub async fn memories(&self) -> Result<Vec<MemoryInfo>> {
-        let state = self.state().await?;
+        let state = self.checkout.state().await?;
         let all = state.view.registry.memories.iter();
         let info = |(name, memory): (&str, &Memory)| MemoryInfo {
             name: name.to_owned(),
@@ -91,11 +103,13 @@ impl Handle {
         read: impl Fn(&dyn Source, Option<&Memory>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
         let read = Arc::new(read);
-        let attempt = |state: Arc<State>, reader| {
+        let attempt = |state: Arc<OpenCommit>, reader| {
             let (read, name, kind) = (read.clone(), self.name.clone(), self.kind);
-            bridge::read(reader, move |source| read(source, find(&state, &name, kind)?))
+            bridge::read(&self.store.checkout.shared, reader, move |source| {
+                read(source, find(&state, &name, kind)?)
+            })
         };
-        self.store.read(attempt).await
+        self.store.checkout.read(attempt).await
     }
 
     /// Commits the edit that `write` prepares, or nothing if it gives none. It is run again
@@ -117,34 +131,4 @@ impl Handle {
         let result = lock(&outcome).take().expect("a commit prepares all that it has staged");
         Ok((result, written))
     }
-}
-
-/// The layers of a memory, where one that does not exist has none.
-pub(crate) fn layers(memory: Option<&Memory>) -> &[Layer] {
-    memory.map_or(&[], |memory| &memory.layers)
-}
-
-fn find<'a>(state: &'a State, name: &str, kind: &str) -> Result<Option<&'a Memory>> {
-    state.view.registry.check_supported(&Name::Memory(name.to_owned()))?;
-    match state.view.registry.memories.get(name) {
-        Some(memory) if memory.kind != kind => Err(wrong_kind(name, &memory.kind, kind)),
-        memory => Ok(memory),
-    }
-}
-
-fn wrong_kind(name: &str, found: &str, wanted: &str) -> Error {
-    Error::invalid(format!(
-        "the memory {name:?} is of the kind {found:?}, not {wanted:?}: use another name"
-    ))
-}
-
-fn check_name(name: &str, kind: &str) -> Result<()> {
-    let plain = !name.starts_with('/') && !name.contains(char::is_control);
-    if kind == memory::blob::KIND || plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {
-        return Ok(());
-    }
-    Err(Error::invalid(format!(
-        "a memory's name must have from 1 to {MAX_NAME_BYTES} bytes, no control character, \
-         and no / at its start"
-    )))
 }

@@ -5,15 +5,15 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hashlake_base::Threads;
 use hashlake_connector::Connector;
 use hashlake_timeline::{DEFAULT_BRANCH, Env, Revision, Timeline};
+use hashlake_track::store::{Checkout, Settings, Shared};
+use hashlake_track::{Models, Reporter};
+use tracing::{Instrument, debug_span};
 
-use super::{Budget, Cpu, DEFAULT_TRACK, Shared, Store};
-use crate::progress::Reporter;
-use crate::read::{Cache, Disk};
+use super::{DEFAULT_TRACK, Store};
 use crate::{ConnectOptions, Embedder, Progress, Result};
-
-const DISK_CACHE_BYTES: u64 = 16 << 30;
 
 /// Settings for [`open`](Self::open). None is needed.
 #[derive(Clone, Default)]
@@ -24,16 +24,8 @@ pub struct OpenOptions {
     at: Option<Revision>,
     track: Option<String>,
     connect: ConnectOptions,
-    threads: Option<usize>,
-    memory: Option<usize>,
-    cache_size: Option<u64>,
-    pub(crate) cache_dir: Option<PathBuf>,
-    cache_dir_size: Option<u64>,
-    pub(crate) staleness: Option<Duration>,
-    pub(crate) author: String,
-    pub(crate) no_upkeep: bool,
-    pub(crate) embedder: Option<Arc<dyn Embedder>>,
-    pub(crate) reporter: Reporter,
+    embedder: Option<Arc<dyn Embedder>>,
+    settings: Settings,
 }
 
 impl OpenOptions {
@@ -69,44 +61,47 @@ impl OpenOptions {
 
     /// The threads for computing. The default is one for each core.
     pub fn threads(self, threads: usize) -> Self {
-        Self { threads: Some(threads), ..self }
+        Self {
+            settings: Settings { threads: Threads::new(Some(threads)), ..self.settings },
+            ..self
+        }
     }
 
     /// The bytes that writes and merges may hold; past them, rows wait in a temporary file. The
     /// default is a quarter of what the process may use, and the least is 16 MiB.
     pub fn memory(self, bytes: usize) -> Self {
-        Self { memory: Some(bytes), ..self }
+        Self { settings: Settings { memory: Some(bytes), ..self.settings }, ..self }
     }
 
     /// The bytes of the memory cache. The default is the [memory](Self::memory) budget.
     pub fn cache_size(self, bytes: u64) -> Self {
-        Self { cache_size: Some(bytes), ..self }
+        Self { settings: Settings { cache_size: Some(bytes), ..self.settings }, ..self }
     }
 
     /// Keeps what is read in this folder too. Any number of processes and stores can share it.
     pub fn cache_dir(self, folder: impl Into<PathBuf>) -> Self {
-        Self { cache_dir: Some(folder.into()), ..self }
+        Self { settings: Settings { cache_dir: Some(folder.into()), ..self.settings }, ..self }
     }
 
     /// The bytes of the [disk cache](Self::cache_dir). The default is 16 GiB.
     pub fn cache_dir_size(self, bytes: u64) -> Self {
-        Self { cache_dir_size: Some(bytes), ..self }
+        Self { settings: Settings { cache_dir_size: Some(bytes), ..self.settings }, ..self }
     }
 
     /// Refreshes before any read of a snapshot that is this old. The default is never.
     pub fn staleness(self, bound: Duration) -> Self {
-        Self { staleness: Some(bound), ..self }
+        Self { settings: Settings { staleness: Some(bound), ..self.settings }, ..self }
     }
 
-    /// Who the log says made this handle's commits.
+    /// Sets the author of this handle's commits.
     pub fn author(self, name: impl Into<String>) -> Self {
-        Self { author: name.into(), ..self }
+        Self { settings: Settings { author: name.into(), ..self.settings }, ..self }
     }
 
     /// Whether a commit goes on to merge small segments, which is the default. Without that,
     /// queries slow down until another writer does it, or [`Store::compact`].
     pub fn upkeep(self, upkeep: bool) -> Self {
-        Self { no_upkeep: !upkeep, ..self }
+        Self { settings: Settings { no_upkeep: !upkeep, ..self.settings }, ..self }
     }
 
     /// The model for tracks that embed their text.
@@ -114,9 +109,12 @@ impl OpenOptions {
         Self { embedder: Some(embedder), ..self }
     }
 
-    /// Hears how long writes are coming along. It is called from any thread.
+    /// Sets a callback for the progress of long writes. It is called from any thread.
     pub fn progress(self, callback: impl Fn(Progress) + Send + Sync + 'static) -> Self {
-        Self { reporter: Reporter(Some(Arc::new(callback))), ..self }
+        Self {
+            settings: Settings { reporter: Reporter(Some(Arc::new(callback))), ..self.settings },
+            ..self
+        }
     }
 
     /// Opens the store at a URL or a path.
@@ -128,21 +126,17 @@ impl OpenOptions {
     /// Opens a store whose transport, clock and randomness a simulation supplies.
     #[doc(hidden)]
     pub async fn open_timeline(self, timeline: Timeline) -> Result<Store> {
-        let snapshot = if self.create { timeline.create().await? } else { timeline.open().await? };
-        let budget = Budget::new(self.memory);
-        let disk_size = self.cache_dir_size.unwrap_or(DISK_CACHE_BYTES);
-        let disk = self.cache_dir.as_deref().map(|dir| Disk::open(dir, disk_size)).transpose()?;
-        let cache = Cache::new(self.cache_size.unwrap_or(budget.bytes() as u64), disk);
-        let branch = self.branch.clone().unwrap_or_else(|| DEFAULT_BRANCH.to_owned());
-        let (at, track) = (self.at.clone(), self.track.as_deref().unwrap_or(DEFAULT_TRACK).into());
-        let (cpu, engines) = (Cpu::new(self.threads), crate::memory::turns());
-        let shared = Shared { timeline, cache, cpu, budget, engines, options: self };
-
-        let store = Store::on(Arc::new(shared), snapshot, &branch, at, track);
-        if store.revision().is_some() || branch != DEFAULT_BRANCH {
-            store.state().await?;
+        let head =
+            async { if self.create { timeline.create().await } else { timeline.open().await } };
+        let snapshot = head.instrument(debug_span!("read_head")).await?;
+        let shared = Shared::new(timeline, models(self.embedder), self.settings)?;
+        let branch = self.branch.as_deref().unwrap_or(DEFAULT_BRANCH);
+        let track = self.track.as_deref().unwrap_or(DEFAULT_TRACK).into();
+        let checkout = Checkout::new(shared, snapshot, branch, self.at, track);
+        if checkout.revision().is_some() || branch != DEFAULT_BRANCH {
+            checkout.state().instrument(debug_span!("read_head")).await?;
         }
-        Ok(store)
+        Ok(Store { checkout })
     }
 }
 
@@ -154,4 +148,23 @@ impl fmt::Debug for OpenOptions {
             .field("track", &self.track)
             .finish_non_exhaustive()
     }
+}
+
+/// The user's embedder serves its own model and the default. Any other is a built-in sentence model.
+fn models(given: Option<Arc<dyn Embedder>>) -> Models {
+    Models::new(move |model| {
+        match given.as_ref().filter(|given| model.is_none_or(|model| model == given.model())) {
+            Some(given) => Ok(given.clone()),
+            #[cfg(feature = "embed")]
+            None => crate::sentence::load(model),
+            #[cfg(not(feature = "embed"))]
+            None => Err(crate::Error::new(
+                crate::ErrorKind::Unsupported,
+                format!(
+                    "no embedder was given for the model {:?}, and the feature `embed` is off",
+                    model.unwrap_or("default")
+                ),
+            )),
+        }
+    })
 }

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use hashlake_protocol::Address;
 use hashlake_protocol::memory::blob::{Blob, CHUNK_BYTES, ContentWriter};
 
-use crate::memory::Workbench;
+use crate::layers::Workbench;
 use crate::{Error, ErrorKind, Result};
 
 /// The bytes for a blob: some in memory, a file, or a stream. They are read during the commit.

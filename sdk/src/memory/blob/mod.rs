@@ -25,11 +25,12 @@ use hashlake_protocol::Address;
 pub use hashlake_protocol::memory::blob::MAX_NAME_BYTES;
 use hashlake_protocol::memory::blob::{self, Catalog, KIND, MEMORY};
 use hashlake_protocol::pack::{Bundle, Extent};
+use hashlake_track::read::{Reader, unreadable};
+use hashlake_track::store::OpenCommit;
 use writes::Writes;
 
-use super::{Handle, Pending, bridge, find, layers};
-use crate::read::{Reader, unreadable};
-use crate::store::State;
+use super::Handle;
+use crate::layers::{Pending, bridge, find, layers};
 use crate::{Error, Result, Store};
 
 /// A stream asks for this many chunks in a request, and has this many requests under way.
@@ -58,14 +59,11 @@ impl BlobInfo {
     }
 }
 
-impl Store {
-    /// The store's blobs.
-    pub fn blobs(&self) -> Blobs {
-        Blobs(Handle::new(self, MEMORY, KIND))
-    }
-}
-
 impl Blobs {
+    pub(super) fn new(store: &Store) -> Self {
+        Self(Handle::new(store, MEMORY, KIND))
+    }
+
     /// Gives a name some content, in one commit. Equal content is stored once.
     pub async fn put(&self, name: &str, content: impl Into<Content>) -> Result<BlobInfo> {
         let mut writes = Writes::default();
@@ -98,11 +96,12 @@ impl Blobs {
 
     /// A blob as it is now, to read by range or as a stream.
     pub async fn open(&self, name: &str) -> Result<Blob> {
-        let open = async |state: Arc<State>, reader: Reader| {
+        let open = async |state: Arc<OpenCommit>, reader: Reader| {
             let sought = name.to_owned();
-            let found = bridge::read(reader.clone(), move |source| {
-                Ok(Catalog::open(source, layers(find(&state, MEMORY, KIND)?))?.get(&sought)?)
-            });
+            let found =
+                bridge::read(&self.0.store.checkout.shared, reader.clone(), move |source| {
+                    Ok(Catalog::open(source, layers(find(&state, MEMORY, KIND)?))?.get(&sought)?)
+                });
             let missing = || Error::not_found(format!("there is no blob {name:?}"));
             let blob = found.await?.ok_or_else(missing)?;
             let bundle = reader.bundle(&blob.content).await?;
@@ -110,7 +109,7 @@ impl Blobs {
             let chunks = chunks.map_err(|why| unreadable(&blob.content, why))?.into();
             Ok(Blob { info: BlobInfo::new(name.to_owned(), &blob), reader, bundle, chunks })
         };
-        self.0.store.read(open).await
+        self.0.store.checkout.read(open).await
     }
 
     /// The blobs whose names start with `prefix`, by name.
@@ -163,7 +162,7 @@ impl Blob {
         let parts: Vec<_> = blob::parts(self.within(range)).collect();
         let mut blob = self.clone();
         if parts.len() > CHUNKS_A_REQUEST {
-            blob.reader = blob.reader.passing();
+            blob.reader = blob.reader.uncached();
         }
         let requests: Vec<_> = parts.chunks(CHUNKS_A_REQUEST).map(<[_]>::to_vec).collect();
         let replies = stream::iter(requests).map(move |parts| blob.clone().load(parts));

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Mutex;
 
+use hashlake_base::lock;
 use hashlake_protocol::Address;
 use hashlake_protocol::memory::Edit;
 use hashlake_protocol::memory::blob::{Blob, Catalog, KIND, MAX_NAME_BYTES, MEMORY, write_layer};
 
 use super::Content;
-use crate::memory::{Pending, Workbench, layers};
-use crate::store::lock;
+use crate::layers::{Pending, Workbench, layers};
 use crate::{Error, Result, Transaction};
 
 #[derive(Default)]

@@ -10,33 +10,19 @@ use hashlake_protocol::pack::{Extent, Stored};
 use hashlake_protocol::{Checksum, Error, Result};
 
 use crate::Store;
-use crate::read::Decode;
 
 /// The most cached values that a read may use and still run on the caller's thread.
 const LIGHT_VALUES: usize = 256;
-
-/// A value of the engine's, and its size.
-struct Kept(Decoded, usize);
-
-impl Decode for Kept {
-    fn decode(_: &[u8]) -> Result<Self> {
-        Err(Error::Invalid("only the engine decodes a cartridge's pages".to_owned()))
-    }
-
-    fn size(&self) -> usize {
-        self.1
-    }
-}
 
 pub(super) struct Shared<'a>(pub &'a Store);
 
 impl Cache for Shared<'_> {
     fn get(&self, key: Checksum) -> Option<Decoded> {
-        self.0.shared.cache.get::<Kept>(key).map(|kept| kept.0.clone())
+        self.0.checkout.shared.resources.cache.get::<Decoded>(key).map(|value| (*value).clone())
     }
 
     fn put(&self, key: Checksum, value: Decoded, bytes: usize) {
-        self.0.shared.cache.insert(key, Arc::new(Kept(value, bytes)));
+        self.0.checkout.shared.resources.cache.insert(key, Arc::new(value), bytes);
     }
 }
 

@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use arrow_array::RecordBatch;
 use futures::TryStreamExt;
+use hashlake_track::store::off_thread;
+use hashlake_track::table::ids_in;
 
 use super::{Applied, Batch, Cartridge};
-use crate::store::off_thread;
-use crate::table::ids_in;
 use crate::{ChangeKind, Difference, Error, Id, Result, Scan, Store};
 
 /// What a bookmark has for `FROM` during the first pass over a track.

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
+use hashlake_track::store::off_thread;
+
 use super::{Batch, Cartridge, Extracted, Operation, Time};
-use crate::store::off_thread;
 use crate::{Error, ErrorKind, Result};
 
 const BOOKMARK: &str = "git";

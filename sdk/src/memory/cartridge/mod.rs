@@ -38,7 +38,8 @@ pub use hashlake_protocol::Error as OperationError;
 use hashlake_protocol::memory::{Memory, Source};
 
 use self::cache::{Offline, Shared};
-use super::{Handle, find, layers};
+use super::Handle;
+use crate::layers::{find, layers};
 use crate::{Result, Store};
 
 type Answered<T> = hashlake_protocol::Result<T>;
@@ -52,14 +53,11 @@ pub struct Cartridge {
     as_of: Option<u64>,
 }
 
-impl Store {
-    /// The cartridge with this name.
-    pub fn cartridge(&self, name: &str) -> Cartridge {
-        Cartridge { handle: Handle::new(self, name, KIND), as_of: None }
-    }
-}
-
 impl Cartridge {
+    pub(super) fn new(store: &Store, name: &str) -> Self {
+        Self { handle: Handle::new(store, name, KIND), as_of: None }
+    }
+
     /// A read-only view of the cartridge as it was just after one of its transactions.
     #[must_use]
     pub fn as_of(&self, txn: u64) -> Self {
@@ -208,7 +206,7 @@ impl Cartridge {
         &self,
         read: impl Fn(&Reader<'_>) -> Answered<T> + Send + Sync + 'static,
     ) -> Result<T> {
-        if let Ok(state) = self.handle.store.state().await {
+        if let Ok(state) = self.handle.store.checkout.state().await {
             let (memory, offline) =
                 (find(&state, &self.handle.name, KIND)?, Offline::new(&self.handle.store));
             if let Ok(answer) = self.open(&offline, &offline, memory).and_then(|it| read(&it)) {
@@ -224,7 +222,7 @@ impl Cartridge {
         cache: &'a dyn Cache,
         memory: Option<&Memory>,
     ) -> Answered<Reader<'a>> {
-        let now = Time::from_micros(self.handle.store.shared.timeline.env().now());
+        let now = Time::from_micros(self.handle.store.checkout.shared.timeline.env().now());
         self.as_of
             .into_iter()
             .try_fold(Reader::open(source, cache, layers(memory), now)?, Reader::as_of)

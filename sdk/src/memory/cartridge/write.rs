@@ -2,14 +2,14 @@
 
 use std::sync::{Arc, Mutex};
 
+use hashlake_base::lock;
 use hashlake_cartridge::KIND;
 use hashlake_protocol::memory::Edit;
 
 use super::cache::Shared;
 use super::{Applied, Batch, Cartridge};
-use crate::memory::{Pending, Workbench};
-use crate::store::lock;
-use crate::{Error, ErrorKind, Result, Transaction};
+use crate::layers::{Pending, Workbench};
+use crate::{Error, ErrorKind, Result, Store, Transaction};
 
 /// A transaction's batch for one cartridge, and what it did when it was last prepared.
 struct Staging {
@@ -37,7 +37,8 @@ impl Transaction {
     }
 
     fn stage_batch(&mut self, memory: &str, batch: Arc<Batch>) -> Result<Arc<Mutex<Applied>>> {
-        let (cartridge, applied) = (self.store.cartridge(memory), Arc::default());
+        let (cartridge, applied) =
+            (Store { checkout: self.checkout.clone() }.cartridge(memory), Arc::default());
         let staging = Staging { cartridge, batch, applied: Arc::clone(&applied) };
         if Arc::ptr_eq(&self.memories.entry(memory, KIND, || staging)?.applied, &applied) {
             return Ok(applied);

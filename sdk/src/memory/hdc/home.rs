@@ -7,14 +7,16 @@ use std::num::NonZeroUsize;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
+use hashlake_base::lock;
 use hashlake_hdc::{
     Adapter, Error, KIND, LayerCache, Layers, Moment, Result, Session, Substrate, Writes,
 };
 use hashlake_protocol::memory::Edit;
 use hashlake_timeline::Env;
+use hashlake_track::store::off_thread;
 
-use crate::memory::{Handle, Pending, Workbench};
-use crate::store::{lock, off_thread};
+use crate::layers::{Pending, Workbench};
+use crate::memory::Handle;
 use crate::{ErrorKind, Store};
 
 #[derive(Clone)]
@@ -33,8 +35,8 @@ enum Keeper {
 impl Home {
     pub fn in_store(store: &Store, name: &str) -> Self {
         Self {
-            substrate: Arc::new(substrate(name, store.shared.cpu.threads())),
-            env: store.shared.timeline.env().clone(),
+            substrate: Arc::new(substrate(name, store.checkout.shared.settings.threads.count())),
+            env: store.checkout.shared.timeline.env().clone(),
             keeper: Keeper::Store(Handle::new(store, name, KIND), Arc::default()),
         }
     }

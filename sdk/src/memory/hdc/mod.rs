@@ -24,6 +24,7 @@ use std::io::{Read, Seek};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
+use hashlake_base::lock;
 pub use hashlake_hdc::{
     Adapter, Assumes, Batch, BatchId, BlockId, Config, Consolidation, Dialect, EmbeddingEncoder,
     Encoder, Error, Hypervector, Info, Item, Key, Kmf, MAX_DIMENSION, MAX_EMBEDDING_LENGTH,
@@ -32,7 +33,6 @@ pub use hashlake_hdc::{
 use hashlake_hdc::{KIND, Writes};
 use home::{Home, Staged, moment};
 
-use crate::store::lock;
 use crate::{Store, Transaction};
 
 /// A hyperdimensional memory. The first write creates it.
@@ -42,14 +42,11 @@ use crate::{Store, Transaction};
 #[derive(Clone, Debug)]
 pub struct Hdc(Home);
 
-impl Store {
-    /// The hyperdimensional memory with this name.
-    pub fn hdc(&self, name: &str) -> Hdc {
-        Hdc(Home::in_store(self, name))
-    }
-}
-
 impl Hdc {
+    pub(super) fn new(store: &Store, name: &str) -> Self {
+        Self(Home::in_store(store, name))
+    }
+
     /// The memory `name` in an SQLite file. A missing file is made only if `create` is set.
     #[cfg(feature = "sqlite")]
     pub fn sqlite(path: impl AsRef<Path>, name: &str, create: bool) -> Result<Self> {
@@ -195,7 +192,7 @@ impl Transaction {
     /// Stores an item in the [`Hdc`] named `memory`, and returns its id. The item is checked
     /// when the transaction commits.
     pub fn put_hdc(&mut self, memory: &str, put: Put) -> crate::Result<String> {
-        let now = moment(self.store.shared.timeline.env());
+        let now = moment(self.checkout.shared.timeline.env());
         Ok(self.hdc_writes(memory)?.put(put, now))
     }
 
@@ -205,7 +202,7 @@ impl Transaction {
     }
 
     fn hdc_writes(&mut self, memory: &str) -> crate::Result<&mut Writes> {
-        let start = || Staged::new(&self.store, memory);
+        let start = || Staged::new(&Store { checkout: self.checkout.clone() }, memory);
         Ok(&mut self.memories.entry(memory, KIND, start)?.writes)
     }
 }

@@ -10,11 +10,12 @@ use std::time::{Instant, SystemTime};
 use futures::TryStreamExt;
 use hashlake_neural::{Graph, Home};
 use hashlake_protocol::Address;
+use hashlake_track::Work;
+use hashlake_track::store::off_thread;
 use tokio::sync::{OwnedRwLockReadGuard, OwnedRwLockWriteGuard};
 
 use super::Neural;
 use crate::blob::Blob;
-use crate::store::{Work, off_thread};
 use crate::{CommitId, Error, ErrorKind, Result, Store};
 
 /// Downloaded graphs go in this folder of the disk cache.
@@ -114,7 +115,7 @@ impl Neural {
             if error.kind() == ErrorKind::NotFound { Error::not_found(why) } else { error }
         })?;
         let place = format!("the blob {:?}", self.blob_name());
-        let mut graph = match &self.store.shared.options.cache_dir {
+        let mut graph = match &self.store.checkout.shared.settings.cache_dir {
             Some(cache) => {
                 let owner = [self.store.url(), self.store.branch_name(), &self.name].join("\n");
                 let folder =
@@ -198,7 +199,8 @@ impl Writer {
         let (mut held, stop) = (self.held.take().expect("no job has it"), Stop::default());
         let told = stop.clone();
         let job = move || Ok((job(&mut held, told), held));
-        let (outcome, held) = self.store.shared.cpu.run(Work::HEAVY, job).await?;
+        let (outcome, held) =
+            self.store.checkout.shared.resources.cpu.run(Work::HEAVY, job).await?;
         self.held = Some(held);
         Ok(outcome?)
     }

@@ -56,14 +56,11 @@ pub struct Neural {
     held: Arc<RwLock<Held>>,
 }
 
-impl Store {
-    /// The neural index with this name. It is published as the blob `neural/NAME`.
-    pub fn neural(&self, name: &str) -> Neural {
-        Neural { store: self.clone(), name: name.into(), path: None, held: Arc::default() }
-    }
-}
-
 impl Neural {
+    pub(super) fn new(store: &Store, name: &str) -> Self {
+        Self { store: store.clone(), name: name.into(), path: None, held: Arc::default() }
+    }
+
     /// A new handle that keeps its graph in a file, and starts from the one there if there is one.
     /// It has the file to itself until its last clone is dropped.
     #[must_use]
@@ -73,7 +70,7 @@ impl Neural {
 
     /// Replaces the graph with a new, untrained one of the track's rows.
     pub async fn build(&self, config: &Config) -> Result<Info> {
-        let (state, track) = (self.store.state().await?, self.store.track_name());
+        let (state, track) = (self.store.checkout.state().await?, self.store.track_name());
         let Some(shape) = state.track(track)?.map(|it| &it.shape) else {
             return Err(Error::not_found("the store has no rows to index: ingest some first"));
         };
@@ -138,7 +135,7 @@ impl Neural {
 
     /// Stores the graph for other processes, in one commit. The last to publish wins.
     pub async fn publish(&self) -> Result<BlobInfo> {
-        self.store.check_writable()?;
+        self.store.checkout.check_writable()?;
         let export = |graph: &mut Graph, _| {
             let mut file = tempfile::NamedTempFile::new()?;
             graph.export(&mut file, now())?;

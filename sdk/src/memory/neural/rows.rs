@@ -7,9 +7,9 @@ use arrow_array::types::Float32Type;
 use arrow_array::{ArrayRef, RecordBatch};
 use futures::TryStreamExt;
 use hashlake_neural::Tier;
+use hashlake_track::table::ids_in;
 
 use super::held::{Writer, now};
-use crate::table::ids_in;
 use crate::{ChangeKind, Difference, Error, ErrorKind, Id, Result, Scan, Stage, Store};
 
 /// What a graph took in from its track.
@@ -41,7 +41,7 @@ impl Writer {
                 }
                 taken => taken?,
             }
-            let reporter = self.store.shared.options.reporter.clone();
+            let reporter = self.store.checkout.shared.settings.reporter.clone();
             self.run(move |graph, stop| {
                 graph.link(now(), &|done, total| {
                     reporter.report(Stage::Linking, done, total);
@@ -133,7 +133,7 @@ impl Writer {
 
 /// The names of a track's id and vector columns.
 async fn names(store: &Store) -> Result<(String, String)> {
-    let state = store.state().await?;
+    let state = store.checkout.state().await?;
     let shape = state.track(store.track_name())?.map(|track| &track.shape);
     let shape = shape.ok_or_else(|| Error::not_found("the store has no track"))?;
     Ok((shape.id.clone(), shape.vector.clone()))

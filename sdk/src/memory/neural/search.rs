@@ -1,15 +1,16 @@
 //! Queries of a graph, and their hits as rows.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use hashlake_neural::{Answer, Mode, Search};
+use hashlake_track::read::{Reader, Resources};
+use hashlake_track::search::{Target, hits_by_id};
+use hashlake_track::store::OpenCommit;
+use hashlake_track::table::Indexes;
+use hashlake_track::{Models, Work};
 
 use super::Neural;
 use super::held::now;
-use crate::read::Reader;
-use crate::search::{Scored, Target, collect};
-use crate::store::{State, Work, map_each};
 use crate::{Error, Hits, Id, Result};
 
 /// One query of a neural index, or a batch of them with the same settings.
@@ -108,38 +109,31 @@ impl Neural {
             })
         };
         let queries = vectors.into_iter().enumerate().collect();
-        self.store
-            .shared
-            .cpu
-            .run(work, || map_each(queries, || (), answer).into_iter().collect())
-            .await
+        let cpu = &self.store.checkout.shared.resources.cpu;
+        let own = cpu.clone();
+        cpu.run(work, move || own.map(queries, || (), answer).into_iter().collect()).await
     }
 
     /// Answers as a table like that of [`Store::search`](crate::Store::search), with the named
     /// columns of the track, or else all but the vector. A row that is gone by now is left out.
     pub async fn hits(&self, answers: &[Answer], select: Option<&[String]>) -> Result<Hits> {
         let track: Arc<str> = self.reader().await?.source().track.as_str().into();
-        let wanted = Vec::from_iter(answers.iter().flat_map(|answer| answer.ids.iter().cloned()));
-        let read = async |state: Arc<State>, reader: Reader| {
-            let table = state.table(&reader, &track, false).await?;
+        let rankings = Vec::from_iter(answers.iter().map(|it| (&it.ids[..], &it.scores[..])));
+        let read = async |state: Arc<OpenCommit>, reader: Reader| {
+            let table = state.table(&reader, &track, Indexes::Lazy).await?;
             let table = table.ok_or_else(|| Error::not_found("the store has no track"))?;
-            let rows = table.get(&reader, &wanted).await?.into_iter();
-            let rows: HashMap<_, _> = rows.map(|row| (table.id_of(&row.at).to_id(), row)).collect();
-            let hit =
-                |(id, &score): (&Id, &f32)| Some(Scored { score, row: rows.get(id)?.clone() });
-            let own = |it: &Answer| it.ids.iter().zip(&it.scores).filter_map(hit).collect();
-            let found = answers.iter().map(own).collect();
-            collect(&table, &reader, found, &table.columns.of_hits(select)?).await
+            hits_by_id(&table, &reader, &rankings, select).await
         };
-        self.store.read(read).await
+        self.store.checkout.read(read).await
     }
 
     /// The vectors of some texts, as queries of the graph's track.
     pub(super) async fn embed(&self, texts: Vec<String>) -> Result<Vec<Vec<f32>>> {
         let (track, state) =
-            (self.reader().await?.source().track.clone(), self.store.state().await?);
-        let embedding = state.track(&track)?.and_then(|track| track.shape.embedding.as_ref());
-        let (joined, len) = self.store.shared.embed_queries(embedding, texts).await?;
+            (self.reader().await?.source().track.clone(), self.store.checkout.state().await?);
+        let model = Models::of_track(state.track(&track)?.map(|track| &track.shape))?;
+        let Resources { models, cpu, .. } = &*self.store.checkout.shared.resources;
+        let (joined, len) = models.embed_queries(cpu, model, texts).await?;
         Ok(joined.chunks(len.max(1)).map(<[_]>::to_vec).collect())
     }
 }

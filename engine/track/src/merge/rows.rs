@@ -1,0 +1,231 @@
+//! Merges a track that both branches have changed, by writing their rows on top of ours.
+
+use std::collections::BTreeSet;
+use std::mem::take;
+
+use futures::TryStreamExt;
+use hashlake_base::{Error, Result};
+use hashlake_columns::{conform, widen};
+use hashlake_protocol::three_way::{Side as Branch, Verdict};
+use hashlake_protocol::track::{AUTO, Guard, Shape, Track, Write};
+use hashlake_protocol::{Id, IdRef, Ids};
+use roaring::RoaringBitmap;
+
+use super::track::Ancestors;
+use crate::compare::{ChangedIds, RowAddress, Rows, Side, values};
+use crate::store::WriteContext;
+use crate::table::ColumnKind;
+use crate::write::{TrackWriter, WriteOptions};
+
+pub(super) struct RowMerge {
+    ancestors: Ancestors,
+    ours: Side,
+    theirs: Side,
+    prefer: Option<Branch>,
+    pub conflicts: BTreeSet<Id>,
+    /// The least and the greatest id that they changed. Ours must not change between those unseen.
+    changed: Option<(Id, Id)>,
+    /// What is still to be written, in order.
+    pending: Vec<RowsToCopy>,
+    write: TrackWriter,
+}
+
+/// Rows to take from one side, by segment and position, and ids of which it has none.
+struct RowsToCopy {
+    side: Side,
+    rows: Vec<RoaringBitmap>,
+    deleted: Ids,
+}
+
+impl RowMerge {
+    /// Both sides must have the track.
+    pub async fn plan(
+        name: &str,
+        ancestors: Ancestors,
+        ours: Side,
+        theirs: Side,
+        prefer: Option<Branch>,
+    ) -> Result<Self> {
+        let write = TrackWriter::new(name.into(), ours.track());
+        let (conflicts, changed, pending) = Default::default();
+        let mut merge =
+            Self { ancestors, ours, theirs, prefer, conflicts, changed, pending, write };
+        merge.take_settings()?;
+        merge.judge(merge.ancestors.changed_ids(&merge.theirs), false).await?;
+        Ok(merge)
+    }
+
+    /// Judges again only the rows that have been written on our side since. Their segments stay.
+    pub async fn catch_up(&mut self, ours: Side) -> Result<()> {
+        self.write.rebase(ours.track())?;
+        let written = ChangedIds::new(std::slice::from_ref(&self.ours), &ours);
+        self.ours = ours;
+        self.judge(written, true).await
+    }
+
+    /// Uploads what is pending, and returns the change unless there is nothing to it.
+    pub async fn write(&mut self, context: &WriteContext) -> Result<Option<Write>> {
+        let (context, options) = (&context.uncached(), WriteOptions::default());
+        for RowsToCopy { side, rows, deleted } in take(&mut self.pending) {
+            if !deleted.is_empty() {
+                self.write.delete(context, deleted.iter().map(IdRef::to_id)).await?;
+            }
+            let mut batches = side.stream_timed(places(&rows))?;
+            while let Some(batch) = batches.try_next().await? {
+                if let Some(checked) = self.write.check(&context.reader, batch, &options).await? {
+                    self.write.upsert(context, checked).await?;
+                }
+            }
+        }
+        self.write.flush(context).await?;
+
+        let (ours, theirs) = self.tracks();
+        let guard = self.changed.as_ref().map(|changed| Guard {
+            version: ours.version(),
+            ids: match changed {
+                (Id::Integer(least), Id::Integer(most)) => Some((*least, *most)),
+                _ => None,
+            },
+        });
+        let joins = theirs.lineage.clone();
+        let is_needed = guard.is_some() || ours.lineage.join(&joins) != ours.lineage;
+        let write = self.write.change(context).await?;
+        let write = write.or_else(|| self.write.intent.write().filter(|_| is_needed));
+        Ok(write.map(|write| Write { guard, joins, ..write }))
+    }
+
+    pub fn segments(&self) -> usize {
+        self.write.segments()
+    }
+
+    fn tracks(&self) -> (&Track, &Track) {
+        self.ours.track().zip(self.theirs.track()).expect("both sides have the track")
+    }
+
+    /// Asks for the settings that they have changed. Those of the index go together.
+    fn take_settings(&mut self) -> Result<()> {
+        let (ours, theirs) = self.tracks();
+        let changed = |part: fn(&Shape) -> Shape| {
+            let fixed = part(&theirs.shape.fixed());
+            let [we, they] = [ours, theirs].map(|track| part(&track.shape));
+            let base = self.ancestors.setting(|it| part(&it.shape)).map(|it| it.unwrap_or(fixed));
+            (base.as_ref() != Some(&they) && we != they).then(|| (they, base == Some(we)))
+        };
+        let roles = changed(|it| {
+            let (time, keywords, embedding) =
+                (it.time.clone(), it.keywords.clone(), it.embedding.clone());
+            Shape { time, keywords, embedding, ..it.fixed() }
+        });
+        let index = changed(|it| Shape {
+            time: None,
+            keywords: None,
+            embedding: None,
+            columns: vec![],
+            ..it.clone()
+        });
+        let index =
+            index.filter(|(_, only_they)| *only_they || self.prefer == Some(Branch::Theirs));
+
+        ours.shape.clone().absorb(&theirs.shape.fixed()).map_err(Error::invalid)?;
+        let mut asked = Vec::from_iter(roles.map(|(they, _)| they));
+        if let Some((they, _)) = index {
+            asked.extend([Shape { index: Some(AUTO.to_owned()), ..they.fixed() }, they]);
+        }
+        // A setting may name a column that no row to be taken has.
+        let is_new = |name: &str| ours.shape.column(name).is_none();
+        let added =
+            self.ancestors.setting(|it| it.shape.columns.clone()).flatten().unwrap_or_default();
+        let added =
+            theirs.shape.columns.iter().filter(|it| is_new(&it.name) && !added.contains(it));
+        asked.insert(0, Shape { columns: added.cloned().collect(), ..theirs.shape.fixed() });
+        asked.iter().try_for_each(|asked| self.write.intent.adopt(asked))
+    }
+
+    /// Decides each suspect's row. On a later pass, one that they changed is written whichever side
+    /// wins, since an earlier pass may have written the other's.
+    async fn judge(&mut self, mut changed_ids: ChangedIds, again: bool) -> Result<()> {
+        let [mut from_ours, mut from_theirs] = [&self.ours, &self.theirs].map(RowsToCopy::new);
+        while let Some(ids) = changed_ids.next().await? {
+            let (sides, values) =
+                values(&self.ancestors.with([&self.ours, &self.theirs]), &ids).await?;
+            let mut row = Vec::new();
+            let [.., our_rows, their_rows] = &sides[..] else { unreachable!("they were added") };
+            for (at, id) in ids.iter().enumerate() {
+                row.clear();
+                row.extend(values.iter().map(|side| side[at]));
+                let [base @ .., ours, theirs] = &row[..] else { unreachable!("they were added") };
+                let verdict = self.ancestors.base.judge(base, ours, theirs);
+                if verdict == Verdict::Untouched {
+                    continue;
+                }
+                let (least, most) = self.changed.get_or_insert_with(|| (id.to_id(), id.to_id()));
+                if id < IdRef::from(&*least) {
+                    *least = id.to_id();
+                } else if id > IdRef::from(&*most) {
+                    *most = id.to_id();
+                }
+                if verdict == Verdict::Conflict {
+                    self.conflicts.insert(id.to_id());
+                } else if again {
+                    self.conflicts.remove(&id.to_id());
+                }
+                if verdict.takes_theirs(self.prefer) {
+                    from_theirs.add(their_rows, at, id);
+                } else if again {
+                    from_ours.add(our_rows, at, id);
+                }
+            }
+        }
+        self.check_types(&from_theirs).await?;
+        self.pending.extend([from_theirs, from_ours]);
+        Ok(())
+    }
+
+    /// Makes sure, before anything is uploaded, that our columns can hold their values.
+    async fn check_types(&self, pending: &RowsToCopy) -> Result<()> {
+        let Some((ours, theirs)) = self.ours.table().zip(self.theirs.table()) else {
+            return Ok(());
+        };
+        for (field, _) in theirs.columns.all.iter().filter(|(_, part)| *part == ColumnKind::Stored)
+        {
+            let (name, given) = (field.name(), field.data_type());
+            let Ok(stored) = ours.columns.all.schema.field_with_name(name) else { continue };
+            let wanted = widen(stored.data_type(), given).unwrap_or(stored.data_type().clone());
+            if hashlake_columns::reads_as(given, &wanted) {
+                continue;
+            }
+            let column = theirs.columns.select(&[name], false)?;
+            let mut batches = self.theirs.stream(places(&pending.rows), column);
+            while let Some(batch) = batches.try_next().await? {
+                conform(name, batch.column(0), &wanted).map_err(|why| {
+                    Error::invalid(format!(
+                        "{why}; merging the other way round gives the column their type"
+                    ))
+                })?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl RowsToCopy {
+    fn new(side: &Side) -> Self {
+        let track = side.track().expect("both sides have the track");
+        let rows = vec![RoaringBitmap::new(); track.segments.len()];
+        Self { side: side.clone(), rows, deleted: Ids::new(track.shape.ids) }
+    }
+
+    fn add(&mut self, rows: &Rows, at: usize, id: IdRef<'_>) {
+        match rows.place(at) {
+            Some((segment, position)) => _ = self.rows[segment].insert(position),
+            None => self.deleted.push(id),
+        }
+    }
+}
+
+fn places(rows: &[RoaringBitmap]) -> Vec<RowAddress> {
+    let of = |(segment, rows): (usize, &RoaringBitmap)| {
+        Vec::from_iter(rows.iter().map(|at| (segment, at)))
+    };
+    rows.iter().enumerate().flat_map(of).collect()
+}

@@ -1,0 +1,242 @@
+//! A table's keyword indexes, one for each segment, and the statistics of its live rows.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use futures::future::try_join_all;
+use hashlake_base::{Error, Result, lock};
+use hashlake_protocol::Checksum;
+use hashlake_protocol::pack::{Extent, Place};
+use hashlake_protocol::text::{self, Postings, Statistics};
+use roaring::RoaringBitmap;
+
+use super::{Segment, Table};
+use crate::Work;
+use crate::read::{Decode, Reader, unreadable};
+
+/// The parts of the keyword indexes that a table has read so far.
+#[derive(Default)]
+pub(super) struct Keywords {
+    /// One for each segment.
+    indexes: OnceLock<Vec<Index>>,
+    corpus: OnceLock<Arc<Corpus>>,
+}
+
+struct Index {
+    root: Arc<text::Root>,
+    /// The pages, by number, of an index that is not in the store.
+    built: Option<Vec<Arc<TermPage>>>,
+}
+
+/// The live rows, which alone count towards scores.
+pub(crate) struct Corpus {
+    pub statistics: Statistics,
+    /// For each segment, the positions of its hidden rows.
+    pub dead: Vec<RoaringBitmap>,
+}
+
+/// A page of an index, and those of its terms' postings that have been asked for.
+pub(crate) struct TermPage {
+    pub bytes: Vec<u8>,
+    decoded: Mutex<HashMap<String, Arc<Postings>>>,
+}
+
+impl TermPage {
+    fn new(bytes: &[u8]) -> Self {
+        Self { bytes: bytes.to_vec(), decoded: Mutex::default() }
+    }
+
+    pub fn postings(&self, term: &str) -> hashlake_protocol::Result<Arc<Postings>> {
+        if let Some(postings) = lock(&self.decoded).get(term) {
+            return Ok(postings.clone());
+        }
+        let postings = Arc::new(Postings::decode(&self.bytes, term)?);
+        if !postings.docs.is_empty() {
+            lock(&self.decoded).insert(term.to_owned(), postings.clone());
+        }
+        Ok(postings)
+    }
+}
+
+impl Decode for TermPage {
+    fn decode(bytes: &[u8]) -> hashlake_protocol::Result<Self> {
+        Ok(Self::new(bytes))
+    }
+
+    /// A posting of two bytes is twelve once decoded.
+    fn size(&self) -> usize {
+        7 * self.bytes.len()
+    }
+}
+
+impl Decode for text::Root {
+    fn decode(bytes: &[u8]) -> hashlake_protocol::Result<Self> {
+        Self::decode(bytes)
+    }
+
+    fn size(&self) -> usize {
+        self.memory()
+    }
+}
+
+/// For each segment and each term, the page that may hold the term.
+pub(crate) type TermPages = Vec<Vec<Option<Arc<TermPage>>>>;
+
+impl Table {
+    /// Reads what ranking by these terms needs, in two round trips.
+    pub(crate) async fn read_terms(
+        &self,
+        reader: &Reader,
+        terms: &[String],
+    ) -> Result<(TermPages, Arc<Corpus>)> {
+        let indexes = self.keyword_indexes(reader).await?;
+        let of_segment = |(segment, index)| term_pages(reader, segment, index, terms);
+        let pages: Vec<_> = self.segments.iter().zip(indexes).map(of_segment).collect();
+        futures::try_join!(try_join_all(pages), self.corpus(reader, indexes))
+    }
+
+    /// The column that keyword search covers.
+    pub(crate) fn keyword_column(&self) -> Result<&str> {
+        let why = "the track has no keyword column: name one when you add rows";
+        self.track.shape.keywords.as_deref().ok_or_else(|| Error::invalid(why))
+    }
+
+    /// Reads all that keyword search can need.
+    pub(crate) async fn prefetch_keywords(&self, reader: &Reader) -> Result<()> {
+        if self.track.shape.keywords.is_none() {
+            return Ok(());
+        }
+        let indexes = self.keyword_indexes(reader).await?;
+        for (segment, index) in self.segments.iter().zip(indexes) {
+            index
+                .read(
+                    reader,
+                    segment,
+                    index.root.pages().iter().map(|page| page.postings).collect(),
+                )
+                .await?;
+        }
+        self.corpus(reader, indexes).await.map(drop)
+    }
+
+    async fn keyword_indexes(&self, reader: &Reader) -> Result<&[Index]> {
+        if let Some(indexes) = self.keywords.indexes.get() {
+            return Ok(indexes);
+        }
+        let column = self.keyword_column()?;
+        let open = |at: usize| async move {
+            let segment = &self.segments[at];
+            match segment.keywords(column) {
+                Some(root) => {
+                    Ok(Index { root: reader.load_one(&segment.bundle, root).await?, built: None })
+                }
+                None => self.build_index(reader, at, column).await,
+            }
+        };
+        let indexes = try_join_all((0..self.segments.len()).map(open)).await?;
+        Ok(self.keywords.indexes.get_or_init(|| indexes))
+    }
+
+    /// Indexes a segment that was written before the track had a keyword column.
+    async fn build_index(&self, reader: &Reader, at: usize, column: &str) -> Result<Index> {
+        let (segment, mut slices) = (&self.segments[at], self.slices());
+        slices.retain(|slice| slice.segment == at && segment.lacks_keywords(column));
+        if !slices.is_empty() && !segment.is_whole() {
+            let rows = segment.root.rows;
+            tracing::warn!(
+                "{rows} rows have no keyword index, so their text is read whole; compact the track to add one"
+            );
+        }
+        let projection = self.columns.select(&[column], false)?;
+        let batches = Box::pin(self.read_slices(reader, &slices, &projection)).await?;
+        let work = Work(batches.iter().map(|batch| 16 * batch.get_array_memory_size()).sum());
+        let build = move || {
+            let (mut builder, mut pages, mut value) =
+                (text::Builder::new(), Vec::new(), Vec::new());
+            for (slice, batch) in slices.into_iter().zip(batches) {
+                let values = hashlake_columns::Encoder::new(batch.column(0))?;
+                for (row, position) in slice.positions.enumerate() {
+                    value.clear();
+                    if values.encode(row, &mut value) {
+                        builder.add(position, &String::from_utf8_lossy(&value));
+                    }
+                }
+            }
+            let root = builder.finish(|page| {
+                pages.push(Arc::new(TermPage::new(page)));
+                Place { pack: 0, offset: pages.len() as u32 - 1 }.extent(0, 0, Checksum::of(&[]))
+            });
+            Ok(Index { root: Arc::new(text::Root::decode(&root)?), built: Some(pages) })
+        };
+        reader.cpu().run(work, build).await
+    }
+
+    async fn corpus(&self, reader: &Reader, indexes: &[Index]) -> Result<Arc<Corpus>> {
+        if let Some(corpus) = self.keywords.corpus.get() {
+            return Ok(corpus.clone());
+        }
+        let parts: Vec<_> = indexes
+            .iter()
+            .enumerate()
+            .map(|(at, index)| self.live_part(reader, at, index))
+            .collect();
+        let (parts, dead): (Vec<_>, _) = try_join_all(parts).await?.into_iter().unzip();
+        let corpus = Corpus { statistics: parts.into_iter().sum(), dead };
+        Ok(self.keywords.corpus.get_or_init(|| Arc::new(corpus)).clone())
+    }
+
+    /// The statistics of a segment's live rows, and the positions of the others.
+    async fn live_part(
+        &self,
+        reader: &Reader,
+        at: usize,
+        index: &Index,
+    ) -> Result<(Statistics, RoaringBitmap)> {
+        let (segment, all) = (&self.segments[at], Statistics::of(&index.root));
+        let mut dead = RoaringBitmap::new();
+        if segment.hidden.is_empty() && segment.pending.is_empty() {
+            return Ok((all, dead));
+        }
+        let mut slices = self.slices();
+        slices.retain(|slice| slice.segment == at);
+        let (live, lengths) = futures::try_join!(
+            Box::pin(self.matches(reader, &slices, None)),
+            index.read(reader, segment, vec![index.root.lengths()]),
+        )?;
+        dead.insert_range(0..segment.root.rows);
+        live.iter().for_each(|live| dead -= live);
+        let statistics = all.hide(&lengths[0].bytes, &dead);
+        Ok((statistics.map_err(|why| unreadable(&segment.entry.stored, why))?, dead))
+    }
+}
+
+impl Index {
+    async fn read(
+        &self,
+        reader: &Reader,
+        segment: &Segment,
+        extents: Vec<Extent>,
+    ) -> Result<Vec<Arc<TermPage>>> {
+        if let Some(built) = &self.built {
+            return Ok(extents
+                .iter()
+                .map(|extent| built[extent.offset as usize].clone())
+                .collect());
+        }
+        let wanted: Vec<_> = extents.into_iter().map(|extent| (&segment.bundle, extent)).collect();
+        reader.load(&wanted).await
+    }
+}
+
+/// For each term, the page of a segment's index that may hold it.
+async fn term_pages(
+    reader: &Reader,
+    segment: &Segment,
+    index: &Index,
+    terms: &[String],
+) -> Result<Vec<Option<Arc<TermPage>>>> {
+    let extents: Vec<_> = terms.iter().map(|term| Some(index.root.page(term)?.postings)).collect();
+    let mut pages =
+        index.read(reader, segment, extents.iter().flatten().copied().collect()).await?.into_iter();
+    Ok(extents.iter().map(|extent| extent.and_then(|_| pages.next())).collect())
+}

@@ -1,0 +1,64 @@
+//! How the columns in a segment's records answer to those of its track.
+
+use std::borrow::Cow;
+use std::collections::HashMap;
+
+use arrow_schema::DataType;
+use hashlake_base::Result;
+use hashlake_columns::{decode_type, reads_as, recode};
+use hashlake_protocol::segment::{Root, SEQUENCE, TIME};
+use hashlake_protocol::track::Shape;
+
+/// For each place in a segment's records, the track's column, if it still has one.
+pub(crate) struct StoredColumns(Vec<Option<StoredColumn>>);
+
+struct StoredColumn {
+    name: String,
+    /// The type that it was written with and the track's, if the bytes differ between the two.
+    recast: Option<(DataType, DataType)>,
+}
+
+impl StoredColumns {
+    pub fn new(root: &Root, shape: &Shape) -> Result<Self> {
+        let by_id: HashMap<_, _> = shape.columns.iter().map(|it| (it.id.as_str(), it)).collect();
+        let column = |(place, id): (usize, &String)| {
+            let Some(column) = by_id.get(id.as_str()) else {
+                let is_implied = [TIME, SEQUENCE].contains(&id.as_str());
+                return Ok(is_implied.then(|| StoredColumn { name: id.clone(), recast: None }));
+            };
+            let recast = match root.types.get(place).filter(|it| **it != column.data_type) {
+                Some(written) => Some((decode_type(written)?, decode_type(&column.data_type)?)),
+                None => None,
+            };
+            let recast = recast.filter(|(written, wanted)| !reads_as(written, wanted));
+            Ok(Some(StoredColumn { name: column.name.clone(), recast }))
+        };
+        root.columns.iter().enumerate().map(column).collect::<Result<_>>().map(Self)
+    }
+
+    /// The name of the column in each place.
+    pub fn names(&self) -> impl Iterator<Item = Option<&str>> {
+        self.0.iter().map(|column| Some(column.as_ref()?.name.as_str()))
+    }
+
+    /// The place of a column.
+    pub fn place(&self, name: &str) -> Option<usize> {
+        self.names().position(|known| known == Some(name))
+    }
+
+    /// The type of a column's values and summaries, if they cannot be read as the track's.
+    pub fn recast(&self, name: &str) -> Option<&DataType> {
+        let mut recast = self.0.iter().flatten().filter_map(|it| Some((it, it.recast.as_ref()?)));
+        recast.find(|(column, _)| column.name == name).map(|(_, (written, _))| written)
+    }
+
+    /// A value from a place, as the bytes of the track's type.
+    pub fn value<'a>(&self, place: usize, bytes: &'a [u8]) -> Result<Cow<'a, [u8]>> {
+        match self.0.get(place) {
+            Some(Some(StoredColumn { name, recast: Some((from, to)) })) => {
+                Ok(recode(name, bytes, from, to)?.into())
+            }
+            _ => Ok(bytes.into()),
+        }
+    }
+}

@@ -1,0 +1,217 @@
+//! Rewrites a run of segments as one, without the rows that are hidden.
+
+use std::borrow::Cow;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::try_join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+use hashlake_base::Result;
+use hashlake_protocol::segment::{Record, Row, SEQUENCE, TIME, Value};
+use hashlake_protocol::track::{Entry, Index, Track, TrackChange};
+use hashlake_protocol::{Ids, wire};
+
+use crate::read::Reader;
+use crate::store::WriteContext;
+use crate::table::{ColumnKind, IdSet, Indexes, LoadedRow, RowGroupRef, Table, waves};
+use crate::write::{Built, IndexChoice, SegmentJob, Spool};
+use crate::{Stage, Work};
+
+/// Segments of up to this size in all are read in one round trip, each pack whole.
+const RESIDENT_BYTES: u64 = 16 << 20;
+const WAVES_AT_ONCE: usize = 3;
+
+/// Live rows, and their large values in the order of rows and columns.
+struct Wave {
+    rows: Vec<LoadedRow>,
+    large: Vec<Arc<Bytes>>,
+}
+
+/// The change that replaces a run of a track's segments. With `current`, their rows keep that
+/// index if it still suits them.
+pub(crate) async fn merge(
+    context: &WriteContext,
+    track: &Track,
+    run: Range<usize>,
+    current: Option<Index>,
+) -> Result<TrackChange> {
+    merge_as(context, track, run, current, IndexChoice::Automatic).await
+}
+
+/// As [`merge`], with a say in how the first new segment comes by its index.
+pub(super) async fn merge_as(
+    context: &WriteContext,
+    track: &Track,
+    run: Range<usize>,
+    current: Option<Index>,
+    choice: IndexChoice,
+) -> Result<TrackChange> {
+    let context = &context.uncached();
+    let reader = &context.reader;
+    let inputs = &track.segments[run.clone()];
+    let span = (inputs[0].span.0, inputs[inputs.len() - 1].span.1);
+    let mut table = Table::open_some(reader, track, run.clone(), Indexes::Lazy).await?;
+    if inputs.iter().map(|it| it.bytes).sum::<u64>()
+        <= RESIDENT_BYTES.min(4 * reader.budget().step() as u64)
+    {
+        let bundles =
+            try_join_all(table.segments.iter().map(|it| reader.whole(&it.bundle))).await?;
+        table
+            .segments
+            .iter_mut()
+            .zip(bundles)
+            .for_each(|(segment, bundle)| segment.bundle = bundle);
+    }
+    let table = Arc::new(table);
+
+    let mut merger = Merger::new(context, track, span, current, choice);
+    let row_groups = table.row_groups(reader, |_| true).await?;
+    let spool = merger.copy(&table, &row_groups).await?;
+
+    // A tombstone has nothing left to hide once no segment is older.
+    let mut tombstones = Ids::new(track.shape.ids);
+    for segment in table.segments.iter().filter(|it| it.entry.tombstones > 0 && run.start > 0) {
+        let ids = IdSet::of(reader, &segment.entry, &segment.bundle, &segment.root).await?;
+        ids.iter()
+            .filter(|(_, position)| position.is_none())
+            .for_each(|(id, _)| tombstones.push(id));
+    }
+    merger.store(spool, tombstones).await?;
+    Ok(TrackChange::Merge {
+        epoch: track.epoch,
+        span,
+        indexes: merger.indexes,
+        segments: merger.segments,
+    })
+}
+
+/// The segments made so far. There are several only if one would not fit the memory budget.
+pub(crate) struct Merger<'a> {
+    context: &'a WriteContext,
+    track: &'a Track,
+    current: Option<Index>,
+    span: (u64, u64),
+    choice: IndexChoice,
+    pub indexes: Vec<Index>,
+    pub segments: Vec<Entry>,
+}
+
+impl<'a> Merger<'a> {
+    pub fn new(
+        context: &'a WriteContext,
+        track: &'a Track,
+        span: (u64, u64),
+        current: Option<Index>,
+        choice: IndexChoice,
+    ) -> Self {
+        Self { context, track, current, span, choice, indexes: Vec::new(), segments: Vec::new() }
+    }
+
+    /// Spools the live rows of some row groups, storing each spool that fills. Returns the last.
+    pub async fn copy(&mut self, table: &Arc<Table>, row_groups: &[RowGroupRef]) -> Result<Spool> {
+        let (reader, track) = (&self.context.reader, self.track);
+        let unhidden = |it: &RowGroupRef| {
+            let hidden =
+                table.segments[it.segment].hidden.range_cardinality(it.row_group.positions());
+            it.row_group.rows as usize - hidden as usize
+        };
+        let reads: Vec<_> = waves(row_groups, reader.budget().step())
+            .map(|wave| read(table, reader, wave))
+            .collect();
+        let mut reads = stream::iter(reads).buffered(WAVES_AT_ONCE);
+        let (mut done, total) = (0, row_groups.iter().map(unhidden).sum());
+        let mut spool = self.spool();
+        while let Some(wave) = reads.try_next().await? {
+            if spool.is_full() {
+                self.store(std::mem::replace(&mut spool, self.spool()), Ids::new(track.shape.ids))
+                    .await?;
+            }
+            done += wave.rows.len();
+            let (table, work) = (table.clone(), Work(wave.rows.len() * table.dim() * 4));
+            spool = reader.cpu().run(work, move || copy(&table, &wave, spool)).await?;
+            if !work.is_light() {
+                reader.resources().reporter.report(Stage::Merging, done, total);
+            }
+        }
+        Ok(spool)
+    }
+
+    fn spool(&self) -> Spool {
+        let shape = &self.track.shape;
+        Spool::new(shape.ids, shape.dim as usize, self.context.reader.budget())
+    }
+
+    pub async fn store(&mut self, spool: Spool, tombstones: Ids) -> Result<()> {
+        if spool.rows() + tombstones.len() > 0 {
+            let job = SegmentJob {
+                shape: self.track.shape.clone(),
+                spool,
+                tombstones,
+                current: self.current.clone(),
+            };
+            let Built { entry, index, .. } =
+                Box::pin(job.run_as(self.choice.clone(), self.context)).await?;
+            if matches!(self.choice, IndexChoice::Fresh) {
+                (self.choice, self.current) = (IndexChoice::Automatic, index.clone());
+            }
+            self.indexes.extend(index);
+            // Every write so far has been taken into account, the later ones too.
+            self.segments.push(Entry { span: self.span, resolved: self.track.ordinal, ..entry });
+        }
+        Ok(())
+    }
+}
+
+async fn read(table: &Table, reader: &Reader, row_groups: &[RowGroupRef]) -> Result<Wave> {
+    let mut rows = Vec::new();
+    for group in table.open_row_groups(reader, row_groups).await? {
+        rows.extend(group.rows().filter(|row| table.is_live(row)));
+    }
+    let rows = table.load(reader, rows).await?;
+    let mut apart = Vec::new();
+    for row in &rows {
+        let bundle = &table.segment_of(&row.at).bundle;
+        apart.extend(row.values().filter_map(|value| match value {
+            Value::Apart(extent) => Some((bundle, extent)),
+            _ => None,
+        }));
+    }
+    Ok(Wave { large: reader.load(&apart).await?, rows })
+}
+
+/// Spools rows under the spool's own order of columns, with their time and sequence spelled out.
+fn copy(table: &Table, wave: &Wave, mut spool: Spool) -> Result<Spool> {
+    let places: Vec<Vec<Option<usize>>> = (table.segments.iter())
+        .map(|segment| segment.columns.names().map(|name| Some(spool.column(name?))).collect())
+        .collect();
+    let implied =
+        [(spool.column(TIME), ColumnKind::Time), (spool.column(SEQUENCE), ColumnKind::Sequence)];
+    let mut large = wave.large.iter();
+    let (mut values, mut record) = (vec![None; spool.columns.len()], Vec::new());
+    for row in &wave.rows {
+        values.fill(None);
+        let segment = table.segment_of(&row.at);
+        for (from, (value, to)) in row.values().zip(&places[row.at.group.segment]).enumerate() {
+            let value = match value {
+                Value::Null => None,
+                Value::Near(bytes) => Some(bytes),
+                Value::Apart(_) => large.next().map(|bytes| &bytes[..]),
+            };
+            if let Some((to, value)) = to.zip(value) {
+                values[to] = Some(segment.columns.value(from, value)?);
+            }
+        }
+        for (place, part) in implied {
+            values[place] = values[place].take().or(segment.base_value(part).map(Cow::from));
+        }
+        record.clear();
+        values.iter().for_each(|value| wire::put_frame(&mut record, value.as_deref()));
+        spool.push(Row {
+            id: table.id_of(&row.at),
+            vector: row.vector(),
+            record: Record(&record),
+        })?;
+    }
+    Ok(spool)
+}

@@ -1,0 +1,241 @@
+//! Finds the index for a segment's rows: the track's own, a step from that, or a new one.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use hashlake_base::{ErrorKind, Result};
+use hashlake_protocol::Checksum;
+use hashlake_protocol::kernel::Kernel;
+use hashlake_protocol::pack::{Pack, Stored};
+use hashlake_protocol::seeded::Rng;
+use hashlake_protocol::segment::Curve;
+use hashlake_protocol::spatial::{
+    Kind, Modality, SpatialIndex, Step, Tables, Training, sample_size,
+};
+use hashlake_protocol::track::{Index, Shape};
+
+use super::index_spec::MIN_ROWS_IF_ASKED;
+use super::{IndexSpec, Spool};
+use crate::Budget;
+use crate::store::WriteContext;
+use crate::table::load_index;
+
+/// A query's cells hold this many times their fair share of rows before an index counts as drifted.
+const MAX_IMBALANCE: f64 = 2.0;
+/// The rows by which an index is judged.
+const JUDGING_ROWS: usize = 8192;
+/// The rows held out as queries, to measure recall.
+const QUERIES: usize = 512;
+const SEED: u64 = 0;
+
+/// How a segment comes by its index.
+#[derive(Clone, Default)]
+pub(crate) enum IndexChoice {
+    /// The track's index if it suits the rows, and otherwise a successor.
+    #[default]
+    Automatic,
+    /// A successor, trained from nothing.
+    Fresh,
+    /// This one.
+    Given(Box<Placement>),
+}
+
+/// An index to place rows with.
+#[derive(Clone)]
+pub(crate) struct Placement {
+    pub index: Index,
+    pub tables: Tables,
+    /// The index's objects, if they are new.
+    pub packs: Vec<Pack>,
+    /// A recall curve that the segment's own may not promise more than.
+    pub ceiling: Option<Curve>,
+}
+
+/// What is known of a segment's index before its rows are looked at.
+pub(super) enum IndexInput {
+    Given(Box<Placement>),
+    /// With the track's index, if that is of the right kind and size.
+    Spec(IndexSpec, Option<Tables>),
+}
+
+impl IndexChoice {
+    /// `None` if the segment is to have no index.
+    pub(super) async fn prepare(
+        self,
+        context: &WriteContext,
+        shape: &Shape,
+        rows: usize,
+        current: Option<&Index>,
+    ) -> Result<Option<IndexInput>> {
+        let current = match self {
+            Self::Given(given) if rows >= MIN_ROWS_IF_ASKED => {
+                return Ok(Some(IndexInput::Given(given)));
+            }
+            Self::Fresh => None,
+            _ => current,
+        };
+        let Some(spec) = IndexSpec::for_rows(shape, rows, current.is_some()) else {
+            return Ok(None);
+        };
+        let reusable = match current.filter(|index| spec.may_reuse(index, rows)) {
+            // The cache may hold an index that has since been replaced and collected.
+            Some(index) => {
+                match futures::try_join!(
+                    load_index(&context.reader, shape, index),
+                    context.is_kept(&index.tables)
+                ) {
+                    Err(error) if error.kind() == ErrorKind::Expired => None,
+                    loaded => loaded.map(|(tables, is_kept)| is_kept.then_some(tables))?,
+                }
+            }
+            None => None,
+        };
+        Ok(Some(IndexInput::Spec(spec, reusable)))
+    }
+}
+
+impl IndexInput {
+    /// The index, and vectors that it was not trained on, to measure its recall with.
+    pub fn settle(
+        self,
+        shape: &Shape,
+        spool: &Spool,
+        current: Option<&Index>,
+        (stamp, budget): (u64, &Budget),
+    ) -> Result<(Placement, Vec<f32>)> {
+        let (metric, dim) = (shape.metric, shape.dim as usize);
+        let (spec, reusable) = match self {
+            Self::Given(placement) => return Ok((*placement, sample(spool, dim, 4 * QUERIES)?.1)),
+            Self::Spec(spec, reusable) => (spec, reusable),
+        };
+        let size = sample_size(spec.kind().unwrap_or(Kind::Ivf), spec.cells);
+        let size = size.min(budget.sample() / (4 * dim)).max(spec.cells.min(1 << 16) as usize);
+        let (sample, queries) = sample(spool, dim, size)?;
+
+        let mut indexes = Vec::new();
+        if let Some((index, tables)) = current.zip(reusable) {
+            if spec.fits(&tables.indexes()[0], &sample) {
+                let placement =
+                    Placement { index: index.clone(), tables, packs: Vec::new(), ceiling: None };
+                return Ok((placement, queries));
+            }
+            indexes.extend(spec.step(&tables.indexes()[0], &sample)?);
+        }
+        for table in indexes.len()..spec.tables as usize {
+            let (cells, seed, kernel) = (spec.cells, SEED + table as u64, Kernel::best());
+            let mut index = Training { metric, dim, sample: &sample, cells, seed, kernel }
+                .run(&spec.algorithm)?;
+            if let Some(parent) = current.and_then(|it| it.tables.get(table)) {
+                index = index.with_parent(parent.address);
+            }
+            // A sample of few distinct rows can give tables that are no different, or do not agree.
+            let suits = |other: &SpatialIndex| {
+                other.bits() == index.bits() && other.object().params != index.object().params
+            };
+            if indexes.iter().all(suits) {
+                indexes.push(index);
+            }
+        }
+        Ok((Placement::new(indexes, spec.replicate_probes, spool.rows() as u64, stamp)?, queries))
+    }
+}
+
+impl Placement {
+    /// A new index of one or more tables, sized for `rows` rows.
+    pub fn new(
+        indexes: Vec<SpatialIndex>,
+        replicate_probes: u32,
+        rows: u64,
+        stamp: u64,
+    ) -> Result<Self> {
+        let pack =
+            |bytes: Vec<u8>| Pack { stored: Stored::plain(&bytes, stamp), bytes: bytes.into() };
+        let packs: Vec<Pack> = indexes.iter().map(SpatialIndex::encode).map(pack).collect();
+        let modality = Modality {
+            tables: indexes.len() as u32,
+            replicate_probes,
+            ..Modality::of(&indexes[0])
+        };
+        let index = Index {
+            modality: modality.to_string(),
+            algorithm: indexes[0].algorithm().to_owned(),
+            tables: packs.iter().map(|pack| pack.stored).collect(),
+            rows,
+        };
+        let tables = Tables::new(
+            &index.modality,
+            &index.algorithm,
+            indexes.into_iter().map(Arc::new).collect(),
+        )?;
+        Ok(Self { index, tables, packs, ceiling: None })
+    }
+
+    /// The index that gives rows their home.
+    pub fn home(&self) -> &SpatialIndex {
+        &self.tables.indexes()[0]
+    }
+
+    /// Whether rows are listed in more cells than their home.
+    pub fn has_replica_lists(&self) -> bool {
+        self.tables.modality() != Modality::of(self.home())
+    }
+}
+
+impl IndexSpec {
+    /// Rows that have drifted from an index crowd into a few of its cells.
+    fn fits(&self, index: &SpatialIndex, sample: &[f32]) -> bool {
+        if self.fixed && !(self.cells..2 * self.cells).contains(&index.cells()) {
+            return false;
+        }
+        let keys = index.keys(&sample[..sample.len().min(JUDGING_ROWS * index.dim())]);
+        let mut counts = HashMap::new();
+        keys.iter().for_each(|key| *counts.entry(key).or_insert(0u64) += 1);
+        let pairs: u64 = counts.values().map(|count| count * (count - 1)).sum();
+        let imbalance = pairs as f64 / (keys.len() as f64).powi(2) * index.cells() as f64;
+        self.kind() == Some(Kind::Lsh) || imbalance <= MAX_IMBALANCE
+    }
+
+    /// A child of `index` that fits the sample, if most rows can keep their centroid. It takes a
+    /// fraction of the work of training anew.
+    fn step(&self, index: &SpatialIndex, sample: &[f32]) -> Result<Option<SpatialIndex>> {
+        if self.kind() != Some(Kind::Ivf) || self.fixed || self.tables > 1 {
+            return Ok(None);
+        }
+        let (keys, mut sizes) = (index.keys(sample), vec![0; index.cells() as usize]);
+        keys.iter().for_each(|&key| sizes[key as usize] += 1);
+        let step = Step::plan(&sizes, keys.len() as u64 / self.cells);
+        if step.split.keys().map(|&key| sizes[key as usize]).sum::<u64>() > keys.len() as u64 / 2 {
+            return Ok(None);
+        }
+        let mut heavy = BTreeMap::<u64, Vec<f32>>::new();
+        for (row, key) in
+            sample.chunks(index.dim()).zip(keys).filter(|(_, key)| step.split.contains_key(key))
+        {
+            heavy.entry(key).or_default().extend(row);
+        }
+        Ok(Some(step.apply(index, &heavy, SEED)?).filter(|child| self.fits(child, sample)))
+    }
+}
+
+/// Vectors to train on, in random order, and others, all distinct, to hold out as queries.
+fn sample(spool: &Spool, dim: usize, wanted: usize) -> Result<(Vec<f32>, Vec<f32>)> {
+    let (rows, mut rng) = (spool.rows(), Rng::derive("hashlake sample", SEED));
+    let count = rows.min(wanted + 2 * QUERIES);
+    let start = |part: usize| (part as u128 * rows as u128 / count as u128) as usize;
+    let place = |part| start(part) + rng.below((start(part + 1) - start(part)) as u64) as usize;
+    let mut vectors = spool.vectors((0..count).map(place))?;
+    for last in (1..count).rev() {
+        let (before, from_last) = vectors.split_at_mut(last * dim);
+        if let Some(other) = before.chunks_exact_mut(dim).nth(rng.below(last as u64 + 1) as usize) {
+            other.swap_with_slice(&mut from_last[..dim]);
+        }
+    }
+    let (mut queries, mut seen) = (Vec::new(), HashSet::new());
+    while seen.len() < QUERIES && vectors.len() > count * dim * 3 / 4 {
+        let query = vectors.split_off(vectors.len() - dim);
+        if seen.insert(Checksum::of(bytemuck::cast_slice(&query))) {
+            queries.extend(query);
+        }
+    }
+    Ok((vectors, queries))
+}

@@ -1,0 +1,166 @@
+//! Lands a transaction, working it out again whenever it loses a race over something that it read.
+
+use std::sync::Arc;
+
+use hashlake_protocol::registry::Name;
+use hashlake_timeline::{Attempts, Change, Committed, Prepared};
+use hashlake_track::store::WriteContext;
+use hashlake_track::upkeep::prefetch_merge_inputs;
+
+use super::{Transaction, Written, run_upkeep};
+use crate::{Cost, Error, ErrorKind, Result};
+
+/// A commit, unless there was nothing to write, and the tracks that it changed, in order.
+type Landed = (Option<Committed>, Vec<Arc<str>>);
+
+impl Transaction {
+    /// Lands all the writes, exactly once, whatever others commit meanwhile. It then merges small
+    /// segments if that is due; a failure there is only logged.
+    ///
+    /// Drop the future to give up. One that is kept but no longer polled can stall the other
+    /// commits of handles from the same `open`, since they take turns to drive one swap.
+    pub async fn commit(mut self) -> Result<Written> {
+        let mut context = self.context().await?;
+        let mut attempts = context.timeline.attempts(self.checkout.branch());
+        let landed = Box::pin(self.land(&mut context, &mut attempts)).await;
+        Box::pin(attempts.end()).await;
+        let (committed, order) = Box::pin(self.checkout.refresh_if_refused(landed)).await?;
+
+        let mut written = self.summarize(&context, committed.as_ref(), &order);
+        if let Some(committed) = committed {
+            let fresh = self.tracks.iter().map(|(name, track)| (name.clone(), track.segments()));
+            let memories = self.memories.changed().collect();
+            Box::pin(run_upkeep(&self.checkout, &context, &committed, fresh.collect(), memories))
+                .await;
+        }
+        written.cost = context.reader.cost();
+        Ok(written)
+    }
+
+    async fn land(
+        &mut self,
+        context: &mut WriteContext,
+        attempts: &mut Attempts,
+    ) -> Result<Landed> {
+        for track in self.tracks.values_mut() {
+            track.flush(context).await?;
+        }
+        let mut is_current = self.tracks.values().any(|track| track.has_conditions());
+        if is_current {
+            self.checkout.catch_up(context, context.timeline.refresh().await?).await?;
+        }
+        loop {
+            let lost = match self.attempt(context, attempts, is_current).await {
+                Ok(landed) => return Ok(landed),
+                Err(AttemptError::Final(error)) => return Err(error),
+                Err(AttemptError::Stale(error)) => error,
+            };
+            let Some(snapshot) = attempts.again().await? else { return Err(lost) };
+            self.checkout.catch_up(context, snapshot).await?;
+            is_current = true;
+        }
+    }
+
+    /// Tries to land on top of the context's state, which `is_current` if this commit has read it.
+    async fn attempt(
+        &mut self,
+        context: &WriteContext,
+        attempts: &Attempts,
+        is_current: bool,
+    ) -> Result<Landed, AttemptError> {
+        let WriteContext { state, timeline, uploads, .. } = context;
+        let (mut changes, mut order) = (Vec::new(), Vec::new());
+        for (name, track) in &mut self.tracks {
+            track.fit(context).await.map_err(AttemptError::Final)?;
+            if let Some(write) = track.change(context).await? {
+                changes.push(Change::Track { name: name.to_string(), change: write.into() });
+                order.push(name.clone());
+            }
+        }
+        changes.extend(self.memories.changes(context).await?.into_iter().map(Change::Memory));
+
+        // That something needs no change holds only if nobody has written since.
+        let is_idle = order.len() < self.tracks.len() || self.memories.has_idle_part();
+        if !is_current && (is_idle || changes.is_empty() && self.only_after.is_some()) {
+            let latest = timeline.refresh().await?;
+            if latest.branch(self.checkout.branch()) != Some(state.view.commit.link()) {
+                let moved = Error::new(ErrorKind::Conflict, "another commit came first");
+                return Err(AttemptError::Stale(moved));
+            }
+        }
+        let tracks = self.tracks.keys().map(|name| Name::Track(name.to_string()));
+        let memories = self.memories.names().map(|name| Name::Memory(name.to_owned()));
+        let targets: Vec<_> = tracks.chain(memories).collect();
+        // A key is recorded even so, or a delete that is repeated would take later rows.
+        if changes.is_empty() && (self.key.is_none() || targets.is_empty()) {
+            return match self.only_after.filter(|commit| *commit != state.view.id) {
+                Some(commit) => Err(AttemptError::Final(Error::new(
+                    ErrorKind::Conflict,
+                    format!("the branch has moved on from commit {commit}"),
+                ))),
+                None => Ok((None, order)),
+            };
+        }
+
+        for (name, _) in self.tracks.iter().filter(|(_, track)| track.needs_no_track()) {
+            changes.push(Change::Adopt { name: name.to_string(), track: None, over: None });
+        }
+        let author = &self.checkout.shared.settings.author;
+        let mut prepared =
+            Prepared::new(changes).uploads(uploads.clone()).message(&self.message).author(author);
+        if let Some(key) = &self.key {
+            prepared = prepared.key(key, targets);
+        }
+        if let Some(commit) = self.only_after {
+            prepared = prepared.if_unchanged_since(commit);
+        }
+        let landing = timeline.commit(self.checkout.branch(), attempts.admit(prepared));
+        let names: Vec<&str> = order.iter().map(|name| &**name).collect();
+        let (committed, ()) = futures::join!(landing, prefetch_merge_inputs(context, &names));
+        Ok((Some(committed?), order))
+    }
+
+    fn summarize(
+        &self,
+        context: &WriteContext,
+        committed: Option<&Committed>,
+        order: &[Arc<str>],
+    ) -> Written {
+        let repeated = committed.is_some_and(|committed| committed.repeated);
+        let tracks = || self.tracks.values().filter(|_| !repeated);
+        let numbered = order.iter().position(|name| self.tracks[name].has_numbered());
+        let events = committed.into_iter().flat_map(|it| it.assigned.iter().skip(order.len()));
+        let events = self.memories.changed().zip(events).filter(|(_, event)| **event > 0);
+        Written {
+            commit: committed.map_or(context.state.view.id, |committed| committed.commit),
+            rows: tracks().map(|track| track.tally.rows).sum(),
+            duplicates: tracks().map(|track| track.tally.duplicates).sum(),
+            deleted: tracks().map(|track| track.tally.deleted + track.matched_rows()).sum(),
+            skipped: tracks().map(|track| track.tally.skipped).sum(),
+            skip_reasons: tracks().flat_map(|track| track.tally.reasons.clone()).collect(),
+            first_id: numbered.and_then(|at| committed?.assigned.get(at).copied()),
+            events: events.map(|(name, event)| (name.to_owned(), event.cast_unsigned())).collect(),
+            repeated,
+            cost: Cost::default(),
+        }
+    }
+}
+
+/// Why an attempt at a commit did not land.
+pub(crate) enum AttemptError {
+    /// It read something that has changed since, and can be worked out again.
+    Stale(Error),
+    Final(Error),
+}
+
+impl From<Error> for AttemptError {
+    fn from(error: Error) -> Self {
+        if error.kind() == ErrorKind::Expired { Self::Stale(error) } else { Self::Final(error) }
+    }
+}
+
+impl From<hashlake_timeline::Error> for AttemptError {
+    fn from(error: hashlake_timeline::Error) -> Self {
+        if error.is_stale() { Self::Stale(error.into()) } else { Self::Final(error.into()) }
+    }
+}

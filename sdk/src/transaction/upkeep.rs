@@ -1,0 +1,44 @@
+//! What follows a commit: merging the segments and the layers that it made due.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hashlake_timeline::Committed;
+use hashlake_track::store::{Checkout, WriteContext};
+use hashlake_track::upkeep::{self, is_superseded};
+
+use crate::{Result, layers};
+
+/// Moves a checkout to a commit, and does its upkeep. `fresh` counts the segments that the commit
+/// gave each track. A failure is only logged, since the commit stands.
+pub(crate) async fn run_upkeep(
+    checkout: &Checkout,
+    before: &WriteContext,
+    committed: &Committed,
+    fresh: BTreeMap<Arc<str>, usize>,
+    memories: Vec<&str>,
+) {
+    checkout.advance(committed.snapshot.clone());
+    if committed.repeated {
+        return;
+    }
+    for (name, fresh) in fresh {
+        let merged =
+            upkeep::after_commit(&checkout.on_track(&name), before, committed, fresh).await;
+        log_failure("segments", merged);
+    }
+    for name in memories {
+        let merged = Box::pin(layers::after_commit(checkout, before, committed, name)).await;
+        log_failure(&format!("layers of {name:?}"), merged);
+    }
+}
+
+fn log_failure(what: &str, outcome: Result<()>) {
+    match outcome {
+        Err(error) if is_superseded(&error) => tracing::debug!("upkeep was superseded: {error}"),
+        Err(error) => {
+            tracing::warn!("the commit landed, but merging {what} after it failed: {error}")
+        }
+        Ok(()) => {}
+    }
+}
