@@ -1,8 +1,8 @@
-//! The graph of commits, by number alone: common ancestors, and what a collector must remember of
-//! the commits that it lets go so that they can still be found. No I/O.
+//! The commit graph, by commit number alone: finding merge bases, and the part of the graph that
+//! the collector stores so that they can be found after it deletes old commits. No I/O.
 //!
-//! A commit's number is greater than its parents', so one pass in falling order sees each commit
-//! after all that descend from it.
+//! A commit's number is greater than its parents', so one pass in descending order visits each
+//! commit after all its descendants.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -15,7 +15,7 @@ const MAX_BYTES: usize = 1 << 30;
 
 const OURS: u8 = 0b001;
 const THEIRS: u8 = 0b010;
-/// It is an ancestor of a common ancestor, and so not one of the best.
+/// Marks an ancestor of a common ancestor, which therefore is not a best common ancestor.
 const STALE: u8 = 0b100;
 
 /// A search for the best common ancestors of two sets of commits, as in `git merge-base --all`.
@@ -24,21 +24,22 @@ pub(crate) struct Search {
     /// The commits still to visit, with the sides that reach each.
     frontier: BTreeMap<u64, u8>,
     best: Vec<u64>,
-    /// Whether a commit of unknown parents may hide the answer.
-    blind: bool,
+    /// Whether the search met a commit with unknown parents, so that its answer cannot be trusted.
+    has_gap: bool,
 }
 
 impl Search {
     pub fn new(ours: &[u64], theirs: u64) -> Self {
         let mut frontier: BTreeMap<_, _> = ours.iter().map(|&number| (number, OURS)).collect();
         *frontier.entry(theirs).or_default() |= THEIRS;
-        Self { frontier, best: Vec::new(), blind: false }
+        Self { frontier, best: Vec::new(), has_gap: false }
     }
 
-    /// The commit whose parents are wanted, and the greatest number of any other still to visit.
+    /// The next commit to visit, whose parents the caller must supply, and the number of the next
+    /// after it, or 0.
     pub fn wanted(&self) -> Option<(u64, u64)> {
         let mut numbers = self.frontier.keys().rev().copied();
-        let next = numbers.next().filter(|_| self.is_open() && !self.blind)?;
+        let next = numbers.next().filter(|_| self.is_open() && !self.has_gap)?;
         Some((next, numbers.next().unwrap_or(0)))
     }
 
@@ -58,24 +59,25 @@ impl Search {
         for &parent in parents.unwrap_or_default() {
             *self.frontier.entry(parent).or_default() |= sides;
         }
-        self.blind = parents.is_none() && (sides & STALE == 0 || self.is_open());
+        self.has_gap = parents.is_none() && (sides & STALE == 0 || self.is_open());
     }
 
-    /// The best common ancestors, oldest first, unless they cannot be known.
+    /// The best common ancestors, oldest first, or `None` if a gap in the graph hides them.
     pub fn finish(mut self) -> Option<Vec<u64>> {
         self.best.reverse();
-        (!self.blind && !self.best.is_empty()).then_some(self.best)
+        (!self.has_gap && !self.best.is_empty()).then_some(self.best)
     }
 
-    /// A further answer needs a way to it from each side that passes no earlier one.
+    /// Whether another merge base may remain: each side must still have a path that passes through
+    /// no base found so far.
     fn is_open(&self) -> bool {
         let is_live = |side| self.frontier.values().any(|sides| sides & (side | STALE) == side);
         is_live(OURS) && is_live(THEIRS)
     }
 }
 
-/// Some commits and their parents. Where a run of commits has been left out, the commit before
-/// the run stands as the parent.
+/// A map from commits to their parents. Where a linear run of commits has been left out, the commit
+/// before the run stands as the parent.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(transparent)]
 pub(crate) struct Ancestry(BTreeMap<u64, Vec<u64>>);
@@ -98,13 +100,14 @@ impl Ancestry {
         search.finish()
     }
 
-    /// The best common ancestors of any two of `tips`, then of any two of all those, and so on for
-    /// some levels. A merge among the tips, or among later merges of them, needs no other commit.
-    pub fn meetings(&self, tips: &BTreeSet<u64>, levels: usize) -> BTreeSet<u64> {
+    /// The merge bases of any two of `tips`, then of any two of the tips and those bases, and so on
+    /// for `levels` rounds. A merge among the tips, or among later merges of them, needs no other
+    /// commit.
+    pub fn merge_bases_among(&self, tips: &BTreeSet<u64>, levels: usize) -> BTreeSet<u64> {
         let mut met = BTreeSet::new();
         for _ in 0..levels {
             let known = met.len();
-            met.extend(self.where_lines_meet(&(tips | &met)));
+            met.extend(self.convergence_points(&(tips | &met)));
             if met.len() == known {
                 break;
             }
@@ -112,10 +115,11 @@ impl Ancestry {
         met
     }
 
-    /// The commits that more of `from` descend from than from any one of their children.
-    fn where_lines_meet(&self, from: &BTreeSet<u64>) -> Vec<u64> {
-        // For each commit still to visit, a bit for each of `from` that descends from it, and the
-        // most that do so through one child.
+    /// The commits at which histories converge: each has more of `from` among its descendants than
+    /// any one of its children has.
+    fn convergence_points(&self, from: &BTreeSet<u64>) -> Vec<u64> {
+        // For each commit still to visit: a bit set of its descendants among `from`, and the size
+        // of the largest such set among its children.
         let unreached = || (vec![0_u64; from.len().div_ceil(64)], 1);
         let (mut frontier, mut met) = (BTreeMap::new(), Vec::new());
         for (bit, &number) in from.iter().enumerate() {
@@ -133,8 +137,8 @@ impl Ancestry {
         met
     }
 
-    /// What a search from these commits can need: they, and the merges and forks beneath them,
-    /// down to where all their history is one.
+    /// The smallest graph in which a search from these commits gives the same answer: the commits
+    /// themselves and the merges and forks below them, down to where their histories converge.
     pub fn contracted(&self, from: &BTreeSet<u64>) -> Self {
         // For each commit still to visit, the kept commits of which it is now a parent.
         let mut frontier: BTreeMap<_, Vec<u64>> = from.iter().map(|&it| (it, Vec::new())).collect();
@@ -174,7 +178,7 @@ impl Ancestry {
         if ancestry.0.iter().all(leads_back) {
             Ok(ancestry)
         } else {
-            Err(Error::malformed(WHAT, "a link leads forward"))
+            Err(Error::malformed(WHAT, "a commit's parent is not older than the commit"))
         }
     }
 }
@@ -238,12 +242,12 @@ mod tests {
     }
 
     #[test]
-    fn the_meetings_of_some_tips_hold_every_base_and_the_bases_of_those() {
+    fn the_merge_bases_among_tips_include_every_base_and_the_bases_of_those() {
         let mut rng = Rng::derive("meetings", 1);
         for _ in 0..200 {
             let graph = random_graph(&mut rng);
             let tips = BTreeSet::from([(); 4].map(|()| rng.below(COMMITS)));
-            let met = graph.contracted(&tips).meetings(&tips, COMMITS as usize);
+            let met = graph.contracted(&tips).merge_bases_among(&tips, COMMITS as usize);
             let all = &tips | &met;
             for (&a, &b) in all.iter().flat_map(|a| all.range(..a).map(move |b| (a, b))) {
                 assert!(by_definition(&graph, a, b).iter().all(|base| met.contains(base)));
@@ -256,7 +260,7 @@ mod tests {
         let mut graph = Ancestry::default();
         (1..100_u64).for_each(|it| graph.insert(it, vec![it.saturating_sub(2), it - 1]));
         graph.insert(100, vec![98]);
-        assert_eq!(graph.meetings(&[99, 100].into(), 8), [98].into());
+        assert_eq!(graph.merge_bases_among(&[99, 100].into(), 8), [98].into());
     }
 
     #[test]

@@ -1,4 +1,5 @@
-//! Finds what two branches last had in common, for a merge.
+//! Finds the merge base of two branches, as Git's recursive strategy does: several best common
+//! ancestors are themselves merged into one virtual base.
 
 use std::collections::HashMap;
 
@@ -8,9 +9,9 @@ use hashlake_protocol::three_way::Base;
 use crate::ancestry::{Ancestry, Search};
 use crate::{Error, Result, Snapshot, Timeline, View};
 
-/// The most commits that a base is made of. Each is read for every row that may differ.
+/// The most commits in a virtual base. Each is read for every row that may differ.
 const MAX_COMMITS: usize = 32;
-/// The most levels of common ancestors of common ancestors.
+/// The deepest recursion in the search for the merge bases of merge bases.
 pub(crate) const MAX_DEPTH: usize = 8;
 
 /// The base of a merge.
@@ -18,7 +19,7 @@ pub(crate) const MAX_DEPTH: usize = 8;
 pub struct MergeBase {
     /// The commits that it is made of. The best common ancestors come first.
     pub commits: Vec<View>,
-    /// How many those are.
+    /// How many of `commits` are best common ancestors.
     pub best: usize,
     /// How they combine.
     pub base: Base,
@@ -31,8 +32,8 @@ impl From<View> for MergeBase {
 }
 
 impl Timeline {
-    /// The base for a merge of two commits of one snapshot. If it has been collected, or cannot be
-    /// known because history has, the error is [`Error::NotFound`] or [`Error::UnknownHistory`].
+    /// The merge base of two commits of one snapshot. Fails with [`Error::NotFound`] if the base
+    /// has been collected, and with [`Error::UnknownHistory`] if the history that leads to it has.
     pub async fn merge_base(&self, ours: &View, theirs: &View) -> Result<MergeBase> {
         let snapshot = &ours.snapshot;
         let (links, commits) = Default::default();
@@ -47,7 +48,7 @@ impl Timeline {
         Ok(MergeBase { commits: finder.commits, best: best.len(), base })
     }
 
-    /// What the collector has remembered of the commits at and below the floor.
+    /// The commit graph at and below the floor, which the collector stored before deleting it.
     pub(crate) async fn ancestry(&self, snapshot: &Snapshot) -> Result<Ancestry> {
         let Some(stored) = snapshot.head().ancestry else { return Ok(Ancestry::default()) };
         let key = stored.key();
@@ -67,15 +68,15 @@ struct Finder<'a> {
 }
 
 impl Finder<'_> {
-    /// Of a commit's manifests, the earliest is what both sides have. A later one may have settings
-    /// that only one side's upkeep gave it.
+    /// Records a kept manifest, preferring a commit's earliest, which both sides share. A later one
+    /// may have settings that only one side's upkeep gave it.
     fn note(&mut self, link: Link) {
         let known = self.links.entry(link.number).or_insert(link);
         *known = std::cmp::min_by_key(*known, link, |link| link.sequence);
     }
 
-    /// What merging these commits would give. Whatever lies too deep is left unknown, which turns
-    /// the rows that it would have decided into conflicts.
+    /// The virtual base that merging these commits would give. Past the limits on depth and commits
+    /// it is unknown, which turns the rows that it would have decided into conflicts.
     async fn combine(&mut self, numbers: &[u64], depth: usize) -> Result<Base> {
         let Some((&last, others)) = numbers.split_last() else { return Ok(Base::Unknown) };
         if others.is_empty() {
@@ -110,8 +111,8 @@ impl Finder<'_> {
         search.finish().ok_or(Error::UnknownHistory)
     }
 
-    /// Nothing else in the search has a number above `next`, so a straight run of commits above
-    /// that can be skipped in a few jumps.
+    /// The parents of a commit, for the search. No other commit in the search has a number above
+    /// `next`, so a linear run of commits above that is crossed by skip links.
     async fn parents(&mut self, number: u64, next: u64) -> Result<Option<Vec<u64>>> {
         let floor = self.snapshot.bounds().floor;
         if number <= floor {

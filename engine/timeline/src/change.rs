@@ -36,8 +36,8 @@ pub enum Change {
     Restore(Registry),
 }
 
-/// The commit that changes are applied in.
-pub(crate) struct Occasion<'a> {
+/// The commit that changes are being applied in, and the ids that they have been assigned so far.
+pub(crate) struct CommitState<'a> {
     pub branch: &'a str,
     pub sequence: u64,
     pub time: i64,
@@ -46,7 +46,7 @@ pub(crate) struct Occasion<'a> {
 }
 
 impl Change {
-    /// The objects that it brings, other than from a source.
+    /// The objects that it adds, not counting those that it adopts from the source commit.
     pub(crate) fn stored(&self) -> Vec<&Stored> {
         match self {
             Self::Track { change, .. } => change.stored().collect(),
@@ -63,7 +63,8 @@ impl Change {
         }
     }
 
-    /// Whether it refers to objects that only a source keeps from the collector.
+    /// Whether it refers to objects that are safe from the collector only while the source commit
+    /// is kept.
     pub(crate) fn needs_source(&self) -> bool {
         match self {
             Self::Track { .. } => false,
@@ -75,26 +76,26 @@ impl Change {
         }
     }
 
-    /// After an error, neither `registry` nor `occasion` is of any use.
-    pub(crate) fn apply(&self, registry: &mut Registry, occasion: &mut Occasion<'_>) -> Result<()> {
-        let Occasion { branch, sequence, time, .. } = *occasion;
+    /// Applies the change. An error leaves `registry` and `state` half updated, so discard them.
+    pub(crate) fn apply(&self, registry: &mut Registry, state: &mut CommitState<'_>) -> Result<()> {
+        let CommitState { branch, sequence, time, .. } = *state;
         self.check_supported(registry).map_err(Error::Unsupported)?;
         match self {
             Self::Track { name, change } => {
-                let next_id = occasion.next_ids.entry(name.clone()).or_default();
+                let next_id = state.next_ids.entry(name.clone()).or_default();
                 let mut assign = Assign { sequence, time, next_id: *next_id, first_id: *next_id };
                 let track = change.apply(registry.tracks.get(name), &mut assign);
                 let track =
                     track.map_err(|conflict| Error::Track { track: name.clone(), conflict })?;
                 registry.tracks.insert(name.clone(), track);
                 *next_id = assign.next_id;
-                occasion.assigned.push(assign.first_id);
+                state.assigned.push(assign.first_id);
             }
             Self::Memory(change) => {
                 let event =
                     registry.memories.apply(change, memory::Occasion { sequence, time, branch });
                 let event = event.map_err(|_| Error::Memory(change.name.clone()))?;
-                occasion.assigned.push(event.cast_signed());
+                state.assigned.push(event.cast_signed());
             }
             Self::Adopt { name, track, over } => {
                 let ours = registry.tracks.remove(name);

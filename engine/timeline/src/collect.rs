@@ -1,4 +1,5 @@
-//! The collector: raises the watermark and the floor, then deletes what they leave behind.
+//! The garbage collector. It raises the watermark and the floor in the head, marks what is still
+//! reachable, and sweeps the rest.
 
 use std::time::Duration;
 
@@ -10,17 +11,17 @@ use hashlake_protocol::pack::{OBJECTS, Stored};
 
 use crate::cut::Cut;
 use crate::env::since_epoch;
-use crate::queue::{HOLDS, Note, WAITING};
+use crate::queue::{LEASES, Note, WAITING};
 use crate::reach::Reach;
 use crate::retention::{is_condemned, stamp_of};
 use crate::spares::{Spare, surplus};
 use crate::ticket::Action;
 use crate::{Error, Result, Snapshot, Timeline};
 
-/// How often a run starts again because another collector deleted what it was reading.
+/// The most attempts at a run. One restarts when another collector deletes what it was reading.
 const ATTEMPTS: u32 = 8;
 
-/// What to collect.
+/// The options of a garbage collection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[must_use]
 pub struct Collection {
@@ -30,45 +31,46 @@ pub struct Collection {
 }
 
 impl Default for Collection {
-    /// A grace period of one day, and history for ever.
+    /// A grace period of one day, and all history kept.
     fn default() -> Self {
         Self { grace: Duration::from_secs(86_400), keep: None, dry_run: false }
     }
 }
 
 impl Collection {
-    /// How long a reader or writer may take. A slower one fails cleanly, or uploads again.
+    /// Sets the grace period: the longest that a read or write is expected to take. A slower one
+    /// fails cleanly, or uploads its objects again.
     pub fn grace(self, grace: Duration) -> Self {
         Self { grace, ..self }
     }
 
-    /// Lets go of the history that is older than both this and the grace period. Tags and the tips
-    /// of branches stay.
+    /// Deletes the history that is older than both `keep` and the grace period. Tagged commits and
+    /// the tips of branches stay.
     pub fn keep(self, keep: Duration) -> Self {
         Self { keep: Some(keep), ..self }
     }
 
-    /// Only counts what would be deleted.
+    /// Counts what would be deleted, and deletes nothing.
     pub fn dry_run(self, dry_run: bool) -> Self {
         Self { dry_run, ..self }
     }
 }
 
-/// What a collection did, or would do.
+/// What a garbage collection deleted, or in a dry run would delete.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Collected {
-    /// The objects deleted.
+    /// The number of objects deleted.
     pub deleted_objects: u64,
-    /// Their size.
+    /// Their total size in bytes.
     pub deleted_bytes: u64,
-    /// The objects that stay: those in use, and those within the grace period.
+    /// The number of objects that stay: those in use, and those within the grace period.
     pub kept_objects: u64,
-    /// Their size.
+    /// Their total size in bytes.
     pub kept_bytes: u64,
 }
 
-/// The head as a collector would have it, and what that keeps.
+/// The head with the collector's new bounds, and all that is reachable from it.
 struct Plan {
     head: Head,
     reach: Reach,
@@ -89,13 +91,14 @@ impl Timeline {
     }
 
     async fn collect_once(&self, collection: Collection) -> Result<Collected> {
-        // The listings come first, so that all in them is of the store whose head is then read.
+        // List before reading the head, so that every listed object belongs to the store whose head
+        // is read, even if the store is deleted and created again.
         let list = async |folder| Ok::<_, Error>(self.connector.list(folder).await?);
-        let (mut listed, manifests, waiting, holds, spares) = tokio::try_join!(
+        let (mut listed, manifests, waiting, leases, spares) = tokio::try_join!(
             list(OBJECTS),
             list(MANIFESTS),
             list(WAITING),
-            list(HOLDS),
+            list(LEASES),
             self.spares()
         )?;
         listed.extend(manifests);
@@ -103,7 +106,8 @@ impl Timeline {
         let before = self.refresh().await?;
         self.check_newest(&before, spares.last().map(|it| it.0))?;
 
-        // A writer on an idle handle stamps its objects below the watermark, so age counts as well.
+        // A writer with an old snapshot stamps new objects below the watermark, so an object must
+        // also be older than the grace period.
         let cutoff = self.env().ago(collection.grace);
         let is_old = |entry: &Entry| {
             collection.grace.is_zero() || since_epoch(entry.last_modified) <= cutoff
@@ -115,18 +119,19 @@ impl Timeline {
         let mut plan =
             self.plan(&before, self.wanted_bounds(&before, collection, &listed).await?).await?;
 
-        // A new watermark costs writers an upload, so it is raised only if that frees something.
+        // Raising the watermark makes writers in flight upload again, so do it only if that frees
+        // something.
         let frees = listed.iter().any(|entry| is_doomed(entry, &plan));
         if frees && plan.head.bounds != before.bounds() && !collection.dry_run {
             let (now, wanted) = (self.env().now(), plan.head.bounds);
-            let held =
-                self.notes(HOLDS).await.into_iter().flatten().filter(|it| it.is_holding(now));
-            let watermark = held
-                .map(|hold| hold.sequence)
+            let live =
+                self.notes(LEASES).await.into_iter().flatten().filter(|it| it.is_live_lease(now));
+            let watermark = live
+                .map(|lease| lease.sequence)
                 .fold(wanted.watermark, u64::min)
                 .max(before.bounds().watermark);
             if watermark < wanted.watermark {
-                // Lower bounds keep more, which the first walk has passed by.
+                // A lease lowered the bounds, so more is kept than the first plan marked.
                 plan = self
                     .plan(&before, Bounds { watermark, floor: wanted.floor.min(watermark) })
                     .await?;
@@ -141,9 +146,9 @@ impl Timeline {
         let now = self.env().now();
         let is_spent = |entry: &Entry| {
             Note::parse(WAITING, &entry.key).is_some_and(|it| !it.is_waiting(before.head(), now))
-                || Note::parse(HOLDS, &entry.key).is_some_and(|hold| !hold.is_holding(now))
+                || Note::parse(LEASES, &entry.key).is_some_and(|lease| !lease.is_live_lease(now))
         };
-        doomed.extend(waiting.into_iter().chain(holds).filter(is_spent));
+        doomed.extend(waiting.into_iter().chain(leases).filter(is_spent));
         doomed.extend(surplus(&spares).filter(|it| is_old(it)).cloned());
         if !collection.dry_run {
             self.connector.delete(Vec::from_iter(doomed.iter().map(|entry| &entry.key))).await?;
@@ -167,8 +172,8 @@ impl Timeline {
         Ok(Plan { head, reach, cut, ancestry })
     }
 
-    /// Lands a plan's bounds. Nothing may be deleted before that, except spare heads, so on a full
-    /// disk it is they that make the room.
+    /// Commits a plan's bounds to the head. No object may be deleted before that except spare
+    /// heads, so on a full disk those are deleted to make room.
     async fn raise(
         &self,
         before: &Snapshot,
@@ -193,7 +198,7 @@ impl Timeline {
         landed
     }
 
-    /// An object that cannot be read may refer to any other, so it stops the collector.
+    /// The mark phase. An unreadable object might refer to any other, so it stops the collector.
     pub(crate) async fn mark(
         &self,
         reach: &mut Reach,
@@ -205,14 +210,15 @@ impl Timeline {
         self.unless_expired(snapshot, fault.map_or(Ok(()), Err)).await
     }
 
-    /// This is the only place where clocks count, and any bounds at all would be safe.
+    /// Turns the grace period and `keep` into bounds. Any bounds would be safe, so a wrong clock
+    /// cannot break a commit.
     async fn wanted_bounds(
         &self,
         snapshot: &Snapshot,
         Collection { grace, keep, .. }: Collection,
         listed: &[Entry],
     ) -> Result<Bounds> {
-        // New bounds would be a write, after which a copy could no longer be brought up to date.
+        // Raising the bounds is a write, after which `copy` would refuse to update this copy.
         if snapshot.head().copy_of.is_some() && keep.is_none() {
             return Ok(snapshot.bounds());
         }

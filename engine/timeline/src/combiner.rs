@@ -1,8 +1,8 @@
-//! Brings the concurrent commits of one process together.
+//! Group commit within one process: concurrent commits share one compare-and-swap of the head.
 //!
-//! Nothing is spawned. Whichever caller holds the driver takes one step for all that wait, and the
-//! driver is sound at every `await`, so any caller may be dropped at any time. A caller that is
-//! kept but never polled again may be holding the driver, and then stops all the others.
+//! No task is spawned. Whichever caller locks the driver takes one step for all the waiting
+//! callers. The driver is cancel-safe at every `await`, so any caller may be dropped at any time.
+//! But a future that is kept and never polled again may have the lock, and then blocks the others.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -15,7 +15,7 @@ use hashlake_protocol::pack::Stored;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use crate::draft::{Context, Refusal};
+use crate::draft::{DraftInputs, Refusal};
 use crate::driver::Driver;
 use crate::queue::{Note, WAITING};
 use crate::readback::Exposure;
@@ -24,26 +24,28 @@ use crate::ticket::{Action, Ticket};
 use crate::timeline::lock;
 use crate::{Error, Result, Snapshot, Timeline};
 
-/// A ticket is given up once it has waited this long and through this many steps. A process that
-/// was frozen has only done the first.
+/// A ticket times out after both this long and this many driver steps. Counting steps spares a
+/// process that was merely frozen, as a serverless function is.
 const PATIENCE: (Duration, u32) = (Duration::from_secs(120), 100);
-/// A head older than this, in microseconds, has no writers waiting on it.
+/// If the head is older than this, in microseconds, the queue is assumed to be empty.
 const QUIET_AFTER: i64 = 10_000_000;
-/// For this many microseconds after a swap from the queue, a lone swap would most likely lose.
+/// For this many microseconds after a group commit from the queue, a writer queues its ticket at
+/// once, because a compare-and-swap of its own would most likely lose.
 const CROWDED_FOR: u64 = 1_500_000;
 
-/// An older listing of the queue may lack a ticket that was left before the commit began.
+/// How long a listing of the queue stays usable. An older one may miss a ticket that was queued
+/// before this commit began.
 const LISTING_LIFETIME: Duration = Duration::from_secs(1);
 
-/// The notes in the queue, unless a writer has chosen not to look, or may not.
-pub(crate) type Listing = Option<Vec<Note>>;
+/// The queued tickets, or `None` if the writer skipped the LIST or it failed.
+pub(crate) type QueueListing = Option<Vec<Note>>;
 
-/// A ticket that is in the head.
+/// A ticket that has been applied to the head.
 pub(crate) struct Landed {
     pub nonce: Nonce,
     pub landing: Landing,
     pub snapshot: Snapshot,
-    /// Whether this process made the swap, and this was the last of its tickets in it.
+    /// Whether this process made the compare-and-swap, and this was its last ticket in it.
     pub swapped: bool,
 }
 
@@ -54,17 +56,18 @@ type Outcome = Result<Landed, Refusal>;
 pub(crate) struct Combiner {
     arrivals: Mutex<Vec<Waiter>>,
     driver: tokio::sync::Mutex<Driver>,
-    /// A listing of the queue that was made beside an upload, for the next step to use.
-    foreseen: Mutex<Option<(Instant, Listing)>>,
-    /// A spare that was found beside an upload, and is ahead of the head that was to be swapped.
-    beyond: Mutex<Option<Spare>>,
+    /// A listing of the queue, fetched during the uploads for the driver's next step.
+    prefetched_queue: Mutex<Option<(Instant, QueueListing)>>,
+    /// A spare head, found during the uploads, that is newer than the head about to be replaced.
+    newer_spare: Mutex<Option<Spare>>,
     older_keys: Mutex<Option<(Stored, Arc<Vec<Keyed>>)>>,
 }
 
 pub(crate) struct Waiter {
     pub ticket: Ticket,
     pub exposure: Exposure,
-    /// The head as it was read before the caller came may be too old to justify a refusal.
+    /// Whether the head has been read since the caller arrived. An older head may be stale, so it
+    /// cannot justify a refusal.
     pub head_is_fresh: bool,
     arrived: Instant,
     pub steps: u32,
@@ -72,7 +75,7 @@ pub(crate) struct Waiter {
 }
 
 impl Timeline {
-    /// Lands an action at most once in the store `store`, or says why not.
+    /// Applies an action to the head at most once, or says why not. `store` is the store's nonce.
     pub(crate) async fn submit(&self, store: Nonce, action: Action) -> Outcome {
         let combiner = &self.shared.combiner;
         let (reply, mut outcome) = oneshot::channel();
@@ -88,7 +91,8 @@ impl Timeline {
             let mut driver = tokio::select! {
                 biased;
                 outcome = &mut outcome => {
-                    let lost = || Error::OutcomeUnknown("another commit of this process failed".into());
+                    let why = "another commit of this process failed in the same group commit";
+                    let lost = || Error::OutcomeUnknown(why.into());
                     return outcome.unwrap_or_else(|_| Err(lost().into()));
                 }
                 driver = combiner.driver.lock() => driver,
@@ -97,10 +101,10 @@ impl Timeline {
             driver.waiters.retain(|waiter| !waiter.reply.is_closed());
             match Box::pin(driver.step(self)).await {
                 Ok(()) => {}
-                // A manifest went between two reads, so the head has moved on.
+                // A manifest was collected after the head was read, so read the head again.
                 Err(Error::Expired(_)) => driver.behind = true,
                 Err(error) => {
-                    driver.offers.withdraw(self).await;
+                    driver.spares.delete_lost(self).await;
                     driver.give_up(&error, |_| true);
                 }
             }
@@ -110,64 +114,65 @@ impl Timeline {
         }
     }
 
-    /// Does what a swap of this snapshot needs done first, so that it can share a round trip with
-    /// the caller's uploads. Whatever fails here is tried again by the swap.
-    pub(crate) async fn get_ready(&self, snapshot: &Snapshot, branch: &str) {
+    /// Stores the tip's manifest and lists the queue ahead of the compare-and-swap, in the same
+    /// round trip as the caller's uploads. The driver retries whatever fails here.
+    pub(crate) async fn prepare_swap(&self, snapshot: &Snapshot, branch: &str) {
         let began = Instant::now();
         if self.is_crowded(snapshot) {
-            // The ticket will go straight to the queue, and only its leader need do any of this.
-            *lock(&self.shared.combiner.foreseen) = Some((began, None));
+            // The ticket will go straight to the queue, and only the leader needs this work done.
+            *lock(&self.shared.combiner.prefetched_queue) = Some((began, None));
             return;
         }
         let archived = async {
             if branch == DEFAULT_BRANCH {
-                let _ = self.archive(snapshot, snapshot.tip()).await;
+                let _ = self.store_manifest(snapshot, snapshot.tip()).await;
             }
         };
-        // A writer that never loses would otherwise never learn that others wait. None waits on
-        // a quiet head, but that may be an old one which has been put back.
+        // List the queue, or a writer that always wins would starve those that wait. A quiet head
+        // has no queue, but may be an old head that was restored, so look for a newer spare.
         let listed = async {
             if !self.is_quiet(snapshot) {
                 return self.notes(WAITING).await;
             }
-            let beyond = self.spare_beyond(snapshot).await;
-            *lock(&self.shared.combiner.beyond) = beyond;
+            let newer_spare = self.find_newer_spare(snapshot).await;
+            *lock(&self.shared.combiner.newer_spare) = newer_spare;
             None
         };
         let ((), notes) = tokio::join!(archived, listed);
-        *lock(&self.shared.combiner.foreseen) = Some((began, notes));
+        *lock(&self.shared.combiner.prefetched_queue) = Some((began, notes));
     }
 
-    /// Takes the listing that [`get_ready`](Self::get_ready) made, if it is recent.
-    pub(crate) fn foreseen(&self) -> Option<Listing> {
-        let (made, listing) = lock(&self.shared.combiner.foreseen).take()?;
+    /// Takes the listing that [`prepare_swap`](Self::prepare_swap) made, if it is recent.
+    pub(crate) fn prefetched_queue(&self) -> Option<QueueListing> {
+        let (made, listing) = lock(&self.shared.combiner.prefetched_queue).take()?;
         (made.elapsed() < LISTING_LIFETIME).then_some(listing)
     }
 
-    /// Whether a head can be written on, as far as [`get_ready`](Self::get_ready) has shown.
+    /// False if [`prepare_swap`](Self::prepare_swap) found a spare newer than this snapshot. The
+    /// head is then read again, and it is an error if that is still older than the spare.
     pub(crate) async fn is_current(&self, snapshot: &Snapshot) -> Result<bool> {
-        let beyond = lock(&self.shared.combiner.beyond).take();
-        if beyond.is_none_or(|spare| spare.after <= snapshot.sequence()) {
+        let newer_spare = lock(&self.shared.combiner.newer_spare).take();
+        if newer_spare.is_none_or(|spare| spare.after <= snapshot.sequence()) {
             return Ok(true);
         }
-        self.check_newest(&self.refresh().await?, beyond).map(|()| false)
+        self.check_newest(&self.refresh().await?, newer_spare).map(|()| false)
     }
 
     fn is_quiet(&self, snapshot: &Snapshot) -> bool {
         self.env().now().saturating_sub(snapshot.head().time) > QUIET_AFTER
     }
 
-    /// Whether a swap has only just carried tickets from the queue.
+    /// Whether the head was very recently written by a group commit from the queue.
     pub(crate) fn is_crowded(&self, snapshot: &Snapshot) -> bool {
         let contended = snapshot.head().receipts.contended;
         contended.is_some_and(|time| time.abs_diff(self.env().now()) < CROWDED_FOR)
     }
 
-    pub(crate) async fn context(
+    pub(crate) async fn draft_inputs(
         &self,
         snapshot: &Snapshot,
         tickets: &[&Ticket],
-    ) -> Result<Context> {
+    ) -> Result<DraftInputs> {
         let proposals = || tickets.iter().filter_map(|ticket| ticket.proposal());
         let wanted = snapshot.head().branches.iter();
         let wanted = wanted.filter(|(name, _)| proposals().any(|it| it.branch == **name));
@@ -177,7 +182,7 @@ impl Timeline {
         }
         let older = snapshot.head().keys.older.filter(|_| proposals().any(|it| it.key.is_some()));
         let (tips, older_keys) = tokio::try_join!(try_join_all(tips), self.keys(snapshot, older))?;
-        Ok(Context { tips: tips.into_iter().collect(), older_keys })
+        Ok(DraftInputs { tips: tips.into_iter().collect(), older_keys })
     }
 
     async fn keys(&self, snapshot: &Snapshot, stored: Option<Stored>) -> Result<Arc<Vec<Keyed>>> {
@@ -195,7 +200,7 @@ impl Timeline {
 }
 
 impl Waiter {
-    /// Reports a failure only if the ticket can never land.
+    /// Reports `error` if the ticket can never land, and otherwise that the outcome is unknown.
     pub fn fail(self, error: &Error) {
         let error = match error {
             Error::OutcomeUnknown(_) => error.clone(),

@@ -1,4 +1,4 @@
-//! A commit as its writer states it, and what the writer hears back.
+//! Committing: what a writer submits, and what it gets back.
 
 use bytes::Bytes;
 use hashlake_protocol::head::{DEFAULT_BRANCH, Keyed, Landing};
@@ -9,56 +9,58 @@ use hashlake_protocol::registry::Name;
 use crate::combiner::Landed;
 use crate::draft::Refusal;
 use crate::keys::Key;
-use crate::queue::{HOLDS, Note};
+use crate::queue::{LEASES, Note};
 use crate::ticket::{Action, Proposal, Ticket};
 use crate::turn::length_of;
-use crate::uploads::Ledger;
+use crate::uploads::Uploaded;
 use crate::{Change, Error, Result, Snapshot, Timeline, Uploads, View};
 
-/// How often a commit's objects are stored again before the collector counts as too eager.
+/// How often a commit uploads its objects again, after a collector has raised the watermark past
+/// them, before it fails.
 const RESTAMPS: u32 = 10;
-/// The message and author travel with the head, which every query reads.
+/// The limit on message and author together. They are stored in the head, which every query reads.
 const MAX_TEXT_BYTES: usize = 64 << 10;
 
-/// A commit whose objects are stored.
+/// A commit that is ready to submit: its objects have been uploaded.
 #[derive(Debug)]
 #[must_use]
 pub struct Prepared {
     proposal: Proposal,
     key: Option<(String, Vec<Name>)>,
     store: Option<Nonce>,
-    ledger: Ledger,
+    uploaded: Uploaded,
 }
 
 impl Prepared {
     /// A commit that makes all of these changes in order, or none.
     pub fn new(changes: Vec<Change>) -> Self {
         let proposal = Proposal { changes, ..Proposal::default() };
-        Self { proposal, key: None, store: None, ledger: Ledger::default() }
+        Self { proposal, key: None, store: None, uploaded: Uploaded::default() }
     }
 
     /// Adds uploads that the changes refer to, once they have all finished.
     pub fn uploads(mut self, uploads: Uploads) -> Self {
         self.store.get_or_insert(uploads.snapshot().head().store);
         self.proposal.branch_created = self.proposal.branch_created.or(uploads.branch_created());
-        self.ledger.merge(uploads.ledger());
+        self.uploaded.merge(uploads.uploaded());
         self
     }
 
-    /// Says why.
+    /// Sets the commit message.
     pub fn message(mut self, message: impl Into<String>) -> Self {
         self.proposal.message = message.into();
         self
     }
 
-    /// Says who.
+    /// Sets the commit's author.
     pub fn author(mut self, author: impl Into<String>) -> Self {
         self.proposal.author = author.into();
         self
     }
 
-    /// Does nothing if a commit with this idempotency key has landed on the branch, for any of the
-    /// same tracks and memories. See [`REMEMBERED_KEYS`](crate::REMEMBERED_KEYS).
+    /// Sets an idempotency key. The commit does nothing if one with this key has landed on the
+    /// branch for any of the same tracks and memories. See
+    /// [`REMEMBERED_KEYS`](crate::REMEMBERED_KEYS).
     pub fn key(mut self, key: impl Into<String>, targets: Vec<Name>) -> Self {
         self.key = Some((key.into(), targets));
         self
@@ -70,13 +72,14 @@ impl Prepared {
         self
     }
 
-    /// Declares that no row changes. The tip is amended, and keeps its id, time and message.
+    /// Marks the commit as upkeep, which changes no row. It amends the tip, which keeps its id,
+    /// time and message.
     pub fn upkeep(mut self) -> Self {
         self.proposal.upkeep = true;
         self
     }
 
-    /// Names the commit whose objects the changes adopt. If a collector lets that go first, the
+    /// Sets the source: the commit whose objects the changes adopt. If that is collected first, the
     /// commit fails with [`Error::Expired`].
     pub fn source(mut self, view: &View) -> Self {
         self.store.get_or_insert(view.snapshot.head().store);
@@ -84,8 +87,8 @@ impl Prepared {
         self
     }
 
-    /// Makes `theirs` both the source and the second parent. The base was found for `ours`, and
-    /// holds until the branch merges another commit.
+    /// Makes this a merge commit, with `theirs` as source and second parent. The merge base was
+    /// found for `ours`, and stays valid until the branch merges another commit.
     pub fn merges(mut self, ours: &View, theirs: &View) -> Self {
         self.proposal.merges = Some(ours.last_merge);
         self.source(theirs)
@@ -110,7 +113,7 @@ pub struct Committed {
     pub assigned: Vec<i64>,
     /// Whether this is an earlier commit with the same idempotency key, and nothing was written.
     pub repeated: bool,
-    /// Whether this caller made the swap. Of all the commits in a swap, at most one did.
+    /// Whether this caller made the compare-and-swap. In a group commit, at most one did.
     pub swapped: bool,
     /// A snapshot that includes it.
     pub snapshot: Snapshot,
@@ -136,7 +139,7 @@ impl Timeline {
     /// After [`Error::OutcomeUnknown`], or if the future is dropped, it may have landed or may land
     /// yet. After any other error it has not and never will.
     pub async fn commit(&self, branch: &str, prepared: Prepared) -> Result<Committed> {
-        let Prepared { mut proposal, key, store, mut ledger } = prepared;
+        let Prepared { mut proposal, key, store, mut uploaded } = prepared;
         if proposal.message.len() + proposal.author.len() > MAX_TEXT_BYTES {
             let limit = MAX_TEXT_BYTES >> 10;
             return Err(Error::Invalid(format!("a commit's message is limited to {limit} KiB")));
@@ -145,14 +148,14 @@ impl Timeline {
         proposal.key = key.map(|(key, targets)| Key::new(branch, &key, targets));
         let store = store.unwrap_or(self.open().await?.head().store);
 
-        let mut holds = Vec::new();
-        let outcome = self.land(store, &mut proposal, &mut ledger, &mut holds).await;
-        self.discard(HOLDS, &holds).await;
+        let mut leases = Vec::new();
+        let outcome = self.land(store, &mut proposal, &mut uploaded, &mut leases).await;
+        self.discard(LEASES, &leases).await;
         let mut committed = outcome?;
         if proposal.upkeep {
             let snapshot = &committed.snapshot;
             let link = snapshot.branch(branch).unwrap_or(snapshot.tip().link());
-            // The upkeep has landed, so a failure to name the tip must not be reported as its own.
+            // The upkeep has landed, so failing to read the tip must not be reported as an error.
             if let Ok(tip) = self.load(snapshot, link).await {
                 (committed.commit, committed.time) = (tip.id, tip.time);
             }
@@ -164,8 +167,8 @@ impl Timeline {
         &self,
         store: Nonce,
         proposal: &mut Proposal,
-        ledger: &mut Ledger,
-        holds: &mut Vec<Note>,
+        uploaded: &mut Uploaded,
+        leases: &mut Vec<Note>,
     ) -> Result<Committed> {
         let (mut restamps, mut patience) = (0, None);
         while restamps <= RESTAMPS {
@@ -177,55 +180,58 @@ impl Timeline {
                     return Ok(Committed { repeated: true, ..Committed::new(earlier) });
                 }
                 Err(Refusal::BelowWatermark(stored)) => {
-                    self.restamp(proposal, ledger, &stored, holds).await?;
+                    self.restamp(proposal, uploaded, &stored, leases).await?;
                     restamps += 1;
                 }
-                // A commit waits for one turn's length in all, however many turns follow.
-                Err(Refusal::Held(turn)) => {
+                // Wait for at most one turn's length in total, however many turns follow.
+                Err(Refusal::TurnTaken(turn)) => {
                     let left = patience.unwrap_or(length_of(turn));
-                    patience = Some(self.outwait(&proposal.branch, turn, left).await?);
+                    patience = Some(self.wait_for_turn(&proposal.branch, turn, left).await?);
                     proposal.turn = Some(turn.holder);
                 }
                 Err(Refusal::Failed(error)) => return Err(error),
             }
         }
         Err(Error::Expired(format!(
-            "a collector overtook this write {RESTAMPS} times; nothing was committed"
+            "this write outlasted the grace period of `gc` {RESTAMPS} times, so its uploads kept \
+             expiring; nothing was committed"
         )))
     }
 
-    /// Stores a commit's objects again above the watermark, and asks collectors to wait for it.
+    /// Uploads a commit's objects again with a stamp above the watermark, and takes a lease so that
+    /// collectors wait for them.
     async fn restamp(
         &self,
         proposal: &mut Proposal,
-        ledger: &mut Ledger,
+        uploaded: &mut Uploaded,
         expired: &[Stored],
-        holds: &mut Vec<Note>,
+        leases: &mut Vec<Note>,
     ) -> Result<()> {
-        ledger.adopt(self, expired).await?;
+        uploaded.adopt(self, expired).await?;
         let snapshot = self.open().await?;
         let (sequence, stamp) = (snapshot.sequence(), snapshot.stamp());
         for stored in proposal.changes.iter_mut().flat_map(Change::stored_mut) {
-            if ledger.holds(stored) {
+            if uploaded.contains(stored) {
                 stored.stamp = stamp;
             }
         }
-        let hold = Note { time: self.env().now(), sequence, nonce: self.env().nonce() };
-        holds.push(hold);
-        let held = self.connector.put(&hold.key(HOLDS), Bytes::from_static(b"hold"));
-        tokio::try_join!(async { Ok(held.await?) }, ledger.restamp(self, stamp)).map(drop)
+        let lease = Note { time: self.env().now(), sequence, nonce: self.env().nonce() };
+        leases.push(lease);
+        let taken = self.connector.put(&lease.key(LEASES), Bytes::from_static(b"hold"));
+        tokio::try_join!(async { Ok(taken.await?) }, uploaded.restamp(self, stamp)).map(drop)
     }
 
-    /// Whether a ticket whose receipt the head has dropped landed, by the commits since.
+    /// Searches the branch's log for a ticket whose receipt has dropped out of the head. `None`
+    /// means that it is safe to submit again.
     pub(crate) async fn landing_in_history(
         &self,
         snapshot: &Snapshot,
         ticket: &Ticket,
     ) -> Result<Option<Landing>> {
-        let unknown = || Error::OutcomeUnknown("the store no longer records the outcome".into());
+        let unknown = || Error::OutcomeUnknown("the store no longer records its outcome".into());
         let branch = match &ticket.action {
             Action::Commit(proposal) if !proposal.upkeep => &proposal.branch,
-            // Landing twice does no harm.
+            // These are harmless to apply twice.
             Action::Collect(..) | Action::Turn { .. } => return Ok(None),
             _ => return Err(unknown()),
         };

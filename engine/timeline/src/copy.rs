@@ -15,27 +15,28 @@ use crate::verify::InFlight;
 use crate::{Commit, Error, Result, Revision, Snapshot, Timeline};
 
 const COPIES_AT_ONCE: usize = 32;
-/// How often a copy moves on to the latest head because a collector took what it was reading.
+/// The most attempts. A copy restarts from the latest head when a collector deletes what it was
+/// reading.
 const ATTEMPTS: u32 = 64;
 
-/// What a copy did.
+/// The result of copying a store.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Copied {
     /// The tip of the copy's default branch.
     pub commit: CommitId,
-    /// The objects that were sent.
+    /// The number of objects copied.
     pub sent_objects: u64,
-    /// Their size.
+    /// Their total size in bytes.
     pub sent_bytes: u64,
-    /// The objects that the destination had already.
+    /// The number of objects that the destination already had.
     pub present_objects: u64,
 }
 
 struct Copier<'a> {
     source: &'a Timeline,
     target: Timeline,
-    /// The earlier copy at the destination, if there is a whole one.
+    /// The earlier copy at the destination, if there is a finished one.
     earlier: Option<Snapshot>,
     /// The size of each object at the destination.
     present: HashMap<String, u64>,
@@ -44,8 +45,8 @@ struct Copier<'a> {
 }
 
 impl Timeline {
-    /// Copies all that the store keeps, or with `only` one commit and no history. `progress` hears
-    /// how many objects have been sent, and of how many.
+    /// Copies all that the store keeps, or with `only` one commit and no history. `progress` is
+    /// called with the number of objects sent and the number to send.
     pub async fn copy(
         &self,
         destination: Connector,
@@ -74,8 +75,8 @@ impl Timeline {
         }
     }
 
-    /// Makes sure that this URL holds nothing, or a copy of `source` that a new one would not set
-    /// back. Returns that copy if it is whole.
+    /// Checks that this URL is empty, or holds a copy of `source` that a new copy would not roll
+    /// back. Returns that copy if it is finished.
     async fn claim(
         &self,
         from: &Self,
@@ -124,7 +125,8 @@ impl Timeline {
         }
     }
 
-    /// Whether `snapshot` has come of the state that `copy` is of, as far as it can still tell.
+    /// Whether `snapshot` descends from the state that `copy` was made of. Where history has been
+    /// collected, it is assumed to.
     async fn descends(&self, snapshot: &Snapshot, copy: &Snapshot) -> Result<bool> {
         let (tip, id) = (snapshot.tip().link(), copy.tip().id);
         let then = self.search(snapshot, tip, |link| link.number > id.number()).await;
@@ -168,7 +170,7 @@ impl Copier<'_> {
             reach.keys.into_iter().filter(|(key, size)| !is_there(key, size)).collect();
         source.unless_expired(snapshot, self.send(lacking).await).await?;
 
-        // Readers of a whole copy can follow it from one state to the next.
+        // Keep the earlier copy's store nonce, so that its readers can refresh to the new state.
         let kept = self.earlier.as_ref().filter(|it| only.is_none() && has_history(it));
         head.copy_of = Some(original(snapshot.head()));
         head.store = kept.map_or_else(|| source.env().nonce(), |earlier| earlier.head().store);
@@ -196,7 +198,7 @@ impl Copier<'_> {
         })
     }
 
-    /// Each object is checked against its hash on the way.
+    /// Copies objects, checking each against its hash.
     async fn send(&mut self, objects: Vec<(String, Option<u64>)>) -> Result<()> {
         let (source, target, in_flight, total) =
             (self.source, &self.target, &InFlight::new(), objects.len());
@@ -218,7 +220,7 @@ impl Copier<'_> {
     }
 }
 
-/// The store that a head is of, or is an unchanged copy of.
+/// The nonce of the store that this head is an unchanged copy of, or else its own.
 fn original(head: &Head) -> Nonce {
     head.copy_of.unwrap_or(head.store)
 }
@@ -227,7 +229,7 @@ fn has_history(snapshot: &Snapshot) -> bool {
     snapshot.tip().depth > 0 || snapshot.roots().count() > 1
 }
 
-/// The head of a store that begins with this commit.
+/// The head of a store whose only commit is this one.
 fn alone(head: &Head, commit: &Manifest) -> Head {
     let Manifest { sequence, id, time, author, message, registry, .. } = commit.clone();
     let manifest =

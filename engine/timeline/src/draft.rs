@@ -1,4 +1,4 @@
-//! The next head, made by applying tickets to a snapshot. No I/O.
+//! Builds the next head by applying tickets to a snapshot. No I/O.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -10,19 +10,20 @@ use hashlake_protocol::manifest::{FORMAT, Manifest, Nonce};
 use hashlake_protocol::pack::Stored;
 use hashlake_protocol::registry::Registry;
 
-use crate::change::Occasion;
+use crate::change::CommitState;
 use crate::cut::Cut;
-use crate::snapshot::{Source, named};
+use crate::snapshot::{SourceCommit, named};
 use crate::ticket::{Action, Proposal, RefKind, Ticket};
 use crate::{Change, Commit, Error, REMEMBERED_KEYS, Snapshot};
 
-/// Past this many, the head's keys move to an object of their own.
+/// Past this many, the head's idempotency keys move to an object of their own.
 const RECENT_KEYS: usize = 64;
 const RECEIPTS: usize = 32;
-/// A writer that waits in the queue may look away for a while, and many commits land meanwhile.
+/// More receipts are kept under contention, because many commits may land between two polls by a
+/// queued writer.
 const CONTENDED_RECEIPTS: usize = 256;
 const CONTENDED_MICROS: i64 = 60_000_000;
-/// Every reader loads every name with the head.
+/// The most branches and tags. They are all in the head, which every reader loads.
 const MAX_NAMES: usize = 10_000;
 
 /// Why a ticket does not apply.
@@ -33,12 +34,13 @@ pub(crate) enum Refusal {
     /// These objects are stamped below the watermark, and must be stored again.
     BelowWatermark(Vec<Stored>),
     /// Another writer has the turn on its branch.
-    Held(Turn),
+    TurnTaken(Turn),
     Failed(Error),
 }
 
 impl Refusal {
-    /// For an action that has no key and no objects, and waits for no turn.
+    /// The error, for an action that can only fail: one with no key, no objects and no turn to
+    /// await.
     pub fn into_error(self) -> Error {
         match self {
             Self::Failed(error) => error,
@@ -55,9 +57,9 @@ impl From<Error> for Refusal {
 
 type Applied<T> = Result<T, Refusal>;
 
-/// What tickets need that the head only refers to.
+/// What applying the tickets needs besides the head, loaded beforehand so that a draft does no I/O.
 #[derive(Clone, Default)]
-pub(crate) struct Context {
+pub(crate) struct DraftInputs {
     /// The tip of each branch that a ticket commits to.
     pub tips: BTreeMap<String, Commit>,
     /// The older idempotency keys, if a ticket has a key.
@@ -67,14 +69,14 @@ pub(crate) struct Context {
 pub(crate) struct Draft {
     head: Head,
     tip: Commit,
-    context: Context,
+    inputs: DraftInputs,
     now: i64,
     queue_start: u64,
     manifests: Vec<Commit>,
     objects: Vec<(String, Bytes)>,
 }
 
-/// A head, and what must be stored before it is swapped in.
+/// The new head, and what must be stored before its compare-and-swap.
 pub(crate) struct Finished {
     pub head: Head,
     pub tip: Commit,
@@ -83,22 +85,22 @@ pub(crate) struct Finished {
 }
 
 impl Draft {
-    pub fn new(snapshot: &Snapshot, context: Context, now: i64) -> Self {
+    pub fn new(snapshot: &Snapshot, inputs: DraftInputs, now: i64) -> Self {
         let (head, tip) = (snapshot.head().clone(), snapshot.tip().clone());
         let queue_start = head.queue_start();
-        Self { head, tip, context, now, queue_start, manifests: Vec::new(), objects: Vec::new() }
+        Self { head, tip, inputs, now, queue_start, manifests: Vec::new(), objects: Vec::new() }
     }
 
-    /// Whether the head proves that a ticket has not landed: it holds a receipt for every sequence
-    /// since the ticket was last known not to have, and none is the ticket's. Nor may a later write
-    /// have passed the ticket by.
+    /// Whether a ticket may be applied. The head must prove that it has not landed, by having a
+    /// receipt for every sequence after its `since` and none for its nonce. And no later write may
+    /// have bypassed the queue.
     pub fn admits(&self, ticket: &Ticket) -> bool {
         ticket.store == self.head.store
             && ticket.since >= self.queue_start
             && self.head.receipt(ticket.nonce).is_none()
     }
 
-    /// Lands a ticket that the draft [admits](Self::admits), or changes nothing.
+    /// Applies a ticket that the draft [admits](Self::admits). On failure nothing changes.
     pub fn apply(&mut self, ticket: &Ticket) -> Applied<()> {
         let mut landing = self.next_landing();
         match &ticket.action {
@@ -116,7 +118,7 @@ impl Draft {
         Ok(())
     }
 
-    /// Records that a ticket will never land, which frees its owner to report why.
+    /// Records that a ticket will never land, so that its owner can safely report a failure.
     pub fn refuse(&mut self, ticket: &Ticket) {
         self.record(ticket.nonce, None);
     }
@@ -125,7 +127,7 @@ impl Draft {
         self.head.receipts.contended = Some(self.now);
     }
 
-    /// Records that this swap does not carry all that may have been queued before its own tickets.
+    /// Records that this head bypasses the queue: it may omit tickets queued ahead of its own.
     pub fn pass_queue(&mut self) {
         self.head.receipts.passed = self.head.sequence;
     }
@@ -156,7 +158,8 @@ impl Draft {
     fn commit(&mut self, nonce: Nonce, proposal: &Proposal, landing: &mut Landing) -> Applied<()> {
         let branch = &proposal.branch;
         let tip = self.tip_of(branch)?;
-        // A track's version means one thing on each branch, even on two of the same name.
+        // A track's version is meaningful only within one branch, so a branch that was created
+        // again under the same name must not accept the change.
         let created = self.head.branches.get(branch).map(|branch| branch.created);
         if proposal.branch_created.is_some() && proposal.branch_created != created {
             let message =
@@ -164,7 +167,7 @@ impl Draft {
             return Err(Error::NotFound(message).into());
         }
         if let Some(key) = &proposal.key {
-            let mut known = self.head.keys.recent.iter().chain(&*self.context.older_keys);
+            let mut known = self.head.keys.recent.iter().chain(&*self.inputs.older_keys);
             if let Some(earlier) =
                 known.find(|it| key.repeats(it, created.unwrap_or(0), &tip.registry))
             {
@@ -180,17 +183,17 @@ impl Draft {
         match proposal.source {
             Some(source) => self.check_kept(source)?,
             None if proposal.changes.iter().any(Change::needs_source) => {
-                return Err(Error::Invalid("a commit that adopts needs a source".into()).into());
+                return Err(Error::Invalid("adopting objects needs a source commit".into()).into());
             }
             None => {}
         }
 
         let Landing { sequence, time, .. } = *landing;
         let next_ids = self.head.next_ids.clone();
-        let mut occasion = Occasion { branch, sequence, time, next_ids, assigned: Vec::new() };
+        let mut state = CommitState { branch, sequence, time, next_ids, assigned: Vec::new() };
         let mut registry = tip.registry.clone();
         for change in &proposal.changes {
-            change.apply(&mut registry, &mut occasion)?;
+            change.apply(&mut registry, &mut state)?;
         }
         self.check_watermark(&proposal.changes, &tip.registry, &registry)?;
 
@@ -199,13 +202,13 @@ impl Draft {
             Manifest { registry, ..tip.amended(tip.link(), sequence) }
         } else {
             self.end_turn(branch, proposal.turn)?;
-            landing.assigned.clone_from(&occasion.assigned);
+            landing.assigned.clone_from(&state.assigned);
             Manifest {
                 message: proposal.message.clone(),
                 author: proposal.author.clone(),
                 merged,
                 last_merge: if merged.is_some() { sequence } else { tip.last_merge },
-                assigned: occasion.assigned,
+                assigned: state.assigned,
                 ..tip.child(tip.link(), (sequence, nonce).into(), time, registry)
             }
         };
@@ -213,15 +216,15 @@ impl Draft {
             self.remember(key.landed(nonce, landing.clone(), &manifest.registry));
         }
         self.advance(branch, manifest);
-        self.head.next_ids = occasion.next_ids;
+        self.head.next_ids = state.next_ids;
         Ok(())
     }
 
-    /// Ends the turn on a branch, if it has lapsed or is that of `holder`.
+    /// Ends the turn on a branch if it has expired or belongs to `holder`, and otherwise refuses.
     fn end_turn(&mut self, branch: &str, holder: Option<Nonce>) -> Applied<()> {
         match self.head.turns.get(branch) {
             Some(turn) if Some(turn.holder) != holder && self.now < turn.until => {
-                return Err(Refusal::Held(*turn));
+                return Err(Refusal::TurnTaken(*turn));
             }
             _ => self.head.turns.remove(branch),
         };
@@ -231,7 +234,7 @@ impl Draft {
     fn turn(&mut self, branch: &str, turn: Option<Turn>, after: Option<Nonce>) -> Applied<()> {
         match (self.end_turn(branch, after), turn) {
             (Ok(()), Some(turn)) => _ = self.head.turns.insert(branch.to_owned(), turn),
-            (Err(held), Some(_)) => return Err(held),
+            (Err(taken), Some(_)) => return Err(taken),
             (_, None) => {}
         }
         Ok(())
@@ -243,14 +246,14 @@ impl Draft {
         if let Some(cut) = cut.filter(|_| wanted.floor > floor) {
             floor = wanted.floor.min(watermark);
             if !cut.apply(&mut self.head, self.tip.last_merge, floor) {
-                return Err(Error::Expired("another collector came first".into()).into());
+                return Err(Error::Expired("another `gc` ran at the same time".into()).into());
             }
         }
         self.head.bounds = Bounds { watermark, floor };
         Ok(())
     }
 
-    /// No commit may add a reference to an object that a collector may have condemned.
+    /// Refuses new references to objects below the watermark, which a collector may be deleting.
     fn check_watermark(
         &self,
         changes: &[Change],
@@ -272,8 +275,8 @@ impl Draft {
         }
     }
 
-    /// Nothing may start from a commit that a collector may have let go.
-    fn check_kept(&self, Source { link, kept_through }: Source) -> Applied<()> {
+    /// Refuses a source commit that a collector may be deleting.
+    fn check_kept(&self, SourceCommit { link, kept_through }: SourceCommit) -> Applied<()> {
         let Bounds { watermark, floor } = self.head.bounds;
         let kept = watermark <= kept_through.watermark && floor <= kept_through.floor
             || link == self.tip.link()
@@ -287,7 +290,7 @@ impl Draft {
 
     fn tip_of(&self, branch: &str) -> Applied<Commit> {
         let tip =
-            if branch == DEFAULT_BRANCH { Some(&self.tip) } else { self.context.tips.get(branch) };
+            if branch == DEFAULT_BRANCH { Some(&self.tip) } else { self.inputs.tips.get(branch) };
         Ok(tip.cloned().ok_or_else(|| Error::no_branch(branch))?)
     }
 
@@ -297,13 +300,19 @@ impl Draft {
             None => self.manifests.push(std::mem::replace(&mut self.tip, commit)),
             Some(entry) => {
                 entry.tip = commit.link();
-                self.context.tips.insert(branch.to_owned(), commit.clone());
+                self.inputs.tips.insert(branch.to_owned(), commit.clone());
                 self.manifests.push(commit);
             }
         }
     }
 
-    fn name(&mut self, kind: RefKind, name: &str, origin: &str, at: Option<Source>) -> Applied<()> {
+    fn name(
+        &mut self,
+        kind: RefKind,
+        name: &str,
+        origin: &str,
+        at: Option<SourceCommit>,
+    ) -> Applied<()> {
         let head = &self.head;
         let is_branch = name == DEFAULT_BRANCH || head.branches.contains_key(name);
         if is_branch || head.tags.contains_key(name) {
@@ -330,7 +339,8 @@ impl Draft {
         Ok(())
     }
 
-    /// The default branch's tip takes over the name's commits, to keep them for the grace period.
+    /// Deletes a branch or tag. The default branch's tip lists its commits as `released`, which
+    /// keeps them for the grace period.
     fn unname(&mut self, kind: RefKind, name: &str, seen: u64) -> Applied<()> {
         let Head { branches, tags, turns, .. } = &mut self.head;
         let found = match kind {
@@ -344,7 +354,7 @@ impl Draft {
         branches.remove(name);
         tags.remove(name);
         turns.remove(name);
-        self.context.tips.remove(name);
+        self.inputs.tips.remove(name);
         let mut manifest = self.tip.amended(self.tip.link(), self.head.sequence + 1);
         manifest.released.extend(released);
         self.advance(DEFAULT_BRANCH, manifest);
@@ -356,7 +366,7 @@ impl Draft {
         let keys = &mut self.head.keys;
         keys.recent.push(keyed);
         if keys.recent.len() > RECENT_KEYS {
-            let older = Arc::make_mut(&mut self.context.older_keys);
+            let older = Arc::make_mut(&mut self.inputs.older_keys);
             older.append(&mut keys.recent);
             older.drain(..older.len().saturating_sub(REMEMBERED_KEYS));
             let bytes = cbor::encode(older);

@@ -1,4 +1,6 @@
-//! Gets a process's tickets into the head, step by step: by a swap of its own, or by the queue.
+//! The commit state machine. It lands a process's tickets either by a compare-and-swap of its own
+//! or, under contention, by group commit: they are queued in the store, and the owner of the oldest
+//! queued ticket leads by applying them all.
 
 use std::mem::take;
 use std::time::Duration;
@@ -10,44 +12,46 @@ use hashlake_protocol::head::HEAD;
 use hashlake_protocol::manifest::{FORMAT, Nonce};
 use tokio::time::Instant;
 
-use crate::combiner::{Landed, Listing, Waiter};
+use crate::combiner::{Landed, QueueListing, Waiter};
 use crate::draft::{Draft, Finished, Refusal};
 use crate::queue::{Note, WAITING};
 use crate::readback::{Exposure, Verdict, verdict};
-use crate::spares::{Offers, Spare};
+use crate::spares::{SentSpares, Spare};
 use crate::ticket::{Action, Ticket};
 use crate::{Error, Result, Snapshot, Timeline};
 
-/// Swaps that get no answer, one after another, before the store counts as broken.
+/// How many compare-and-swaps in a row may go unanswered before the commit gives up.
 const MAX_UNANSWERED: u32 = 20;
-/// The most tickets that one swap takes from the queue.
+/// The most queued tickets of other writers in one group commit.
 const MAX_CARRIED: usize = 96;
-/// A swap by the queue takes about five round trips. After this many, its leader may be dead.
+/// Round trips to wait, for each ticket ahead, before presuming the leader dead. A group commit
+/// takes about five.
 const TRIPS_TO_TAKE_OVER: u32 = 12;
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
-/// How often the head is read while a swap goes unanswered.
+/// How often the head is polled while a compare-and-swap goes unanswered.
 const SWAP_SILENCE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(crate) struct Driver {
     pub waiters: Vec<Waiter>,
-    /// The latest snapshot is known to be behind, or a swap may have replaced it.
+    /// Whether the head must be read again: the latest snapshot is stale, or may be.
     pub behind: bool,
-    /// Swaps lost in a row, and swaps in a row that the store throttled or did not answer.
+    /// Consecutive compare-and-swaps lost. `setbacks` sets the backoff after throttled or
+    /// unanswered ones, and `unanswered` counts the latter.
     losses: u32,
     setbacks: u32,
     unanswered: u32,
     /// How long the latest read of the head took.
     round_trip: Duration,
-    place: Option<Place>,
-    /// The last own ticket of the latest swap that this process made.
+    position: Option<QueuePosition>,
+    /// The last of this process's tickets in the latest compare-and-swap that it won.
     swapped: Option<Nonce>,
-    pub offers: Offers,
+    pub spares: SentSpares,
 }
 
 /// Where this process stands in the queue, as of one state of the head.
 #[derive(Clone, Copy)]
-struct Place {
+struct QueuePosition {
     sequence: u64,
     ahead: u32,
     since: Instant,
@@ -56,16 +60,16 @@ struct Place {
 impl Driver {
     pub async fn step(&mut self, timeline: &Timeline) -> Result<()> {
         self.waiters.iter_mut().for_each(|waiter| waiter.steps += 1);
-        // A lost swap or a new ticket in the queue calls for both, so they share a round trip.
+        // After a lost race or a newly queued ticket, read the head and list the queue together.
         let list = async { Some(timeline.notes(WAITING).await) };
-        let (snapshot, mut notes) = match (self.behind, self.place) {
-            (false, _) => (timeline.open().await, timeline.foreseen()),
+        let (snapshot, mut notes) = match (self.behind, self.position) {
+            (false, _) => (timeline.open().await, timeline.prefetched_queue()),
             (true, None) => tokio::join!(self.refresh(timeline), list),
             (true, Some(_)) => (self.refresh(timeline).await, None),
         };
         let snapshot = snapshot?;
-        self.settle(timeline, &snapshot).await?;
-        if !self.screen(timeline, &snapshot).await? || self.waiters.is_empty() {
+        self.report_landed(timeline, &snapshot).await?;
+        if !self.report_refused(timeline, &snapshot).await? || self.waiters.is_empty() {
             return Ok(());
         }
         if self.is_queued() && self.keeps_waiting(timeline, &snapshot).await {
@@ -73,8 +77,8 @@ impl Driver {
         }
         if notes.is_none() && !self.is_queued() && self.losses == 0 {
             let proposal = self.waiters[0].ticket.proposal();
-            timeline.get_ready(&snapshot, proposal.map_or("", |it| &it.branch)).await;
-            notes = timeline.foreseen();
+            timeline.prepare_swap(&snapshot, proposal.map_or("", |it| &it.branch)).await;
+            notes = timeline.prefetched_queue();
         }
         if !timeline.is_current(&snapshot).await? {
             return Ok(());
@@ -87,14 +91,15 @@ impl Driver {
         let now = timeline.env().now();
         let waiting = notes.iter().flatten().filter(|note| note.is_waiting(snapshot.head(), now));
         let ahead = waiting.take_while(|note| !self.owns(note.nonce)).count() as u32;
-        let overdue = self.place.is_some_and(|place| place.sequence == snapshot.sequence());
-        // One loss may only mean that the handle had been idle.
+        let overdue =
+            self.position.is_some_and(|position| position.sequence == snapshot.sequence());
+        // One lost race is not contention: the handle's snapshot may just have been old.
         let contended = ahead > 0 || self.losses > 1 || timeline.is_crowded(&snapshot);
         if contended && !self.is_queued() {
             self.enqueue(timeline).await
         } else if ahead > 0 && !overdue {
-            self.place =
-                Some(Place { sequence: snapshot.sequence(), ahead, since: Instant::now() });
+            self.position =
+                Some(QueuePosition { sequence: snapshot.sequence(), ahead, since: Instant::now() });
             Ok(())
         } else {
             self.lead(timeline, &snapshot, notes).await
@@ -103,22 +108,23 @@ impl Driver {
 
     async fn refresh(&mut self, timeline: &Timeline) -> Result<Snapshot> {
         let began = Instant::now();
-        let (snapshot, ()) = tokio::join!(timeline.refresh(), self.offers.withdraw(timeline));
+        let (snapshot, ()) = tokio::join!(timeline.refresh(), self.spares.delete_lost(timeline));
         let snapshot = snapshot?;
         (self.behind, self.round_trip) = (false, began.elapsed());
         self.waiters.iter_mut().for_each(|waiter| waiter.head_is_fresh = true);
         Ok(snapshot)
     }
 
-    /// Answers each caller whose ticket the head shows to have landed.
-    async fn settle(&mut self, timeline: &Timeline, snapshot: &Snapshot) -> Result<()> {
+    /// Checks each ticket against the head's receipts, and answers the callers whose tickets
+    /// landed.
+    async fn report_landed(&mut self, timeline: &Timeline, snapshot: &Snapshot) -> Result<()> {
         let head = snapshot.head();
-        self.offers.judge(snapshot);
-        self.offers.withdraw(timeline).await;
+        self.spares.settle(snapshot);
+        self.spares.delete_lost(timeline).await;
         for index in (0..self.waiters.len()).rev() {
             let Waiter { ticket, exposure, .. } = &mut self.waiters[index];
             if ticket.store != head.store {
-                let message = "the store was deleted and created again; open it anew";
+                let message = "the store was deleted and created again; open it again";
                 self.waiters.remove(index).fail(&Error::Invalid(message.into()));
                 continue;
             }
@@ -131,7 +137,8 @@ impl Driver {
                 Verdict::Refused => None,
                 Verdict::Forgotten => match timeline.landing_in_history(snapshot, ticket).await {
                     Ok(landing) => {
-                        // Or a ticket made after a long walk would be born behind the horizon.
+                        // Reread the head after this slow search: a ticket expires a fixed number
+                        // of operations after the head that it last saw.
                         self.behind = true;
                         landing
                     }
@@ -142,33 +149,34 @@ impl Driver {
                 },
             };
             let Some(landing) = landing else {
-                // That nonce is spent. Under a new one, the owner sees any refusal for itself.
+                // This nonce can never land. Retry under a new one: if the ticket was refused,
+                // applying it here will give the reason.
                 (ticket.nonce, ticket.since) = (timeline.env().nonce(), head.sequence);
                 *exposure = Exposure::default();
                 continue;
             };
             let (nonce, snapshot) = (ticket.nonce, snapshot.clone());
             if self.swapped.is_none() {
-                // Whoever carried it may not yet have made the head durable.
+                // Another process wrote this head, and may not have synced it to disk yet.
                 timeline.connector.sync(HEAD).await?;
             }
             let landed = Landed { nonce, landing, snapshot, swapped: self.swapped == Some(nonce) };
             let _ = self.waiters.remove(index).reply.send(Ok(landed));
-            (self.losses, self.setbacks, self.unanswered, self.place) = (0, 0, 0, None);
+            (self.losses, self.setbacks, self.unanswered, self.position) = (0, 0, 0, None);
         }
         Ok(())
     }
 
-    /// Answers each caller whose ticket does not apply and can no longer land. Returns false if the
-    /// head must be read first.
-    async fn screen(&mut self, timeline: &Timeline, snapshot: &Snapshot) -> Result<bool> {
-        let context = timeline.context(snapshot, &self.tickets()).await?;
+    /// Tries each ticket that is not exposed on a draft, and answers the callers whose tickets are
+    /// refused. Returns false if the head must be read again first.
+    async fn report_refused(&mut self, timeline: &Timeline, snapshot: &Snapshot) -> Result<bool> {
+        let inputs = timeline.draft_inputs(snapshot, &self.tickets()).await?;
         for index in (0..self.waiters.len()).rev() {
             let waiter = &self.waiters[index];
             if !waiter.exposure.is_none() {
                 continue;
             }
-            let mut draft = Draft::new(snapshot, context.clone(), timeline.env().now());
+            let mut draft = Draft::new(snapshot, inputs.clone(), timeline.env().now());
             match draft.apply(&waiter.ticket) {
                 Ok(()) => {}
                 Err(Refusal::Failed(_) | Refusal::Repeated(_)) if !waiter.head_is_fresh => {
@@ -180,14 +188,14 @@ impl Driver {
         Ok(!self.behind)
     }
 
-    /// Sleeps and returns true, unless the head has moved or those ahead have taken too long.
+    /// Sleeps and returns true, unless the head has changed or the writers ahead have timed out.
     async fn keeps_waiting(&mut self, timeline: &Timeline, snapshot: &Snapshot) -> bool {
-        let Some(place) = self.place.filter(|it| it.sequence == snapshot.sequence()) else {
+        let Some(position) = self.position.filter(|it| it.sequence == snapshot.sequence()) else {
             return false;
         };
         let trip = self.round_trip.max(Duration::from_millis(2));
-        let rank = place.ahead.min(16);
-        if place.since.elapsed() > trip * TRIPS_TO_TAKE_OVER * rank {
+        let rank = position.ahead.min(16);
+        if position.since.elapsed() > trip * TRIPS_TO_TAKE_OVER * rank {
             return false;
         }
         self.behind = true;
@@ -197,7 +205,7 @@ impl Driver {
 
     async fn enqueue(&mut self, timeline: &Timeline) -> Result<()> {
         let time = timeline.env().now();
-        (self.behind, self.place, self.swapped) = (true, None, None);
+        (self.behind, self.position, self.swapped) = (true, None, None);
         let mut puts = Vec::new();
         for Waiter { ticket, exposure, .. } in &mut self.waiters {
             if exposure.queued.is_none() {
@@ -210,9 +218,15 @@ impl Driver {
         Ok(())
     }
 
-    /// Swaps in the tickets that wait and then this process's own. A waiting ticket's owner may have
-    /// died, and the write that retries or undoes it must not be undone by it.
-    async fn lead(&mut self, timeline: &Timeline, base: &Snapshot, notes: Listing) -> Result<()> {
+    /// Leads a group commit: applies the queued tickets, then this process's own, and swaps the
+    /// head. In that order, because a dead writer's ticket must not overwrite a later write that
+    /// retries or undoes it.
+    async fn lead(
+        &mut self,
+        timeline: &Timeline,
+        base: &Snapshot,
+        notes: QueueListing,
+    ) -> Result<()> {
         let now = timeline.env().now();
         let waiting = || notes.iter().flatten().filter(|it| it.is_waiting(base.head(), now));
         let others = waiting().filter(|it| !self.owns(it.nonce)).take(MAX_CARRIED);
@@ -221,11 +235,11 @@ impl Driver {
         let passes =
             notes.is_none() || !waiting().take_while(|it| !self.owns(it.nonce)).all(is_carried);
         let mut tickets: Vec<_> = carried.iter().chain(self.tickets()).collect();
-        // A new watermark goes last, where it stops none of the others.
+        // Apply a new watermark last, so that it expires no other ticket in the group.
         tickets.sort_by_key(|ticket| matches!(ticket.action, Action::Collect(..)));
 
-        let context = timeline.context(base, &tickets).await?;
-        let mut draft = Draft::new(base, context, timeline.env().now());
+        let inputs = timeline.draft_inputs(base, &tickets).await?;
+        let mut draft = Draft::new(base, inputs, timeline.env().now());
         for ticket in tickets {
             if draft.admits(ticket) && draft.apply(ticket).is_err() {
                 draft.refuse(ticket);
@@ -249,37 +263,38 @@ impl Driver {
         self.swapped = self.waiters.iter().rev().map(|waiter| waiter.ticket.nonce).find(|nonce| {
             snapshot.head().receipt(*nonce).is_some_and(|receipt| receipt.landing.is_some())
         });
-        self.settle(timeline, &snapshot).await?;
+        self.report_landed(timeline, &snapshot).await?;
         let spent =
             notes.into_iter().flatten().filter(|note| !note.is_waiting(snapshot.head(), now));
         timeline.discard(WAITING, &spent.collect::<Vec<_>>()).await;
         Ok(())
     }
 
-    /// The new snapshot, if the swap is known to have landed.
+    /// Makes the compare-and-swap. Returns the new snapshot if it is known to have succeeded.
     async fn swap(
         &mut self,
         timeline: &Timeline,
         base: &Snapshot,
         Finished { head, tip, manifests, objects }: Finished,
     ) -> Result<Option<Snapshot>> {
-        let manifests = try_join_all(manifests.iter().map(|commit| timeline.archive(base, commit)));
+        let manifests =
+            try_join_all(manifests.iter().map(|commit| timeline.store_manifest(base, commit)));
         let objects = objects.into_iter().map(|(key, bytes)| timeline.put_object(&key, bytes));
         tokio::try_join!(manifests, try_join_all(objects))?;
 
-        // Exposed before the request leaves, in case this future is dropped.
+        // Mark the tickets as exposed before sending, in case this future is dropped.
         let before: Vec<_> = self.waiters.iter().map(|waiter| waiter.exposure).collect();
         self.waiters.iter_mut().for_each(|waiter| waiter.exposure.swap = Some(base.sequence()));
-        (self.behind, self.place) = (true, None);
+        (self.behind, self.position) = (true, None);
         let expect = Expect::Version(base.version().clone());
         let bytes = head.encode();
         let spare = Spare { after: base.sequence(), address: Address::of(&bytes) };
-        self.offers.offer(spare);
+        self.spares.sent(spare);
         let swap = async {
             tokio::select! {
                 biased;
                 reply = timeline.connector.put_if(HEAD, bytes.clone(), expect) => Some(reply),
-                () = moved_on(timeline, base) => None,
+                () = head_changed(timeline, base) => None,
             }
         };
         let (reply, ()) = tokio::join!(swap, timeline.store_spare(spare, bytes.clone()));
@@ -288,7 +303,7 @@ impl Driver {
             return Ok(None);
         };
         if !matches!(reply, Ok(Swap::Done(_) | Swap::Unknown(_))) {
-            self.offers.lose(spare);
+            self.spares.mark_lost(spare);
             self.waiters.iter_mut().zip(before).for_each(|(waiter, it)| waiter.exposure = it);
         }
         match reply {
@@ -325,7 +340,7 @@ impl Driver {
         self.waiters.extract_if(.., |waiter| which(waiter)).for_each(|waiter| waiter.fail(error));
         if self.waiters.is_empty() {
             let (behind, round_trip) = (self.behind, self.round_trip);
-            *self = Self { behind, round_trip, offers: take(&mut self.offers), ..Self::default() };
+            *self = Self { behind, round_trip, spares: take(&mut self.spares), ..Self::default() };
         }
     }
 
@@ -346,10 +361,11 @@ impl Driver {
     }
 }
 
-/// Returns once the head is no longer `base`, after which its receipts settle any swap of `base`.
+/// Returns once the head has changed from `base`. Its receipts then show the outcome of any
+/// compare-and-swap against `base`.
 ///
-/// A server that locks a key may leave a swap waiting for as long as other writers keep coming.
-async fn moved_on(timeline: &Timeline, base: &Snapshot) {
+/// A server that locks keys may starve a conditional PUT for as long as other writers keep coming.
+async fn head_changed(timeline: &Timeline, base: &Snapshot) {
     loop {
         tokio::time::sleep(SWAP_SILENCE).await;
         if timeline.refresh().await.is_ok_and(|latest| latest.sequence() != base.sequence()) {

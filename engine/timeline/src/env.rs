@@ -22,8 +22,8 @@ impl Env {
         Self { clock: Arc::new(clock), random: Arc::new(random) }
     }
 
-    /// The machine's own. Every draw asks the system, because a forked process or a restored
-    /// snapshot of a function would repeat the draws of a generator held in memory.
+    /// The system's clock and randomness. Every draw asks the operating system, because a forked
+    /// process or a restored VM snapshot would repeat the draws of a generator in RAM.
     pub fn system() -> Self {
         let draw = || getrandom::u64().expect("the system has a source of randomness");
         Self::new(|| since_epoch(SystemTime::now()), draw)
@@ -48,7 +48,7 @@ impl Env {
         self.now().saturating_sub(micros(age))
     }
 
-    /// Sleeps for between half of `wait` and all of it, so that writers fall out of step.
+    /// Sleeps with jitter, for between half of `wait` and all of it.
     pub(crate) async fn pause(&self, wait: Duration) {
         tokio::time::sleep(wait.mul_f64(0.5 + (self.random() % 1024) as f64 / 2048.0)).await;
     }

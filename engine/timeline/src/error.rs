@@ -1,4 +1,5 @@
-//! What can go wrong on a timeline. After any error but one, nothing was committed or will be.
+//! The errors of a timeline. After any but [`Error::OutcomeUnknown`], nothing was or will be
+//! committed.
 
 use hashlake_protocol::manifest::CommitId;
 use hashlake_protocol::track::Conflict;
@@ -28,8 +29,8 @@ pub enum Error {
     },
     /// The head has been replaced by an older one.
     #[error(
-        "the head of the store at {url} has gone backwards: it has seen {to} operations, in place of \
-         one that had seen {from}"
+        "the head of the store at {url} has gone backwards: it is at operation {to}, but the store \
+         had reached operation {from}"
     )]
     Rewound {
         /// The store.
@@ -59,10 +60,11 @@ pub enum Error {
         /// Why not.
         conflict: Conflict,
     },
-    /// A change to the memory with this name must be prepared again.
+    /// Another commit changed this memory, so the change must be prepared again.
     #[error("another commit changed the memory {0:?} first")]
     Memory(String),
-    /// A merge must be worked out again, because its branch has merged another meanwhile.
+    /// A merge must be computed again, because another merge into its branch changed the merge
+    /// base.
     #[error("another merge into the branch {0:?} came first")]
     Merged(String),
     /// A track or memory is one that this release cannot change.
@@ -84,8 +86,8 @@ pub enum Error {
     /// The commits that a follower needs next have been collected.
     #[error("{0}")]
     FellBehind(String),
-    /// The store took no commit for so long that the writer gave up.
-    #[error("the store took no commit for {0} seconds; nothing was committed")]
+    /// The commit timed out, and can no longer land.
+    #[error("timed out after {0} seconds of trying to update the head; nothing was committed")]
     Busy(u64),
     /// The one error after which the commit may have landed, or may land yet.
     #[error("the commit may or may not have landed: {0}")]
@@ -104,7 +106,8 @@ pub enum Error {
 }
 
 impl Error {
-    /// Whether a commit read something that has changed since, and can be worked out again.
+    /// Whether the commit read something that has since changed, so that it can be recomputed and
+    /// retried.
     pub fn is_stale(&self) -> bool {
         matches!(
             self,
@@ -123,6 +126,7 @@ impl Error {
                  `hashlake recover` brings back what followed"
             }
             Self::Unfinished(_) => "run `hashlake copy` again to finish it",
+            Self::Busy(_) => "the store is overloaded or throttling writes; try again",
             Self::FellBehind(_) => "scan the latest commit, and follow from there",
             _ => return None,
         })

@@ -9,7 +9,7 @@ use hashlake_protocol::manifest::{CommitId, Link};
 use crate::revision::{Spelling, format_time, parse_number, parse_time};
 use crate::{Commit, Error, Result, Revision, Snapshot, Timeline, View};
 
-/// How far back a walk reads ahead, in commit numbers. It starts small, for `log -n 3`.
+/// The range of a walk's read-ahead window, in commit numbers. It starts small, for `log -n 3`.
 const READ_AHEAD: std::ops::RangeInclusive<u64> = 1..=512;
 
 impl Timeline {
@@ -50,12 +50,12 @@ impl Timeline {
 
     /// A commit and its first-parent ancestors, newest first, as far back as they are kept.
     pub fn log(&self, from: &View) -> Log {
-        let walk = Walk::new(self, &from.snapshot);
+        let walk = ReadAhead::new(self, &from.snapshot);
         Log { walk, next: Some(Next::Loaded(from.clone())), after: 0 }
     }
 
-    /// The commit `from` as `branch` now has it, and then some of those that followed, in order.
-    /// There is at least one of them, unless the result is empty because `from` is the tip.
+    /// The commit `from`, then a batch of the commits that follow it on `branch`, oldest first. The
+    /// result is empty if `from` is the tip, and otherwise has at least one successor.
     pub async fn successors(
         &self,
         snapshot: &Snapshot,
@@ -93,14 +93,14 @@ impl Timeline {
                 Ok(commits)
             }
             None if from.number() < floor => Err(Error::FellBehind(format!(
-                "the place to follow from has expired: the commits after {from} have been \
+                "the commit to follow from has expired: the commits after {from} have been \
                  collected"
             ))),
             None => Err(Error::NotFound(format!("the branch {branch:?} has no commit {from}"))),
         }
     }
 
-    /// A commit as it landed, before any upkeep that amended it, as far as that is still kept.
+    /// A commit as it first landed, before upkeep amended it, or else its earliest kept manifest.
     pub async fn unamended(&self, view: &View) -> Result<View> {
         let (snapshot, mut commit) = (&view.snapshot, view.commit.clone());
         while commit.sequence > snapshot.bounds().watermark.max(commit.id.number())
@@ -125,8 +125,8 @@ impl Timeline {
         })
     }
 
-    /// Looks along `tip`'s first parents, then along those of every other name, then in what they
-    /// have merged, and last among the bases.
+    /// Finds a commit by number. Searches the first parents of `tip`, then those of every other
+    /// branch and tag, then the commits that they merged, and last the head's merge bases.
     pub(crate) async fn numbered(
         &self,
         snapshot: &Snapshot,
@@ -144,7 +144,7 @@ impl Timeline {
                 return Ok(found);
             }
         }
-        let mut walk = Walk::new(self, snapshot);
+        let mut walk = ReadAhead::new(self, snapshot);
         let mut frontier: BTreeMap<_, _> = roots.iter().map(|root| (root.number, *root)).collect();
         while let Some((child, link)) = frontier.pop_last() {
             if child <= number.max(snapshot.bounds().floor) {
@@ -158,7 +158,7 @@ impl Timeline {
                 frontier.insert(parent.number, *parent);
             }
         }
-        // A base has no grace period: the next collector to raise the floor may let it go.
+        // A merge base has no grace period: the next collector to raise the floor may delete it.
         let Some(base) = snapshot.roots().find(|root| root.number == number) else {
             return Ok(None);
         };
@@ -187,7 +187,7 @@ impl Timeline {
         };
         let mut view = View::of_parent(snapshot, self.load(snapshot, *parent).await?, number);
         if snapshot.branch(DEFAULT_BRANCH) == Some(root) {
-            // That branch is never deleted, so only the floor can let its history go.
+            // The default branch is never deleted, so only the floor can expire its history.
             view.kept_through.watermark = u64::MAX;
         }
         Ok(Some(view))
@@ -196,7 +196,7 @@ impl Timeline {
 
 /// A walk along first parents. See [`Timeline::log`].
 pub struct Log {
-    walk: Walk,
+    walk: ReadAhead,
     next: Option<Next>,
     after: u64,
 }
@@ -215,7 +215,7 @@ impl Log {
         self
     }
 
-    /// The next commit. The store's creation is none.
+    /// The next older commit. The store's empty first manifest does not count as one.
     pub async fn next(&mut self) -> Result<Option<View>> {
         let view = match &self.next {
             Some(Next::Loaded(view)) if view.id.number() > self.after => view.clone(),
@@ -232,26 +232,26 @@ impl Log {
     }
 }
 
-/// Loads manifests that are asked for newest first. Along the skip links it reads ahead, so a long
-/// walk does not take a round trip for each.
-struct Walk {
+/// Loads manifests that are asked for newest first. It reads ahead along the skip links, so that a
+/// long walk does not take a round trip for each.
+struct ReadAhead {
     timeline: Timeline,
     snapshot: Snapshot,
     /// Nothing with this number or a lower one is read ahead.
     floor: u64,
-    reach: u64,
+    window: u64,
     ready: HashMap<Link, Commit>,
-    /// Links that loaded manifests hold, by number.
+    /// The links found in loaded manifests, by commit number.
     known: BTreeMap<u64, Link>,
 }
 
-impl Walk {
+impl ReadAhead {
     fn new(timeline: &Timeline, snapshot: &Snapshot) -> Self {
         Self {
             timeline: timeline.clone(),
             snapshot: snapshot.clone(),
             floor: snapshot.bounds().floor,
-            reach: *READ_AHEAD.start(),
+            window: *READ_AHEAD.start(),
             ready: HashMap::new(),
             known: BTreeMap::new(),
         }
@@ -261,8 +261,8 @@ impl Walk {
         if let Some(commit) = self.ready.remove(&link) {
             return Ok(commit);
         }
-        let oldest = link.number.saturating_sub(self.reach).max(self.floor) + 1;
-        self.reach = (self.reach * 4).min(*READ_AHEAD.end());
+        let oldest = link.number.saturating_sub(self.window).max(self.floor) + 1;
+        self.window = (self.window * 4).min(*READ_AHEAD.end());
         self.known.split_off(&link.number);
         let wanted = self.timeline.load(&self.snapshot, link).await?;
         let mut loaded = vec![wanted.clone()];

@@ -13,7 +13,7 @@ pub const REMEMBERED_KEYS: usize = 10_000;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Key {
-    /// Of the branch's name and the user's key.
+    /// The checksum of the branch's name and the user's key.
     checksum: Checksum,
     /// The tracks and memories that the commit was asked to write to.
     targets: Vec<Name>,
@@ -24,28 +24,31 @@ impl Key {
         Self { checksum: Checksum::of(format!("{branch}\0{key}").as_bytes()), targets }
     }
 
-    /// Whether `earlier` was a commit under this key to the branch that was made at `created`, and
-    /// for a track or memory that has not been removed since.
+    /// Whether this commit repeats `earlier`: same key, same branch (created at `created`), and a
+    /// common track or memory that has not been removed since.
     pub fn repeats(&self, earlier: &Keyed, created: u64, registry: &Registry) -> bool {
-        let Keyed(checksum, _, Landing { sequence, .. }, marks) = earlier;
+        let Keyed(checksum, _, Landing { sequence, .. }, hashes) = earlier;
         let is_shared = |target: &Name| {
-            let mut births = births(target, registry).iter().copied().map(Some).chain([None]);
-            births.any(|birth| marks.contains(&mark(target, birth)))
+            let mut births = lineage_of(target, registry).iter().copied().map(Some).chain([None]);
+            births.any(|birth| hashes.contains(&target_hash(target, birth)))
         };
         *checksum == self.checksum
             && *sequence > created
-            && (marks.is_empty() || self.targets.iter().any(is_shared))
+            && (hashes.is_empty() || self.targets.iter().any(is_shared))
     }
 
-    /// What to remember of a commit that left `registry`.
+    /// The record to keep in the head for a commit with this key, which produced `registry`.
     pub fn landed(&self, nonce: Nonce, landing: Landing, registry: &Registry) -> Keyed {
-        let marks = self.targets.iter().map(|it| mark(it, births(it, registry).first().copied()));
-        Keyed(self.checksum, nonce, landing, marks.collect())
+        let hashes = self
+            .targets
+            .iter()
+            .map(|it| target_hash(it, lineage_of(it, registry).first().copied()));
+        Keyed(self.checksum, nonce, landing, hashes.collect())
     }
 }
 
-/// The lineage of what `registry` holds under a name.
-fn births<'a>(target: &Name, registry: &'a Registry) -> &'a [u64] {
+/// The lineage of a track or memory: the sequences of the commits that created it.
+fn lineage_of<'a>(target: &Name, registry: &'a Registry) -> &'a [u64] {
     let lineage = match target {
         Name::Track(name) => registry.tracks.get(name).map(|track| &track.lineage),
         Name::Memory(name) => registry.memories.get(name).map(|memory| &memory.lineage),
@@ -53,8 +56,9 @@ fn births<'a>(target: &Name, registry: &'a Registry) -> &'a [u64] {
     lineage.map_or(&[], Lineage::sequences)
 }
 
-/// A delete can be for something that does not exist, and its key then holds for any of that name.
-fn mark(target: &Name, birth: Option<u64>) -> u32 {
+/// A short hash of a target and the sequence that created it. A delete may target something that
+/// does not exist; with no sequence, the hash matches any track or memory of that name.
+fn target_hash(target: &Name, birth: Option<u64>) -> u32 {
     let birth = birth.map_or_else(String::new, |sequence| sequence.to_string());
     let spelled = match target {
         Name::Track(name) => format!("t{birth}/{name}"),

@@ -1,5 +1,9 @@
-//! A store's commits: landing them among many writers, finding them again, and collecting what
-//! none of them needs. `spec/timeline.md` gives the protocols and their invariants.
+//! A store's history: committing among many writers, finding old commits, and collecting garbage.
+//! `spec/timeline.md` gives the protocols and their invariants.
+//!
+//! Every operation is a *ticket* that is applied to the head, which is then replaced by
+//! compare-and-swap (a *swap*, for short). A ticket has *landed* once a stored head includes it.
+//! Under contention, one writer applies the tickets of many, as a group commit.
 //!
 //! The hard decisions do no I/O: `draft` applies tickets to a head, `readback` says whether one
 //! landed, and `retention` says what may be deleted.

@@ -1,5 +1,5 @@
-//! Notes that writers leave in the store: tickets for the next swap to carry, and holds that ask
-//! the collector to wait. They only speed things up. Any may be lost or deleted at any time.
+//! *Notes* are the advisory objects that writers store: tickets queued for a group commit, and
+//! leases that ask the collector to wait. Safety depends on neither, so any may be lost or deleted.
 
 use std::time::Duration;
 
@@ -12,18 +12,18 @@ use crate::env::micros;
 use crate::ticket::Ticket;
 
 pub(crate) const WAITING: &str = "waiting";
-pub(crate) const HOLDS: &str = "holds";
+pub(crate) const LEASES: &str = "holds";
 
-/// A ticket this old has no living owner, and would surprise whoever gave up on it by landing.
+/// An older ticket is not applied: its owner is presumed dead, and nobody expects it to land now.
 const TICKET_LIFETIME: Duration = Duration::from_secs(600);
-const HOLD_LIFETIME: Duration = Duration::from_secs(60);
+const LEASE_LIFETIME: Duration = Duration::from_secs(60);
 
-/// What a note's key says. Notes sort by time, which makes the queue first come, first served.
+/// The fields of a note's key. Notes sort by time, which makes the queue first come, first served.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Note {
-    /// By its writer's clock.
+    /// When it was written, by its writer's clock.
     pub time: i64,
-    /// A ticket's `since`, or the sequence whose uploads a hold protects.
+    /// A ticket's `since`, or the sequence whose uploads a lease protects.
     pub sequence: u64,
     pub nonce: Nonce,
 }
@@ -44,15 +44,15 @@ impl Note {
         (note.key(folder) == key).then_some(note)
     }
 
-    /// Whether its ticket may still be carried.
+    /// Whether a leader may still apply its ticket.
     pub fn is_waiting(&self, head: &Head, now: i64) -> bool {
         self.sequence >= head.queue_start()
             && head.receipt(self.nonce).is_none()
             && self.is_within(TICKET_LIFETIME, now)
     }
 
-    pub fn is_holding(&self, now: i64) -> bool {
-        self.is_within(HOLD_LIFETIME, now)
+    pub fn is_live_lease(&self, now: i64) -> bool {
+        self.is_within(LEASE_LIFETIME, now)
     }
 
     fn is_within(&self, lifetime: Duration, now: i64) -> bool {
@@ -61,7 +61,8 @@ impl Note {
 }
 
 impl Timeline {
-    /// The notes in a folder, oldest first. A writer that may not list gets by without them.
+    /// The notes in a folder, oldest first, or `None` if the LIST fails, as it may for lack of
+    /// permission.
     pub(crate) async fn notes(&self, folder: &str) -> Option<Vec<Note>> {
         let listed = self.connector.list(folder).await;
         let listed = listed.inspect_err(|error| tracing::debug!(%error, "cannot list notes"));
@@ -72,14 +73,15 @@ impl Timeline {
         Some(notes)
     }
 
-    /// The tickets that can be read. The owners of the others will carry them themselves.
+    /// Reads queued tickets. One that cannot be read is skipped, and left for its owner to apply.
     pub(crate) async fn tickets(&self, notes: &[Note]) -> Vec<Ticket> {
         let replies =
             join_all(notes.iter().map(|note| self.connector.get(&note.key(WAITING)))).await;
         replies.iter().flatten().filter_map(|bytes| Ticket::decode(bytes)).collect()
     }
 
-    /// Deletes notes. Any that remain are ignored, and go at the next collection.
+    /// Deletes notes, as a best effort. Any that remain are ignored, and the collector deletes
+    /// them.
     pub(crate) async fn discard(&self, folder: &str, notes: &[Note]) {
         if notes.is_empty() {
             return;

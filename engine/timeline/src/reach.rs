@@ -1,4 +1,4 @@
-//! Finds every object that a head keeps, for the collector and the verifier.
+//! Reachability: finds every object that a head keeps, for `gc`, `verify`, `copy` and `usage`.
 
 use std::collections::{BTreeMap, HashSet, VecDeque};
 
@@ -16,7 +16,7 @@ use crate::{Error, Result, Snapshot, Timeline};
 
 const READS_AT_ONCE: usize = 32;
 
-/// What has been reached so far. A later walk goes only where earlier ones have not been.
+/// The objects reached so far. A later walk skips what earlier ones visited.
 #[derive(Default)]
 pub(crate) struct Reach {
     visited: HashSet<Node>,
@@ -36,33 +36,33 @@ pub(crate) struct Reach {
 enum Node {
     Manifest(Link),
     Bundle(Stored),
-    /// The list, within a memory's layer, of the further bundles that it holds.
-    Held(Stored, Extent),
+    /// The list, within a memory's layer, of the other bundles that the layer refers to.
+    References(Stored, Extent),
 }
 
 impl Node {
     fn size(&self) -> Option<u64> {
         match self {
             Self::Manifest(_) => None,
-            Self::Bundle(stored) | Self::Held(stored, _) => Some(stored.size),
+            Self::Bundle(stored) | Self::References(stored, _) => Some(stored.size),
         }
     }
 
     fn key(&self) -> String {
         match self {
             Self::Manifest(link) => link.key(),
-            Self::Bundle(stored) | Self::Held(stored, _) => stored.key(),
+            Self::Bundle(stored) | Self::References(stored, _) => stored.key(),
         }
     }
 }
 
 impl Reach {
-    /// For walks that read manifests, and nothing that they name.
+    /// For walks that read only manifests, and skip the objects that they name.
     pub fn of_commits() -> Self {
         Self { only_commits: true, ..Self::default() }
     }
 
-    /// Records an error that is about one object, and passes on any other.
+    /// Records a missing or unreadable object as a fault. Returns any other error.
     pub fn note_fault(&mut self, error: Error) -> Result<()> {
         let (Error::Missing(key) | Error::Unreadable { key, .. }) = &error else {
             return Err(error);
@@ -71,8 +71,8 @@ impl Reach {
         Ok(())
     }
 
-    /// Adds what `head` keeps. It is that of `snapshot`, or what a collector would make of that,
-    /// and its bounds are no lower than any used before.
+    /// Adds what `head` keeps. `head` is that of `snapshot`, possibly with a collector's new
+    /// bounds, which must be no lower than those of any earlier walk.
     pub async fn walk(
         &mut self,
         timeline: &Timeline,
@@ -147,7 +147,7 @@ struct Expanded {
     bytes: u64,
     /// For a manifest, the numbers of its commit's parents.
     parents: Vec<u64>,
-    /// What it keeps.
+    /// The objects that it keeps alive.
     children: Vec<Node>,
 }
 
@@ -161,8 +161,10 @@ async fn expand(
         Node::Manifest(link) => {
             let commit = timeline.read_manifest(snapshot, link).await?;
             let bundles = commit.registry.stored().copied().map(Node::Bundle);
-            let held = commit.registry.holds().map(|(layer, at)| Node::Held(*layer, at));
-            let children = kept_by(&commit, bounds).map(Node::Manifest).chain(bundles).chain(held);
+            let referenced =
+                commit.registry.holds().map(|(layer, at)| Node::References(*layer, at));
+            let children =
+                kept_by(&commit, bounds).map(Node::Manifest).chain(bundles).chain(referenced);
             let parents = commit.parents().map(|parent| parent.number).collect();
             Ok(Expanded {
                 bytes: commit.bytes().len() as u64,
@@ -175,7 +177,7 @@ async fn expand(
             let children = bundle.packs().map(Node::Bundle).collect();
             Ok(Expanded { bytes: stored.size, children, ..Expanded::default() })
         }
-        Node::Held(layer, extent) => {
+        Node::References(layer, extent) => {
             let (key, bundle) = (layer.key(), timeline.read_bundle(layer).await?);
             let list = match bundle.inline(&extent).map_err(Error::unreadable(&key))? {
                 Some(list) => list,
@@ -192,9 +194,9 @@ async fn expand(
                     hashlake_protocol::Error::malformed("layer", "a checksum does not match");
                 return Err(Error::unreadable(&key)(cause));
             }
-            let held = decode_held(&list, &layer).map_err(Error::unreadable(&key))?;
+            let referenced = decode_held(&list, &layer).map_err(Error::unreadable(&key))?;
             Ok(Expanded {
-                children: held.into_iter().map(Node::Bundle).collect(),
+                children: referenced.into_iter().map(Node::Bundle).collect(),
                 ..Expanded::default()
             })
         }

@@ -1,19 +1,19 @@
-//! Did my ticket land? No I/O.
+//! Decides from a head whether a ticket has landed. No I/O.
 
 use hashlake_protocol::head::{Head, Landing};
 use hashlake_protocol::manifest::Nonce;
 
-/// The ways in which a ticket could land without its owner hearing of it.
+/// The ways in which a ticket could still land without its owner being told.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Exposure {
-    /// It was in a swap that got no answer, aimed at the head with this sequence.
+    /// It was in an unanswered compare-and-swap against the head with this sequence.
     pub swap: Option<u64>,
     /// A copy with this `since` was left in the queue.
     pub queued: Option<u64>,
 }
 
 impl Exposure {
-    /// Whether a failure reported now would be true for ever.
+    /// Whether the ticket cannot land unseen, so that it is safe to report a failure.
     pub fn is_none(&self) -> bool {
         *self == Self::default()
     }
@@ -24,9 +24,10 @@ pub(crate) enum Verdict {
     Landed(Landing),
     /// It has not landed and never can.
     Refused,
-    /// It has not landed as of this head. These ways remain.
+    /// It has not landed as of this head, and is still exposed in these ways.
     Waiting(Exposure),
-    /// It cannot land any more, but the head has forgotten whether it did. History may know.
+    /// It can no longer land, but the receipts do not go back far enough to say whether it did. The
+    /// branch's log may.
     Forgotten,
 }
 
@@ -36,9 +37,9 @@ pub(crate) fn verdict(head: &Head, nonce: Nonce, since: u64, exposure: Exposure)
         Some(receipt) => receipt.landing.clone().map_or(Verdict::Refused, Verdict::Landed),
         None if since < head.horizon() && !exposure.is_none() => Verdict::Forgotten,
         None => Verdict::Waiting(Exposure {
-            // A conditional write can still arrive for as long as its condition holds.
+            // A delayed conditional PUT can still succeed until the head changes.
             swap: exposure.swap.filter(|aimed_at| *aimed_at >= head.sequence),
-            // Nobody carries a copy from before the start of the queue.
+            // No leader applies a queued ticket whose `since` is below the queue's start.
             queued: exposure.queued.filter(|since| *since >= head.queue_start()),
         }),
     }

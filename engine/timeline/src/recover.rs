@@ -15,25 +15,26 @@ use crate::spares::Spare;
 use crate::{Commit, Error, Result, Timeline};
 
 const READS_AT_ONCE: usize = 32;
-/// More operations than one swap is likely to have held.
+/// How far recovery advances the sequence: more operations than one lost group commit is likely to
+/// have had.
 const LOST_SWAP: u64 = 1000;
 
-/// What a recovery brought back, or would.
+/// What a recovery restored, or in a dry run would restore.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Recovered {
     /// The tip of the default branch.
     pub commit: CommitId,
-    /// The other branches.
+    /// The names of the other branches.
     pub branches: Vec<String>,
-    /// The tags.
+    /// The names of the tags.
     pub tags: Vec<String>,
-    /// A sentence for each thing that may have been lost. With none, nothing was.
+    /// A sentence for each thing that may have been lost. Empty if nothing was.
     pub losses: Vec<String>,
 }
 
-/// A manifest that the best spare head is too old to know of.
-struct Loose {
+/// A manifest that is newer than the newest readable spare head.
+struct Orphan {
     link: Link,
     parents: Vec<Link>,
     released: Vec<Link>,
@@ -41,7 +42,8 @@ struct Loose {
 }
 
 impl Timeline {
-    /// Puts back the newest spare head. Commits that no spare knows of come back by their manifests.
+    /// Restores the newest spare head. Commits newer than every spare are recovered from their
+    /// manifests.
     pub async fn recover(&self, dry_run: bool) -> Result<Recovered> {
         let spares = self.spares().await?;
         let found = self.connector.get_versioned(HEAD).await?;
@@ -93,7 +95,7 @@ impl Timeline {
         Ok(Recovered { commit: tip.id, branches, tags, losses })
     }
 
-    /// Stores a head that no ticket made, and then its spare.
+    /// Writes a head directly, bypassing the commit protocol, and then its spare.
     pub(crate) async fn install(&self, head: &Head, bytes: Bytes, expect: Expect) -> Result<()> {
         let swap = self.connector.put_if(HEAD, bytes.clone(), expect).await?;
         let is_there = async || {
@@ -131,11 +133,11 @@ impl Timeline {
                         let head = Head::decode(&bytes).map_err(Error::unreadable(&spare.key()))?;
                         heads.push((spare, head, bytes));
                     }
-                    // Its writer has lost the swap, and withdrawn it.
+                    // Its writer lost the compare-and-swap, and has deleted it.
                     Err(Error::Missing(_)) => {}
                     Err(Error::Unreadable { .. }) => losses.push(format!(
                         "The spare head {} is damaged, so operation {} may be lost, with any that \
-                         landed in the same swap.",
+                         landed in the same group commit.",
                         spare.key(),
                         spare.after + 1
                     )),
@@ -146,9 +148,9 @@ impl Timeline {
             let Some((taken, head, bytes)) = heads.pop() else { continue };
             for (rival, ..) in heads {
                 losses.push(format!(
-                    "A writer died while two heads were offered after operation {}, and only one \
-                     landed. The later, {}, was taken. To take {} instead, delete the head and \
-                     that one, and recover again.",
+                    "Two writers raced to replace the head after operation {}, and the loser died, \
+                     so it is not known which won. The later spare, {}, was restored. To restore \
+                     {} instead, delete the head and the later spare, and recover again.",
                     rival.after,
                     taken.key(),
                     rival.key()
@@ -159,7 +161,8 @@ impl Timeline {
         Ok(None)
     }
 
-    /// Warns if the spare that was stored last is of a head that went backwards and was written to.
+    /// Warns if the most recently stored spare belongs to a fork: a head that was rolled back and
+    /// then written to.
     async fn other_history(&self, spare: Spare, best: &Head) -> Option<String> {
         let other =
             Head::decode(&self.read_object(&spare.key(), spare.address).await.ok()?).ok()?;
@@ -172,7 +175,8 @@ impl Timeline {
         })
     }
 
-    /// The spare byte for byte, unless there are signs of later operations.
+    /// The head to restore: the spare byte for byte, unless manifests or stamps show later
+    /// operations.
     async fn bring_up_to_date(
         &self,
         best: Option<(Head, Bytes)>,
@@ -212,10 +216,10 @@ impl Timeline {
             }
         }
 
-        let loose = self
-            .read_loose(later.iter().map(|(key, (address, _))| (*key, *address)), losses)
+        let orphans = self
+            .read_orphans(later.iter().map(|(key, (address, _))| (*key, *address)), losses)
             .await?;
-        let (mut tips, floor) = tips(&loose, head.as_ref().map(|it| it.sequence));
+        let (mut tips, floor) = tips(&orphans, head.as_ref().map(|it| it.sequence));
         let mut head = match head.take() {
             Some(head) => head,
             None => {
@@ -243,7 +247,8 @@ impl Timeline {
                 head
             }
         };
-        // No number is given out again, even one that a lost operation took without a trace.
+        // Skip ahead, so that no sequence is reused, even one that a lost operation left no trace
+        // of.
         head.sequence = sequence.unwrap_or(0) + LOST_SWAP;
         for tip in tips {
             let name = format!("recovered-{}", tip.sequence);
@@ -254,7 +259,7 @@ impl Timeline {
             let origin = DEFAULT_BRANCH.to_owned();
             head.branches.insert(name, Branch { tip, created: head.sequence, origin, base: None });
         }
-        for (track, next) in loose.into_values().flat_map(|it| it.next_ids) {
+        for (track, next) in orphans.into_values().flat_map(|it| it.next_ids) {
             let known = head.next_ids.entry(track).or_default();
             *known = next.max(*known);
         }
@@ -265,26 +270,27 @@ impl Timeline {
         Ok((head, bytes))
     }
 
-    async fn read_loose(
+    async fn read_orphans(
         &self,
         manifests: impl Iterator<Item = (&String, Address)>,
         losses: &mut Vec<String>,
-    ) -> Result<HashMap<Link, Loose>> {
+    ) -> Result<HashMap<Link, Orphan>> {
         let reads: Vec<_> = manifests.map(|(key, address)| self.read_one(key, address)).collect();
-        let (mut reads, mut loose) = (stream::iter(reads).buffered(READS_AT_ONCE), HashMap::new());
+        let (mut reads, mut orphans) =
+            (stream::iter(reads).buffered(READS_AT_ONCE), HashMap::new());
         while let Some(read) = reads.next().await {
             match read {
-                Ok(read) => _ = loose.insert(read.link, read),
+                Ok(read) => _ = orphans.insert(read.link, read),
                 Err(Error::Missing(key) | Error::Unreadable { key, .. }) => {
                     losses.push(format!("The commit in {key} cannot be read."));
                 }
                 Err(error) => return Err(error),
             }
         }
-        Ok(loose)
+        Ok(orphans)
     }
 
-    async fn read_one(&self, key: &str, address: Address) -> Result<Loose> {
+    async fn read_one(&self, key: &str, address: Address) -> Result<Orphan> {
         let commit = Commit::decode(self.read_object(key, address).await?)
             .map_err(Error::unreadable(key))?;
         let next_ids = commit.registry.tracks.iter().filter_map(|(name, track)| {
@@ -293,17 +299,18 @@ impl Timeline {
             Some((name.clone(), greatest.map(|(_, most)| most).max()?.saturating_add(1)))
         });
         let (parents, released) = (commit.parents().copied().collect(), commit.released.clone());
-        Ok(Loose { link: commit.link(), parents, released, next_ids: next_ids.collect() })
+        Ok(Orphan { link: commit.link(), parents, released, next_ids: next_ids.collect() })
     }
 }
 
-/// The manifests that no other leads to, oldest first, and a floor above which all their history
-/// is there. One that shares a sequence with a later one's history is of a swap that lost.
-fn tips(loose: &HashMap<Link, Loose>, known: Option<u64>) -> (Vec<Link>, u64) {
+/// The tips among the orphans, oldest first, and a floor above which their history is complete. A
+/// tip whose history conflicts with a newer tip's at some sequence lost its compare-and-swap, and
+/// is dropped.
+fn tips(orphans: &HashMap<Link, Orphan>, known: Option<u64>) -> (Vec<Link>, u64) {
     let referred: HashSet<_> =
-        loose.values().flat_map(|it| it.parents.iter().chain(&it.released)).collect();
+        orphans.values().flat_map(|it| it.parents.iter().chain(&it.released)).collect();
     let mut leaves: Vec<_> =
-        loose.keys().filter(|link| !referred.contains(link)).copied().collect();
+        orphans.keys().filter(|link| !referred.contains(link)).copied().collect();
     leaves.sort_unstable_by_key(|link| std::cmp::Reverse((link.sequence, link.time, link.address)));
 
     let (mut landed, mut tips, mut floor) = (BTreeMap::<u64, Link>::new(), Vec::new(), 0);
@@ -315,8 +322,8 @@ fn tips(loose: &HashMap<Link, Loose>, known: Option<u64>) -> (Vec<Link>, u64) {
                 None if own.insert(link.sequence, link).is_none() => {}
                 _ => continue,
             }
-            let Some(Loose { parents, released, .. }) = loose.get(&link) else { continue };
-            if parents.iter().any(|it| Some(it.sequence) > known && !loose.contains_key(it)) {
+            let Some(Orphan { parents, released, .. }) = orphans.get(&link) else { continue };
+            if parents.iter().any(|it| Some(it.sequence) > known && !orphans.contains_key(it)) {
                 own_floor = own_floor.max(link.number);
             }
             next.extend(parents.iter().chain(released));

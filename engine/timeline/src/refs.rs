@@ -12,12 +12,12 @@ const MAX_NAME_BYTES: usize = 255;
 pub struct Start<'a> {
     /// The branch that it is made from.
     pub branch: &'a str,
-    /// The commit, if not whichever is that branch's tip at the time.
+    /// The commit to start at, or `None` for that branch's tip when the operation lands.
     pub commit: Option<&'a View>,
 }
 
 impl Timeline {
-    /// Makes a branch or a tag. The two kinds share one set of names.
+    /// Creates a branch or a tag. The two kinds share one namespace.
     pub async fn name(&self, kind: RefKind, name: &str, start: Start<'_>) -> Result<Snapshot> {
         let unfit = |c: char| c.is_control() || c.is_whitespace();
         if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(unfit) {
@@ -31,7 +31,7 @@ impl Timeline {
         self.perform(seen, Action::Name { kind, name, origin, source }).await
     }
 
-    /// Deletes a branch or a tag. What it alone held is kept for the collector's grace period.
+    /// Deletes a branch or a tag. Commits that only it reached are kept for the grace period.
     pub async fn unname(&self, kind: RefKind, name: &str) -> Result<Snapshot> {
         if (kind, name) == (RefKind::Branch, DEFAULT_BRANCH) {
             return Err(Error::Invalid(format!("the branch {name:?} cannot be deleted")));
@@ -41,7 +41,7 @@ impl Timeline {
         self.perform(Some(&snapshot), action).await
     }
 
-    /// Lands an action that is no commit, in the store that `seen` is of.
+    /// Lands an action other than a commit, in the store that `seen` was read from.
     pub(crate) async fn perform(
         &self,
         seen: Option<&Snapshot>,

@@ -9,14 +9,14 @@ use hashlake_protocol::pack::parse_object_key;
 pub(crate) fn kept_by(manifest: &Manifest, bounds: Bounds) -> impl Iterator<Item = Link> {
     let has_history = manifest.id.number() > bounds.floor;
     let parents = manifest.parents().filter(move |_| has_history);
-    // These are kept in any case, by their children. Naming them here lets a walk fan out.
+    // The parent chain keeps these anyway. Returning them lets a walk read many at once.
     let further = manifest.ancestors.iter().filter(move |link| link.number > bounds.floor);
     let released = manifest.released.iter().filter(move |_| manifest.sequence > bounds.watermark);
     parents.chain(further).chain(released).copied()
 }
 
-/// The stamp in the key of one of this store's immutable objects. Any other key has none, and is
-/// never deleted: not a stranger's file, nor anything of a store under this one's prefix.
+/// The stamp in the key of one of this store's immutable objects. Any other key has none, and so is
+/// never deleted, be it a user's file or part of a store nested under this one's prefix.
 pub(crate) fn stamp_of(key: &str) -> Option<u64> {
     parse_key(key).map(|(_, stamp)| stamp)
 }
@@ -37,7 +37,8 @@ fn parse_key(key: &str) -> Option<(Address, u64)> {
     parse_object_key(key).or_else(|| parse_manifest_key(key))
 }
 
-/// Whether an object may be deleted, once `head` has landed. `is_reached` must cover all that it keeps.
+/// Whether an object may be deleted once `head` has landed. `is_reached` must be true of all that
+/// `head` keeps.
 pub(crate) fn is_condemned(key: &str, head: &Head, is_reached: impl Fn(&str) -> bool) -> bool {
     let watermark = head.bounds.watermark;
     let watermark = if key.starts_with(MANIFESTS) { watermark } else { head.stamp_at(watermark) };

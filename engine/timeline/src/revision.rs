@@ -1,4 +1,4 @@
-//! The ways to say which commit.
+//! Revisions: the ways in which a user can name a commit.
 
 use std::fmt;
 use std::time::SystemTime;
@@ -8,11 +8,12 @@ use hashlake_protocol::manifest::CommitId;
 
 use crate::env::since_epoch;
 
-/// A commit, by its id, a branch, a tag or a time.
+/// Names a commit, by its id, a branch, a tag or a time.
 ///
-/// Text is tried as a branch or tag, then as a commit's id, its number or any longer start of it,
-/// then as an RFC 3339 time. A time with no zone is UTC, and a date is its first moment. A time
-/// means the commit that was the branch's tip then.
+/// Text is tried first as a branch or tag, then as a commit id, and then as an RFC 3339 time. An id
+/// may be shortened to any prefix that includes its whole number, such as `42` or `42-9f`. A time
+/// means the commit that was then the branch's tip. With no zone it is UTC, and a date means
+/// midnight at its start.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Revision(pub(crate) Spelling);
 
@@ -69,7 +70,7 @@ pub(crate) fn format_time(time: i64) -> String {
     time.to_rfc3339_opts(chrono::SecondsFormat::AutoSi, true)
 }
 
-/// The number in the start of a commit's id.
+/// The commit number in a commit id, or in a prefix of one.
 pub(crate) fn parse_number(text: &str) -> Option<u64> {
     let (number, nonce) = text.split_once('-').unwrap_or((text, ""));
     let is_hex = nonce.bytes().all(|byte| byte.is_ascii_hexdigit());

@@ -1,4 +1,4 @@
-//! What one read of the head shows, and the commits that it leads to.
+//! Snapshots of the head, and views of the commits that a snapshot reaches.
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -60,7 +60,10 @@ impl Snapshot {
         let head = Head::decode(bytes)?;
         let tip = Commit::decode(head.manifest.clone())?;
         if tip.sequence > head.sequence {
-            return Err(hashlake_protocol::Error::malformed("head", "its manifest is ahead of it"));
+            return Err(hashlake_protocol::Error::malformed(
+                "head",
+                "its manifest's sequence is above its own",
+            ));
         }
         Ok(Self::new(head, tip, version, Address::of(bytes)))
     }
@@ -84,7 +87,7 @@ impl Snapshot {
         self.0.3
     }
 
-    /// How many operations the store has seen.
+    /// The sequence of the latest operation, which is also the count of operations so far.
     pub fn sequence(&self) -> u64 {
         self.head().sequence
     }
@@ -94,13 +97,14 @@ impl Snapshot {
         self.head().stamp_at(self.sequence())
     }
 
-    /// What tells a branch from others that had its name: when it was made, or 0 for the default.
+    /// The sequence at which a branch was created, or 0 for the default branch. It distinguishes
+    /// branches that have had the same name.
     pub fn created(&self, branch: &str) -> Option<u64> {
         let created = self.head().branches.get(branch).map(|branch| branch.created);
         created.or((branch == DEFAULT_BRANCH).then_some(0))
     }
 
-    /// What tells this store from another that was made at the same URL.
+    /// The store's nonce, which distinguishes it from any other created at the same URL.
     pub fn store(&self) -> u64 {
         self.head().store.0
     }
@@ -128,19 +132,19 @@ impl Snapshot {
         }
     }
 
-    /// The manifests that are kept whatever their age.
+    /// The roots of garbage collection: the manifests that are kept whatever their age.
     pub(crate) fn roots(&self) -> impl Iterator<Item = Link> {
         std::iter::once(self.tip().link()).chain(named(self.head()))
     }
 }
 
-/// The manifests that a head names, besides the one that it holds.
+/// The manifests that a head links to, besides the one embedded in it.
 pub(crate) fn named(head: &Head) -> impl Iterator<Item = Link> {
     let branches = head.branches.values().flat_map(|it| it.base.iter().chain([&it.tip]));
     branches.chain(&head.bases).copied().chain(head.tags.values().map(|tag| tag.0))
 }
 
-/// A commit as one snapshot found it. It dereferences to the manifest.
+/// A commit, with the snapshot through which it was found. It dereferences to the manifest.
 #[derive(Clone, Debug)]
 pub struct View {
     /// The snapshot that led to it.
@@ -161,15 +165,15 @@ impl View {
         }
     }
 
-    /// A commit that is kept for being the parent of the commit numbered `child`.
+    /// A commit that is kept because it is a parent of the commit numbered `child`.
     pub(crate) fn of_parent(snapshot: &Snapshot, commit: Commit, child: u64) -> Self {
         let mut view = Self::of_root(snapshot, commit);
         view.kept_through.floor = child.saturating_sub(1);
         view
     }
 
-    pub(crate) fn source(&self) -> Source {
-        Source { link: self.commit.link(), kept_through: self.kept_through }
+    pub(crate) fn source(&self) -> SourceCommit {
+        SourceCommit { link: self.commit.link(), kept_through: self.kept_through }
     }
 }
 
@@ -184,8 +188,8 @@ impl Deref for View {
 /// A commit that a branch, tag, revert or merge starts from, with the proof that it is still kept.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct Source {
+pub(crate) struct SourceCommit {
     pub link: Link,
-    /// No collector whose watermark and floor are at most these has let it go.
+    /// The commit is sure to be kept while the watermark and floor are at most these.
     pub kept_through: Bounds,
 }

@@ -1,5 +1,6 @@
-//! Spare heads: every swap also stores its head under a key of its own, so that a lost head can be
-//! rebuilt. The spare is sent beside the swap, and its writer deletes it if the swap loses.
+//! Spare heads: every compare-and-swap also stores the new head under a key of its own, so that a
+//! lost head can be rebuilt. The two requests are concurrent, and a writer that loses the race
+//! deletes its spare.
 
 use bytes::Bytes;
 use hashlake_connector::{Entry, ErrorKind};
@@ -14,13 +15,14 @@ pub(crate) const HEADS: &str = "heads";
 /// The key that marks a first copy as unfinished. It holds the nonce of the store being copied.
 pub(crate) const COPYING: &str = "copying";
 
-/// The swaps whose spares a collector leaves. On a full disk, deleting them makes room for its own.
+/// The collector keeps the spares of this many latest swaps. On a full disk it deletes them to make
+/// room for its own write.
 const KEPT_SWAPS: usize = 4;
 
-/// What a spare's key says. Spares sort from the oldest to the newest.
+/// The fields of a spare's key. Spares sort from the oldest to the newest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Spare {
-    /// The sequence of the head that it was offered in place of, which is known to have landed.
+    /// The sequence of the head that this one was to replace, which is known to have landed.
     pub after: u64,
     pub address: Address,
 }
@@ -46,36 +48,36 @@ pub(crate) fn spares_among(listed: &[Entry]) -> Vec<(Spare, Entry)> {
     spares
 }
 
-/// Of spares in order, those that a collector deletes.
+/// The spares that a collector deletes. `spares` must be sorted.
 pub(crate) fn surplus(spares: &[(Spare, Entry)]) -> impl Iterator<Item = &Entry> {
     let by_swap = spares.chunk_by(|a, b| a.0.after == b.0.after);
     by_swap.rev().skip(KEPT_SWAPS).flatten().map(|(_, entry)| entry)
 }
 
-/// The spares that a process has stored, and that may not be of a head that landed.
+/// The spares that this process has stored for compare-and-swaps that are undecided or lost.
 #[derive(Default)]
-pub(crate) struct Offers {
+pub(crate) struct SentSpares {
     in_doubt: Vec<Spare>,
     lost: Vec<Spare>,
 }
 
-impl Offers {
-    pub fn offer(&mut self, spare: Spare) {
+impl SentSpares {
+    pub fn sent(&mut self, spare: Spare) {
         self.in_doubt.push(spare);
     }
 
-    pub fn lose(&mut self, spare: Spare) {
+    pub fn mark_lost(&mut self, spare: Spare) {
         self.lost.extend(self.in_doubt.extract_if(.., |it| *it == spare));
     }
 
-    /// Once the head has moved, a spare is either of that head or of no further use.
-    pub fn judge(&mut self, snapshot: &Snapshot) {
+    /// Settles the spares that `snapshot` decides: one that is not this head is no longer needed.
+    pub fn settle(&mut self, snapshot: &Snapshot) {
         let settled = self.in_doubt.extract_if(.., |it| it.after < snapshot.sequence());
         self.lost.extend(settled.filter(|it| it.address != snapshot.address()));
     }
 
-    /// Deletes those that have lost. Any that remain go at a later collection.
-    pub async fn withdraw(&mut self, timeline: &Timeline) {
+    /// Deletes the spares that lost, as a best effort. The collector deletes any that remain.
+    pub async fn delete_lost(&mut self, timeline: &Timeline) {
         let keys: Vec<_> = self.lost.drain(..).map(|spare| spare.key()).collect();
         if !keys.is_empty()
             && let Err(error) = timeline.connector.delete(keys).await
@@ -86,7 +88,7 @@ impl Offers {
 }
 
 impl Timeline {
-    /// Stores a spare. The swap goes on without it, so a failure is only logged.
+    /// Stores a spare. The commit does not depend on it, so a failure is only logged.
     pub(crate) async fn store_spare(&self, spare: Spare, bytes: Bytes) {
         if let Err(error) = self.connector.put(&spare.key(), bytes).await {
             tracing::warn!(
@@ -100,21 +102,22 @@ impl Timeline {
         Ok(spares_among(&self.connector.list(HEADS).await?))
     }
 
-    /// A spare that proves this head to have been replaced, unless there is none or no way to list.
-    pub(crate) async fn spare_beyond(&self, snapshot: &Snapshot) -> Option<Spare> {
+    /// A spare that proves that this head has been replaced. `None` if there is none, or LIST
+    /// fails.
+    pub(crate) async fn find_newer_spare(&self, snapshot: &Snapshot) -> Option<Spare> {
         let after = format!("{HEADS}/{:020}", snapshot.sequence() + 1);
         Spare::parse(&self.connector.first_after(HEADS, &after).await.ok()??.key)
     }
 
-    /// Reads the head, and refuses one that has been put back.
+    /// Reads the head, and fails if it has been rolled back.
     pub(crate) async fn newest(&self) -> Result<Snapshot> {
         let snapshot = self.refresh().await?;
-        let Some(beyond) = self.spare_beyond(&snapshot).await else { return Ok(snapshot) };
+        let Some(beyond) = self.find_newer_spare(&snapshot).await else { return Ok(snapshot) };
         let latest = self.refresh().await?;
         self.check_newest(&latest, Some(beyond)).map(|()| latest)
     }
 
-    /// Refuses a head that this spare, listed before it was read, proves to have been replaced.
+    /// Fails if `spare`, listed before `snapshot` was read, proves that the head was rolled back.
     pub(crate) fn check_newest(&self, snapshot: &Snapshot, spare: Option<Spare>) -> Result<()> {
         match spare {
             Some(newest) if newest.after > snapshot.sequence() => Err(Error::Rewound {
@@ -130,7 +133,7 @@ impl Timeline {
     pub(crate) async fn why_no_head(&self) -> Error {
         let url = self.connector.url().to_owned();
         let list = async |folder| match self.connector.list(folder).await {
-            // Whoever may not list cannot tell, and cannot collect either.
+            // Without permission to list, assume no store. Such a caller cannot run `gc` either.
             Err(error) if matches!(error.kind(), ErrorKind::Denied | ErrorKind::ReadOnly) => {
                 Ok(Vec::new())
             }

@@ -1,4 +1,4 @@
-//! A ticket is one operation on the head, stated so that any writer can carry it out.
+//! A ticket is one operation on the head, serialised so that any writer can apply it with no I/O.
 
 use bytes::Bytes;
 use hashlake_protocol::head::{Bounds, Turn, seal, unseal};
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::Change;
 use crate::cut::Cut;
 use crate::keys::Key;
-use crate::snapshot::Source;
+use crate::snapshot::SourceCommit;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -30,30 +30,31 @@ pub(crate) enum Action {
         kind: RefKind,
         name: String,
         origin: String,
-        source: Option<Source>,
+        source: Option<SourceCommit>,
     },
-    /// Deletes a branch or tag, if it was made by the sequence `seen`.
+    /// Deletes a branch or tag, unless it was created after the sequence `seen`.
     Unname {
         kind: RefKind,
         name: String,
         seen: u64,
     },
-    /// Takes a turn on a branch, or with none ends one, in place of the turn of `after`.
+    /// Replaces the turn of the holder `after` on a branch by `turn`, or with `None` just ends it.
     Turn {
         branch: String,
         turn: Option<Turn>,
         after: Option<Nonce>,
     },
-    /// Raises the watermark, and with a cut the floor.
+    /// Raises the watermark, and the floor too if there is a cut.
     Collect(Bounds, Option<Cut>),
 }
 
-/// A commit that has no place in history yet.
+/// A commit that has not yet been given a parent, a sequence or a time.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Proposal {
     pub branch: String,
-    /// When the branch that the changes were worked out on was made, unless it is the default one.
+    /// The `created` of the branch that the changes were computed on. `None` for the default
+    /// branch.
     pub branch_created: Option<u64>,
     pub changes: Vec<Change>,
     pub message: String,
@@ -62,12 +63,12 @@ pub(crate) struct Proposal {
     /// Land only on this tip.
     pub only_after: Option<CommitId>,
     /// The commit that changes take objects from.
-    pub source: Option<Source>,
-    /// If `source` is to be the second parent, the branch's last merge when the base was found.
+    pub source: Option<SourceCommit>,
+    /// For a merge with `source`: the branch's `last_merge` when the merge base was found.
     pub merges: Option<u64>,
-    /// The holder of a turn that need not be waited for: its own, or one that has run too long.
+    /// The holder of a turn that this commit may end: its own, or one that it has waited out.
     pub turn: Option<Nonce>,
-    /// Amend the tip, because no row changes.
+    /// Whether to amend the tip instead of adding a commit, because no row changes.
     pub upkeep: bool,
 }
 
@@ -77,7 +78,7 @@ pub(crate) struct Proposal {
 pub enum RefKind {
     /// A name that moves with each commit.
     Branch,
-    /// A name that stays.
+    /// A name that always points to the same commit.
     Tag,
 }
 
@@ -106,7 +107,7 @@ impl Ticket {
         seal(self)
     }
 
-    /// A ticket of another format is left to its owner.
+    /// `None` for a ticket that is damaged or of another format, which is left to its owner.
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let ticket = hashlake_protocol::cbor::decode("ticket", unseal("ticket", bytes).ok()?);
         ticket.ok().filter(|ticket: &Self| ticket.format == FORMAT)

@@ -19,7 +19,7 @@ const READS: u32 = 4;
 const CREATE_ATTEMPTS: u32 = 12;
 const CACHED_MANIFESTS: usize = 64;
 
-/// A store's timeline. Clones are cheap, and their concurrent commits share swaps.
+/// A store's timeline. Clones are cheap, and their concurrent commits share a group commit.
 #[derive(Clone)]
 pub struct Timeline {
     pub(crate) connector: Connector,
@@ -72,7 +72,7 @@ impl Timeline {
     /// Reads the head, in one GET.
     pub async fn refresh(&self) -> Result<Snapshot> {
         let url = || self.connector.url().to_owned();
-        // A cache in front of a web address may serve an old head, which does no harm.
+        // An HTTP cache may serve a stale head to a read-only store, which is not a rollback.
         let before = self.latest().filter(|_| !self.connector.is_read_only());
         let mut reads = 0;
         loop {
@@ -80,7 +80,7 @@ impl Timeline {
             let (bytes, version) = match self.connector.get_versioned(HEAD).await? {
                 Some(found) => found,
                 None => match self.why_no_head().await {
-                    // Or the store has been created since, and written to.
+                    // Read once more: the store may have been created since the first GET.
                     lost @ Error::HeadLost(_) => {
                         self.connector.get_versioned(HEAD).await?.ok_or(lost)?
                     }
@@ -141,8 +141,8 @@ impl Timeline {
         Err(failure)
     }
 
-    /// Whether an object that `snapshot` led to may since have been collected, or the store
-    /// replaced. Ask when one is missing: if not, the store is damaged.
+    /// Whether an object that `snapshot` refers to may since have been collected, or the store
+    /// replaced. If an object is missing and this is false, the store is damaged.
     pub async fn expired(&self, snapshot: &Snapshot) -> Result<bool> {
         let now = self.refresh().await?;
         Ok(now.store() != snapshot.store() || now.bounds() != snapshot.bounds())
@@ -158,7 +158,8 @@ impl Timeline {
                 known.clone()
             }
             known => {
-                // A store that was restored from a copy shares manifests, but may not have them.
+                // A store restored from a copy has the same links, but may lack the cached
+                // manifests.
                 if known.as_ref().is_some_and(|known| known.store() != snapshot.store()) {
                     lock(&self.shared.archived).clear();
                 }
@@ -180,14 +181,15 @@ impl Timeline {
         Ok(commit)
     }
 
-    /// Like [`load`](Self::load), but trusts no cache and does not ask why an object is missing.
+    /// Like [`load`](Self::load), but bypasses the cache and reports a missing object as missing.
     pub(crate) async fn read_manifest(&self, snapshot: &Snapshot, link: Link) -> Result<Commit> {
         if link == snapshot.tip().link() {
             return Ok(snapshot.tip().clone());
         }
         let key = link.key();
         let commit = Commit::decode(self.read_object(&key, link.address).await?);
-        let disagrees = || hashlake_protocol::Error::malformed("manifest", "its link disagrees");
+        let disagrees =
+            || hashlake_protocol::Error::malformed("manifest", "it does not match the link to it");
         let checked = |it: Commit| if it.link() == link { Ok(it) } else { Err(disagrees()) };
         commit.and_then(checked).map_err(Error::unreadable(&key))
     }
@@ -216,8 +218,8 @@ impl Timeline {
         Bundle::decode(stored, root).map_err(Error::unreadable(&key))
     }
 
-    /// Blames a missing object on the collector, if it has run since `snapshot`. A list of keys that
-    /// has been replaced can go under the same bounds.
+    /// Turns a missing object into [`Error::Expired`] if a collector has raised the bounds since
+    /// `snapshot`. A superseded list of idempotency keys can be collected without that.
     pub(crate) async fn unless_expired<T>(
         &self,
         snapshot: &Snapshot,
@@ -239,12 +241,13 @@ impl Timeline {
     }
 
     /// Stores a manifest under its own key, unless it is known to be there.
-    pub(crate) async fn archive(&self, snapshot: &Snapshot, commit: &Commit) -> Result<()> {
+    pub(crate) async fn store_manifest(&self, snapshot: &Snapshot, commit: &Commit) -> Result<()> {
         let link = commit.link();
         if self.archived(link).is_some() {
             return Ok(());
         }
-        // Every writer stores the head's manifest, and some stores take one write a second to a key.
+        // Every writer stores the head's manifest, and some providers allow one write a second to a
+        // key, so write it only if it is absent.
         let is_stored = link == snapshot.tip().link()
             && match self.connector.put_if(&link.key(), commit.bytes(), Expect::Absent).await {
                 Ok(Swap::Done(_) | Swap::Refused) => true,
@@ -258,8 +261,8 @@ impl Timeline {
         Ok(())
     }
 
-    /// Stores an immutable object. If others who store the same bytes crowd this write out, one of
-    /// theirs will do.
+    /// Stores an immutable object. A throttled PUT counts as done if another writer has stored the
+    /// same object.
     pub(crate) fn put_object(
         &self,
         key: &str,
@@ -303,7 +306,7 @@ async fn has_address(bytes: &Bytes, address: Address) -> bool {
     tokio::task::spawn_blocking(move || Address::of(&bytes) == address).await.unwrap_or(false)
 }
 
-/// No update here can be left half done, so a panic elsewhere does not spoil the value.
+/// Locks a mutex, ignoring poison: no update here can be left half done.
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,5 +1,5 @@
-//! Progress for work that depends on what it read: a writer that keeps losing takes a *turn*, a
-//! short lease on its branch during which the other writers wait.
+//! Prevents starvation of a read-modify-write commit. A writer that keeps losing races takes a
+//! *turn*: a short advisory lock on its branch, during which other writers wait.
 
 use std::time::Duration;
 
@@ -12,21 +12,21 @@ use crate::env::micros;
 use crate::ticket::Action;
 use crate::{Error, Prepared, Result, Snapshot, Timeline};
 
-/// The attempts that may lose before the next one takes a turn.
+/// How many races a writer may lose before it takes a turn.
 const FREE_LOSSES: u32 = 2;
 const MAX_LOSSES: u32 = 64;
 const SHORTEST_TURN: Duration = Duration::from_secs(1);
 const LONGEST_TURN: Duration = Duration::from_secs(60);
 const LONGEST_POLL: Duration = Duration::from_millis(250);
 
-/// The attempts of one commit that must be worked out again whenever it loses a race.
+/// The retry state of a commit that must be recomputed whenever it loses a race.
 #[derive(Debug)]
 pub struct Attempts {
     timeline: Timeline,
     branch: String,
     losses: u32,
     began: Instant,
-    /// The turn that the current attempt has, and its length.
+    /// The current attempt's turn, if any: its holder nonce and its length.
     turn: Option<(Nonce, Duration)>,
 }
 
@@ -37,9 +37,8 @@ impl Timeline {
         Attempts { timeline, branch, losses: 0, began: Instant::now(), turn: None }
     }
 
-    /// Waits for the end of another writer's turn, for as long as `patience` lasts, and returns
-    /// what is left of that.
-    pub(crate) async fn outwait(
+    /// Waits up to `patience` for another writer's turn to end. Returns the patience left.
+    pub(crate) async fn wait_for_turn(
         &self,
         branch: &str,
         turn: Turn,
@@ -63,7 +62,7 @@ impl Attempts {
         prepared.in_turn(self.turn.map(|(holder, _)| holder))
     }
 
-    /// Counts a lost race. Returns the snapshot for the next attempt, unless there are to be no more.
+    /// Counts a lost race. Returns the snapshot for the next attempt, or `None` after too many.
     pub async fn again(&mut self) -> Result<Option<Snapshot>> {
         self.losses += 1;
         if self.losses >= MAX_LOSSES {
@@ -77,7 +76,7 @@ impl Attempts {
         Ok(Some(snapshot))
     }
 
-    /// Gives up the turn, if no commit has ended it. Should that fail, it lapses.
+    /// Releases the turn, if no commit has ended it. If that fails, the turn expires by itself.
     pub async fn end(self) {
         let Some(((holder, _), latest)) = self.turn.zip(self.timeline.latest()) else { return };
         if latest.head().turns.get(&self.branch).is_some_and(|turn| turn.holder == holder) {
@@ -88,7 +87,7 @@ impl Attempts {
         }
     }
 
-    /// A turn is several times as long as the last attempt, and twice one that was not enough.
+    /// Takes a turn four times as long as the last attempt, and at least twice the last turn.
     async fn take_turn(&mut self) -> Result<Snapshot> {
         let (timeline, env) = (&self.timeline, self.timeline.env());
         let (mut after, earlier) = self.turn.unzip();
@@ -102,11 +101,12 @@ impl Attempts {
             let action = Action::Turn { branch: self.branch.clone(), turn, after };
             match timeline.submit(store, action).await {
                 Ok(landed) => return Ok(landed.snapshot),
-                Err(Refusal::Held(other)) => {
-                    timeline.outwait(&self.branch, other, length_of(other)).await?;
+                Err(Refusal::TurnTaken(other)) => {
+                    timeline.wait_for_turn(&self.branch, other, length_of(other)).await?;
                     after = Some(other.holder);
                 }
-                // A turn is no commit, so doubt about it must not reach the caller.
+                // Carry on without the turn: the caller would take this error to be about its
+                // commit.
                 Err(Refusal::Failed(Error::OutcomeUnknown(_))) => break,
                 Err(refusal) => return Err(refusal.into_error()),
             }

@@ -12,7 +12,7 @@ use hashlake_protocol::pack::{Stored, object_key, parse_object_key};
 use crate::timeline::lock;
 use crate::{Error, Result, Snapshot, Timeline};
 
-/// Up to this much stays in memory by default, to be stored again should a collector delete it.
+/// By default up to this much stays in RAM, to be uploaded again if a collector deletes it.
 const RETAINED_BYTES: usize = 64 << 20;
 const COPIES_AT_ONCE: usize = 16;
 
@@ -26,12 +26,12 @@ struct Inner {
     snapshot: Snapshot,
     branch: String,
     begun: AtomicBool,
-    ledger: Mutex<Ledger>,
+    uploaded: Mutex<Uploaded>,
 }
 
-/// Every key that was stored, with its bytes if there was room.
+/// The key of every object uploaded for a commit, with its bytes if the memory budget allowed.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Ledger {
+pub(crate) struct Uploaded {
     objects: BTreeMap<String, Option<Bytes>>,
     /// How many more bytes may be retained.
     room: usize,
@@ -45,23 +45,23 @@ impl Timeline {
             snapshot: snapshot.clone(),
             branch: branch.to_owned(),
             begun: AtomicBool::new(false),
-            ledger: Mutex::new(Ledger { room: RETAINED_BYTES, ..Ledger::default() }),
+            uploaded: Mutex::new(Uploaded { room: RETAINED_BYTES, ..Uploaded::default() }),
         }))
     }
 }
 
 impl Uploads {
-    /// Keeps no more than this many further bytes in memory.
+    /// Limits the further bytes that are kept in RAM for uploading again.
     #[must_use]
     pub fn retain(self, bytes: usize) -> Self {
-        lock(&self.0.ledger).room = bytes.min(RETAINED_BYTES);
+        lock(&self.0.uploaded).room = bytes.min(RETAINED_BYTES);
         self
     }
 
     /// Begins the uploads of another commit, from the same snapshot.
     #[must_use]
     pub fn afresh(&self) -> Self {
-        self.0.timeline.uploads(self.snapshot(), &self.0.branch).retain(lock(&self.0.ledger).room)
+        self.0.timeline.uploads(self.snapshot(), &self.0.branch).retain(lock(&self.0.uploaded).room)
     }
 
     /// The stamp of these objects.
@@ -74,16 +74,16 @@ impl Uploads {
         &self.0.snapshot
     }
 
-    /// Stores an object under the key of a [`Stored`] with this stamp. The first call also readies
-    /// the head for its swap, in the same round trip.
+    /// Uploads an object, whose key must be that of a [`Stored`] with this stamp. The first call
+    /// also prepares for the compare-and-swap, in the same round trip.
     pub fn put(&self, key: &str, bytes: Bytes) -> impl Future<Output = Result<()>> + Send + use<> {
         let inner = self.0.clone();
-        lock(&inner.ledger).note(key, &bytes);
+        lock(&inner.uploaded).note(key, &bytes);
         let put = inner.timeline.put_object(key, bytes);
         async move {
             let ready = async {
                 if !inner.begun.swap(true, Relaxed) {
-                    Box::pin(inner.timeline.get_ready(&inner.snapshot, &inner.branch)).await;
+                    Box::pin(inner.timeline.prepare_swap(&inner.snapshot, &inner.branch)).await;
                 }
                 Ok(())
             };
@@ -96,12 +96,12 @@ impl Uploads {
         self.snapshot().head().branches.get(&self.0.branch).map(|branch| branch.created)
     }
 
-    pub(crate) fn ledger(&self) -> Ledger {
-        lock(&self.0.ledger).clone()
+    pub(crate) fn uploaded(&self) -> Uploaded {
+        lock(&self.0.uploaded).clone()
     }
 }
 
-impl Ledger {
+impl Uploaded {
     fn note(&mut self, key: &str, bytes: &Bytes) {
         if !self.objects.contains_key(key) {
             let fits = bytes.len() <= self.room;
@@ -114,18 +114,18 @@ impl Ledger {
         self.objects.extend(other.objects);
     }
 
-    pub fn holds(&self, stored: &Stored) -> bool {
+    pub fn contains(&self, stored: &Stored) -> bool {
         self.objects.contains_key(&stored.key())
     }
 
-    /// Takes in bundles that another process uploaded.
+    /// Adds bundles that another process uploaded, so that they are restamped too.
     pub async fn adopt(&mut self, timeline: &Timeline, bundles: &[Stored]) -> Result<()> {
         for stored in bundles {
-            if self.holds(stored) {
+            if self.contains(stored) {
                 continue;
             }
             if stored.packs > 0 {
-                let bundle = timeline.read_bundle(*stored).await.map_err(outrun)?;
+                let bundle = timeline.read_bundle(*stored).await.map_err(missing_as_expired)?;
                 self.objects.extend(bundle.packs().map(|pack| (pack.key(), None)));
             }
             self.objects.insert(stored.key(), None);
@@ -158,13 +158,15 @@ async fn store_again(
     match bytes {
         Some(bytes) => timeline.put_object(&new, bytes).await,
         None => match timeline.connector.copy(&old, &new).await {
-            Err(error) if error.kind() == ErrorKind::NotFound => Err(outrun(Error::Missing(old))),
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                Err(missing_as_expired(Error::Missing(old)))
+            }
             copied => Ok(copied?),
         },
     }
 }
 
-fn outrun(error: Error) -> Error {
+fn missing_as_expired(error: Error) -> Error {
     match error {
         Error::Missing(key) => Error::Expired(format!(
             "the write took longer than the collector's grace period, and {key} was collected; \

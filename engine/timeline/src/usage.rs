@@ -1,41 +1,42 @@
-//! What holds a store's space.
+//! Accounts for a store's size: live data, history and garbage.
 
 use std::collections::HashMap;
 use std::mem::take;
 
 use hashlake_protocol::head::{Bounds, HEAD, Head};
 
-use crate::queue::{HOLDS, Note, WAITING};
+use crate::queue::{LEASES, Note, WAITING};
 use crate::reach::Reach;
 use crate::retention::stamp_of;
 use crate::spares::{spares_among, surplus};
 use crate::{Error, Result, Timeline};
 
-/// How often a count starts again because a collector deleted what it was reading.
+/// The most attempts. A count restarts when a collector deletes what it was reading.
 const ATTEMPTS: u32 = 8;
 
-/// The bytes of a store. Each object counts once, for the first of these that needs it, so they
-/// add up to the whole.
+/// A store's size in bytes, by what uses it. Each object counts once, under the first field that
+/// needs it, so the fields add up to the total.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {
-    /// What the tip of each branch needs, the default branch first. These are the live bytes.
+    /// The bytes that each branch's tip needs, the default branch first. These are the live bytes.
     pub branches: Vec<(String, u64)>,
-    /// What each tag needs besides, from the newest commit to the oldest.
+    /// The further bytes that each tag needs, from the newest commit to the oldest.
     pub tags: Vec<(String, u64)>,
-    /// What the earlier commits need besides, and the spare heads.
+    /// The further bytes that earlier commits need, and the spare copies of the head.
     pub history: u64,
-    /// What nothing needs, or not yet: `gc` frees it once it is older than the grace period.
+    /// The bytes that no commit needs, including uploads not yet committed. `gc` frees them once
+    /// they are older than the grace period.
     pub garbage: u64,
 }
 
 impl Usage {
-    /// What the tips of all branches need.
+    /// The bytes that the tips of all branches need.
     pub fn live(&self) -> u64 {
         self.branches.iter().map(|(_, bytes)| bytes).sum()
     }
 
-    /// The size of the store.
+    /// The size of the store in bytes.
     pub fn total(&self) -> u64 {
         self.live()
             + self.tags.iter().map(|(_, bytes)| bytes).sum::<u64>()
@@ -59,7 +60,7 @@ impl Timeline {
     async fn count(&self) -> Result<Usage> {
         let snapshot = self.newest().await?;
         let mut listed = self.connector.list("").await?;
-        let is_note = |key: &str| [WAITING, HOLDS].iter().any(|it| Note::parse(it, key).is_some());
+        let is_note = |key: &str| [WAITING, LEASES].iter().any(|it| Note::parse(it, key).is_some());
         let spares = spares_among(&listed);
         listed.retain(|it| it.key == HEAD || stamp_of(&it.key).is_some() || is_note(&it.key));
         let mut unclaimed: HashMap<_, _> = listed.into_iter().map(|it| (it.key, it.size)).collect();

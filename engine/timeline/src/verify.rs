@@ -9,10 +9,10 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use crate::reach::Reach;
 use crate::{Error, Result, Snapshot, Timeline};
 
-/// The bytes in flight, in units of a mebibyte or less.
+/// The most mebibytes being read at once. Each object counts as at least one.
 const MEBIBYTES_AT_ONCE: u32 = 128;
 const READS_AT_ONCE: usize = 32;
-/// How often the walk starts again because a collector ran meanwhile.
+/// The most passes. Another is needed when a collector runs during one.
 const PASSES: u32 = 6;
 
 /// A limit on the bytes of the objects that are being read at once.
@@ -32,17 +32,17 @@ impl InFlight {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Verified {
-    /// The commits that are kept, on all branches.
+    /// The number of commits kept, on all branches.
     pub commits: u64,
-    /// The objects that they need.
+    /// The number of objects that they need.
     pub objects: u64,
-    /// The size of those objects.
+    /// The total size of those objects in bytes.
     pub bytes: u64,
-    /// Every object that is not as it should be. A sound store has none.
+    /// Every missing or damaged object. Empty for a sound store.
     pub damage: Vec<Damage>,
 }
 
-/// An object that a kept commit needs and cannot have.
+/// An object that a kept commit needs, but that is missing or damaged.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Damage {
@@ -83,7 +83,8 @@ impl Timeline {
             {
                 return Ok(found);
             }
-            // What was missing before this head was read, and is kept by it, was not collected.
+            // An object that was already missing in the last pass, and that this head still keeps,
+            // is truly lost and not just collected.
             let is_certain = |damage: &Damage| !is_missing(damage) || earlier.contains(damage);
             if passes == PASSES || found.damage.iter().all(is_certain) {
                 found.damage.retain(is_certain);
