@@ -12,7 +12,8 @@ use crate::{Error, Result};
 /// BLAKE3's code in the multihash table.
 const BLAKE3: u8 = 0x1e;
 
-/// The BLAKE3 hash of an object. It is written as `0x1e` and the hash, in lower-case base32.
+/// The content address of an object: its BLAKE3 hash. As text it is the multihash code `0x1e` and
+/// the hash, in lower-case base32.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Address([u8; 32]);
 

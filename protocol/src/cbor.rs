@@ -9,19 +9,19 @@ use crate::{Error, Result};
 /// The deepest nesting that [`decode`] follows.
 const MAX_DEPTH: usize = 128;
 
-/// The one encoding of `value`.
+/// The canonical encoding of `value`.
 pub fn encode<T: Serialize + ?Sized>(value: &T) -> Vec<u8> {
     let mut tree = Value::serialized(value).expect("our objects are plain data");
     sort_keys(&mut tree);
     write(&tree)
 }
 
-/// Reads a `what` that fills `bytes` exactly.
+/// Decodes a value that fills `bytes` exactly. `what` names it in errors.
 pub fn decode<T: DeserializeOwned>(what: &'static str, mut bytes: &[u8]) -> Result<T> {
     use ciborium::de::Error as Fault;
     match ciborium::de::from_reader_with_recursion_limit(&mut bytes, MAX_DEPTH) {
         Ok(value) if bytes.is_empty() => Ok(value),
-        Ok(_) => Err(Error::malformed(what, "bytes follow its end")),
+        Ok(_) => Err(Error::malformed(what, "it has trailing bytes")),
         Err(Fault::Io(_)) => Err(Error::malformed(what, "it is cut short")),
         Err(Fault::Syntax(at)) => Err(Error::malformed(what, format!("not CBOR at byte {at}"))),
         Err(Fault::Semantic(_, why)) => Err(Error::malformed(what, why)),
@@ -29,7 +29,7 @@ pub fn decode<T: DeserializeOwned>(what: &'static str, mut bytes: &[u8]) -> Resu
     }
 }
 
-/// Reads a `what` from CBOR that has been parsed.
+/// Decodes a value from CBOR that has been parsed. `what` names it in errors.
 pub(crate) fn from_value<T: DeserializeOwned>(what: &'static str, value: &Value) -> Result<T> {
     value.deserialized().map_err(|ciborium::value::Error::Custom(why)| Error::malformed(what, why))
 }

@@ -1,10 +1,11 @@
 //! The counts by which every operation reports its use of a store.
 
-/// What some work asked of a store, retries and hedges included.
+/// The requests and bytes that an operation used, retries and hedged requests included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Cost {
-    /// The longest chain of requests in which each began after the one before had ended.
+    /// Sequential round trips: the longest chain of requests in which each began after the one
+    /// before had ended.
     pub round_trips: u64,
     /// `reads` plus `writes`.
     pub requests: u64,

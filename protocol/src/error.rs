@@ -1,4 +1,4 @@
-//! What can go wrong with bytes and arguments.
+//! Errors from decoding stored bytes and from checking arguments.
 
 use std::fmt::Display;
 
@@ -27,7 +27,7 @@ pub enum Error {
         /// The newest version that this release reads.
         supported: u64,
     },
-    /// A track or memory that a later release wrote.
+    /// A track or memory, written by a later release, that requires a feature which this one lacks.
     #[error(
         "{what} requires the features {features:?}, which this release lacks: upgrade hashlake"
     )]
@@ -57,7 +57,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// The bytes of a `what` break its format.
+    /// The error for bytes that break their format. `what` names the kind of object.
     #[cold]
     #[doc(hidden)]
     pub fn malformed(what: &'static str, why: impl Display) -> Self {

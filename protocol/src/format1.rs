@@ -1,17 +1,18 @@
-//! Reads the heads and manifests of format 1, by rewriting their CBOR as format 2 has it.
+//! Reads heads and manifests of format 1, by upgrading their CBOR to format 2.
 //!
-//! Nothing writes format 1, and nothing else knows how it differs.
+//! Nothing writes format 1.
 
 use ciborium::Value;
 
-/// A tag gains the sequence at which it was made.
+/// Format 2 records the sequence at which a tag was made, so use 0.
 pub(crate) fn head(head: &mut Value) {
     for tag in entries(field(head, "tags")) {
         *tag = vec![tag.clone(), 0.into()].into();
     }
 }
 
-/// Every track and memory counts as being as old as the store, and any commit as a merge.
+/// Format 1 has no `lineage` or `last_merge`, so assume that every track and memory is as old as
+/// the store, and that any commit may be a merge.
 pub(crate) fn manifest(manifest: &mut Value) {
     if let Some(format) = field(manifest, "format") {
         *format = 2.into();

@@ -1,4 +1,4 @@
-//! The head: the one object of a store that changes, and only by conditional write.
+//! The head: a store's only mutable object, which is replaced by compare-and-swap.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -24,13 +24,13 @@ const MAX_COUNT: u64 = 1 << 62;
 pub struct Head {
     /// See [`FORMAT`].
     pub format: u64,
-    /// Tells this store from any other that was or will be at the same URL.
+    /// A nonce that distinguishes this store from any other that was or will be at the same URL.
     pub store: Nonce,
-    /// What is added to a sequence to give the stamp of an object. It is the time of the store's
-    /// creation, so that no key is shared with an earlier store that a collector may be deleting.
+    /// Added to a sequence to give an object's stamp. It is the store's creation time, so that no
+    /// key is shared with an earlier store at this URL, whose collector may still be deleting.
     #[serde(default)]
     pub first_stamp: u64,
-    /// How many operations the store has seen. Each commit takes the next, on whichever branch.
+    /// The count of operations so far. Each takes the next number, on whichever branch.
     pub sequence: u64,
     /// The time of the latest operation, in microseconds since 1970.
     pub time: i64,
@@ -47,19 +47,19 @@ pub struct Head {
     pub next_ids: BTreeMap<String, i64>,
     /// What the collector may have deleted.
     pub bounds: Bounds,
-    /// A plain object with the parents of the commits at and below the floor.
+    /// A plain object with the commit graph at and below the floor, for finding merge bases.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ancestry: Option<Stored>,
-    /// The commits that merges among the branches could need, when the floor last rose.
+    /// The merge bases among the branches as of when the floor last rose. The collector keeps them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub bases: Vec<Link>,
-    /// The branches on which a writer has asked the others to wait.
+    /// By branch, the turn that a writer has taken on it.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub turns: BTreeMap<String, Turn>,
     /// The store that this one is a copy of, until anything is written to it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub copy_of: Option<Nonce>,
-    /// What became of the latest operations, oldest first.
+    /// The outcomes of the latest operations.
     pub receipts: Receipts,
     /// The idempotency keys of recent commits.
     #[serde(default, skip_serializing_if = "Keys::is_empty")]
@@ -76,7 +76,7 @@ pub struct Branch {
     pub created: u64,
     /// The branch that it was made from.
     pub origin: String,
-    /// What format 1 took for its base with `origin`. It is kept until the true one is known.
+    /// The merge base with `origin` that format 1 recorded, kept until the true one is known.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub base: Option<Link>,
 }
@@ -85,46 +85,47 @@ pub struct Branch {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Tag(pub Link, pub u64);
 
-/// A request that other writers of a branch wait, from one that keeps losing to them. It affects
-/// only who goes first: they ignore it once it has lapsed by their clock or by their patience.
+/// An advisory lock on a branch, taken by a writer that keeps losing races. It affects only who
+/// goes first: others ignore it after `until` by their own clocks, or after waiting `millis`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Turn {
-    /// Who may commit.
+    /// The nonce that a commit must name in order to land during the turn.
     pub holder: Nonce,
-    /// When it lapses, in microseconds since 1970.
+    /// When it expires, in microseconds since 1970.
     pub until: i64,
     /// The longest that anyone need wait for it, in milliseconds.
     pub millis: u32,
 }
 
-/// The collector's two promises. Neither ever falls, and the floor is never above the watermark.
+/// The limits on what the collector may delete. Neither ever falls, and the floor is never above
+/// the watermark.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Bounds {
-    /// No object with this stamp or a greater one has been condemned.
+    /// A sequence. The collector deletes only objects that were stamped before it.
     #[serde(rename = "fence")]
     pub watermark: u64,
-    /// The parents of every kept commit with a number above this are kept.
+    /// A commit number. History is kept back to here: a kept commit above it keeps its parents.
     pub floor: u64,
 }
 
-/// What became of the latest operations.
+/// The outcomes of the latest operations, from which a writer learns whether its own landed.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Receipts {
     /// One for each of the latest sequences, with no gaps, ending at the head's.
     pub latest: VecDeque<Receipt>,
-    /// When a swap last carried a ticket from the queue. More receipts are kept for a while after.
+    /// The time of the last group commit from the queue. More receipts are kept for a while after.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub contended: Option<i64>,
-    /// The latest sequence that landed without regard for the queue. What was queued before it may
-    /// not be carried, because it would land after a write that was made later.
+    /// The latest sequence that bypassed the queue. A ticket queued before it must not be applied,
+    /// because it would land after a later write.
     #[serde(default)]
     pub passed: u64,
 }
 
-/// What became of one operation.
+/// The outcome of one operation.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "(Nonce, Option<Landing>)", into = "(Nonce, Option<Landing>)")]
 pub struct Receipt {
@@ -170,8 +171,8 @@ impl From<Landing> for (u64, i64, Vec<i64>) {
     }
 }
 
-/// A commit that carried an idempotency key: the checksum of the key, its nonce, its landing, and a
-/// hash of the name of each track and memory that the key is for. With none, it is for all.
+/// The record of a commit that had an idempotency key: the key's checksum, the commit's nonce and
+/// landing, and a hash of each track and memory that the key covers. With no hashes it covers all.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Keyed(pub Checksum, pub Nonce, pub Landing, #[serde(default)] pub Vec<u32>);
 
@@ -215,12 +216,12 @@ impl Head {
         }
     }
 
-    /// The head holds a receipt for every sequence after this one.
+    /// The sequence after which the head has a receipt for every operation.
     pub fn horizon(&self) -> u64 {
         self.sequence - self.receipts.latest.len() as u64
     }
 
-    /// A queued ticket may be carried only if it was made at this sequence or later.
+    /// The least `since` with which a queued ticket may still be applied.
     pub fn queue_start(&self) -> u64 {
         self.horizon().max(self.receipts.passed)
     }
@@ -230,7 +231,7 @@ impl Head {
         self.first_stamp + sequence
     }
 
-    /// Whether this head can have come after `earlier`, of the same store, or be that one.
+    /// Whether this head can be `earlier` or a successor of it, and so is no rollback or fork.
     pub fn follows(&self, earlier: &Self) -> bool {
         let Some(since) = self.sequence.checked_sub(earlier.sequence) else { return false };
         let ours = self.receipts.latest.iter().rev().nth(since as usize);
@@ -242,7 +243,7 @@ impl Head {
         self.receipts.latest.iter().find(|receipt| receipt.nonce == nonce)
     }
 
-    /// The stored form. A head that was read in format 1 is written in the present one.
+    /// The stored form. A head that was read in format 1 is written in the current format.
     pub fn encode(&self) -> Bytes {
         if self.format < FORMAT {
             seal(&Self { format: FORMAT, ..self.clone() })
@@ -261,7 +262,14 @@ impl Head {
             && floor <= watermark
             && watermark <= head.sequence
             && head.receipts.latest.len() as u64 <= head.sequence;
-        if sound { Ok(head) } else { Err(Error::malformed("head", "its counters disagree")) }
+        if sound {
+            Ok(head)
+        } else {
+            Err(Error::malformed(
+                "head",
+                "its sequence, time, receipts or gc bounds are out of range",
+            ))
+        }
     }
 }
 
@@ -272,7 +280,7 @@ pub fn seal(value: &impl Serialize) -> Bytes {
     bytes.into()
 }
 
-/// The CBOR within what [`seal`] made.
+/// Checks the checksum that [`seal`] appended, and returns the CBOR.
 pub fn unseal<'a>(what: &'static str, bytes: &'a [u8]) -> Result<&'a [u8]> {
     match bytes.split_last_chunk() {
         Some((body, checksum)) if Checksum::of(body).0 == *checksum => Ok(body),

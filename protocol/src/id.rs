@@ -17,7 +17,7 @@ pub enum IdKind {
     Text,
 }
 
-/// What names a row within its track.
+/// A row's id, which is unique within its track.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum Id {
@@ -28,8 +28,7 @@ pub enum Id {
 }
 
 impl Id {
-    /// The id that this means in a track of this kind, where `7` and `"7"` are one and `"007"` is
-    /// no integer.
+    /// Converts to the given kind. `7` and `"7"` convert to each other, but `"007"` is no integer.
     #[doc(hidden)]
     pub fn coerce(self, kind: IdKind) -> Option<Self> {
         match (self, kind) {
@@ -60,7 +59,7 @@ impl IdRef<'_> {
         }
     }
 
-    /// An integer id moved up by `base`. A text id has no base.
+    /// Adds `base` to an integer id. A text id is unchanged.
     pub fn offset(self, base: i64) -> Self {
         match self {
             Self::Integer(number) => Self::Integer(number.wrapping_add(base)),
@@ -111,7 +110,7 @@ impl fmt::Display for Id {
     }
 }
 
-/// Many ids of one kind, side by side.
+/// A column of ids of one kind.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Ids {
     /// Integer ids.
@@ -162,7 +161,7 @@ impl Ids {
         self.len() == 0
     }
 
-    /// The memory that they take.
+    /// Their size in RAM, in bytes.
     pub fn size(&self) -> usize {
         match self {
             Self::Integer(numbers) => numbers.len() * 8,

@@ -1,4 +1,5 @@
-//! hashlake's bytes and maths: addresses, objects, spatial keys, packs, codes and kernels.
+//! hashlake's formats and maths: addresses, objects, spatial indexes, packs, RaBitQ codes and SIMD
+//! kernels.
 //!
 //! Nothing here does I/O or reads a clock, and every decoder treats its input as untrusted. This
 //! crate is internal to hashlake and its API may change in any release. The formats are in `spec/`.

@@ -1,4 +1,4 @@
-//! What tells a track or a memory from another that had its name.
+//! The identity of a track or memory, which distinguishes it from others that have had its name.
 
 use serde::{Deserialize, Serialize};
 
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 pub struct Lineage(Vec<u64>);
 
 impl Lineage {
-    /// Of something that the commit with this sequence creates.
+    /// The lineage of something created by the commit with this sequence.
     pub fn new(sequence: u64) -> Self {
         Self(vec![sequence])
     }
@@ -26,14 +26,15 @@ impl Lineage {
         &self.0
     }
 
-    /// The lineage of a state that a revert or a merge puts in place of another. What a merge has
-    /// united stays so, or the other branch's would then look as if it had been removed.
+    /// The lineage of this state when a revert or a merge puts it in place of `other`. Lineages
+    /// that a merge has united stay united, or the other branch's track would seem to have been
+    /// removed.
     #[must_use]
     pub fn in_place_of(&self, other: Option<&Self>) -> Self {
         self.join(other.filter(|other| other.is_same(self)).unwrap_or(self))
     }
 
-    /// The lineage of what a merge makes of the two.
+    /// The lineage of the result of merging the two.
     #[must_use]
     pub fn join(&self, other: &Self) -> Self {
         let mut sequences = [&self.0[..], &other.0[..]].concat();

@@ -1,4 +1,4 @@
-//! A manifest is a commit: its place in history, and the registry of what the store then held.
+//! A manifest is a commit: its place in history, and the registry of its tracks and memories.
 
 use std::fmt;
 
@@ -15,7 +15,7 @@ pub const FORMAT: u64 = 2;
 /// The folder of a store that holds manifests.
 pub const MANIFESTS: &str = "manifests";
 
-/// A random number that tells one commit, or one store, from every other.
+/// A random number that identifies an operation, a store or the holder of a turn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
 pub struct Nonce(pub u64);
@@ -26,7 +26,8 @@ impl fmt::Display for Nonce {
     }
 }
 
-/// What users call a commit, written as `42-9f3a1c07be55d2e1`. Later commits compare greater.
+/// The id of a commit, written as `42-9f3a1c07be55d2e1`: a number, then a random part. Later
+/// commits compare greater.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(from = "(u64, Nonce)", into = "(u64, Nonce)")]
 pub struct CommitId {
@@ -35,7 +36,7 @@ pub struct CommitId {
 }
 
 impl CommitId {
-    /// The store's sequence when the commit was made. Numbers rise, with gaps.
+    /// The commit's number. Numbers rise across all of a store's branches, and may have gaps.
     pub fn number(&self) -> u64 {
         self.number
     }
@@ -66,7 +67,7 @@ impl fmt::Display for CommitId {
     }
 }
 
-/// A reference to a manifest, with enough of it to steer a search.
+/// A reference to a manifest, with the fields that a search by number or time needs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(from = "(Address, u64, u64, i64)", into = "(Address, u64, u64, i64)")]
 pub struct Link {
@@ -114,24 +115,24 @@ pub struct Manifest {
     pub id: CommitId,
     /// When the commit was made, in microseconds since 1970. It is later than every earlier one.
     pub time: i64,
-    /// Who made it.
+    /// The commit's author.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub author: String,
-    /// Why.
+    /// The commit message.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub message: String,
     /// How many first parents lie between it and the store's creation, which has depth 0.
     pub depth: u64,
-    /// The first parent, then the first-parent ancestors whose depths are the parent's with its
-    /// lowest set bits cleared one by one. A search along them takes logarithmically many reads.
+    /// Skip links: the first parent, then the first-parent ancestors whose depths are the parent's
+    /// with its lowest set bits cleared one by one. A search along them takes O(log n) reads.
     pub ancestors: Vec<Link>,
-    /// The tip of the branch that this commit merged.
+    /// The second parent: the tip of the branch that this commit merged.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub merged: Option<Link>,
-    /// No first-parent ancestor with a greater number is a merge, and neither is this commit
-    /// unless this is its own number.
+    /// An upper bound on the number of the latest merge among this commit and its first-parent
+    /// ancestors. A search for a merge base can skip the commits above it.
     pub last_merge: u64,
-    /// Manifests that stopped being in use at `sequence` and are no ancestors: the one that this
+    /// Manifests that went out of use at `sequence` and are not ancestors: the one that this
     /// amends, and those of deleted branches and tags. They are kept for the grace period.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub released: Vec<Link>,
@@ -204,7 +205,7 @@ impl Manifest {
     /// Reads a manifest.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let manifest: Self = decode_versioned("manifest", bytes, format1::manifest)?;
-        // Every walk of history ends because links only lead back.
+        // Links must point to older manifests, which guarantees that every walk of history ends.
         let mut parents = manifest.ancestors.iter().chain(&manifest.merged);
         let ordered = manifest.id.number <= manifest.sequence
             && manifest.depth <= manifest.id.number
@@ -213,13 +214,16 @@ impl Manifest {
         if ordered {
             Ok(manifest)
         } else {
-            Err(Error::malformed("manifest", "a link leads forward"))
+            Err(Error::malformed(
+                "manifest",
+                "its commit number is out of order with its sequence, depth or ancestors",
+            ))
         }
     }
 }
 
-/// Decodes an object with a `format` field, through `upgrade` if that is 1. A newer one is refused
-/// as such, whatever its shape.
+/// Decodes an object with a `format` field, through `upgrade` if that is 1. A newer format gives
+/// [`Error::Newer`], whatever the other fields are.
 pub(crate) fn decode_versioned<T: DeserializeOwned>(
     what: &'static str,
     bytes: &[u8],

@@ -1,4 +1,4 @@
-//! How nearness is measured.
+//! Similarity metrics.
 
 use std::fmt;
 use std::ops::Range;
@@ -12,16 +12,16 @@ use crate::kernel::Kernel;
 /// Squared lengths stay within these, so that no score overflows or loses all its digits.
 const SQUARES: Range<f32> = 1e-36..1e36;
 
-/// How a track scores a pair of vectors. Under each, a higher score is nearer.
+/// How a track scores a pair of vectors. Under every metric, a higher score means more similar.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Metric {
-    /// The cosine of the angle between them.
+    /// Cosine similarity, from -1 to 1.
     #[default]
     Cosine,
-    /// Their squared distance, negated.
+    /// The squared Euclidean distance, negated.
     L2,
-    /// Their dot product.
+    /// The dot product, or inner product.
     Dot,
 }
 

@@ -1,4 +1,5 @@
-//! What a branch holds at one commit, including what this release cannot read.
+//! The registry: a branch's tracks and memories at one commit, even those that this release cannot
+//! read.
 
 use std::collections::BTreeMap;
 
@@ -23,7 +24,7 @@ pub struct Registry {
     pub opaque: BTreeMap<Name, Opaque>,
 }
 
-/// The name of a track or of a memory. The two kinds do not share names.
+/// The name of a track or of a memory. The two kinds have separate namespaces.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Name {
@@ -33,7 +34,7 @@ pub enum Name {
     Memory(String),
 }
 
-/// A track or memory from a later release. Commits carry it unchanged, and its objects are kept.
+/// A track or memory from a later release. Commits copy it unchanged, and its objects are kept.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Opaque {
     entry: Value,
@@ -49,7 +50,7 @@ impl Registry {
         self.tracks.values().flat_map(Track::stored).chain(self.memories.stored()).chain(opaque)
     }
 
-    /// Where to find the further bundles that those keep alive: see
+    /// The lists of other bundles that those bundles refer to: see
     /// [`decode_held`](crate::memory::decode_held).
     pub fn holds(&self) -> impl Iterator<Item = (&Stored, Extent)> {
         let opaque = self.opaque.values().flat_map(|it| &it.holds);
@@ -63,8 +64,8 @@ impl Registry {
         })
     }
 
-    /// Refuses work that would have to look into, or replace, such a track or memory because it
-    /// differs between the two.
+    /// Fails if an opaque entry differs between the two, since comparing or replacing it would mean
+    /// interpreting it.
     pub fn check_comparable(&self, other: &Self) -> Result<()> {
         let names = self.opaque.keys().chain(other.opaque.keys());
         names.filter(|name| self.opaque.get(name) != other.opaque.get(name)).try_for_each(|name| {
@@ -83,7 +84,7 @@ impl std::fmt::Display for Name {
 }
 
 impl Opaque {
-    /// Notes what `value` refers to. A reference has the same form wherever it stands.
+    /// Records the objects that `value` refers to. A reference has the same form at any depth.
     fn find_references(&mut self, value: &Value) {
         match value {
             Value::Array(items) => match value.deserialized() {
@@ -151,14 +152,15 @@ impl TryFrom<Wire<String, Value, Value>> for Registry {
 
     fn try_from(wire: Wire<String, Value, Value>) -> Result<Self, String> {
         let mut opaque = BTreeMap::new();
-        let tracks = sort_out(wire.tracks, Name::Track, &mut opaque)?;
-        let live = sort_out(wire.memories, Name::Memory, &mut opaque)?;
+        let tracks = decode_entries(wire.tracks, Name::Track, &mut opaque)?;
+        let live = decode_entries(wire.memories, Name::Memory, &mut opaque)?;
         Ok(Self { tracks, memories: Memories { live, spent: wire.spent }, opaque })
     }
 }
 
-/// Decodes the entries that require no feature, since format 2 itself defines none.
-fn sort_out<T: DeserializeOwned>(
+/// Decodes the entries that require no feature. The others are opaque, since this release knows no
+/// features.
+fn decode_entries<T: DeserializeOwned>(
     entries: BTreeMap<String, Value>,
     kind: fn(String) -> Name,
     opaque: &mut BTreeMap<Name, Opaque>,

@@ -1,4 +1,4 @@
-//! The source of every seeded choice: the ChaCha20 keystream, with a zero nonce.
+//! The deterministic random number generator: the ChaCha20 keystream, with a zero nonce.
 //!
 //! Stored objects depend on these draws, so how each is made from the stream can never change.
 

@@ -1,38 +1,38 @@
-//! The rule by which a branch merge settles one item: a row, a blob, an entity or a whole track.
+//! The three-way merge rule for one item: a row, a blob, an entity or a whole track.
 
 /// One of the two branches of a merge.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Side {
-    /// The branch that is merged into.
+    /// The branch that is merged into, which receives the merge commit.
     Ours,
-    /// The branch that is merged.
+    /// The branch that is merged in.
     Theirs,
 }
 
-/// What two branches last had in common, in terms of a list of commits that the caller holds.
+/// The merge base of two branches, as indexes into a list of commits that the caller has.
 ///
-/// It is usually one commit. After a criss-cross merge there are several best common ancestors,
-/// and the base is what merging those would give, as in Git's recursive strategy.
+/// It is usually one commit. After a criss-cross merge there are several best common ancestors, and
+/// the base is what merging those would give, as in Git's recursive strategy.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Base {
-    /// The commit at this place in the list.
+    /// The commit at this index in the list.
     Commit(usize),
     /// A commit that lies too deep to be worth reading.
     Unknown,
-    /// The merge of the last two over the first.
+    /// A virtual base: the merge of the last two, with the first as their own base.
     Merged(Box<[Base; 3]>),
 }
 
 /// What a merge does with one item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
-    /// They left it alone, so ours stands whatever it is.
+    /// Theirs is unchanged since the base, so ours stands.
     Untouched,
-    /// They changed it, and we have the same.
+    /// Theirs has changed, and equals ours.
     Agreed,
-    /// Only they changed it.
+    /// Only theirs has changed.
     Theirs,
-    /// Both changed it, and differently, or it cannot be known who did.
+    /// Both changed it, and differently, or they differ and the base is unknown.
     Conflict,
 }
 
@@ -42,25 +42,25 @@ impl Base {
     pub fn value<'a, V: PartialEq>(&self, values: &'a [V]) -> Option<&'a V> {
         match self {
             Self::Commit(at) => values.get(*at),
-            _ => self.rivals(values).filter(|rivals| rivals.len() == 1)?.pop(),
+            _ => self.candidates(values).filter(|candidates| candidates.len() == 1)?.pop(),
         }
     }
 
-    /// The values that contend for the item. They merge as sets, since a third ancestor may have
-    /// settled what the first two dispute.
-    fn rivals<'a, V: PartialEq>(&self, values: &'a [V]) -> Option<Vec<&'a V>> {
+    /// The candidate values for the item. They merge as sets, since a third ancestor may have
+    /// resolved a conflict between the first two.
+    fn candidates<'a, V: PartialEq>(&self, values: &'a [V]) -> Option<Vec<&'a V>> {
         let [base, left, right] = match self {
             Self::Commit(at) => return Some(vec![values.get(*at)?]),
             Self::Unknown => return None,
             Self::Merged(parts) => &**parts,
         };
-        let (left, right) = (left.rivals(values)?, right.rivals(values)?);
+        let (left, right) = (left.candidates(values)?, right.candidates(values)?);
         let mut all = left.clone();
         all.extend(right.iter().filter(|it| !left.contains(it)));
         if all.len() == 1 {
             return Some(all);
         }
-        let base = base.rivals(values)?;
+        let base = base.candidates(values)?;
         let stands = |it: &&V| !base.contains(it) || (left.contains(it) && right.contains(it));
         let standing: Vec<_> = all.iter().copied().filter(stands).collect();
         Some(if standing.is_empty() { all } else { standing })

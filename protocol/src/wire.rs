@@ -1,4 +1,4 @@
-//! The pieces of our binary formats: varints, frames, packed integers and compressed runs.
+//! The building blocks of our binary formats: varints, frames, bit-packed integers and zstd.
 
 use std::fmt::Display;
 use std::io::Read;
@@ -72,7 +72,7 @@ pub struct Reader<'a> {
 }
 
 impl<'a> Reader<'a> {
-    /// Starts on a `what`, which errors will name.
+    /// Starts reading. `what` names the object in errors.
     pub fn new(what: &'static str, bytes: &'a [u8]) -> Self {
         Self { what, rest: bytes }
     }
@@ -94,7 +94,7 @@ impl<'a> Reader<'a> {
 
     /// Checks that all has been read.
     pub fn finish(self) -> Result<()> {
-        if self.is_empty() { Ok(()) } else { Err(self.malformed("bytes follow its end")) }
+        if self.is_empty() { Ok(()) } else { Err(self.malformed("it has trailing bytes")) }
     }
 
     /// The next `len` bytes.
@@ -150,7 +150,7 @@ impl<'a> Reader<'a> {
     pub fn count(&mut self, item_bytes: usize) -> Result<usize> {
         let count: usize = self.number()?;
         if count.saturating_mul(item_bytes.max(1)) > self.rest.len() {
-            return Err(self.malformed("it counts more items than it holds"));
+            return Err(self.malformed("an item count exceeds the bytes that remain"));
         }
         Ok(count)
     }

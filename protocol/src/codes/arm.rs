@@ -32,14 +32,14 @@ impl Lanes for Neon {
     }
 
     #[inline(always)]
-    fn reach(self, values: &[f32; GROUP], floor: f32) -> u64 {
+    fn at_least(self, values: &[f32; GROUP], threshold: f32) -> u64 {
         let mut below = 0;
         // SAFETY: as above.
         unsafe {
             let bit_of_lane = transmute::<[u32; 4], uint32x4_t>([1, 2, 4, 8]);
             let quads = transmute::<[f32; GROUP], [float32x4_t; 16]>(*values);
             for (at, &quad) in quads.iter().enumerate() {
-                let bits = vandq_u32(vcltq_f32(quad, vdupq_n_f32(floor)), bit_of_lane);
+                let bits = vandq_u32(vcltq_f32(quad, vdupq_n_f32(threshold)), bit_of_lane);
                 below |= u64::from(vaddvq_u32(bits)) << (4 * at);
             }
         }

@@ -1,14 +1,14 @@
-//! Turns a row group's vectors into codes. Every kernel gives the same bytes.
+//! Quantises a row group's vectors into RaBitQ codes. Every kernel gives the same bytes.
 
 use super::lanes::{Job, Lanes, run};
-use super::{Rotation, Short, dot, round_to_byte};
+use super::{Bf16, Rotation, dot, round_to_byte};
 use crate::Metric;
 use crate::kernel::Kernel;
 
 /// For one to four bits, the step between levels that best fits a unit Gaussian (Max, 1960).
 const STEPS: [f32; 4] = [1.596, 0.9957, 0.5860, 0.3352];
 
-/// Encodes the vectors of one track.
+/// The RaBitQ encoder for the vectors of one track.
 #[derive(Clone, Debug)]
 pub struct Quantiser {
     kernel: Kernel,
@@ -29,7 +29,7 @@ impl Quantiser {
         Self { kernel, metric, bits, rotation: Rotation::new(dim) }
     }
 
-    /// The bytes that each row adds to a block: its planes and its factors.
+    /// The bytes that each row adds to a block: its bit planes and its correction factors.
     pub fn row_bytes(&self) -> usize {
         self.bits * self.rotation.width() / 8 + if self.bits > 1 { 6 } else { 4 }
     }
@@ -106,11 +106,11 @@ impl Job for Encode<'_> {
                 }
                 ratio(square, dot(&residual, &spare))
             };
-            pairs.extend([bias, scale_without(bits - 1)].map(Short::bytes_of));
+            pairs.extend([bias, scale_without(bits - 1)].map(Bf16::bytes_of));
             put_plane(out, &levels, bits - 1);
             if bits > 1 {
                 (0..bits - 1).rev().for_each(|bit| put_plane(&mut rest, &levels, bit));
-                rest.extend_from_slice(&Short::bytes_of(scale_without(0)));
+                rest.extend_from_slice(&Bf16::bytes_of(scale_without(0)));
             }
         }
         out.extend_from_slice(pairs.as_flattened());
@@ -127,7 +127,7 @@ fn put_plane(out: &mut Vec<u8>, levels: &[u8], bit: usize) {
     }));
 }
 
-/// A quotient, or zero where there is none: a row at the very centre has no direction.
+/// `above / below`, or zero if that is not finite, as for a row whose residual is zero.
 #[inline(always)]
 pub(super) fn ratio(above: f32, below: f32) -> f32 {
     Some(above / below).filter(|quotient| quotient.is_finite()).unwrap_or(0.0)

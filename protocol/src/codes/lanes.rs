@@ -7,11 +7,11 @@
 use super::{GROUP, Line};
 use crate::kernel::{Kernel, Level};
 
-/// For eight dimensions, a table for the low four bits of a byte and one for the high four.
-/// No entry is above 127.
+/// The lookup tables for eight dimensions: one for the low nibble of a code's byte and one for the
+/// high. No entry is above 127.
 pub(super) type Tables = [[u8; 16]; 2];
 
-/// What 1 in a table's entry is as a weight.
+/// Weights are fixed-point: this is the weight that adds 1 to a lookup table's entry.
 pub(super) const WEIGHT_UNIT: f32 = 256.0;
 
 /// For each of four dimensions, its sign in each of the sixteen nibbles.
@@ -27,9 +27,10 @@ pub(super) const SIGNS: [[i16; 16]; 4] = {
     signs
 };
 
-/// Holding a value of such a type proves that the processor runs its instructions.
+/// The SIMD operations of one instruction set. A value proves that the processor supports it.
 pub(super) trait Lanes: Copy {
-    /// Makes each entry the high byte of `start` plus its four weights, signed as its bits say.
+    /// Builds lookup tables. Each entry is the high byte of `start` plus four weights, each added
+    /// or subtracted according to a bit of the entry's index.
     #[inline(always)]
     fn tabulate(self, start: i16, weights: &[[i16; 8]], tables: &mut [Tables]) {
         let quads = weights.as_flattened().as_chunks::<4>().0;
@@ -46,8 +47,8 @@ pub(super) trait Lanes: Copy {
     /// For each row of a group, the sum of the entries that its bits select, modulo 2¹⁶.
     fn look_up(self, tables: &[Tables], lines: &[Line]) -> [u16; GROUP];
 
-    /// A bit for each value that is not below `floor`.
-    fn reach(self, values: &[f32; GROUP], floor: f32) -> u64;
+    /// A mask with a bit set for each value that is not below `threshold`.
+    fn at_least(self, values: &[f32; GROUP], threshold: f32) -> u64;
 
     /// The dot product of `query` and the numbers whose bits are `planes`, highest plane first.
     fn dot_planes(self, planes: &[u8], query: &[[i8; 64]]) -> i32;
@@ -62,7 +63,8 @@ pub fn prefetch<T>(items: &[T]) {
     }
 }
 
-/// The same for the line at an address, which may dangle. Rust has this only for x86 so far.
+/// Prefetches the cache line at an address, which may dangle. Does nothing except on x86, where
+/// alone Rust has a stable intrinsic.
 #[inline(always)]
 pub fn prefetch_at<T>(address: *const T) {
     let _address = address.cast::<i8>();
@@ -106,9 +108,9 @@ impl Lanes for Scalar {
         })
     }
 
-    fn reach(self, values: &[f32; GROUP], floor: f32) -> u64 {
+    fn at_least(self, values: &[f32; GROUP], threshold: f32) -> u64 {
         let below =
-            values.iter().rev().fold(0, |mask, &value| mask << 1 | u64::from(value < floor));
+            values.iter().rev().fold(0, |mask, &value| mask << 1 | u64::from(value < threshold));
         !below
     }
 

@@ -1,15 +1,16 @@
-//! Residual codes: a few bits a dimension, from which a score can be estimated, with its error.
+//! RaBitQ codes: 1 to 4 bits a dimension, which give an estimate of a score and its error.
 //!
-//! A row's residual `r` from its row group's centre `c` is rotated, and each element is rounded to one
-//! of `2^bits` levels, giving `y`. For any `u`, RaBitQ estimates `<r, u>` as `scale · <y, u>`,
+//! A row's residual `r` from its row group's centre `c` is rotated, and each element is rounded to
+//! one of `2^bits` levels, giving `y`. For any `u`, RaBitQ estimates `<r, u>` as `scale · <y, u>`,
 //! where `scale = |r|² / <r, y>`. With `u = q - pull · c` for a query `q`, every metric is then
 //!
 //! ```text
 //! score = base + pull · bias + scale · <y, u>
 //! ```
 //!
-//! where `base` and `pull` belong to the row group, and `bias` and `scale` to the row. The top bit of
-//! each level is a code in its own right, so a scan reads only those until a row looks promising.
+//! where `base` and `pull` belong to the row group, and `bias` and `scale` to the row. The top bit
+//! of each level is a code in its own right, so a scan reads only those until a row looks
+//! promising.
 
 #![allow(unsafe_code)]
 
@@ -32,32 +33,32 @@ pub use scan::{Candidate, Caution, Scanner};
 use crate::Result;
 use crate::wire::Reader;
 
-/// The rows that are scanned side by side.
+/// The rows in a SIMD group, which are scanned side by side as in FastScan.
 const GROUP: usize = 64;
-/// A scan is bound by memory, so it asks for groups this far ahead.
+/// A scan is bound by RAM, so it prefetches this many groups ahead.
 const AHEAD: usize = 3;
 const MAX_BITS: usize = 4;
 
-/// One byte of the top plane for each row of a group: rows 0 to 31 in the even bytes, and the rest
-/// in the odd, so that widening to 16 bits leaves the rows in order.
+/// One byte of the top bit plane for each row of a group: rows 0 to 31 in the even bytes, and the
+/// rest in the odd, so that widening to 16 bits leaves the rows in order.
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
 struct Line([u8; GROUP]);
 
-/// What the first pass needs for each row of a group.
+/// The correction factors that the first pass needs, for each row of a group.
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
 struct Factors {
-    bias: [Short; GROUP],
-    top_scale: [Short; GROUP],
+    bias: [Bf16; GROUP],
+    top_scale: [Bf16; GROUP],
 }
 
 /// A bfloat16: the top half of a float. It is within 0.4%, which is far less than a code's error.
 #[derive(Clone, Copy, Default)]
-struct Short(u16);
+struct Bf16(u16);
 
-impl Short {
-    /// The most that it differs from the float, as a share of that.
+impl Bf16 {
+    /// The greatest relative error.
     const ERROR: f32 = 1.0 / 256.0;
 
     #[inline(always)]
@@ -76,7 +77,7 @@ impl Short {
     }
 }
 
-/// One row group's codes, laid out for scanning.
+/// One row group's RaBitQ codes, transposed for scanning.
 pub struct Codes {
     rows: usize,
     /// The row group's centre, rotated.
@@ -106,7 +107,7 @@ impl Codes {
 
         let groups = rows.div_ceil(GROUP);
         let mut top = vec![Line([0; GROUP]); groups * plane];
-        let zeros = [Short::default(); GROUP];
+        let zeros = [Bf16::default(); GROUP];
         let mut factors = vec![Factors { bias: zeros, top_scale: zeros }; groups];
         for (row, (bytes, pair)) in top_rows.chunks(plane).zip(pairs.chunks(2)).enumerate() {
             let (group, lane) = (row / GROUP, row % GROUP);
@@ -114,12 +115,12 @@ impl Codes {
                 line.0[Line::byte_of(lane)] = byte;
             }
             (factors[group].bias[lane], factors[group].top_scale[lane]) =
-                (Short::from_bytes(pair[0]), Short::from_bytes(pair[1]));
+                (Bf16::from_bytes(pair[0]), Bf16::from_bytes(pair[1]));
         }
         Ok(Self { rows, centre, top, factors, stride, rest })
     }
 
-    /// Starts to bring the first of them into the processor's cache, for a scan that is to come.
+    /// Prefetches the first groups into the processor's cache, ahead of a scan.
     pub fn prefetch(&self) {
         lanes::prefetch(&self.centre);
         (0..AHEAD).for_each(|group| self.prefetch_group(group));
@@ -134,7 +135,7 @@ impl Codes {
         }
     }
 
-    /// The memory that they take.
+    /// Their size in RAM, in bytes.
     pub fn size(&self) -> usize {
         size_of_val(&self.top[..])
             + size_of_val(&self.factors[..])
@@ -173,7 +174,7 @@ fn round_to_byte(value: f32) -> u8 {
     round_to_short(value) as u8
 }
 
-/// The same, modulo 2¹⁶.
+/// The nearest integer, modulo 2¹⁶.
 #[inline(always)]
 fn round_to_short(value: f32) -> i16 {
     (value + 12_582_912.0).to_bits() as i16

@@ -34,7 +34,7 @@ impl Rotation {
         Self::width_for(self.dim)
     }
 
-    /// Rotates a zero-padded vector. `spare` is as long, and is overwritten.
+    /// Rotates a zero-padded vector in place. `spare` is scratch space of the same length.
     #[inline(always)]
     pub(super) fn apply(&self, vector: &mut [f32], spare: &mut [f32]) {
         let width = vector.len();

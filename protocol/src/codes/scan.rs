@@ -1,25 +1,26 @@
-//! Finds the rows that may be among a query's best, from their codes alone.
+//! Finds the rows that may be in a query's top k, from their RaBitQ codes alone.
 //!
-//! The *floor* is the k-th best estimate so far. A first pass over the top plane drops each row
-//! that cannot reach it, even allowing for the estimate's error. The rest are estimated again from
-//! all their bits, and kept for an exact rerank if they still can.
+//! The *threshold* is the k-th best estimate so far. A first pass over the top bit plane drops each
+//! row whose upper bound, its estimate plus an error margin, is below the threshold. The rest are
+//! estimated again from all their bits, and kept for an exact rerank if they still pass.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::encode::ratio;
 use super::lanes::{Job, Lanes, Tables, WEIGHT_UNIT, prefetch, run};
-use super::{AHEAD, Codes, GROUP, Rotation, Short, dot, round_to_byte, round_to_short};
+use super::{AHEAD, Bf16, Codes, GROUP, Rotation, dot, round_to_byte, round_to_short};
 use crate::Metric;
 use crate::kernel::Kernel;
 
 /// An estimate's standard deviation is this times `scale · |u|`, within 7% for any number of bits:
 /// it is the rounding error of one element, in steps.
 const DEVIATION: f32 = 0.32;
-/// The groups between one pass and the other, during which the lower planes arrive from memory.
-const STRETCH: usize = 8;
+/// How many groups the first pass runs ahead of the last, so that prefetched lower planes arrive.
+const PASS_GROUPS: usize = 8;
 
-/// How many standard deviations a row's estimate may fall short of the floor, and still be kept.
+/// The error margins of a scan: by how many standard deviations a row's estimate may fall short of
+/// the threshold, and the row still be kept.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Caution {
     /// In the first pass, where keeping a row costs nanoseconds.
@@ -29,7 +30,7 @@ pub struct Caution {
 }
 
 impl Caution {
-    /// Enough that the codes lose about a tenth of the neighbours that `recall` allows to be lost.
+    /// Margins at which quantisation causes about a tenth of the misses that `recall` allows.
     pub fn for_recall(recall: f32) -> Self {
         let nines = -(1.0 - recall).clamp(1e-4, 0.2).log10();
         Self { first: 1.15 + 0.65 * nines, last: 0.65 + 0.65 * nines }
@@ -39,11 +40,11 @@ impl Caution {
 /// A row that is worth scoring exactly.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Candidate {
-    /// The label that its row group was scanned under.
+    /// The number that the caller gave its row group.
     pub row_group: u32,
-    /// Its place in the row group.
+    /// Its index in the row group.
     pub row: u32,
-    /// The most that it is likely to score. It orders as scores do, on a scale of its own.
+    /// A probable upper bound on its score. It orders as scores do, but on a different scale.
     pub reach: f32,
 }
 
@@ -54,14 +55,14 @@ pub struct Scanner<'a> {
     rotation: &'a Rotation,
     caution: Caution,
     query: Vec<f32>,
-    /// The query, less its pull towards the centre of the row group at hand.
+    /// `u = q - pull · c`, for the row group being scanned.
     residual: Vec<f32>,
     weights: Vec<i16>,
     tables: Vec<Tables>,
     rounded: Vec<[i8; 64]>,
-    /// Rows that passed the first pass: each one's place, its table sum and its reach.
+    /// The rows that passed the first pass: each one's index, lookup sum and upper bound.
     passed: Vec<(u32, u16, f32)>,
-    best: Best,
+    best: TopK,
     candidates: Vec<Candidate>,
 }
 
@@ -79,8 +80,8 @@ impl<'a> Scanner<'a> {
             weights: vec![0; width],
             tables: vec![[[0; 16]; 2]; width / 8],
             rounded: vec![[0; 64]; width / 64],
-            passed: Vec::with_capacity(STRETCH * GROUP),
-            best: Best { k: 1, estimates: BinaryHeap::new(), floor: f32::NEG_INFINITY },
+            passed: Vec::with_capacity(PASS_GROUPS * GROUP),
+            best: TopK { k: 1, estimates: BinaryHeap::new(), threshold: f32::NEG_INFINITY },
             candidates: Vec::new(),
         }
     }
@@ -90,13 +91,14 @@ impl<'a> Scanner<'a> {
         self.query.fill(0.0);
         self.query[..query.len()].copy_from_slice(query);
         run(self.kernel, Rotate(self));
-        (self.best.k, self.best.floor) = (k.max(1), f32::NEG_INFINITY);
+        (self.best.k, self.best.threshold) = (k.max(1), f32::NEG_INFINITY);
         self.best.estimates.clear();
         self.candidates.clear();
     }
 
-    /// Scans a row group of the track. Nearer row groups should come first, to raise the floor early.
-    /// `admit` is asked only about promising rows; one that it refuses does not count.
+    /// Scans a row group of the track. Nearer row groups should come first, to raise the threshold
+    /// early. `admit` filters rows. It is called only for promising ones, and a row that it rejects
+    /// does not affect the threshold.
     pub fn scan(&mut self, row_group: u32, codes: &Codes, admit: &mut dyn FnMut(u32) -> bool) {
         assert_eq!(codes.centre.len(), self.query.len(), "the codes are of another dimension");
         run(self.kernel, Scan { scanner: self, row_group, codes, admit, among: None });
@@ -114,18 +116,19 @@ impl<'a> Scanner<'a> {
         run(self.kernel, Scan { scanner: self, row_group, codes, admit, among: Some(rows) });
     }
 
-    /// The rows that can still reach the floor, most promising first, and at most `limit`.
+    /// The rows whose upper bound reaches the final threshold, best first, and at most `limit`.
     pub fn finish(&mut self, limit: usize) -> &[Candidate] {
-        let floor = self.best.floor;
-        self.candidates.retain(|candidate| candidate.reach >= floor);
+        let threshold = self.best.threshold;
+        self.candidates.retain(|candidate| candidate.reach >= threshold);
         self.candidates.sort_by(|a, b| b.reach.total_cmp(&a.reach));
         self.candidates.truncate(limit);
         &self.candidates
     }
 
-    /// Fills the tables and the rounded query for a row group, and says how to read their sums.
+    /// Builds the lookup tables and the rounded query for a row group. Returns the terms that turn
+    /// their integer sums into estimates.
     #[inline(always)]
-    fn approach(&mut self, lanes: impl Lanes, centre: &[f32]) -> Terms {
+    fn prepare_for(&mut self, lanes: impl Lanes, centre: &[f32]) -> Terms {
         let (base, pull) = if self.metric == Metric::Dot {
             let along = dot(&self.query, centre);
             (Some(along), ratio(along, dot(centre, centre)))
@@ -137,7 +140,7 @@ impl<'a> Scanner<'a> {
         }
         let square = dot(&self.residual, &self.residual);
 
-        // Sizes order as their bits do, and a maximum of integers vectorises.
+        // Absolute values order as their bits do, and a maximum of integers vectorises.
         let element = self.residual.iter().fold(0, |most, u| u.abs().to_bits().max(most));
         let quad = self.residual.as_chunks().0.iter().fold(0, |most, [a, b, c, d]| {
             ((a.abs() + b.abs()) + (c.abs() + d.abs())).to_bits().max(most)
@@ -205,11 +208,11 @@ struct Scan<'a, 'b> {
 impl Job for Scan<'_, '_> {
     #[inline(always)]
     fn run<L: Lanes>(mut self, lanes: L) {
-        let terms = self.scanner.approach(lanes, &self.codes.centre);
+        let terms = self.scanner.prepare_for(lanes, &self.codes.centre);
         let (mut group, groups) = (0, self.codes.factors.len());
         while group < groups {
-            // Until there is a floor every row passes, so get one soon.
-            let stretch = if self.scanner.best.floor.is_finite() { STRETCH } else { 1 };
+            // Until there is a threshold every row passes, so get one soon.
+            let stretch = if self.scanner.best.threshold.is_finite() { PASS_GROUPS } else { 1 };
             for group in group..groups.min(group + stretch) {
                 self.first_pass(lanes, &terms, group);
             }
@@ -238,7 +241,7 @@ impl Scan<'_, '_> {
                 terms.pull * factors.bias[lane].get() + factors.top_scale[lane].get() * most;
         }
         let rows = (codes.rows - group * GROUP).min(GROUP);
-        let mut mask = lanes.reach(&reach, scanner.best.floor - terms.base);
+        let mut mask = lanes.at_least(&reach, scanner.best.threshold - terms.base);
         mask &= among & u64::MAX >> (GROUP - rows);
         while mask != 0 {
             let lane = mask.trailing_zeros() as usize;
@@ -255,7 +258,7 @@ impl Scan<'_, '_> {
         let weight = (1 << (codes.stride.saturating_sub(2) / scanner.tables.len())) as f32;
         let lower_middle = (weight - 1.0) / 2.0 * terms.rounded_sum;
         for (row, sum, reach) in scanner.passed.drain(..) {
-            if reach < scanner.best.floor {
+            if reach < scanner.best.threshold {
                 continue;
             }
             let (factors, lane) = (&codes.factors[row as usize / GROUP], row as usize % GROUP);
@@ -265,16 +268,17 @@ impl Scan<'_, '_> {
                 None => (factors.top_scale[lane].get(), top),
                 Some((planes, &scale)) => {
                     let lower = lanes.dot_planes(planes, &scanner.rounded) as f32 - lower_middle;
-                    (Short::from_bytes(scale).get(), weight * top + lower * terms.per_byte)
+                    (Bf16::from_bytes(scale).get(), weight * top + lower * terms.per_byte)
                 }
             };
             let bias = terms.pull * factors.bias[lane].get();
             let estimate = terms.base + bias + scale * product;
             let error = (scanner.caution.last * terms.deviation * scale).abs();
-            let reach = estimate + error.max(bias.abs() * Short::ERROR);
-            // An estimate that overflowed says nothing, so the row is kept but sets no floor.
+            let reach = estimate + error.max(bias.abs() * Bf16::ERROR);
+            // An estimate that overflowed says nothing, so keep the row but do not count its
+            // estimate.
             let reach = if reach.is_nan() { f32::INFINITY } else { reach };
-            if reach >= scanner.best.floor && (self.admit)(row) {
+            if reach >= scanner.best.threshold && (self.admit)(row) {
                 scanner.best.offer(estimate);
                 scanner.candidates.push(Candidate { row_group: self.row_group, row, reach });
             }
@@ -283,18 +287,18 @@ impl Scan<'_, '_> {
 }
 
 /// The best `k` estimates.
-struct Best {
+struct TopK {
     k: usize,
     estimates: BinaryHeap<Reverse<i32>>,
-    floor: f32,
+    threshold: f32,
 }
 
-impl Best {
+impl TopK {
     #[inline(always)]
     fn offer(&mut self, estimate: f32) {
         // Flipping the magnitude of a negative float makes its bits order as an integer, and back.
         let flip = |bits: i32| bits ^ ((bits >> 31) & i32::MAX);
-        if !estimate.is_finite() || estimate <= self.floor {
+        if !estimate.is_finite() || estimate <= self.threshold {
             return;
         }
         let entry = Reverse(flip(estimate.to_bits() as i32));
@@ -304,7 +308,7 @@ impl Best {
             *worst = entry;
         }
         if let Some(worst) = self.estimates.peek().filter(|_| self.estimates.len() == self.k) {
-            self.floor = f32::from_bits(flip(worst.0) as u32);
+            self.threshold = f32::from_bits(flip(worst.0) as u32);
         }
     }
 }

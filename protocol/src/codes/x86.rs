@@ -31,7 +31,8 @@ impl Lanes for Avx512 {
         unsafe {
             let (mut both, mut odd) = (_mm512_setzero_si512(), _mm512_setzero_si512());
             for (&tables, &line) in tables.iter().zip(lines) {
-                // A table fills all four quarters, so the two bits above an index's four are moot.
+                // The lookup table is repeated in all four quarters, so an index's bits 4 and 5 do
+                // not matter.
                 let [low, high] = transmute::<Tables, [__m128i; 2]>(tables);
                 let bytes = transmute::<Line, __m512i>(line);
                 let sums = _mm512_add_epi8(
@@ -50,12 +51,12 @@ impl Lanes for Avx512 {
     }
 
     #[inline(always)]
-    fn reach(self, values: &[f32; GROUP], floor: f32) -> u64 {
+    fn at_least(self, values: &[f32; GROUP], threshold: f32) -> u64 {
         let mut mask = 0;
         // SAFETY: as above.
         unsafe {
             for (at, values) in transmute::<[f32; GROUP], [__m512; 4]>(*values).iter().enumerate() {
-                let bits = _mm512_cmp_ps_mask::<_CMP_NLT_UQ>(*values, _mm512_set1_ps(floor));
+                let bits = _mm512_cmp_ps_mask::<_CMP_NLT_UQ>(*values, _mm512_set1_ps(threshold));
                 mask |= u64::from(bits) << (16 * at);
             }
         }
@@ -134,12 +135,12 @@ impl Lanes for Avx2 {
     }
 
     #[inline(always)]
-    fn reach(self, values: &[f32; GROUP], floor: f32) -> u64 {
+    fn at_least(self, values: &[f32; GROUP], threshold: f32) -> u64 {
         let mut mask = 0;
         // SAFETY: as above.
         unsafe {
             for (at, values) in transmute::<[f32; GROUP], [__m256; 8]>(*values).iter().enumerate() {
-                let lanes = _mm256_cmp_ps::<_CMP_NLT_UQ>(*values, _mm256_set1_ps(floor));
+                let lanes = _mm256_cmp_ps::<_CMP_NLT_UQ>(*values, _mm256_set1_ps(threshold));
                 mask |= (_mm256_movemask_ps(lanes) as u64) << (8 * at);
             }
         }

@@ -1,4 +1,4 @@
-//! The arithmetic that defines a spatial key: `f32` throughout, summed from left to right.
+//! The reference arithmetic that defines spatial keys: a left fold in `f32`, one element at a time.
 //!
 //! Rust neither reorders nor fuses float operations, so these give the same bits on every target.
 

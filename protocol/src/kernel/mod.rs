@@ -58,7 +58,8 @@ impl Level {
     }
 }
 
-/// Proof that this processor runs the instructions of one [`Level`].
+/// The SIMD instruction set that vector arithmetic uses. A value exists only if this processor
+/// supports it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Kernel(Level);
 
@@ -66,7 +67,8 @@ impl Kernel {
     /// The reference that every other kernel is tested against.
     pub const SCALAR: Self = Self(Level::Scalar);
 
-    /// The fastest kernel, or the one that `HASHLAKE_KERNEL` names if this processor runs it.
+    /// The fastest kernel, or the one that the environment variable `HASHLAKE_KERNEL` names if this
+    /// processor supports it.
     pub fn best() -> Self {
         static BEST: LazyLock<Kernel> =
             LazyLock::new(|| Kernel::choose(std::env::var(OVERRIDE).ok().as_deref()));

@@ -1,4 +1,4 @@
-//! Many left folds at once: each lane of a register follows one centroid through the dimensions.
+//! Exact scoring against many centroids at once: each SIMD lane sums one centroid's dimensions.
 //!
 //! No sum ever crosses lanes, so every score equals that of [`fold`](super::fold) bit for bit.
 
@@ -10,7 +10,7 @@ use super::{
 /// Centroids in a block. A block of 128 dimensions fills half of a first-level cache.
 const WIDTH: usize = 32;
 
-/// Rows that meet a block before the next one is loaded.
+/// How many rows are scored against a block before the next block is loaded.
 const BATCH: usize = 48;
 
 /// One dimension of the centroids of a block.
@@ -54,7 +54,7 @@ pub struct Nearest {
     pub score: f32,
 }
 
-/// Centroids laid out across the lanes.
+/// Centroids, transposed so that each has a SIMD lane.
 #[derive(Clone, Debug)]
 pub struct Panel {
     lines: Vec<Line>,
@@ -96,12 +96,12 @@ impl Panel {
     /// The nearest centroid of each row.
     pub fn nearest(&self, kernel: Kernel, rows: &[f32]) -> Vec<Nearest> {
         let mut nearest = Vec::with_capacity(rows.len() / self.dim);
-        let mut leaders = Vec::new();
+        let mut bests = Vec::new();
         for batch in rows.chunks(BATCH * self.dim) {
-            leaders.clear();
-            leaders.resize(batch.len() / self.dim, Leaders::NONE);
-            self.sweep(kernel, batch, &mut leaders);
-            nearest.extend(leaders.iter().map(Leaders::winner));
+            bests.clear();
+            bests.resize(batch.len() / self.dim, LaneBests::NONE);
+            self.sweep(kernel, batch, &mut bests);
+            nearest.extend(bests.iter().map(LaneBests::winner));
         }
         nearest
     }
@@ -117,14 +117,14 @@ impl Panel {
 
 /// Where a register of finished scores belongs.
 #[derive(Clone, Copy)]
-struct Place {
+struct TileOrigin {
     row: usize,
     block: usize,
     lane: usize,
 }
 
 trait Sink {
-    fn take<S: Simd>(&mut self, simd: S, at: Place, scores: S::Floats);
+    fn take<S: Simd>(&mut self, simd: S, at: TileOrigin, scores: S::Floats);
 }
 
 struct AllScores {
@@ -134,19 +134,19 @@ struct AllScores {
 
 impl Sink for AllScores {
     #[inline(always)]
-    fn take<S: Simd>(&mut self, simd: S, at: Place, scores: S::Floats) {
+    fn take<S: Simd>(&mut self, simd: S, at: TileOrigin, scores: S::Floats) {
         simd.store(scores, &mut self.scores[at.row * self.width + at.block * WIDTH + at.lane..]);
     }
 }
 
 /// For one row, the best score that each lane has seen and the block that it came from.
 #[derive(Clone)]
-struct Leaders {
+struct LaneBests {
     scores: Line,
     blocks: Line,
 }
 
-impl Leaders {
+impl LaneBests {
     const NONE: Self =
         Self { scores: Line([f32::NEG_INFINITY; WIDTH]), blocks: Line([0.0; WIDTH]) };
 
@@ -158,15 +158,15 @@ impl Leaders {
     }
 }
 
-impl Sink for Vec<Leaders> {
+impl Sink for Vec<LaneBests> {
     #[inline(always)]
-    fn take<S: Simd>(&mut self, simd: S, at: Place, new: S::Floats) {
-        let Leaders { scores, blocks } = &mut self[at.row];
+    fn take<S: Simd>(&mut self, simd: S, at: TileOrigin, new: S::Floats) {
+        let LaneBests { scores, blocks } = &mut self[at.row];
         let (scores, blocks) = (&mut scores.0[at.lane..], &mut blocks.0[at.lane..]);
-        let contest = [new, simd.load(scores)];
+        let new_and_old = [new, simd.load(scores)];
         let origins = [simd.splat(at.block as f32), simd.load(blocks)];
-        simd.store(simd.if_greater(contest, origins), blocks);
-        simd.store(simd.if_greater(contest, contest), scores);
+        simd.store(simd.if_greater(new_and_old, origins), blocks);
+        simd.store(simd.if_greater(new_and_old, new_and_old), scores);
     }
 }
 
@@ -199,17 +199,21 @@ impl<K: Sink, const L2: bool> Sweep<'_, K, L2> {
         for block in 0..self.panel.count.div_ceil(WIDTH) {
             for lane in (0..WIDTH).step_by(REGISTERS * S::LANES) {
                 for row in (0..tiled).step_by(ROWS) {
-                    self.tile::<S, ROWS, REGISTERS>(simd, Place { row, block, lane });
+                    self.tile::<S, ROWS, REGISTERS>(simd, TileOrigin { row, block, lane });
                 }
                 for row in tiled..rows {
-                    self.tile::<S, 1, REGISTERS>(simd, Place { row, block, lane });
+                    self.tile::<S, 1, REGISTERS>(simd, TileOrigin { row, block, lane });
                 }
             }
         }
     }
 
     #[inline(always)]
-    fn tile<S: Simd, const ROWS: usize, const REGISTERS: usize>(&mut self, simd: S, at: Place) {
+    fn tile<S: Simd, const ROWS: usize, const REGISTERS: usize>(
+        &mut self,
+        simd: S,
+        at: TileOrigin,
+    ) {
         let dim = self.panel.dim;
         let lines = &self.panel.lines[at.block * dim..][..dim];
         let mut rows = [&[][..]; ROWS];
@@ -234,7 +238,8 @@ impl<K: Sink, const L2: bool> Sweep<'_, K, L2> {
         }
         for row in 0..ROWS {
             for register in 0..REGISTERS {
-                let at = Place { row: at.row + row, lane: at.lane + register * S::LANES, ..at };
+                let at =
+                    TileOrigin { row: at.row + row, lane: at.lane + register * S::LANES, ..at };
                 self.sink.take(simd, at, sums[row][register]);
             }
         }

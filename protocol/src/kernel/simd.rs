@@ -3,10 +3,10 @@
 /// Vectors in one line of a sketch.
 pub const QUAD_LANES: usize = 16;
 
-/// Rows that meet a line of a sketch while it is in a register.
+/// How many rows are scored against a line of a sketch while it is in a register.
 pub const TILE: usize = 8;
 
-/// A vector of bytes, in an even number of fours, and their sum. No byte is -128.
+/// A vector of bytes, as an even number of groups of four, and their sum. No byte is -128.
 pub type Bytes<'a> = (&'a [[i8; 4]], i32);
 
 /// Four consecutive elements of each of sixteen vectors. No element is -128.
@@ -14,13 +14,13 @@ pub type Bytes<'a> = (&'a [[i8; 4]], i32);
 #[repr(C, align(64))]
 pub struct Quads(pub [[i8; 4]; QUAD_LANES]);
 
-/// A register of floats and what can be done with it. A value proves that the processor can.
+/// A register of floats and its operations. A value proves that the processor supports them.
 ///
 /// Every method must be inlined into [`Job::run`], which is where the instructions are enabled.
 pub trait Simd: Copy {
     type Floats: Copy;
     const LANES: usize;
-    /// The size that no byte of a query to [`Self::tile_dots`] may exceed.
+    /// The greatest magnitude of a byte in a query to [`Self::tile_dots`].
     const TILE_RANGE: i8 = i8::MAX;
 
     fn splat(self, x: f32) -> Self::Floats;
@@ -142,7 +142,7 @@ pub fn first<const N: usize>(from: &[f32]) -> [f32; N] {
     *from.first_chunk().expect("a whole register")
 }
 
-/// The same for a store.
+/// The first `N` elements, for a store.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
 pub fn first_mut<const N: usize>(to: &mut [f32]) -> &mut [f32; N] {

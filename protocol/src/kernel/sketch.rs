@@ -1,8 +1,9 @@
-//! Centroids at one byte an element, to find quickly the few that are worth scoring properly.
+//! A *sketch* is centroids quantised to int8, for shortlisting the few that are worth scoring
+//! exactly.
 //!
-//! With `x` and `y` for a vector and a centroid less the mean centroid, every score ranks as
-//! `<x, y> + bias` does, and a common offset costs no precision. Where a byte is still too coarse
-//! to tell centroids apart, the lists just grow longer.
+//! Let `x` be a vector and `y` a centroid, each less the mean centroid. Every score then ranks as
+//! `<x, y> + bias` does, and a common offset costs no precision. Where int8 is too coarse to tell
+//! centroids apart, the shortlists just grow longer.
 
 use super::{
     Kernel, Measure,
@@ -13,7 +14,7 @@ use super::{
 /// How many standard deviations of rounding error a shortlist allows for on each score.
 const SIGMAS: f32 = 4.0;
 
-/// Rounded centroids.
+/// Centroids quantised to int8.
 #[derive(Debug)]
 pub struct Sketch {
     /// For each sixteen centroids, one line for each four dimensions.
@@ -22,12 +23,12 @@ pub struct Sketch {
     /// These two are padded to whole lines, with a bias that never wins.
     scales: Vec<f32>,
     biases: Vec<f32>,
-    /// What is taken from a vector before it is rounded.
+    /// What is subtracted from a vector before it is quantised.
     origin: Vec<f32>,
     /// The greatest length of a `y`, and of its rounding error.
     length: f32,
     error: f32,
-    /// With the length of `x`, bounds the root of any term in a sum of floats.
+    /// Added to the length of `x` and squared, this bounds every term in a sum of floats.
     magnitude: f32,
 }
 
@@ -86,7 +87,7 @@ impl Sketch {
     pub fn shortlist(&self, kernel: Kernel, query: &[f32], count: usize) -> Vec<u32> {
         if count.saturating_mul(4) < self.count {
             let ids = kernel.run(Shortlist { sketch: self, query, count: count.max(1) });
-            // It is short only if the arithmetic overflowed.
+            // Too few ids means that the arithmetic overflowed, so fall back to all centroids.
             if ids.len() >= count {
                 return ids;
             }
@@ -94,13 +95,13 @@ impl Sketch {
         (0..self.count as u32).collect()
     }
 
-    /// Calls `each` with every row and, in order of id, all centroids that the left fold could
-    /// possibly put first.
+    /// Calls `each` with every row and, in order of id, every centroid that exact scoring by
+    /// [`fold`](super::fold) could rank first.
     pub fn contenders(&self, kernel: Kernel, rows: &[f32], each: impl FnMut(&[f32], &[u32])) {
         kernel.run(Contenders { sketch: self, rows, each });
     }
 
-    /// The most by which bytes, and by which floats, can put one score of `x` wrong.
+    /// Bounds on the error in a score of `x`: from quantisation, and from float rounding.
     fn worst_errors(&self, x: &Rounded) -> (f32, f32) {
         let bytes = x.error * self.length + (x.length + x.error) * self.error;
         let terms = (x.length + self.magnitude).powi(2) * f32::EPSILON + f32::MIN_POSITIVE;
@@ -153,7 +154,7 @@ impl Sketch {
     }
 }
 
-/// A vector less an origin, and that as `scale * quads`.
+/// A vector less an origin, and its quantisation as `scale * quads`.
 #[derive(Clone)]
 struct Rounded {
     centred: Vec<f32>,
@@ -276,7 +277,7 @@ impl Job for Shortlist<'_> {
                 &mut scores,
             );
         }
-        // Errors that are not aligned add up to the worst over the root of the dimension.
+        // Independent errors add up to about the worst case divided by √dim.
         let (bytes, floats) = sketch.worst_errors(&x);
         let likely = (bytes + floats) * (SIGMAS / (query.len() as f32).sqrt()).min(1.0);
         let mut ids = Vec::with_capacity(4 * count);
@@ -296,7 +297,7 @@ fn greatest<S: Simd>(simd: S, scores: &[f32]) -> f32 {
     lanes.into_iter().fold(f32::NEG_INFINITY, f32::max)
 }
 
-/// A score that at least `count` of `scores` reach, and few more do.
+/// A cheap lower bound on the `count`-th best of `scores`.
 ///
 /// The scores are dealt into piles, and the piles are ranked by their best. Near cells have
 /// consecutive ids, so the best scores mostly fall into different piles.

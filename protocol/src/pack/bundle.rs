@@ -16,7 +16,7 @@ pub struct Bundle {
     inline: Bytes,
     root: Bytes,
     packs: Bytes,
-    /// The content of every pack, or of none.
+    /// The content of every pack if they have been loaded, and otherwise empty.
     resident: Vec<Bytes>,
 }
 
@@ -33,7 +33,7 @@ impl Bundle {
         Ok(Self { stored, inline: object, root, packs, resident: Vec::new() })
     }
 
-    /// The same bundle with all its packs at hand, each checked against its address by the caller.
+    /// The same bundle with all its packs in RAM. The caller has checked each against its address.
     pub fn with_packs(&self, resident: Vec<Bytes>) -> Self {
         Self { resident, ..self.clone() }
     }
@@ -63,7 +63,7 @@ impl Bundle {
         object.filter(|object| extent.range().end <= object.size).ok_or_else(outside)
     }
 
-    /// An extent's bytes, if they are at hand: in the root object, or in a resident pack.
+    /// An extent's bytes, if they need no further read: from the root object, or a pack in RAM.
     pub fn inline(&self, extent: &Extent) -> Result<Option<Bytes>> {
         let range = extent.range();
         let object = match extent.pack.checked_sub(1) {

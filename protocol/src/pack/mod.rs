@@ -1,4 +1,4 @@
-//! Bundles: how segments, memories and blobs lie in a store.
+//! Bundles: how segments, memories and blobs are laid out as objects.
 //!
 //! A bundle is a *root object*, which is read whole, and any number of *packs*, which are read by
 //! range. A small bundle is its root object alone. The commit path, the collector and the verifier
@@ -41,8 +41,8 @@ pub fn parse_object_key(key: &str) -> Option<(Address, u64)> {
 pub struct Stored {
     /// The address of the root object.
     pub address: Address,
-    /// The head's stamp as the writer last saw it. The packs share it, so a bundle is stored
-    /// again under a new stamp by copying its objects, with no byte changed.
+    /// When it was uploaded, as the head's stamp that the writer last saw. The collector compares
+    /// it with the watermark. The packs share it, so restamping a bundle only copies its objects.
     pub stamp: u64,
     /// The size of the root object.
     pub size: u64,
@@ -74,7 +74,7 @@ impl From<Stored> for (Address, u64, u64, u32) {
     }
 }
 
-/// A place in a bundle.
+/// A byte position in a bundle.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Place {
     /// 0 for the root object, or a pack's number, from 1.
@@ -101,7 +101,7 @@ impl Place {
     }
 }
 
-/// A range of a bundle, with the checksum that proves a read of it.
+/// A byte range of a bundle, with the checksum that verifies a read of it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(from = "(u32, u32, u32, Checksum)", into = "(u32, u32, u32, Checksum)")]
 pub struct Extent {

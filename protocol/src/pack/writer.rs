@@ -5,9 +5,10 @@ use bytes::Bytes;
 use super::{Extent, Place, Stored};
 use crate::Checksum;
 
-/// One PUT each: large enough to cost little, small enough to retry and to overlap with encoding.
+/// A pack is one PUT: large enough that requests cost little, small enough to retry and to overlap
+/// with encoding.
 const PACK_BYTES: usize = 16 << 20;
-/// What [`Lane::Near`] may bring a root object to.
+/// The size up to which [`Lane::Near`] adds to the root object.
 const NEAR_BYTES: usize = 128 << 10;
 
 /// Where a range should go. Ranges that are read together belong in one lane.
@@ -17,7 +18,7 @@ pub enum Lane {
     Root,
     /// In the root object while that is small, and otherwise in `Packs(0)`.
     Near,
-    /// After the last range of the lane with this number.
+    /// In a pack, right after the previous range of the lane with this number.
     Packs(u8),
 }
 

@@ -1,4 +1,4 @@
-//! A block: one row group's codes and ids, and the checksums of its row pages.
+//! A block: one row group's RaBitQ codes and ids, and the checksums of its row pages.
 
 use std::ops::Range;
 
@@ -83,7 +83,7 @@ impl Block {
         out
     }
 
-    /// The memory that it takes.
+    /// Its size in RAM, in bytes.
     pub fn size(&self) -> usize {
         self.codes.as_ref().map_or(0, Codes::size) + self.ids.size() + size_of_val(&self.pages[..])
     }
@@ -105,7 +105,7 @@ impl Block {
         first..self.ids.len().min(first.saturating_add(self.rows_a_page))
     }
 
-    /// The number of a row's page, and its place there.
+    /// The number of a row's page, and the row's index in that page.
     #[inline]
     pub fn place_of(&self, row: usize) -> (usize, usize) {
         (row / self.rows_a_page, row % self.rows_a_page)

@@ -1,7 +1,8 @@
-//! The recall curve: how many probes find how many of the true neighbours.
+//! The recall curve: recall against the number of cells probed, measured as a segment is written.
 //!
-//! A writer holds some rows out of training as queries, shows every row group to a [`Gauge`], which
-//! keeps their exact neighbours, and then asks how far down the probe order each neighbour lies.
+//! A writer holds some rows out of training to use as queries. It passes every row group to a
+//! [`Gauge`], which finds their exact neighbours, and then looks up how far down each query's probe
+//! order each neighbour's cell comes.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Mutex;
@@ -13,7 +14,7 @@ use crate::Metric;
 use crate::kernel::{Kernel, Measure, Panel, normalize};
 use crate::spatial::{Cell, SpatialIndex};
 
-/// The two numbers of neighbours that a curve is measured for.
+/// The two values of k at which recall is measured.
 const DEPTHS: [usize; 2] = [10, 100];
 /// A curve follows the probe order this far. Past it, reading every row group is as cheap.
 const MAX_PROBES: usize = 1 << 15;
@@ -48,7 +49,7 @@ impl From<Point> for (u32, f32, f32) {
 }
 
 impl Curve {
-    /// At each number of probes, the lesser recall of the two.
+    /// The pointwise minimum of two curves.
     pub fn at_most(self, other: &Self) -> Self {
         let (longer, shorter) =
             if self.0.len() < other.0.len() { (other, &self) } else { (&self, other) };
@@ -61,9 +62,10 @@ impl Curve {
         Self(longer.0.iter().enumerate().map(lesser).collect())
     }
 
-    /// The probes that give at least `recall` of the nearest `k`, or `None` if only all cells do.
+    /// The probes that give at least `recall` of the nearest `k`, or `None` if that takes all
+    /// cells.
     ///
-    /// It aims to miss a third less than allowed, for the sample's error and what the codes lose.
+    /// It aims for a third fewer misses than allowed, to cover sampling error and quantisation.
     pub fn probes_for(&self, recall: f32, k: usize) -> Option<usize> {
         let aim = 1.0 - (1.0 - recall) * 0.68;
         let reaching = |recall: fn(&Point) -> f32| {
@@ -73,7 +75,7 @@ impl Curve {
         if k <= DEPTHS[0] {
             return Some(near as usize);
         }
-        // Probes grow about as a power of k, and beyond the last depth no slower than its root.
+        // Probes grow about as a power of k. Past k = 100, assume that they grow at least as √k.
         let far = reaching(|point| point.recall_100)?.max(near);
         let decades = (k as f64 / DEPTHS[0] as f64).log10();
         let beyond = (far / near).max(10f64.sqrt()).powf((decades - 1.0).max(0.0));
@@ -81,13 +83,14 @@ impl Curve {
     }
 }
 
-/// Finds the exact neighbours of some queries among rows that go by.
+/// Computes ground truth for a recall curve: the exact neighbours of some queries, among rows that
+/// are streamed past it.
 pub struct Gauge {
     metric: Metric,
     dim: usize,
     queries: Vec<f32>,
     panel: Panel,
-    /// One for each thread that has been here at once.
+    /// Partial results, one for each thread that has used the gauge concurrently.
     tallies: Mutex<Vec<Tally>>,
 }
 
@@ -114,12 +117,13 @@ impl Gauge {
         }
     }
 
-    /// Shows it rows of one cell. Many threads may do so at once, in any order.
+    /// Scores rows of one cell. Many threads may call this at once, in any order.
     pub fn observe(&self, cell: u64, vectors: &[f32]) {
         self.observe_each(vectors, |_| cell);
     }
 
-    /// Shows it rows, each under the tag that [`finish_among`](Self::finish_among) will ask about.
+    /// Scores rows, each with a tag that [`finish_among`](Self::finish_among) will map to its
+    /// cells.
     pub fn observe_each(&self, vectors: &[f32], tag: impl Fn(usize) -> u64) {
         let mut tags = (0..).map(tag);
         let (kernel, count) = (Kernel::best(), self.queries.len() / self.dim);
@@ -181,7 +185,7 @@ impl Gauge {
         (0..self.queries.len() / self.dim).map(best_of).collect()
     }
 
-    /// Counts the [neighbours](Self::into_neighbours) that a gauge of the same queries found.
+    /// Adds the [neighbours](Self::into_neighbours) that another gauge of the same queries found.
     pub fn absorb(&self, mut best: Vec<Vec<(f32, u64)>>) {
         best.resize(self.queries.len() / self.dim, Vec::new());
         let floors = vec![f32::NEG_INFINITY; best.len()];
@@ -200,7 +204,7 @@ impl Gauge {
         best.map(|&(_, tag)| tag).collect::<BTreeSet<_>>().into_iter().collect()
     }
 
-    /// The curve of several tables, where a row is found through any of the cells of its tag.
+    /// The curve of several index tables. A row counts as found if any cell of its tag is probed.
     pub fn finish_among(
         self,
         tables: &[&SpatialIndex],
@@ -249,7 +253,7 @@ fn keep_best(best: &mut Vec<(f32, u64)>) {
     best.truncate(DEPTHS[1]);
 }
 
-/// How many probes come before each of these cells.
+/// The rank of each of these cells in the query's probe order.
 fn ranks(
     index: &SpatialIndex,
     query: &[f32],

@@ -1,7 +1,7 @@
-//! The directory: which row groups a segment has, and where they lie.
+//! The directory: which row groups a segment has, and where they are stored.
 //!
-//! It is cut into pages, and the root holds a [`Fence`] for each. The pages of all but the largest
-//! segments lie in the root object, and those cost one more round trip.
+//! It is cut into pages, and the root has a fence pointer ([`Fence`]) for each. The pages are in
+//! the root object, except in the largest segments, where they cost one more round trip.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ use crate::Result;
 use crate::pack::{Extent, Place};
 use crate::wire::{self, Reader};
 
-/// Some rows of one cell.
+/// The directory's entry for a row group: a run of rows of one cell.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RowGroup {
     /// The cell's spatial key.
@@ -35,7 +35,7 @@ impl RowGroup {
     }
 }
 
-/// What the root says of one page of the directory.
+/// A fence pointer: the first cell and row of a directory page, and where the page is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "(u64, u32, Extent)", into = "(u64, u32, Extent)")]
 pub struct Fence {
@@ -65,8 +65,8 @@ pub fn pages_of_cells(directory: &[Fence], cells: &Range<u64>) -> Range<usize> {
     upto(cells.start).saturating_sub(1)..upto(cells.end.saturating_sub(1))
 }
 
-/// Cuts a directory into pages. They grow with it, so that the fences and the pages that a query
-/// reads stay about equally small.
+/// Cuts a directory into pages. Their size grows as the square root of the directory's, to balance
+/// the bytes of fence pointers against the bytes of the pages that a query reads.
 pub fn paginate(row_groups: &[RowGroup]) -> impl Iterator<Item = &[RowGroup]> {
     let (mut rest, len) = (row_groups, (row_groups.len() / 8).isqrt().max(256));
     std::iter::from_fn(move || {

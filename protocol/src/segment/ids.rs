@@ -6,10 +6,10 @@ use crate::{IdKind, IdRef, Ids, Result};
 
 const WHAT: &str = "id index";
 const PAGE_IDS: usize = 4096;
-/// What a full page of the longest ids unpacks to, and some.
+/// An upper bound on a page's size once decompressed.
 const MAX_PAGE_BYTES: usize = PAGE_IDS * (super::MAX_ID_BYTES + 16);
 
-/// Says which page to read for an id.
+/// The top level of the id index: the first id and the extent of each page.
 #[derive(Debug)]
 pub struct IdIndex {
     firsts: Ids,
@@ -17,7 +17,7 @@ pub struct IdIndex {
     pub pages: Vec<Extent>,
 }
 
-/// A run of the index. Ids are as stored: before the segment's base is added.
+/// One page of the index. Ids are as stored, before the segment's base is added.
 #[derive(Debug)]
 pub struct IdPage {
     /// The ids, ascending.
@@ -41,7 +41,7 @@ impl IdIndex {
         self.firsts.rank(id).checked_sub(1)
     }
 
-    /// The memory that it takes.
+    /// Its size in RAM, in bytes.
     pub fn size(&self) -> usize {
         self.firsts.size() + size_of_val(&self.pages[..])
     }
@@ -58,12 +58,12 @@ impl IdPage {
         Ok(Self { ids, slots })
     }
 
-    /// The position of the row with the id at this place, or `None` for a tombstone.
+    /// The position of the row whose id is at index `at`, or `None` for a tombstone.
     pub fn position(&self, at: usize) -> Option<u32> {
         self.slots[at].checked_sub(1)
     }
 
-    /// The memory that it takes.
+    /// Its size in RAM, in bytes.
     pub fn size(&self) -> usize {
         self.ids.size() + size_of_val(&self.slots[..])
     }

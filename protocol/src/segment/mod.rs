@@ -1,8 +1,8 @@
-//! A segment: an immutable batch of a track's rows, as one bundle.
+//! A segment: an immutable batch of a track's rows, like an LSM tree's SSTable, as one bundle.
 //!
-//! Rows are grouped by cell into *row groups*, and a row's *position* counts through the row groups in
-//! order. A reader goes from the [`Root`] to a row group's [`Block`] of codes, and from there to the
-//! row [`Page`]s of its best candidates. Each step holds the checksums of the next.
+//! Rows are grouped by cell into *row groups*, and a row's *position* counts through the row groups
+//! in order. A reader goes from the [`Root`] to a row group's [`Block`] of codes, and from there to
+//! the row [`Page`]s of its best candidates. Each step holds the checksums of the next.
 //!
 //! ```text
 //! root ─┬─ directory pages ── blocks ── row pages ── large values
@@ -52,7 +52,7 @@ pub const MAX_RECORD_BYTES: usize = 64 << 20;
 /// The most bytes in a text id.
 pub const MAX_ID_BYTES: usize = 4096;
 
-/// The column that holds a row's time, in microseconds since 1970, where it is not the base's.
+/// The column for a row's time, in microseconds since 1970. If null, the segment's base applies.
 pub const TIME: &str = "_time";
-/// The column that holds the sequence of the commit that wrote a row, where it is not the base's.
+/// The column for the sequence of the commit that wrote a row. If null, the segment's base applies.
 pub const SEQUENCE: &str = "_sequence";

@@ -3,37 +3,37 @@
 use crate::Metric;
 use crate::codes::dot;
 
-/// The rows that choose the direction of a split.
-const VOTERS: usize = 48;
+/// How many rows are sampled to choose the direction of a split.
+const SAMPLE_ROWS: usize = 48;
 
-/// Halves the rows again and again across their widest direction, until each part is one page.
-/// The sums have a fixed order, so every processor stores the same bytes.
+/// Splits the rows recursively along their principal direction, as a PCA tree does, until each part
+/// is one page. The sums have a fixed order, so every processor stores the same bytes.
 pub(super) fn order(metric: Metric, dim: usize, vectors: &[f32], rows_a_page: usize) -> Vec<usize> {
     let scale = |vector: &[f32]| match metric {
         Metric::Cosine => dot(vector, vector).sqrt().recip(),
         Metric::L2 | Metric::Dot => 1.0,
     };
-    let cloud = Cloud { dim, vectors, scales: vectors.chunks_exact(dim).map(scale).collect() };
-    let mut rows: Vec<(f32, usize)> = (0..cloud.scales.len()).map(|row| (0.0, row)).collect();
-    cloud.split(&mut rows, rows_a_page);
+    let points = Points { dim, vectors, scales: vectors.chunks_exact(dim).map(scale).collect() };
+    let mut rows: Vec<(f32, usize)> = (0..points.scales.len()).map(|row| (0.0, row)).collect();
+    points.split(&mut rows, rows_a_page);
     rows.into_iter().map(|(_, row)| row).collect()
 }
 
-struct Cloud<'a> {
+struct Points<'a> {
     dim: usize,
     vectors: &'a [f32],
     scales: Vec<f32>,
 }
 
-impl Cloud<'_> {
+impl Points<'_> {
     fn split(&self, rows: &mut [(f32, usize)], rows_a_page: usize) {
         let pages = rows.len().div_ceil(rows_a_page);
         if pages < 2 {
             return;
         }
-        let stride = rows.len().div_ceil(VOTERS);
-        let voters: Vec<usize> = rows.iter().step_by(stride).map(|&(_, row)| row).collect();
-        let direction = self.widest(&voters);
+        let stride = rows.len().div_ceil(SAMPLE_ROWS);
+        let sample: Vec<usize> = rows.iter().step_by(stride).map(|&(_, row)| row).collect();
+        let direction = self.principal_direction(&sample);
         for (along, row) in rows.iter_mut() {
             *along = self.along(*row, &direction);
         }
@@ -43,8 +43,9 @@ impl Cloud<'_> {
         self.split(high, rows_a_page);
     }
 
-    /// Roughly the first principal component: two rounds of moving to the line between the halves.
-    fn widest(&self, rows: &[usize]) -> Vec<f32> {
+    /// Approximates the first principal component: twice, splits the rows at their mean projection
+    /// and takes the direction between the means of the two halves.
+    fn principal_direction(&self, rows: &[usize]) -> Vec<f32> {
         let mut direction = self.combine([(rows[0], 1.0), (rows[rows.len() - 1], -1.0)]);
         for _ in 0..2 {
             let along: Vec<f32> = rows.iter().map(|&row| self.along(row, &direction)).collect();

@@ -1,6 +1,6 @@
 //! A row page: the exact vectors and the columns of a few neighbouring rows.
 //!
-//! Vectors lie bare at fixed offsets, so that any HTTP client can fetch one by its range.
+//! Vectors are uncompressed and at fixed offsets, so that any HTTP client can fetch one by range.
 
 use std::ops::Range;
 
@@ -9,10 +9,10 @@ use crate::pack::{Extent, Place};
 use crate::wire::{self, Reader};
 use crate::{Checksum, Result};
 
-/// What a page aims for: about what a request's overhead is worth.
+/// The target size of a page: about the bytes that cost as much as a request's overhead.
 const PAGE_BYTES: usize = 16 << 10;
-/// A longer value lives apart from its page, and is read only when it is asked for.
-const MAX_NEAR_VALUE: usize = 16 << 10;
+/// A longer value is stored outside its page, and is read only when it is asked for.
+const MAX_INLINE_VALUE: usize = 16 << 10;
 /// The count of rows and the dimension.
 const HEADER: usize = 8;
 
@@ -23,12 +23,12 @@ pub struct Page {
     vectors: Vec<f32>,
     records: Vec<u8>,
     ends: Vec<u32>,
-    /// By ascending row and column. Each has a null frame in its record.
-    apart: Vec<Apart>,
+    /// The large values, by ascending row and column. Each has a null frame in its record.
+    apart: Vec<LargeValue>,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Apart {
+struct LargeValue {
     row: u32,
     column: u32,
     /// From the start of the row group's large values.
@@ -64,7 +64,7 @@ impl Page {
             .map(|_| {
                 let [row, column, skip, len] = [(); 4].map(|()| reader.number::<u32>());
                 let checksum = Checksum(reader.array()?);
-                Ok(Apart { row: row?, column: column?, skip: skip?, len: len?, checksum })
+                Ok(LargeValue { row: row?, column: column?, skip: skip?, len: len?, checksum })
             })
             .collect::<Result<_>>()?;
         reader.finish()?;
@@ -81,7 +81,7 @@ impl Page {
         self.dim
     }
 
-    /// The memory that it takes.
+    /// Its size in RAM, in bytes.
     pub fn size(&self) -> usize {
         size_of_val(&self.vectors[..]) + self.records.len() + size_of_val(&self.ends[..])
     }
@@ -98,7 +98,7 @@ impl Page {
         at(row)..at(row + 1)
     }
 
-    /// A row's record, in which the values that live apart are null.
+    /// A row's record, in which large values are null.
     pub fn record(&self, row: usize) -> Record<'_> {
         let start = row.checked_sub(1).map_or(0, |before| self.ends[before]);
         Record(&self.records[start as usize..self.ends[row] as usize])
@@ -114,7 +114,7 @@ impl Page {
         let wanted = (row as u32, column as u32);
         match self.apart.binary_search_by_key(&wanted, |it| (it.row, it.column)) {
             Ok(at) => {
-                let Apart { skip, len, checksum, .. } = self.apart[at];
+                let LargeValue { skip, len, checksum, .. } = self.apart[at];
                 Value::Apart(large.extent(skip, len, checksum))
             }
             Err(_) => Value::Null,
@@ -125,8 +125,10 @@ impl Page {
 /// How many of these rows go in each page.
 pub(super) fn rows_a_page(rows: &Rows) -> usize {
     let near = |record: Record<'_>| match record.0.len() {
-        len @ ..=MAX_NEAR_VALUE => len,
-        _ => record.values().flatten().map(<[u8]>::len).filter(|&len| len <= MAX_NEAR_VALUE).sum(),
+        len @ ..=MAX_INLINE_VALUE => len,
+        _ => {
+            record.values().flatten().map(<[u8]>::len).filter(|&len| len <= MAX_INLINE_VALUE).sum()
+        }
     };
     let records: usize = rows.iter().map(|row| near(row.record)).sum();
     (PAGE_BYTES / (rows.dim * 4 + records / rows.len().max(1))).max(1)
@@ -142,11 +144,11 @@ pub(super) fn encode(rows: &Rows, range: Range<usize>, out: &mut Vec<u8>, large:
     let (mut records, mut ends) = (Vec::new(), Vec::with_capacity(range.len()));
     let (mut apart, mut apart_count) = (Vec::new(), 0);
     for (row, record) in range.map(|row| rows.get(row).record).enumerate() {
-        if record.0.len() <= MAX_NEAR_VALUE {
+        if record.0.len() <= MAX_INLINE_VALUE {
             records.extend_from_slice(record.0);
         } else {
             for (column, mut value) in record.values().enumerate() {
-                if let Some(bytes) = value.take_if(|bytes| bytes.len() > MAX_NEAR_VALUE) {
+                if let Some(bytes) = value.take_if(|bytes| bytes.len() > MAX_INLINE_VALUE) {
                     for number in [row, column, large.len(), bytes.len()] {
                         wire::put_varint(&mut apart, number as u64);
                     }

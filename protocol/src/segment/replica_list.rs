@@ -1,6 +1,8 @@
-//! Replica lists: the further cells in which an index with several tables, or with replicas, shows a row.
+//! Replica lists: how a row appears in more than one cell, when its index has several index tables
+//! or `replicate-probes`.
 //!
-//! A row is stored once, in its home row group. Elsewhere it is only its code, its id and its position.
+//! A row is stored once, in its home row group. A replica is only its code, its id and its
+//! position.
 
 use serde::{Deserialize, Serialize};
 
@@ -13,13 +15,13 @@ use crate::{IdKind, Ids, Result};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct ReplicaIndex {
-    /// For each table, the pages of a directory whose blocks are replica lists.
+    /// For each index table, the pages of a directory whose blocks are replica lists.
     pub tables: Vec<Vec<Fence>>,
-    /// The recall of the home row groups and the replica lists together, by probes in each table.
+    /// The recall of home row groups and replica lists together, by probes in each index table.
     pub curve: Curve,
 }
 
-/// Some rows that a cell lists, and that live in other cells.
+/// The replicas in one cell: rows that a probe of it finds, but whose home is another cell.
 pub struct ReplicaList {
     /// The length of their vectors.
     pub dim: usize,
@@ -59,7 +61,7 @@ impl ReplicaList {
         Ok(Self { dim: dim.into(), codes, ids, positions })
     }
 
-    /// The memory that it takes.
+    /// Its size in RAM, in bytes.
     pub fn size(&self) -> usize {
         self.codes.size() + self.ids.size() + size_of_val(&self.positions[..])
     }

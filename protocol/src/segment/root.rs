@@ -20,7 +20,7 @@ pub struct Root {
     pub rows: u32,
     /// The ids of the columns in its records, in order. The id and the vector are not among them.
     pub columns: Vec<String>,
-    /// The type that each was written with. A segment of format 1 does not say, and has the track's.
+    /// The type that each was written with. Format 1 has none, and uses the track's types.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub types: Vec<String>,
     /// The pages of its directory.
@@ -36,13 +36,14 @@ pub struct Root {
     /// The root of its keyword index, whose documents are positions.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub keywords: Option<Extent>,
-    /// The place of the column that the keyword index covers. In format 1 it is the track's.
+    /// The index in `columns` of the column that the keyword index covers. Format 1 uses the
+    /// track's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub keyword_column: Option<usize>,
     /// The recall that its index gives, as measured when it was written.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub curve: Option<Curve>,
-    /// The further cells that list its rows, if its index has several tables or replicas.
+    /// Its replica lists, if its index has several index tables or replicas.
     #[serde(default, rename = "listings", skip_serializing_if = "Option::is_none")]
     pub replica_lists: Option<ReplicaIndex>,
 }

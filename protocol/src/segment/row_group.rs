@@ -1,4 +1,5 @@
-//! Encodes one row group. It depends on no other, nor on where it will lie, so many encode at once.
+//! Encodes one row group. That needs neither the others nor its final offset, so many encode in
+//! parallel.
 
 use super::{Block, Rows, nearness, page};
 use crate::codes::Quantiser;

@@ -1,4 +1,4 @@
-//! Rows in memory, on their way into a segment or out of one.
+//! Rows in RAM, on their way into a segment or out of one.
 
 use crate::wire::Reader;
 use crate::{IdKind, IdRef, Ids};
@@ -32,7 +32,7 @@ pub struct Row<'a> {
     pub record: Record<'a>,
 }
 
-/// Rows side by side. `ids`, `ends` and `vectors` describe equally many.
+/// A batch of rows, as parallel arrays: `ids`, `ends` and `vectors` have an entry for each.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rows {
     /// The length of each vector.

@@ -1,7 +1,7 @@
-//! Small columns, kept a second time column by column, for scans and filters.
+//! Stripes: a second, columnar copy of small columns, for scans and filters.
 //!
-//! A segment's rows are cut between row groups into stripes. For each column, a directory gives each
-//! stripe's place and a summary of its values.
+//! A segment's rows are cut into stripes at row group boundaries. For each column, a directory
+//! gives each stripe's extent and zone map.
 
 use crate::Result;
 use crate::pack::Extent;
@@ -20,7 +20,7 @@ pub struct ColumnDirectory(pub Vec<StripeEntry>);
 pub struct StripeEntry {
     /// Its values, or `None` if they are only in the row pages.
     pub values: Option<Extent>,
-    /// What the writer said of them. It is empty if it said nothing.
+    /// Its zone map, encoded by the columns crate. Empty if it has none.
     pub summary: Vec<u8>,
 }
 
@@ -49,7 +49,7 @@ impl ColumnDirectory {
         out
     }
 
-    /// The memory that it takes.
+    /// Its size in RAM, in bytes.
     pub fn size(&self) -> usize {
         self.0.iter().map(|entry| size_of_val(entry) + entry.summary.len()).sum()
     }
@@ -84,7 +84,7 @@ impl Stripe {
         self.lengths.iter().map(move |len| rest.split_off(..len.checked_sub(1)? as usize))
     }
 
-    /// The memory that it takes.
+    /// Its size in RAM, in bytes.
     pub fn size(&self) -> usize {
         size_of_val(&self.lengths[..]) + self.bytes.len()
     }

@@ -13,14 +13,16 @@ const ROWS: Lane = Lane::Packs(1);
 /// Stripes, id pages and postings.
 const INDEXES: Lane = Lane::Packs(2);
 
-/// What indexes may add to the root object, which every cold query reads.
+/// The most that indexes may add to the root object, which every cold query reads.
 pub const ROOT_BYTES: usize = 640 << 10;
-/// The most ids whose pages lie in the root object. Readers need the ids of recent segments.
+/// Up to this many ids, the id pages go in the root object. Readers need the ids of recent
+/// segments, to hide the rows that those replace.
 pub const NEAR_IDS: usize = 8192;
 const MIN_STRIPE_ROWS: usize = 4096;
 const MAX_STRIPES: usize = 256;
 
-/// Describes one stripe's values of a column: `None` for the ids, or a place in the records.
+/// Builds the zone map of one stripe of a column, given the column's index in the records (`None`
+/// for the ids) and its values.
 pub type Summarize = Box<dyn Fn(Option<usize>, &[Option<&[u8]>]) -> Vec<u8> + Send + Sync>;
 
 /// What is known of a segment before its first row group.
@@ -29,11 +31,12 @@ pub struct Layout {
     pub ids: IdKind,
     /// The id and the type of each column in its records.
     pub columns: Vec<(String, String)>,
-    /// The place among them of the UTF-8 column that keyword search covers.
+    /// The index among them of the UTF-8 column that keyword search covers.
     pub keywords: Option<usize>,
     /// How many rows it will have.
     pub rows: usize,
-    /// How to summarise stripes. With none it has no stripes, and is one object, read whole.
+    /// How to build zone maps. With `None` the segment has no stripes, and is one object, read
+    /// whole.
     pub summarize: Option<Summarize>,
 }
 
@@ -50,7 +53,7 @@ pub struct Finished {
     pub ids: Option<(i64, i64)>,
 }
 
-/// A stripe's bytes, if it is small enough to store, and its summary.
+/// A stripe's bytes, if it is small enough to store, and its zone map.
 type FullStripe = (Option<Vec<u8>>, Vec<u8>);
 
 /// Builds one segment from row groups that come in the order of their cells.
@@ -58,13 +61,14 @@ pub struct SegmentWriter {
     layout: Layout,
     packs: PackWriter,
     row_groups: Vec<RowGroup>,
-    /// The replica lists of each table, and once they are complete, their curve.
+    /// The replica lists of each index table, and once they are complete, their curve.
     replica_lists: (Vec<Vec<RowGroup>>, Option<Curve>),
     ids: Ids,
     words: Option<text::Builder>,
-    /// The ids' and then each column's part of the stripe being filled, while it is small.
+    /// The stripe being filled, for the ids and then each column. `None` once its values are too
+    /// large.
     open: Vec<Option<Stripe>>,
-    /// For each, the stripes that are full. They wait here so that a column lies in one range.
+    /// For each of those, the finished stripes. They are buffered so that a column is contiguous.
     full: Vec<Vec<FullStripe>>,
     full_bytes: usize,
     directories: Vec<ColumnDirectory>,
@@ -136,7 +140,8 @@ impl SegmentWriter {
         &self.ids
     }
 
-    /// Adds the next [`ReplicaList`](super::Replica list) of a table, after all the row groups.
+    /// Adds the next [`ReplicaList`](super::ReplicaList) of an index table, after all the row
+    /// groups.
     pub fn push_replica_list(&mut self, table: usize, cell: u64, rows: u32, replica_list: &[u8]) {
         let tables = &mut self.replica_lists.0;
         tables.resize(tables.len().max(table + 1), Vec::new());
@@ -152,7 +157,7 @@ impl SegmentWriter {
         });
     }
 
-    /// Ends the replica lists of an index with this many tables.
+    /// Ends the replica lists of an index with this many index tables.
     pub fn finish_replica_lists(&mut self, tables: usize, curve: Curve) {
         self.replica_lists.0.resize(tables, Vec::new());
         self.replica_lists.1 = Some(curve);
@@ -248,7 +253,7 @@ impl SegmentWriter {
     }
 }
 
-/// The root object, if it has room for this many more bytes.
+/// Takes `bytes` from the root object's remaining room, or else chooses the lane for indexes.
 fn claim(room: &mut usize, bytes: usize) -> Lane {
     let Some(left) = room.checked_sub(bytes) else { return INDEXES };
     *room = left;

@@ -13,7 +13,7 @@ use crate::{
 /// How far past its centroid a cell's best row is expected to lie, in standard deviations.
 const REACH: f32 = 3.0;
 
-/// The dimensions and centroids from which a sketch places rows faster than a panel.
+/// The least dimension and number of centroids at which a sketch assigns rows faster than a panel.
 const SKETCH_FROM: (usize, usize) = (16, 64);
 
 /// A centroid and its score. Sorts best first, then by id.
@@ -47,11 +47,11 @@ pub struct Codebook {
     centroids: Vec<f32>,
     /// Under dot, what a cell's spread adds to its score for a unit query. Otherwise empty.
     bonuses: Vec<f32>,
-    /// No dot product of a unit vector with a centroid is greater.
+    /// An upper bound on the dot product of a unit vector with a centroid.
     longest: f32,
     panel: OnceLock<Panel>,
     sketch: OnceLock<Sketch>,
-    /// Under dot, queries rank cells otherwise than rows do.
+    /// Under dot, queries rank cells by a different score than rows do, so need their own sketch.
     query_sketch: OnceLock<Sketch>,
 }
 
@@ -82,9 +82,10 @@ impl Codebook {
         &self.centroids[id * self.dim..][..self.dim]
     }
 
-    /// The id of each row's cell, as the fold finds it. Under cosine no row may be longer than 1.
+    /// The id of each row's cell, exactly as [`fold`] gives it. Under cosine no row may be longer
+    /// than 1.
     pub fn assign(&self, kernel: Kernel, rows: &[f32]) -> Vec<u32> {
-        let measure = placing(self.metric);
+        let measure = assignment_measure(self.metric);
         if self.dim < SKETCH_FROM.0 || self.len() < SKETCH_FROM.1 {
             let panel = self.panel.get_or_init(|| Panel::new(&self.centroids, self.dim, measure));
             return panel.nearest(kernel, rows).iter().map(|nearest| nearest.id).collect();
@@ -94,22 +95,23 @@ impl Codebook {
             cells.push(if let [only] = *ids {
                 only
             } else {
-                self.settle(kernel, row, ids, &mut scores)
+                self.break_ties(kernel, row, ids, &mut scores)
             });
         });
         cells
     }
 
-    /// Picks among `ids` by fast sums, and by the fold wherever those could mislead.
-    fn settle(&self, kernel: Kernel, row: &[f32], ids: &[u32], scores: &mut Vec<f32>) -> u32 {
-        let measure = placing(self.metric);
+    /// Picks the best of `ids` by SIMD sums, and breaks near ties with the exact [`fold`].
+    fn break_ties(&self, kernel: Kernel, row: &[f32], ids: &[u32], scores: &mut Vec<f32>) -> u32 {
+        let measure = assignment_measure(self.metric);
         scores.clear();
         scores.extend(ids.iter().map(|&id| measure.fast(kernel, row, self.centroid(id as usize))));
         let best = scores.iter().copied().fold(f32::NEG_INFINITY, f32::max);
-        // Two sums of each of two scores, each off by half an epsilon of its terms at every step.
+        // The error bound: two scores, each summed two ways, each off by half an epsilon of its
+        // terms at every step.
         let terms = if measure == Measure::L2 { -best } else { 1.0 };
-        let doubt = (2 * self.dim + 16) as f32 * (f32::EPSILON * terms + f32::MIN_POSITIVE);
-        let close = ids.iter().zip(&*scores).filter(|(_, score)| **score >= best - doubt);
+        let tolerance = (2 * self.dim + 16) as f32 * (f32::EPSILON * terms + f32::MIN_POSITIVE);
+        let close = ids.iter().zip(&*scores).filter(|(_, score)| **score >= best - tolerance);
         let mut close = close.map(|(&id, _)| id);
         if close.clone().count() < 2 {
             return close.next().unwrap_or(0);
@@ -119,7 +121,8 @@ impl Codebook {
     }
 
     /// The best `count` cells for a query, which must be normalised unless the metric is L2.
-    /// The order is that of the folded scores, though the scores given may differ in their last bits.
+    /// The order is that of the folded scores, though the scores given may differ in their last
+    /// bits.
     pub fn rank(&self, kernel: Kernel, query: &[f32], count: usize) -> Vec<Ranked> {
         let sketch = match self.metric {
             Metric::Dot => self
@@ -159,8 +162,8 @@ impl Codebook {
         ranked
     }
 
-    /// The best `count` cells of each query, in no order, from the folded score of every cell.
-    /// Training uses this, since no kernel can sway it.
+    /// The best `count` cells of each query, in no order, from the exact score of every cell.
+    /// Training uses this, since the result is the same on every kernel.
     pub fn best_of_all(&self, kernel: Kernel, queries: &[f32], count: usize) -> Vec<Vec<usize>> {
         let panel = Panel::new(&self.centroids, self.dim, self.ranking());
         let best = |scores: &[f32]| {
@@ -196,13 +199,14 @@ impl Codebook {
     }
 
     fn sketch(&self, kernel: Kernel) -> &Sketch {
-        self.sketch
-            .get_or_init(|| Sketch::new(kernel, &self.centroids, self.dim, placing(self.metric)))
+        self.sketch.get_or_init(|| {
+            Sketch::new(kernel, &self.centroids, self.dim, assignment_measure(self.metric))
+        })
     }
 }
 
-/// What decides a row's cell. Under dot it is distance, so that a cell's rows agree in length as
-/// well as direction; by product, every row would join one of the few longest centroids.
-fn placing(metric: Metric) -> Measure {
+/// The measure that assigns a row to a cell. Under dot it is distance, so that a cell's rows agree
+/// in length as well as direction; by product, every row would join one of the longest centroids.
+fn assignment_measure(metric: Metric) -> Measure {
     if metric == Metric::Cosine { Measure::Dot } else { Measure::L2 }
 }

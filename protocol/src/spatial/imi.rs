@@ -1,4 +1,5 @@
-//! The inverted multi-index: each half of a vector has its own codebook, and a cell is a pair.
+//! The inverted multi-index (IMI): each half of a vector has its own codebook, and a cell is a pair
+//! of centroids.
 
 use std::{cmp::Reverse, collections::BinaryHeap};
 
@@ -60,7 +61,8 @@ impl Partition for Imi {
         pairs.map(|(high, low)| self.key(high, low)).collect()
     }
 
-    /// Walks the grid of the two rankings from its best corner, by descending sum.
+    /// The multi-sequence algorithm: walks the grid of the two rankings by descending sum of
+    /// scores.
     fn probes(&self, kernel: Kernel, query: &[f32], probe: Probe, keys: &mut Vec<u64>) {
         let query = prepared_query(self.metric, query);
         let (first, second) = query.split_at(self.dim / 2);

@@ -1,4 +1,4 @@
-//! A SpatialIndex object, loaded and ready to place rows and queries.
+//! A SpatialIndex object, loaded and ready to assign rows to cells and choose a query's probes.
 
 use std::fmt;
 
@@ -75,17 +75,17 @@ impl SpatialIndex {
         self.object.dim
     }
 
-    /// What nearness means.
+    /// The similarity metric.
     pub fn metric(&self) -> Metric {
         self.object.metric
     }
 
-    /// The width of a key.
+    /// The width of a key, in bits.
     pub fn bits(&self) -> u32 {
         self.object.bits
     }
 
-    /// How many cells there are. Every key is below this, but most cells of a hash are empty.
+    /// How many cells there are. Every key is below this, but under LSH most cells are empty.
     pub fn cells(&self) -> u64 {
         self.partition.cells()
     }
@@ -95,7 +95,8 @@ impl SpatialIndex {
         &self.object.parents
     }
 
-    /// The centre of a cell: of length 1 under cosine, or two such halves. A hash has none.
+    /// The centroid of a cell. Under cosine it has length 1, or for IMI each half has. LSH has
+    /// none.
     pub fn centroid(&self, key: u64) -> Option<Vec<f32>> {
         if key < self.cells() { self.partition.centroid(key) } else { None }
     }
@@ -119,7 +120,7 @@ impl SpatialIndex {
         self.probes_within(query, count, u32::MAX, keys);
     }
 
-    /// As [`probes`](Self::probes), but a hash flips at most `max_hamming` bits of the query's key.
+    /// As [`probes`](Self::probes), but LSH flips at most `max_hamming` bits of the query's key.
     pub fn probes_within(
         &self,
         query: &[f32],

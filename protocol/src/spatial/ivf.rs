@@ -1,4 +1,4 @@
-//! The inverted file: a cell is the rows nearest to one centroid.
+//! The inverted file (IVF): a cell is the rows nearest to one centroid.
 
 use super::{
     Object, Params, Partition, Probe,

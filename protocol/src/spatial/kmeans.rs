@@ -22,12 +22,12 @@ const SEEDING_ROWS: usize = 8;
 /// The rows that a stage may use however few the centroids, since they cost next to nothing.
 pub const LEAST_ROWS: usize = 8192;
 
-/// Some of Lloyd's iterations.
+/// A run of Lloyd's iterations with the same settings.
 struct Stage {
     iterations: usize,
     rows_a_centroid: usize,
-    /// How far a centroid moves, as a multiple of the way to its rows' mean. Its rows will follow
-    /// it, so overshooting saves iterations.
+    /// The over-relaxation factor: how far a centroid moves, as a multiple of the way to its rows'
+    /// mean. Overshooting saves iterations.
     stride: f32,
     rebalances: bool,
 }
@@ -42,7 +42,8 @@ const STAGES: [Stage; 3] = [
 /// The most seeds drawn between two passes over the rows.
 const SEEDS_A_PASS: usize = 32;
 
-/// A row that has a cell is next compared only with this many centroids, the nearest to that cell's.
+/// A row that has a cell is next compared only with this many centroids, the nearest to that
+/// cell's.
 const NEIGHBOURS: usize = 96;
 
 /// Rows in one task of the thread pool.
@@ -63,9 +64,9 @@ pub struct Clusters {
     pub radii: Vec<f32>,
 }
 
-/// The cells of the first so many rows, and the centroids that gave them.
+/// An assignment of a prefix of the rows to cells, and the centroids that gave it.
 #[derive(Default)]
-struct Partition {
+struct Assignment {
     centroids: Vec<f32>,
     /// The rows of each cell, in order.
     members: Vec<Vec<usize>>,
@@ -78,7 +79,7 @@ impl KMeans<'_> {
         if centroids.len() < k * self.dim {
             centroids = self.seed(k, rng);
         }
-        let mut cells = Partition::default();
+        let mut cells = Assignment::default();
         for stage in STAGES {
             let part = self.first(LEAST_ROWS.max(k * stage.rows_a_centroid));
             for _ in 0..stage.iterations {
@@ -89,7 +90,7 @@ impl KMeans<'_> {
                 }
             }
         }
-        let Partition { members, .. } = self.partition(&centroids, &cells);
+        let Assignment { members, .. } = self.partition(&centroids, &cells);
         self.advance(&mut centroids, &members, 1.0);
         Clusters { radii: self.radii(&centroids, &members), centroids }
     }
@@ -154,21 +155,21 @@ impl KMeans<'_> {
     }
 
     /// Gives each row a cell, starting from `last` where that saves most of the comparisons.
-    fn partition(self, centroids: &[f32], last: &Partition) -> Partition {
+    fn partition(self, centroids: &[f32], last: &Assignment) -> Assignment {
         let codebook = Codebook::new(self.metric, self.dim, centroids.to_vec(), &[]);
         let is_quicker = last.members.len() >= 4 * NEIGHBOURS;
-        let mut cells = if is_quicker { self.moves(centroids, last) } else { Vec::new() };
+        let mut cells = if is_quicker { self.reassign_nearby(centroids, last) } else { Vec::new() };
         let tasks = self.rows[cells.len() * self.dim..].par_chunks(TASK_ROWS * self.dim);
         cells.par_extend(tasks.flat_map_iter(|rows| codebook.assign(self.kernel, rows)));
         let mut members = vec![Vec::new(); codebook.len()];
         for (row, cell) in cells.into_iter().enumerate() {
             members[cell as usize].push(row);
         }
-        Partition { centroids: centroids.to_vec(), members }
+        Assignment { centroids: centroids.to_vec(), members }
     }
 
-    /// The cell of each row of `last`, among those that are now near to where its own was.
-    fn moves(self, centroids: &[f32], last: &Partition) -> Vec<u32> {
+    /// Reassigns each row of `last`, considering only the centroids nearest to its previous one.
+    fn reassign_nearby(self, centroids: &[f32], last: &Assignment) -> Vec<u32> {
         let all = Codebook::new(Metric::L2, self.dim, centroids.to_vec(), &[]);
         let neighbours = all.best_of_all(self.kernel, &last.centroids, NEIGHBOURS);
         let choose = |(mut near, rows): (Vec<usize>, &Vec<usize>)| {
@@ -211,7 +212,7 @@ impl KMeans<'_> {
         });
     }
 
-    /// Moves a centroid, unless the place is one that the metric cannot use.
+    /// Moves a centroid, unless the new position is not finite, or is zero under cosine.
     fn place(self, centroid: &mut [f32], mut place: Vec<f32>) {
         let is_finite = place.iter().all(|x| x.is_finite());
         if is_finite && (self.metric != Metric::Cosine || normalize(&mut place)) {
@@ -219,7 +220,7 @@ impl KMeans<'_> {
         }
     }
 
-    /// Spends the centroids of the lightest cells on halving the heaviest, which cost a query most.
+    /// Moves the centroids of the lightest cells to split the heaviest, which cost a query most.
     fn rebalance(self, centroids: &mut [f32], members: &[Vec<usize>], rng: &mut Rng) {
         let loads = self.loads(centroids, members);
         let mean = loads.iter().sum::<f32>() / loads.len() as f32;
@@ -229,7 +230,7 @@ impl KMeans<'_> {
         cells.sort_by(|&a, &b| loads[b].total_cmp(&loads[a]));
         let heavy = cells.iter().take_while(|&&cell| loads[cell] > mean * 1.75);
         let light = cells.iter().rev().take_while(|&&cell| loads[cell] <= starved);
-        // Identical rows cannot be halved, and would take a centroid at every turn.
+        // Identical rows cannot be split, and would waste another centroid in every iteration.
         let heavy = heavy
             .filter(|&&cell| members[cell].windows(2).any(|it| self.row(it[0]) != self.row(it[1])));
         for (&heavy, &light) in heavy.zip(light).take(members.len().div_ceil(16)) {
@@ -242,7 +243,7 @@ impl KMeans<'_> {
         }
     }
 
-    /// Each cell's rows, weighted by how tight it is.
+    /// Each cell's load: its number of rows, weighted by how tight it is.
     ///
     /// Where rows are diffuse, a query's neighbours scatter over many cells, so larger cells save
     /// misses. Where they are tight, small cells lose nothing.
@@ -256,7 +257,7 @@ impl KMeans<'_> {
         members.iter().zip(radii).map(load).collect()
     }
 
-    /// Estimated from each cell's first few rows.
+    /// Each cell's root mean square radius, estimated from its first few rows.
     fn radii(self, centroids: &[f32], members: &[Vec<usize>]) -> Vec<f32> {
         let radius = |(centroid, rows): (&[f32], &Vec<usize>)| {
             let rows = &rows[..rows.len().min(24)];

@@ -1,4 +1,5 @@
-//! How one index follows from another: steps that split and merge cells, and what they leave alone.
+//! Incremental changes to an IVF index: a *step* splits and merges a few cells, and the row groups
+//! of the other cells stay valid.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
@@ -10,7 +11,7 @@ use crate::{Error, Metric, Result, kernel::Kernel};
 /// The most ancestors through which a row group is traced. An older one is rewritten.
 pub const MAX_ANCESTORS: usize = 100;
 
-/// A change to a few cells of an inverted file.
+/// A split or merge of a few cells of an IVF index.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Step {
     /// The cells to split, each with the number of its parts.
@@ -48,7 +49,8 @@ impl Step {
         samples: &BTreeMap<u64, Vec<f32>>,
         seed: u64,
     ) -> Result<SpatialIndex> {
-        let refuse = |why: &str| Error::Invalid(format!("cannot step the index: {why}"));
+        let refuse =
+            |why: &str| Error::Invalid(format!("cannot split or merge the index's cells: {why}"));
         if index.kind() != Some(Kind::Ivf) {
             return Err(refuse("only an ivf index has cells that can change alone"));
         }
@@ -91,11 +93,11 @@ impl Step {
     }
 }
 
-/// The row groups placed under the last index of `chain` that are still valid under the first, as a
-/// map from old key to new.
+/// The cells of the last (oldest) index of `chain` whose row groups are still valid under the
+/// first, as a map from old key to new.
 ///
-/// Each index must be the first parent of the one before it, and a cell's centroid must be the
-/// same in all of them. Only inverted files keep cells.
+/// Each index must be the first parent of the one before it, and a cell's centroid must be the same
+/// in all of them. Only IVF indexes keep cells.
 pub fn reusable_cells(chain: &[&SpatialIndex]) -> BTreeMap<u64, u64> {
     let is_link = |pair: &[&SpatialIndex]| {
         let (child, parent) = (pair[0], pair[1]);
@@ -118,7 +120,7 @@ pub fn reusable_cells(chain: &[&SpatialIndex]) -> BTreeMap<u64, u64> {
     kept.into_iter().map(|(_, old, new)| (old, new)).collect()
 }
 
-/// Of equal centroids the first holds the rows, so it is the one that is kept.
+/// Each centroid's key. Among equal centroids the first has all the rows, so its key is used.
 fn keys_by_centroid(index: &SpatialIndex) -> HashMap<&[u8], u64> {
     let centroids = index.object().params.bytes("centroids").unwrap_or_default();
     let keyed = centroids.chunks(4 * index.dim()).enumerate().rev();

@@ -1,4 +1,4 @@
-//! Locality-sensitive hashing: each bit of a key comes from a projection on a seeded direction.
+//! Locality-sensitive hashing (LSH): each bit of a key comes from a seeded random projection.
 
 use std::{cmp::Reverse, collections::BinaryHeap};
 
@@ -134,10 +134,10 @@ struct Flip {
     mask: u64,
 }
 
-/// Every set of at most `limit` flips, by ascending cost, starting with none.
+/// Multi-probe order: every set of at most `limit` flips, by ascending cost, starting with none.
 ///
-/// With the flips sorted, a set leads to two that cost no less: its dearest flip is replaced by the
-/// next, or joined by it. Each set is reached once.
+/// With the flips sorted, a set leads to two that cost no less: its costliest flip is replaced by
+/// the next, or joined by it. Each set is reached once.
 fn cheapest_masks(mut flips: Vec<Flip>, limit: u32) -> impl Iterator<Item = u64> {
     flips.sort_by(|a, b| a.cost.total_cmp(&b.cost));
     // Costs are not negative, so they order as their bits do.

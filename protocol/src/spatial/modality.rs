@@ -1,4 +1,4 @@
-//! The modality tag, which tells readers how a track's vectors are bucketed.
+//! The modality tag: DreamDB's text form of a track's dimension and index settings.
 
 use std::{fmt, str::FromStr};
 
@@ -12,20 +12,20 @@ pub struct Modality {
     pub dim: usize,
     /// The width of a key.
     pub bits: u32,
-    /// How many independent indexes each place every row.
+    /// The number of index tables: independent indexes, each of which covers every row.
     pub tables: u32,
-    /// In how many cells beside its own each table lists a row.
+    /// How many cells besides its own have a replica of a row, in each index table.
     pub replicate_probes: u32,
 }
 
 impl Modality {
-    /// The most tables.
+    /// The most index tables.
     pub const MAX_TABLES: u32 = 64;
 
-    /// The most further cells for a row.
+    /// The most replicas of a row in one index table.
     pub const MAX_REPLICATE_PROBES: u32 = 64;
 
-    /// The tag of one table with no replication.
+    /// The tag of one index table with no replicas.
     pub fn of(index: &SpatialIndex) -> Self {
         Self { dim: index.dim(), bits: index.bits(), tables: 1, replicate_probes: 0 }
     }

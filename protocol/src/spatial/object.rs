@@ -20,7 +20,7 @@ pub fn malformed(why: impl Display) -> Error {
     Error::malformed(WHAT, why)
 }
 
-/// The fields of a SpatialIndex object.
+/// The stored description of a spatial index, from which every process computes the same keys.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Object {
@@ -28,9 +28,9 @@ pub struct Object {
     pub algorithm: String,
     /// The length of a vector.
     pub dim: usize,
-    /// The width of a key.
+    /// The width of a key, in bits.
     pub bits: u32,
-    /// What nearness means.
+    /// The similarity metric.
     pub metric: Metric,
     /// Everything else that the algorithm needs.
     pub params: Params,
@@ -146,7 +146,7 @@ impl std::fmt::Debug for Params {
     }
 }
 
-/// Has no early exit, so that it vectorises.
+/// Whether all are finite. It has no early exit, so that it vectorises.
 pub fn all_finite(floats: &[f32]) -> bool {
     floats.iter().fold(true, |finite, x| finite & x.is_finite())
 }

@@ -1,8 +1,8 @@
 //! Numbers cells so that those a query probes together are mostly consecutive.
 //!
-//! A query's probes form one range fewer for each consecutive pair among them. So the best order
-//! is the heaviest path through the cells, where an edge weighs how often its ends are probed
-//! together. Taking the heaviest edges first comes close.
+//! Each consecutive pair among a query's probes saves one ranged GET. So the best order is the
+//! heaviest path through the cells, where an edge's weight is how often its ends are probed
+//! together. Greedily taking the heaviest edges comes close.
 
 use std::cmp::Reverse;
 

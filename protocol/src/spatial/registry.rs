@@ -19,21 +19,22 @@ const OURS: &str = "io.hashlake.";
 
 static ADDED: RwLock<BTreeMap<String, Arc<dyn Algorithm>>> = RwLock::new(BTreeMap::new());
 
-/// A way of dividing space into cells.
+/// A kind of spatial index: a way of dividing vector space into cells.
 pub trait Algorithm: Send + Sync {
-    /// Fits an index to a sample, and returns the width of its keys and its parameters.
+    /// Trains an index on a sample. Returns the width of its keys in bits, and its parameters.
     fn train(&self, training: &Training) -> Result<(u32, Params)>;
 
-    /// Builds the function that an object describes. The object is untrusted.
+    /// Loads an index from its stored object. Treat the object as untrusted input.
     fn load(&self, object: &Object) -> Result<Box<dyn Partition>>;
 }
 
-/// The function that one SpatialIndex object describes. Vectors come as the user gave them.
+/// A loaded index, which maps vectors to cells. Vectors arrive as the user gave them, not
+/// normalised.
 pub trait Partition: Send + Sync {
     /// How many cells there are. Every key is below this.
     fn cells(&self) -> u64;
 
-    /// The key of each row. It must be the same on every machine and kernel.
+    /// The key of each row's cell. It must be the same on every machine and kernel.
     fn keys(&self, kernel: Kernel, rows: &[f32]) -> Vec<u64>;
 
     /// Fills the empty `keys` with distinct cells to search, most promising first.
@@ -173,7 +174,7 @@ pub fn find(name: &str) -> Result<Arc<dyn Algorithm>> {
     added.ok_or_else(|| Error::UnknownAlgorithm(name.to_owned()))
 }
 
-/// Rows as the built-in algorithms place them: normalised under cosine.
+/// Rows as the built-in algorithms assign them to cells: normalised under cosine.
 pub fn prepared(metric: Metric, dim: usize, rows: &[f32]) -> Cow<'_, [f32]> {
     let mut rows = Cow::Borrowed(rows);
     if metric == Metric::Cosine {
@@ -182,7 +183,8 @@ pub fn prepared(metric: Metric, dim: usize, rows: &[f32]) -> Cow<'_, [f32]> {
     rows
 }
 
-/// A query as they rank cells for it. Under dot too, its length changes no order.
+/// A query as the built-in algorithms rank cells for it: normalised under cosine, and also under
+/// dot, where its length does not affect the order.
 pub fn prepared_query(metric: Metric, query: &[f32]) -> Cow<'_, [f32]> {
     prepared(if metric == Metric::L2 { metric } else { Metric::Cosine }, query.len(), query)
 }

@@ -1,7 +1,7 @@
-//! The indexes of one modality together, and the four levers that trade cost for recall.
+//! The index tables of one index, and the four settings (*levers*) that trade cost for recall.
 //!
-//! Writers pull two of them, `tables` and `replicate-probes`, which list a row in several cells.
-//! Readers pull the others: more probes, and shorter keys.
+//! Writers set `tables` and `replicate-probes`, which put a row in several cells. Readers set the
+//! number of probes and the length of the key prefix.
 
 use std::{ops::Range, sync::Arc};
 
@@ -10,45 +10,45 @@ use rayon::prelude::*;
 use super::{Modality, SpatialIndex};
 use crate::{Error, Result};
 
-/// One cell of one table.
+/// One cell of one index table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Cell {
-    /// The table's position in the registry entry.
+    /// The index table's position in the registry entry.
     pub table: u32,
     /// The cell's spatial key.
     pub key: u64,
 }
 
-/// The cells of one table whose keys share a prefix.
+/// The cells of one index table whose keys share a prefix.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CellRange {
-    /// The table's position in the registry entry.
+    /// The index table's position in the registry entry.
     pub table: u32,
     /// The cells' spatial keys.
     pub keys: Range<u64>,
 }
 
-/// How widely a query looks.
+/// The probe settings of a query: how widely it searches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Levers {
-    /// The most cells to probe in each table.
+    /// The most cells to probe in each index table.
     pub probe_count: usize,
-    /// The most bits that a probe of a hash may flip. Other algorithms ignore it.
+    /// The most bits that an LSH probe may flip. Other algorithms ignore it.
     pub max_hamming: u32,
     /// How many leading bits of a probe's key a cell must share with it.
     pub prefix_bits: u32,
-    /// How many of the tables to consult.
+    /// How many of the index tables to probe.
     pub tables: u32,
 }
 
 impl Levers {
-    /// This many probes in every table, and no other limit.
+    /// This many probes in every index table, and no other limit.
     pub fn probing(probe_count: usize) -> Self {
         Self { probe_count, max_hamming: u32::MAX, prefix_bits: u32::MAX, tables: u32::MAX }
     }
 }
 
-/// The SpatialIndex objects of a registry entry, checked against it and each other.
+/// The index tables of a registry entry, checked against it and each other.
 #[derive(Clone, Debug)]
 pub struct Tables {
     modality: Modality,
@@ -59,8 +59,8 @@ impl Tables {
     /// The most probes, and the most flipped bits, that widening tries before it shortens keys.
     const WIDEST: (usize, u32) = (4096, 3);
 
-    /// Checks what a registry entry says against the objects that it names. An index that differs
-    /// would hash queries to the wrong cells, and lose rows without a sign.
+    /// Checks a registry entry against the objects that it names. A mismatched index would send
+    /// queries to the wrong cells, and silently miss rows.
     pub fn new(modality: &str, algorithm: &str, indexes: Vec<Arc<SpatialIndex>>) -> Result<Self> {
         let corrupted = Error::ManifestCorrupted;
         let tag: Modality = modality.parse().map_err(|why: Error| corrupted(why.to_string()))?;
@@ -93,12 +93,13 @@ impl Tables {
         self.modality
     }
 
-    /// The index of each table. There is at least one.
+    /// The index tables. There is at least one.
     pub fn indexes(&self) -> &[Arc<SpatialIndex>] {
         &self.indexes
     }
 
-    /// The cells that list each row. The first is its home: its own cell in the first table.
+    /// The cells in which each row appears. The first is its home: its own cell in the first index
+    /// table.
     pub fn cells(&self, rows: &[f32]) -> Vec<Vec<Cell>> {
         let mut cells = vec![Vec::new(); rows.len() / self.modality.dim];
         for table in 0..self.modality.tables {
@@ -109,7 +110,7 @@ impl Tables {
         cells
     }
 
-    /// The keys under which one table lists each row, the row's own first.
+    /// The cells of one index table in which each row appears, the row's own first.
     pub fn keys_in(&self, table: usize, rows: &[f32]) -> Vec<Vec<u64>> {
         let (index, replicas) = (&self.indexes[table], self.modality.replicate_probes as usize);
         let listed = |near: &mut Vec<u64>, (row, own): (&[f32], u64)| {
@@ -122,7 +123,7 @@ impl Tables {
         rows.par_chunks(index.dim()).zip(index.keys(rows)).map_init(Vec::new, listed).collect()
     }
 
-    /// The cells that a query visits: table by table, nearest first, and none twice.
+    /// The cells that a query probes: by index table, nearest first, and none twice.
     pub fn probes(&self, query: &[f32], levers: Levers) -> Vec<CellRange> {
         let dropped = self.modality.bits.saturating_sub(levers.prefix_bits);
         let (mut ranges, mut keys) = (Vec::new(), Vec::new());
@@ -140,16 +141,16 @@ impl Tables {
         ranges
     }
 
-    /// The probes that a query really makes in each table, if `max_hamming` allows fewer than it
-    /// asks for and than the table has cells.
+    /// The probes that a query really makes in each index table, if `max_hamming` limits them to
+    /// fewer than both `probe_count` and the number of cells.
     pub fn capped(&self, levers: Levers) -> Option<u64> {
         let index = &self.indexes[0];
         let reachable = index.reachable(levers.max_hamming);
         (reachable < index.cells().min(levers.probe_count as u64)).then_some(reachable)
     }
 
-    /// The next levers to try when a query found too little, or `None` once it has seen every row.
-    /// The cheapest lever goes first: probes, then flipped bits, then a shorter prefix.
+    /// Wider settings for a query that found too few rows, or `None` if it has searched every cell.
+    /// The cheapest change goes first: more probes, then more flipped bits, then a shorter prefix.
     pub fn widen(&self, levers: Levers) -> Option<Levers> {
         let index = &self.indexes[0];
         let reachable = index.reachable(levers.max_hamming);
@@ -167,7 +168,8 @@ impl Tables {
         } else if prefix_bits > self.modality.bits / 2 || levers.tables >= self.modality.tables {
             Some(Levers { prefix_bits: prefix_bits - 1, ..levers })
         } else {
-            // Half a key already covers much of a table, so another table is now the cheaper.
+            // A prefix of half a key covers much of an index table, so adding another is now
+            // cheaper.
             Some(Levers { tables: levers.tables + 1, ..levers })
         }
     }

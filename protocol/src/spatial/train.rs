@@ -22,21 +22,21 @@ use crate::{
 /// Sample rows for each centroid that stand in for queries when cells are numbered.
 const QUERIES_A_CENTROID: usize = 16;
 
-/// What to train an index on. Equal values give equal bytes, whatever the kernel and threads.
+/// The input to training an index. Equal inputs give equal bytes, on any kernel and threads.
 #[derive(Clone, Copy, Debug)]
 pub struct Training<'a> {
-    /// What nearness means.
+    /// The similarity metric.
     pub metric: Metric,
     /// The length of a vector.
     pub dim: usize,
-    /// Rows as they are stored, one after another.
+    /// The sample vectors, one after another and not normalised.
     pub sample: &'a [f32],
-    /// How many cells to aim for. A hash rounds up to a power of two and a multi-index to a square;
-    /// a sample with few distinct rows gives fewer.
+    /// How many cells to aim for. LSH rounds up to a power of two and IMI to a square. A sample
+    /// with few distinct rows gives fewer.
     pub cells: u64,
-    /// Decides every random choice.
+    /// The seed of every random choice.
     pub seed: u64,
-    /// Decides only the speed.
+    /// The SIMD kernel, which affects only the speed.
     pub kernel: Kernel,
 }
 
@@ -163,7 +163,8 @@ pub fn imi(training: &Training) -> Result<(u32, Params)> {
         |rows, purpose| training.cluster(half, &prepared(metric, half, rows), side(cells), purpose);
     let mut halves = [cluster(&high, "hashlake imi high")?, cluster(&low, "hashlake imi low")?];
 
-    // Both halves must have as many centroids. A repeat loses every tie, so its cells stay empty.
+    // Both halves need the same number of centroids, so pad with duplicates. A duplicate loses
+    // every tie, so its cells stay empty.
     let k_sub = halves[0].radii.len().max(halves[1].radii.len());
     for Clusters { centroids, radii } in &mut halves {
         while radii.len() < k_sub {

@@ -44,10 +44,11 @@ impl Statistics {
         Ok(self)
     }
 
-    /// The weight of a term that this many documents hold. It is always positive.
-    pub fn weight(self, holders: u64) -> f32 {
-        let others = self.documents.saturating_sub(holders);
-        ((others as f64 + 0.5) / (holders as f64 + 0.5)).ln_1p() as f32
+    /// The inverse document frequency (IDF) of a term that is in `doc_frequency` documents. Always
+    /// positive.
+    pub fn weight(self, doc_frequency: u64) -> f32 {
+        let others = self.documents.saturating_sub(doc_frequency);
+        ((others as f64 + 0.5) / (doc_frequency as f64 + 0.5)).ln_1p() as f32
     }
 
     /// What a term of this [`weight`](Self::weight) adds to a document's score, from its frequency
@@ -76,7 +77,7 @@ impl std::iter::Sum for Statistics {
     }
 }
 
-/// One index's part in a query.
+/// One index's input to a query.
 #[derive(Clone, Debug)]
 pub struct Source<'a> {
     /// The postings of each of the query's terms, in the same order for every source.
@@ -88,7 +89,7 @@ pub struct Source<'a> {
 /// A document that holds a term of the query.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Hit {
-    /// Its source's place.
+    /// The index of its source.
     pub source: usize,
     /// Its number there.
     pub doc: u32,
@@ -96,7 +97,8 @@ pub struct Hit {
     pub score: f32,
 }
 
-/// The best `k` documents that `keep` accepts, best first. Ties go to the earlier source and number.
+/// The best `k` documents that `keep` accepts, best first. Ties go to the earlier source and
+/// number.
 pub fn rank(
     statistics: Statistics,
     sources: &[Source],
@@ -104,11 +106,12 @@ pub fn rank(
     mut keep: impl FnMut(usize, u32) -> bool,
 ) -> Vec<Hit> {
     let terms = sources.iter().map(|source| source.terms.len()).min().unwrap_or(0);
-    let holders = |term: usize| sources.iter().map(|s| s.terms[term].visible(s.hidden)).sum();
-    let mut weights: Vec<_> = (0..terms).map(|t| (t, statistics.weight(holders(t)))).collect();
+    let doc_frequency = |term: usize| sources.iter().map(|s| s.terms[term].visible(s.hidden)).sum();
+    let mut weights: Vec<_> =
+        (0..terms).map(|t| (t, statistics.weight(doc_frequency(t)))).collect();
     weights.sort_by(|a, b| b.1.total_cmp(&a.1));
 
-    let mut best = Best { k, hits: Vec::new(), floor: if k == 0 { f32::INFINITY } else { 0.0 } };
+    let mut best = TopK { k, hits: Vec::new(), floor: if k == 0 { f32::INFINITY } else { 0.0 } };
     for (place, source) in sources.iter().enumerate() {
         let cursor = |&(term, weight): &(usize, f32)| Cursor {
             postings: source.terms[term],
@@ -117,7 +120,7 @@ pub fn rank(
             score: statistics.scorer(weight),
         };
         let mut cursors: Vec<_> = weights.iter().map(cursor).collect();
-        let mut offer = |best: &mut Best, doc, score| {
+        let mut offer = |best: &mut TopK, doc, score| {
             if source.hidden.is_none_or(|hidden| !hidden.contains(doc)) && keep(place, doc) {
                 best.push(Hit { source: place, doc, score });
             }
@@ -159,22 +162,22 @@ impl<S: Fn(u32, u32) -> f32> Cursor<'_, S> {
 
 /// Scores the next window of documents, if any is left that could be among the best.
 ///
-/// This is MaxScore. The cursors are by falling weight, and the last few, which together cannot
-/// reach the floor, are only consulted about documents that the others found.
+/// This is MaxScore. The cursors are sorted by descending weight. The last few are non-essential:
+/// together they cannot reach the top k, so they only score documents that the others found.
 fn score_window<S: Fn(u32, u32) -> f32>(
     cursors: &mut [Cursor<S>],
-    best: &mut Best,
-    offer: &mut impl FnMut(&mut Best, u32, f32),
+    best: &mut TopK,
+    offer: &mut impl FnMut(&mut TopK, u32, f32),
 ) -> Option<()> {
-    let (mut leaders, mut slack) = (cursors.len(), 0.0);
-    while leaders > 0 && slack + cursors[leaders - 1].ceiling <= best.floor {
-        leaders -= 1;
-        slack += cursors[leaders].ceiling;
+    let (mut essential, mut slack) = (cursors.len(), 0.0);
+    while essential > 0 && slack + cursors[essential - 1].ceiling <= best.floor {
+        essential -= 1;
+        slack += cursors[essential].ceiling;
     }
-    let (leaders, followers) = cursors.split_at_mut(leaders);
-    let first = leaders.iter().filter_map(Cursor::doc).min()?;
+    let (essential, non_essential) = cursors.split_at_mut(essential);
+    let first = essential.iter().filter_map(Cursor::doc).min()?;
     let (mut scores, mut found) = ([0.0; WINDOW], [0u64; WINDOW / 64]);
-    for cursor in leaders {
+    for cursor in essential {
         while let Some(slot @ ..WINDOW) = cursor.doc().map(|doc| (doc - first) as usize) {
             scores[slot] += cursor.score();
             found[slot / 64] |= 1 << (slot % 64);
@@ -187,7 +190,7 @@ fn score_window<S: Fn(u32, u32) -> f32>(
             bits &= bits - 1;
             if scores[slot] + slack > best.floor {
                 let doc = first + slot as u32;
-                let score = followers.iter_mut().fold(scores[slot], |sum, c| sum + c.seek(doc));
+                let score = non_essential.iter_mut().fold(scores[slot], |sum, c| sum + c.seek(doc));
                 if score > best.floor {
                     offer(best, doc, score);
                 }
@@ -198,13 +201,13 @@ fn score_window<S: Fn(u32, u32) -> f32>(
 }
 
 /// The best hits so far, and the score that a later one must pass to join them.
-struct Best {
+struct TopK {
     k: usize,
     hits: Vec<Hit>,
     floor: f32,
 }
 
-impl Best {
+impl TopK {
     fn push(&mut self, hit: Hit) {
         self.hits.push(hit);
         if self.hits.len() >= self.k.saturating_mul(2) {

@@ -1,4 +1,4 @@
-//! Collects documents in memory and writes the index as pages.
+//! Collects documents in RAM and writes the index as pages.
 
 use std::collections::HashMap;
 
@@ -14,7 +14,7 @@ use crate::wire::{Reader, put_bytes, put_varint};
 const PAGE_BYTES: usize = 16 << 10;
 /// Pages grow to keep their number, and so the root, near this.
 const MAX_PAGES: usize = 2048;
-/// What a term costs in the builder's tables, beyond its postings.
+/// The RAM that a term costs the builder, besides its postings.
 const TERM_OVERHEAD: usize = 128;
 
 /// Builds one index.
@@ -78,7 +78,7 @@ impl Builder {
         self.lengths.push((doc, length));
     }
 
-    /// About how many bytes it holds, for a caller that keeps a budget.
+    /// Its approximate size in RAM, in bytes.
     pub fn memory(&self) -> usize {
         (self.record_bytes + 8 * self.lengths.len()) * 3 / 2 + TERM_OVERHEAD * self.records.len()
     }
@@ -154,8 +154,8 @@ impl<'a> OpenPage<'a> {
         (self.terms, self.last) = (self.terms + 1, term);
     }
 
-    fn close(self, store: &mut impl FnMut(&[u8]) -> Extent) -> root::Line<'a> {
+    fn close(self, store: &mut impl FnMut(&[u8]) -> Extent) -> root::PageEntry<'a> {
         let page = Page { postings: store(&self.postings), positions: store(&self.positions) };
-        root::Line { last: self.last, alone: self.terms == 1, page }
+        root::PageEntry { last: self.last, alone: self.terms == 1, page }
     }
 }

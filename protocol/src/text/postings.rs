@@ -74,7 +74,7 @@ impl Postings {
         (self.docs.len() - gone) as u64
     }
 
-    /// About how many bytes it holds, for a cache.
+    /// Its approximate size in RAM, in bytes.
     pub fn memory(&self) -> usize {
         3 * size_of_val(&self.docs[..])
     }

@@ -31,7 +31,7 @@ pub struct Root {
 }
 
 /// What a root says of one page.
-pub(super) struct Line<'a> {
+pub(super) struct PageEntry<'a> {
     pub last: &'a str,
     pub alone: bool,
     pub page: Page,
@@ -42,18 +42,19 @@ pub(super) fn encode(
     words: u64,
     vocabulary: Extent,
     lengths: Extent,
-    lines: &[Line],
+    entries: &[PageEntry],
 ) -> Vec<u8> {
     let mut out = Vec::new();
     [VERSION, documents, words].into_iter().for_each(|number| put_varint(&mut out, number));
     vocabulary.write(&mut out);
     lengths.write(&mut out);
-    put_varint(&mut out, lines.len() as u64);
-    for Line { page, .. } in lines {
+    put_varint(&mut out, entries.len() as u64);
+    for PageEntry { page, .. } in entries {
         page.postings.write(&mut out);
         page.positions.write(&mut out);
     }
-    let keys = lines.iter().zip(0..).map(|(line, n)| (line.last, n << 1 | u64::from(line.alone)));
+    let keys =
+        entries.iter().zip(0..).map(|(entry, n)| (entry.last, n << 1 | u64::from(entry.alone)));
     put_bytes(
         &mut out,
         fst::Map::from_iter(keys).expect("the terms are sorted").as_fst().as_bytes(),
@@ -112,7 +113,7 @@ impl Root {
         pages.chain([self.vocabulary, self.lengths])
     }
 
-    /// About how many bytes it holds, for a cache.
+    /// Its approximate size in RAM, in bytes.
     pub fn memory(&self) -> usize {
         size_of_val(&self.pages[..]) + self.last_terms.as_fst().size()
     }

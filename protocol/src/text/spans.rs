@@ -1,4 +1,4 @@
-//! Where in each document a term stands, and from that phrases and nearness.
+//! The positions of a term in each document, for phrase and proximity queries.
 
 use super::{Postings, Token};
 use crate::wire::Reader;

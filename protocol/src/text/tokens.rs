@@ -19,11 +19,11 @@ pub struct Token {
     pub width: u32,
 }
 
-/// The tokens that a document must hold, so placed, to hold `text` as a phrase.
+/// The tokens, with positions, that a document must contain to match `text` as a phrase.
 pub fn query_tokens(text: &str) -> Vec<Token> {
     let mut tokens: Vec<Token> = Vec::new();
     tokenize(text, |term, position, width| {
-        // A pair says more than either of its characters, and is far rarer.
+        // Prefer a bigram to its first character: it says more, and is far rarer.
         tokens.pop_if(|last| last.position == position);
         if width == 2 || tokens.last().is_none_or(|last| last.position + last.width <= position) {
             tokens.push(Token { term: term.to_owned(), position, width });
@@ -41,8 +41,7 @@ pub fn query_terms(text: &str) -> Vec<String> {
 
 /// Calls `emit` with each term, its position and its width, and returns the number of words.
 ///
-/// In a script written without spaces each character is a word, and each two neighbours are a term
-/// as well.
+/// In a script written without spaces each character is a word, and each bigram is a term as well.
 pub(super) fn tokenize(text: &str, mut emit: impl FnMut(&str, u32, u32)) -> u32 {
     let mut words = 0u32;
     let mut pair = String::new();
@@ -59,7 +58,7 @@ pub(super) fn tokenize(text: &str, mut emit: impl FnMut(&str, u32, u32)) -> u32 
     words
 }
 
-/// Calls `emit` with each folded word, and whether it and the last are unspaced neighbours.
+/// Calls `emit` with each folded word, and whether it forms a bigram with the one before.
 fn for_each_word(text: &str, mut emit: impl FnMut(&str, bool)) {
     let mut word = String::new();
     let (mut unspaced, mut joins_last) = (false, false);

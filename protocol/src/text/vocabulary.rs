@@ -1,4 +1,4 @@
-//! All the terms of an index, for queries that do not know theirs exactly.
+//! All the terms of an index, for prefix and fuzzy queries.
 
 use bytes::Bytes;
 use fst::automaton::Str;
@@ -38,7 +38,7 @@ impl Vocabulary {
     }
 }
 
-/// Accepts what is within some edits of a term, by filling the table of distances a row at a time.
+/// A Damerau-Levenshtein automaton, which fills the matrix of edit distances a row at a time.
 struct Within {
     term: Vec<char>,
     edits: u32,

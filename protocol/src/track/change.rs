@@ -103,7 +103,7 @@ impl TrackChange {
         tables.chain(segments.iter_mut().flat_map(Entry::stored_mut))
     }
 
-    /// The track after this change. After a conflict, `assign` is of no use.
+    /// The track after this change. After a conflict, discard `assign`.
     pub fn apply(&self, track: Option<&Track>, assign: &mut Assign) -> Result<Track, Conflict> {
         let in_epoch = |epoch: u64| track.filter(|it| it.epoch == epoch).ok_or(Conflict::Stale);
         let mut track = match self {
@@ -142,10 +142,11 @@ impl Track {
         siblings.map(|it| it.stored.address).collect()
     }
 
-    /// The inputs may since have been merged among themselves, which changes no row. The last of
-    /// them may have been merged with later writes: that segment stays, and the output goes under
-    /// it, where its copies of those rows are hidden like any replaced row. Only a merge that has
-    /// taken the first input makes the output useless.
+    /// Replaces the segments in `span` by a merge's output, allowing for concurrent merges. If the
+    /// inputs have since been merged among themselves, no row has changed. If the last was merged
+    /// with later writes, that segment stays and the output goes before it, so that it hides the
+    /// output's copies of its rows. Only if the first input was merged with an earlier segment, or
+    /// all with later ones, is the output stale.
     fn with_merged(mut self, span: (u64, u64), output: &[Entry]) -> Result<Self, Conflict> {
         let start = self.segments.partition_point(|entry| entry.span.1 < span.0);
         let end = self.segments.partition_point(|entry| entry.span.1 <= span.1);
@@ -162,8 +163,9 @@ impl Track {
         Ok(self)
     }
 
-    /// A bitmap that another writer has brought up to date is only a cache, and can be replaced.
-    /// One that hides rows which a step has moved cannot, and a step always adds a sibling.
+    /// Replaces the entry `from`. If another writer has since updated its bitmap, that is only a
+    /// cache and can be replaced, unless it hides rows that an index step moved. A step always adds
+    /// a sibling, which is how that is detected.
     fn with_edited(
         mut self,
         from: &Entry,
@@ -180,8 +182,8 @@ impl Track {
         Ok(self)
     }
 
-    /// Keeps the indexes in use, with that of the largest segment first. Writers follow that one,
-    /// so two that trained at once end on the same index.
+    /// Keeps the indexes that are in use, with that of the largest segment first. Writers use the
+    /// first, so two that trained at once converge on the same index.
     fn register(&mut self, indexes: &[Index]) {
         for index in indexes {
             if !self.indexes.iter().any(|known| known.address() == index.address()) {

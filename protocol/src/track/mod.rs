@@ -1,7 +1,7 @@
-//! A track as a manifest holds it: its shape, its indexes and its segments, oldest first.
+//! A track as a manifest records it: its shape, its indexes and its segments, oldest first.
 //!
-//! **A later segment hides the rows of an earlier one that share an id with its rows or its
-//! tombstones.** That is the whole truth of which rows are live. Each write takes the next
+//! As in an LSM tree, **a later segment hides the rows of an earlier one that share an id with its
+//! rows or its tombstones.** No other rule decides which rows are live. Each write takes the next
 //! *ordinal* of its track, and a merged segment spans the ordinals of its inputs.
 
 mod change;
@@ -16,16 +16,16 @@ pub use write::{Found, Guard, Write};
 use crate::pack::Stored;
 use crate::{Address, Lineage};
 
-/// A table of rows, as of one commit.
+/// A named set of rows, as of one commit.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Track {
-    /// What its rows look like.
+    /// Its schema and settings.
     pub shape: Shape,
-    /// What tells it from another track that had its name.
+    /// Its identity, which distinguishes it from other tracks that have had its name.
     pub lineage: Lineage,
-    /// The sequence of the commit that last put its segments there other than by a
-    /// [`TrackChange`]: its creation, a revert or a fast-forward. Ordinals compare only within one.
+    /// The sequence of the last commit that set its segments other than by a [`TrackChange`]: its
+    /// creation, a revert or a fast-forward. Ordinals are comparable only within one epoch.
     pub epoch: u64,
     /// The ordinal of its latest write.
     pub ordinal: u64,
@@ -36,22 +36,22 @@ pub struct Track {
     pub segments: Vec<Entry>,
 }
 
-/// The SpatialIndex objects that place rows in cells: the track's line in the registry.
+/// An index of a track: the SpatialIndex objects that assign rows to cells.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Index {
     /// The modality tag.
     pub modality: String,
-    /// The algorithm of every table.
+    /// The algorithm of every index table.
     pub algorithm: String,
-    /// One SpatialIndex object for each table. Segments name the index by the first.
+    /// One SpatialIndex object for each index table.
     pub tables: Vec<Stored>,
     /// The rows that it was sized for.
     pub rows: u64,
 }
 
 impl Index {
-    /// What segments name it by.
+    /// The address by which segments refer to it: that of its first index table.
     pub fn address(&self) -> Option<Address> {
         self.tables.first().map(|table| table.address)
     }
@@ -88,7 +88,8 @@ pub struct Entry {
     pub resolved: u64,
 }
 
-/// Values that a commit assigns. They live here so that losing a swap rewrites no pack.
+/// Values that a commit assigns. They are in the manifest, so that losing a compare-and-swap
+/// rewrites no pack.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(from = "(u64, i64, Option<i64>)", into = "(u64, i64, Option<i64>)")]
 pub struct Base {
@@ -129,18 +130,18 @@ impl Track {
         tables.chain(self.segments.iter().flat_map(Entry::stored))
     }
 
-    /// This state as the commit `sequence` puts it in place of `ours`: see [`Track::epoch`].
+    /// This state, as restored in place of `ours` by the commit `sequence`: see [`Track::epoch`].
     pub fn restored(&self, ours: Option<&Self>, sequence: u64) -> Self {
         let lineage = self.lineage.in_place_of(ours.map(|ours| &ours.lineage));
         Self { epoch: sequence, lineage, ..self.clone() }
     }
 
-    /// What changes whenever its rows do, and not when segments merge.
+    /// A version that changes whenever its rows do, but not when segments merge.
     pub fn version(&self) -> Version {
         Version { epoch: self.epoch, ordinal: self.ordinal }
     }
 
-    /// What a writer that starts from this state has found.
+    /// The identity and shape that a write based on this state records.
     pub fn found(&self) -> Found {
         Found { lineage: self.lineage.clone(), shape: self.shape.clone() }
     }

@@ -1,11 +1,11 @@
-//! What a track's rows look like, and how a write's settings change that.
+//! A track's schema and settings, and how a write changes them.
 
 use serde::{Deserialize, Serialize};
 
 use super::Conflict;
 use crate::{IdKind, Metric};
 
-/// The kind of index by which a write takes back all that was asked of the index.
+/// The index kind with which a write clears all index settings, so that writers choose.
 pub const AUTO: &str = "auto";
 
 /// A track's schema and settings.
@@ -39,10 +39,10 @@ pub struct Shape {
     /// The number of cells that the user asked for. With none, writers choose.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cells: Option<u64>,
-    /// The number of tables that the user asked for. With none, there is one.
+    /// The number of index tables that the user asked for. With none, there is one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tables: Option<u32>,
-    /// The further cells of each table that the user asked to list a row in.
+    /// The number of replicas of a row in each index table that the user asked for.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replicate_probes: Option<u32>,
 }
@@ -55,8 +55,8 @@ pub struct Column {
     pub name: String,
     /// Its type, as `spec/columns.md` spells it.
     pub data_type: String,
-    /// What segments call it, which never changes. It is the column's first name, so writers that
-    /// add one column at once agree on its id before either has committed.
+    /// The id by which segments refer to it, which never changes. It is the column's first name, so
+    /// writers that add the same column at once agree on its id before either has committed.
     pub id: String,
 }
 
@@ -119,12 +119,12 @@ impl Shape {
         }
     }
 
-    /// Forgets all that was asked of the index, so that writers choose.
+    /// Clears the index settings, so that writers choose.
     pub fn reset_index(&mut self) {
         (self.index, self.cells, self.tables, self.replicate_probes) = Default::default();
     }
 
-    /// Takes in the settings that a write asks for, if its fixed parts are the same.
+    /// Applies the settings that a write asks for. Fails if its fixed parts differ.
     pub fn absorb(&mut self, write: &Self) -> Result<(), Conflict> {
         let fixed = |shape: &Self| {
             [
@@ -140,9 +140,9 @@ impl Shape {
                 return Err(Conflict::Shape { what: what.to_owned(), stored, given });
             }
         }
-        settle("time column", &mut self.time, &write.time)?;
-        settle("keyword column", &mut self.keywords, &write.keywords)?;
-        settle("embedding", &mut self.embedding, &write.embedding)?;
+        set_once("time column", &mut self.time, &write.time)?;
+        set_once("keyword column", &mut self.keywords, &write.keywords)?;
+        set_once("embedding", &mut self.embedding, &write.embedding)?;
         if write.index.as_deref() == Some(AUTO) {
             self.reset_index();
             return Ok(());
@@ -156,7 +156,7 @@ impl Shape {
 }
 
 /// Sets a setting that can be chosen once.
-fn settle<T: Clone + PartialEq + std::fmt::Debug>(
+fn set_once<T: Clone + PartialEq + std::fmt::Debug>(
     what: &str,
     stored: &mut Option<T>,
     given: &Option<T>,

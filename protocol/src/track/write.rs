@@ -15,11 +15,11 @@ pub struct Write {
     /// The fixed parts of the track, the settings that the caller asked for, and the columns that
     /// the rows have, with the types that the track is to give them.
     pub asked: Shape,
-    /// Whether the settings of the index are forgotten before those are taken in.
+    /// Whether to clear the index settings before applying `asked`.
     pub resets_index: bool,
     /// The track that the writer worked from, unless there was none.
     pub found: Option<Found>,
-    /// The track of another branch that a merge unites with this one.
+    /// The lineage of another branch's track that a merge unites with this one.
     pub joins: Lineage,
     /// The indexes that the segments name.
     pub indexes: Vec<Index>,
@@ -40,7 +40,7 @@ pub struct Found {
     pub shape: Shape,
 }
 
-/// The condition that some rows have not been written to since a version.
+/// An optimistic concurrency check: some rows must not have been written to since a version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Guard {
@@ -84,7 +84,8 @@ impl Write {
         Ok(track)
     }
 
-    /// Whatever would need knowledge of types, or of what the rows hold, is left to the writer.
+    /// Applies the write's columns and settings. A concurrent change that needs knowledge of types
+    /// or of the rows is `Stale`, and the writer must resolve it.
     fn reshape(&self, shape: &mut Shape) -> Result<(), Conflict> {
         let mut expected = self.found.as_ref().map_or(self.asked.fixed(), |it| it.shape.clone());
         expected.absorb(&self.asked)?;
@@ -163,7 +164,8 @@ impl Guard {
         let is_apart = |entry: &Entry| {
             entry.id_range().zip(self.ids).is_some_and(|(it, ids)| it.1 < ids.0 || ids.1 < it.0)
         };
-        // A merge that begins with the oldest segment drops its tombstones, and so the evidence.
+        // A merge that includes the oldest segment drops its tombstones, so a delete leaves no
+        // trace.
         let has_evidence = track.segments.first().is_some_and(|oldest| !is_later(&oldest));
         track.epoch == epoch
             && (track.ordinal == ordinal
