@@ -1,4 +1,4 @@
-//! What each kind of store provides: single attempts, with no retries and no counting.
+//! The interface of each kind of store: single attempts, with no retries and no metering.
 
 use std::fmt;
 use std::ops::Range;
@@ -12,7 +12,7 @@ use object_store::path::Path;
 use crate::Result;
 use crate::hedge::Progress;
 
-/// One state of an object, as the store names it. Equal contents may have equal versions.
+/// An object's version, such as an ETag. Equal contents may have equal versions.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Version(pub(crate) UpdateVersion);
 
@@ -37,7 +37,7 @@ pub struct Entry {
     pub last_modified: SystemTime,
 }
 
-/// How bytes reach the store.
+/// The protocol by which a store is reached.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Protocol {
@@ -45,7 +45,7 @@ pub enum Protocol {
     Memory,
     /// The store is a local folder.
     File,
-    /// HTTP, with no reply yet to tell the version.
+    /// HTTP, before any reply has shown which version.
     Http,
     /// A pool of HTTP/1.1 connections.
     Http1,
@@ -67,7 +67,7 @@ impl fmt::Display for Protocol {
 
 /// How much of an object to read.
 #[derive(Clone, Debug)]
-pub(crate) enum Extent {
+pub(crate) enum ReadScope {
     Whole,
     /// The whole object and its version.
     Versioned,
@@ -82,43 +82,43 @@ pub(crate) struct Fetched {
     pub version: Option<Version>,
 }
 
-pub(crate) struct Page {
+pub(crate) struct ListPage {
     pub entries: Vec<Entry>,
     pub next: Option<String>,
 }
 
 /// Which page of a listing is asked for.
 #[derive(Clone)]
-pub(crate) enum Wanted {
+pub(crate) enum PageRequest {
     /// The first, or the one that an earlier page's `next` names.
     Next(Option<String>),
-    /// One that need only hold the first key beyond this.
+    /// A page that need only contain the first key after this one.
     After(Path),
 }
 
-/// Keys are relative to the store's prefix.
+/// The basic operations of a store. Keys are relative to the store's prefix.
 #[async_trait]
 pub(crate) trait Backend: Send + Sync + 'static {
-    /// Does the set-up that a first request needs, so that it is not mistaken for a slow reply.
+    /// Does the set-up for a first request beforehand, so that its time does not trigger a hedge.
     async fn prepare(&self) -> Result<()> {
         Ok(())
     }
 
-    async fn read(&self, key: &Path, extent: Extent, progress: Progress) -> Result<Fetched>;
+    async fn read(&self, key: &Path, scope: ReadScope, progress: Progress) -> Result<Fetched>;
 
     async fn write(&self, key: &Path, bytes: Bytes) -> Result<()>;
 
     async fn write_if(&self, key: &Path, bytes: Bytes, expect: Expect) -> Result<Version>;
 
-    async fn list(&self, prefix: &Path, page: Wanted) -> Result<Page>;
+    async fn list(&self, prefix: &Path, page: PageRequest) -> Result<ListPage>;
 
     /// Keys that do not exist are no error.
     async fn delete(&self, keys: &[Path]) -> Result<()>;
 
     async fn copy(&self, from: &Path, to: &Path) -> Result<()>;
 
-    /// Makes sure that what a read of `key` has shown survives a power cut. A service does not
-    /// show a write before then.
+    /// Makes what a read of `key` returned durable. A remote store needs nothing, since it shows a
+    /// write only once that is durable.
     async fn sync(&self, _key: &Path) -> Result<()> {
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! A store behind the `object_store` interface: in memory, or across a network.
+//! A backend over the `object_store` interface: in RAM, or across a network.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -14,21 +14,21 @@ use object_store::{
     UpdateVersion,
 };
 
-use crate::backend::{Backend, Extent, Fetched, Page, Wanted};
+use crate::backend::{Backend, Fetched, ListPage, PageRequest, ReadScope};
 use crate::error::causes;
 use crate::hedge::{Progress, lock};
 use crate::location::join_url;
 use crate::{Entry, Error, ErrorKind, Expect, Protocol, Result, Version};
 
-/// The most that is reserved on the word of a reply's headers.
+/// The most that is allocated up front on the strength of a reply's untrusted Content-Length.
 const MAX_RESERVED: u64 = 64 << 20;
 
-/// The way to an [`ObjectStore`], which may be built on first use.
+/// Provides an [`ObjectStore`], which may be built on first use.
 #[async_trait]
 pub(crate) trait Client: Send + Sync + 'static {
     async fn store(&self) -> Result<&dyn ObjectStore>;
 
-    /// The store's listing by pages, if it has one, so that a failure costs only a page.
+    /// The store's paginated listing, if it has one, so that a retry repeats only one page.
     async fn pager(&self) -> Result<Option<&dyn PaginatedListStore>> {
         Ok(None)
     }
@@ -112,10 +112,10 @@ impl Backend for Bucket {
         self.client.prepare().await
     }
 
-    async fn read(&self, key: &Path, extent: Extent, progress: Progress) -> Result<Fetched> {
-        let range = match extent {
-            Extent::Range(range) => Some(range.into()),
-            Extent::Whole | Extent::Versioned => None,
+    async fn read(&self, key: &Path, scope: ReadScope, progress: Progress) -> Result<Fetched> {
+        let range = match scope {
+            ReadScope::Range(range) => Some(range.into()),
+            ReadScope::Whole | ReadScope::Versioned => None,
         };
         let options = GetOptions { range, ..GetOptions::default() };
         let reply = self.client.store().await?.get_opts(&self.path(key), options).await;
@@ -131,7 +131,8 @@ impl Backend for Bucket {
                 whole = Some(chunk);
                 break;
             }
-            // A chunk is a view of a larger socket buffer, which a cache would otherwise keep alive.
+            // A chunk is a view of a larger socket buffer, which a cache would otherwise keep
+            // alive.
             if gathered.is_empty() {
                 gathered.reserve_exact(len.min(MAX_RESERVED) as usize);
             }
@@ -142,7 +143,7 @@ impl Backend for Bucket {
         }
         let bytes = whole.unwrap_or_else(|| gathered.into());
         if bytes.len() as u64 != len {
-            let message = format!("the reply held {} bytes in place of {len}", bytes.len());
+            let message = format!("the reply had {} bytes instead of {len}", bytes.len());
             return Err(Error::new(ErrorKind::Unavailable, message));
         }
         let version = Version(UpdateVersion { e_tag: meta.e_tag, version: meta.version });
@@ -168,11 +169,11 @@ impl Backend for Bucket {
         }
     }
 
-    async fn list(&self, prefix: &Path, page: Wanted) -> Result<Page> {
+    async fn list(&self, prefix: &Path, page: PageRequest) -> Result<ListPage> {
         let folder = self.path(prefix);
         let (page_token, offset) = match page {
-            Wanted::Next(token) => (token, None),
-            Wanted::After(key) => (None, Some(self.path(&key).to_string())),
+            PageRequest::Next(token) => (token, None),
+            PageRequest::After(key) => (None, Some(self.path(&key).to_string())),
         };
         let (objects, next) = match self.client.pager().await? {
             Some(pager) => {
@@ -194,7 +195,7 @@ impl Backend for Bucket {
             let (size, last_modified) = (meta.size, meta.last_modified.into());
             (key != *prefix).then(|| Entry { key: key.into(), size, last_modified })
         });
-        Ok(Page { entries: entries.collect(), next })
+        Ok(ListPage { entries: entries.collect(), next })
     }
 
     async fn delete(&self, keys: &[Path]) -> Result<()> {
@@ -212,7 +213,7 @@ impl Backend for Bucket {
     async fn copy(&self, from: &Path, to: &Path) -> Result<()> {
         let (store, from) = (self.client.store().await?, self.path(from));
         let copied = store.copy(&from, &self.path(to)).await.map_err(translate);
-        // SeaweedFS 4.18 calls a missing source an invalid argument.
+        // SeaweedFS 4.18 reports a missing source as an invalid argument, so check with a HEAD.
         if copied.as_ref().is_err_and(|error| error.kind() == ErrorKind::Other) {
             store.head(&from).await.map_err(translate)?;
         }
@@ -232,7 +233,7 @@ impl Backend for Bucket {
     }
 }
 
-/// Recovers the error that our own transport raised, or else judges by `object_store`'s kind.
+/// Recovers the error that our own transport raised, or else maps `object_store`'s kind to ours.
 fn translate(error: object_store::Error) -> Error {
     use object_store::Error as E;
     if let Some(own) = Error::among(&error) {

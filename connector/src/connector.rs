@@ -11,7 +11,7 @@ use object_store::ObjectStore;
 use object_store::path::Path;
 use tokio::sync::Semaphore;
 
-use crate::backend::{Backend, Extent, Wanted};
+use crate::backend::{Backend, PageRequest, ReadScope};
 use crate::bucket::Bucket;
 use crate::error::Evidence;
 use crate::folder::Folder;
@@ -19,12 +19,12 @@ use crate::hedge::Hedger;
 use crate::location::{Location, parse_key, parse_prefix};
 use crate::meter::Meter;
 use crate::options::DEFAULT_MAX_REQUESTS;
-use crate::request::{Link, Request};
+use crate::request::{Request, Shared};
 use crate::{
     Cost, Entry, Error, ErrorKind, Expect, Options, Protocol, Result, Version, ranges, remote,
 };
 
-/// The outcome of a conditional write.
+/// The outcome of a conditional write, or compare-and-swap.
 #[derive(Clone, Debug)]
 #[must_use]
 pub enum Swap {
@@ -43,11 +43,11 @@ pub enum Swap {
 ///
 /// Keys are relative to the store's prefix, with `/` between their parts. Each method returns a
 /// future that borrows nothing, does nothing until polled, and cancels its requests when dropped.
-/// Its place in the chain of round trips is fixed by the call, so make all the calls of one trip
-/// before awaiting any.
+/// The meter assigns a request to a round trip when the method is called, so make all the calls of
+/// one round trip before awaiting any.
 #[derive(Clone)]
 pub struct Connector {
-    link: Arc<Link>,
+    shared: Arc<Shared>,
     meter: Meter,
 }
 
@@ -67,7 +67,7 @@ impl Connector {
     /// Wraps any store. The connector then uses no thread, no randomness and no clock but tokio's.
     pub fn over(store: Arc<dyn ObjectStore>) -> Self {
         let url = "memory://".to_owned();
-        Self::from_link(Link {
+        Self::from_shared(Shared {
             backend: Box::new(Bucket::in_process(store, url.clone(), Path::default())),
             url,
             read_only: false,
@@ -90,7 +90,7 @@ impl Connector {
             }
             Location::Web(url) => Box::new(remote::web(url, options)?),
         };
-        Ok(Self::from_link(Link {
+        Ok(Self::from_shared(Shared {
             backend,
             url,
             read_only,
@@ -100,33 +100,34 @@ impl Connector {
         }))
     }
 
-    fn from_link(link: Link) -> Self {
-        Self { link: Arc::new(link), meter: Meter::new() }
+    fn from_shared(shared: Shared) -> Self {
+        Self { shared: Arc::new(shared), meter: Meter::new() }
     }
 
     /// The store's URL, or its absolute path, without any secret that it was opened with.
     pub fn url(&self) -> &str {
-        &self.link.url
+        &self.shared.url
     }
 
     /// An object's address for other tools: `http(s)://` or `file://`. It is not signed.
     pub fn url_of(&self, key: &str) -> String {
-        self.link.backend.url_of(key)
+        self.shared.backend.url_of(key)
     }
 
-    /// How the latest reply came.
+    /// The protocol of the latest reply.
     pub fn protocol(&self) -> Protocol {
-        self.link.backend.protocol()
+        self.shared.backend.protocol()
     }
 
     /// Whether writes and listings are impossible through this URL.
     pub fn is_read_only(&self) -> bool {
-        self.link.read_only
+        self.shared.read_only
     }
 
-    /// A clone whose cost starts at zero. What it does still counts towards this one's.
+    /// A clone with a meter of its own, which starts at zero. Its requests also count in this
+    /// one's.
     pub fn metered(&self) -> Self {
-        Self { link: self.link.clone(), meter: self.meter.child() }
+        Self { shared: self.shared.clone(), meter: self.meter.child() }
     }
 
     /// What this connector, its clones and their metered descendants have cost so far.
@@ -137,7 +138,7 @@ impl Connector {
     /// Reads a whole object in one request.
     pub fn get(&self, key: &str) -> impl Future<Output = Result<Bytes>> + Send + use<> {
         self.call("read", key, |request, key| async move {
-            Ok(request.read(&parse_key(&key)?, Extent::Whole).await?.bytes)
+            Ok(request.read(&parse_key(&key)?, ReadScope::Whole).await?.bytes)
         })
     }
 
@@ -175,7 +176,7 @@ impl Connector {
         key: &str,
     ) -> impl Future<Output = Result<Option<(Bytes, Version)>>> + Send + use<> {
         self.call("read", key, |request, key| async move {
-            match request.read(&parse_key(&key)?, Extent::Versioned).await {
+            match request.read(&parse_key(&key)?, ReadScope::Versioned).await {
                 Ok(fetched) => Ok(fetched.version.map(|version| (fetched.bytes, version))),
                 Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
                 Err(error) => Err(error),
@@ -187,7 +188,7 @@ impl Connector {
     pub fn size(&self, key: &str) -> impl Future<Output = Result<u64>> + Send + use<> {
         // Unlike a HEAD, a GET says why it failed, and a presigned URL allows it.
         self.call("read", key, |request, key| async move {
-            match request.read(&parse_key(&key)?, Extent::Range(0..1)).await {
+            match request.read(&parse_key(&key)?, ReadScope::Range(0..1)).await {
                 Err(error) if error.kind() == ErrorKind::OutOfRange => Ok(0),
                 reply => Ok(reply?.size),
             }
@@ -196,10 +197,10 @@ impl Connector {
 
     /// Writes an object in one request. Readers see all of it or none.
     pub fn put(&self, key: &str, bytes: Bytes) -> impl Future<Output = Result<()>> + Send + use<> {
-        let link = self.writable();
+        let shared = self.writable();
         self.call("write", key, |mut request, key| async move {
-            let (link, key) = (link?, parse_key(&key)?);
-            request.write(&key, bytes.len(), || link.backend.write(&key, bytes.clone())).await
+            let (shared, key) = (shared?, parse_key(&key)?);
+            request.write(&key, bytes.len(), || shared.backend.write(&key, bytes.clone())).await
         })
     }
 
@@ -211,13 +212,13 @@ impl Connector {
         bytes: Bytes,
         expect: Expect,
     ) -> impl Future<Output = Result<Swap>> + Send + use<> {
-        let link = self.writable();
+        let shared = self.writable();
         self.call("write", key, |request, key| async move {
-            let (link, path, len) = (link?, parse_key(&key)?, bytes.len());
-            match request.write_once(len, link.backend.write_if(&path, bytes, expect)).await {
+            let (shared, path, len) = (shared?, parse_key(&key)?, bytes.len());
+            match request.write_once(len, shared.backend.write_if(&path, bytes, expect)).await {
                 Ok(version) => Ok(Swap::Done(version)),
                 Err(error) => match (error.evidence, error.kind()) {
-                    (Evidence::None, _) => Ok(Swap::Unknown(failed("write", &link, &key, error))),
+                    (Evidence::None, _) => Ok(Swap::Unknown(failed("write", &shared, &key, error))),
                     (Evidence::ConditionFailed, _) => Ok(Swap::Refused),
                     (_, ErrorKind::Throttled) => Ok(Swap::Throttled),
                     _ => Err(error),
@@ -228,12 +229,12 @@ impl Connector {
 
     /// Lists every object below the folder `prefix` (`""` for all), at any depth, in key order.
     pub fn list(&self, prefix: &str) -> impl Future<Output = Result<Vec<Entry>>> + Send + use<> {
-        let link = self.writable();
+        let shared = self.writable();
         self.call("list", prefix, |mut request, prefix| async move {
-            let (link, prefix) = (link?, parse_prefix(&prefix)?);
+            let (shared, prefix) = (shared?, parse_prefix(&prefix)?);
             let (mut entries, mut next) = (Vec::new(), None);
             loop {
-                let list = || link.backend.list(&prefix, Wanted::Next(next.clone()));
+                let list = || shared.backend.list(&prefix, PageRequest::Next(next.clone()));
                 let page = request.write(&prefix, 0, list).await?;
                 entries.extend(page.entries);
                 next = page.next;
@@ -247,18 +248,18 @@ impl Connector {
         })
     }
 
-    /// The first object below the folder `prefix` whose key is beyond `after`, in one request.
+    /// The first object below the folder `prefix` whose key sorts after `after`, in one request.
     pub fn first_after(
         &self,
         prefix: &str,
         after: &str,
     ) -> impl Future<Output = Result<Option<Entry>>> + Send + use<> {
-        let (link, after) = (self.writable(), after.to_owned());
+        let (shared, after) = (self.writable(), after.to_owned());
         self.call("list", prefix, |mut request, prefix| async move {
-            let (link, prefix) = (link?, parse_prefix(&prefix)?);
-            let wanted = Wanted::After(parse_prefix(&after)?);
+            let (shared, prefix) = (shared?, parse_prefix(&prefix)?);
+            let wanted = PageRequest::After(parse_prefix(&after)?);
             let page =
-                request.write(&prefix, 0, || link.backend.list(&prefix, wanted.clone())).await?;
+                request.write(&prefix, 0, || shared.backend.list(&prefix, wanted.clone())).await?;
             let beyond = page.entries.into_iter().filter(|entry| entry.key > after);
             Ok(beyond.min_by(|a, b| a.key.cmp(&b.key)))
         })
@@ -269,11 +270,11 @@ impl Connector {
         &self,
         keys: I,
     ) -> futures::future::BoxFuture<'static, Result<()>> {
-        let link = self.writable();
+        let shared = self.writable();
         let keys: Result<Vec<Path>> = keys.into_iter().map(|key| parse_key(key.as_ref())).collect();
         Box::pin(self.call("delete from", "", |request, _| async move {
-            let (link, keys) = (link?, keys?);
-            let backend = &link.backend;
+            let (shared, keys) = (shared?, keys?);
+            let backend = &shared.backend;
             let batches = keys.chunks(backend.delete_batch()).map(|batch| {
                 let mut request = request.clone();
                 async move { request.write(&batch[0], 0, || backend.delete(batch)).await }
@@ -284,28 +285,28 @@ impl Connector {
 
     /// Copies an object inside the store, replacing any at `to`.
     pub fn copy(&self, from: &str, to: &str) -> impl Future<Output = Result<()>> + Send + use<> {
-        let (link, to) = (self.writable(), parse_key(to));
+        let (shared, to) = (self.writable(), parse_key(to));
         self.call("copy", from, |mut request, from| async move {
-            let (link, from, to) = (link?, parse_key(&from)?, to?);
-            request.write(&to, 0, || link.backend.copy(&from, &to)).await
+            let (shared, from, to) = (shared?, parse_key(&from)?, to?);
+            request.write(&to, 0, || shared.backend.copy(&from, &to)).await
         })
     }
 
-    /// Waits until what a read of `key` has shown is durable. It makes no request.
+    /// Waits until what a read of `key` returned is durable. It makes no request.
     pub async fn sync(&self, key: &str) -> Result<()> {
-        let synced = self.link.backend.sync(&parse_key(key)?).await;
-        synced.map_err(|error| failed("sync", &self.link, key, error))
+        let synced = self.shared.backend.sync(&parse_key(key)?).await;
+        synced.map_err(|error| failed("sync", &self.shared, key, error))
     }
 
-    fn writable(&self) -> Result<Arc<Link>> {
-        if self.link.read_only {
+    fn writable(&self) -> Result<Arc<Shared>> {
+        if self.shared.read_only {
             let message = "a web address is read-only; open the store by its bucket's URL";
             return Err(Error::new(ErrorKind::ReadOnly, message));
         }
-        Ok(self.link.clone())
+        Ok(self.shared.clone())
     }
 
-    /// Fixes an operation's depth now, and names the object in its error.
+    /// Assigns an operation to a round trip now, and names the object in its error.
     fn call<T, F, O>(
         &self,
         verb: &'static str,
@@ -316,20 +317,21 @@ impl Connector {
         O: FnOnce(Request, Arc<str>) -> F,
         F: Future<Output = Result<T>> + Send,
     {
-        let (link, key) = (self.link.clone(), Arc::<str>::from(key));
+        let (shared, key) = (self.shared.clone(), Arc::<str>::from(key));
         // Boxed so that callers' futures stay small and their types shallow.
-        let work = Box::pin(operation(Request::new(link.clone(), self.meter.clone()), key.clone()));
-        async move { work.await.map_err(|error| failed(verb, &link, &key, error)) }
+        let work =
+            Box::pin(operation(Request::new(shared.clone(), self.meter.clone()), key.clone()));
+        async move { work.await.map_err(|error| failed(verb, &shared, &key, error)) }
     }
 }
 
-fn failed(verb: &str, link: &Link, key: &str, error: Error) -> Error {
-    let url = link.url.strip_suffix('/').unwrap_or(&link.url);
+fn failed(verb: &str, shared: &Shared, key: &str, error: Error) -> Error {
+    let url = shared.url.strip_suffix('/').unwrap_or(&shared.url);
     error.context(format_args!("cannot {verb} {url}/{}", key.escape_debug()))
 }
 
 async fn read_exactly(request: Request, key: &Path, range: Range<u64>) -> Result<Bytes> {
-    let reply = request.read(key, Extent::Range(range.clone())).await;
+    let reply = request.read(key, ReadScope::Range(range.clone())).await;
     match reply {
         Ok(fetched) if fetched.bytes.len() as u64 == range.end - range.start => Ok(fetched.bytes),
         Err(error) if error.kind() != ErrorKind::OutOfRange => Err(error),
@@ -339,6 +341,6 @@ async fn read_exactly(request: Request, key: &Path, range: Range<u64>) -> Result
 
 impl fmt::Debug for Connector {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Connector").field(&self.link.url).finish()
+        f.debug_tuple("Connector").field(&self.shared.url).finish()
     }
 }

@@ -23,7 +23,7 @@ pub enum ErrorKind {
     Unavailable,
     /// The store asks for fewer requests: try again later.
     Throttled,
-    /// The object ends before the range does: it is cut short, or the range is wrong.
+    /// The object ends before the range does: it is truncated, or the range is wrong.
     OutOfRange,
     /// The store cannot be written through this URL.
     ReadOnly,
@@ -33,7 +33,7 @@ pub enum ErrorKind {
     InvalidUrl,
     /// A key or a setting is malformed.
     InvalidInput,
-    /// The disk is full, or its quota is.
+    /// The disk is full, or a quota is used up.
     Full,
     /// Anything else. Trying again will not help.
     Other,
@@ -73,7 +73,7 @@ pub(crate) enum Evidence {
     NoEffect,
     /// A write had no effect because its condition did not hold.
     ConditionFailed,
-    /// The request was denied in the words that S3 also uses to hide a missing key.
+    /// S3 denied the request, as it also does for a missing key if the caller may not list.
     DeniedOrMissing,
 }
 
@@ -105,7 +105,7 @@ impl Error {
         Self::new(ErrorKind::NotFound, "no such object")
     }
 
-    /// The error of ours, if any, that another library's error carries.
+    /// Finds our own error, if any, among the sources of another library's.
     pub(crate) fn among(error: &(dyn std::error::Error + 'static)) -> Option<Self> {
         causes(error).find_map(|cause| cause.downcast_ref()).cloned()
     }

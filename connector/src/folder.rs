@@ -17,7 +17,7 @@ use object_store::UpdateVersion;
 use object_store::path::Path;
 use tempfile::NamedTempFile;
 
-use crate::backend::{Backend, Extent, Fetched, Page, Wanted};
+use crate::backend::{Backend, Fetched, ListPage, PageRequest, ReadScope};
 use crate::hedge::Progress;
 use crate::location::join_url;
 use crate::{Entry, Error, ErrorKind, Expect, Protocol, Result, Version};
@@ -25,12 +25,12 @@ use crate::{Entry, Error, ErrorKind, Expect, Protocol, Result, Version};
 /// Holds the lock and unfinished writes. No key may name it and no listing shows it.
 const STAGING: &str = ".staging";
 const LOCK: &str = "lock";
-/// A staged file untouched for this long was left by a crash. Should its writer be alive after
+/// A staged file untouched for this long is presumed left by a crash. If its writer is alive after
 /// all, its rename fails and nothing is lost.
 const ABANDONED_AFTER: Duration = Duration::from_secs(3600);
 
-/// The lock is held for one rename. A process that holds it this long has been stopped.
-const LOCK_PATIENCE: Duration = Duration::from_secs(15);
+/// The lock is held only for one rename, so a process that holds it this long must be suspended.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub(crate) struct Folder(Arc<Root>);
 
@@ -65,9 +65,9 @@ impl Folder {
 
 #[async_trait]
 impl Backend for Folder {
-    async fn read(&self, key: &Path, extent: Extent, progress: Progress) -> Result<Fetched> {
+    async fn read(&self, key: &Path, scope: ReadScope, progress: Progress) -> Result<Fetched> {
         let file = self.file(key)?;
-        let fetched = self.blocking(move |_| read(&file, extent).map_err(unread)).await?;
+        let fetched = self.blocking(move |_| read(&file, scope).map_err(read_error)).await?;
         progress.received(fetched.bytes.len());
         Ok(fetched)
     }
@@ -80,10 +80,11 @@ impl Backend for Folder {
     async fn write_if(&self, key: &Path, bytes: Bytes, expect: Expect) -> Result<Version> {
         let file = self.file(key)?;
         self.blocking(move |root| {
-            // A writer that has lost already need not wait for the disk or the lock.
+            // Check before staging too, so that a writer that has already lost skips the fsync and
+            // the lock.
             check(&file, &expect)?;
             let staged = root.stage(|to| to.write_all(&bytes))?;
-            let _lock = root.lock().map_err(unwritten)?;
+            let _lock = root.lock().map_err(io_error)?;
             check(&file, &expect)?;
             publish(staged, &file)?;
             Ok(version_of(&bytes))
@@ -91,18 +92,20 @@ impl Backend for Folder {
         .await
     }
 
-    async fn list(&self, prefix: &Path, page: Wanted) -> Result<Page> {
-        let after = if let Wanted::After(key) = page { key.to_string() } else { String::new() };
+    async fn list(&self, prefix: &Path, page: PageRequest) -> Result<ListPage> {
+        let after =
+            if let PageRequest::After(key) = page { key.to_string() } else { String::new() };
         let (folder, prefix) = (self.file(prefix)?, prefix.to_string());
-        let entries = self.blocking(move |_| walk(folder, prefix, &after).map_err(unread)).await?;
-        Ok(Page { entries, next: None })
+        let entries =
+            self.blocking(move |_| walk(folder, prefix, &after).map_err(read_error)).await?;
+        Ok(ListPage { entries, next: None })
     }
 
     async fn delete(&self, keys: &[Path]) -> Result<()> {
         let files = keys.iter().map(|key| self.file(key)).collect::<Result<Vec<_>>>()?;
         self.blocking(move |_| {
             let remove = |file| unless_missing(fs::remove_file(file)).map(drop);
-            files.iter().try_for_each(remove).map_err(unwritten)
+            files.iter().try_for_each(remove).map_err(io_error)
         })
         .await
     }
@@ -110,7 +113,7 @@ impl Backend for Folder {
     async fn copy(&self, from: &Path, to: &Path) -> Result<()> {
         let (from, to) = (self.file(from)?, self.file(to)?);
         self.blocking(move |root| {
-            let mut source = File::open(from).map_err(unread)?;
+            let mut source = File::open(from).map_err(read_error)?;
             publish(root.stage(|to| io::copy(&mut source, to).map(drop))?, &to)
         })
         .await
@@ -118,7 +121,7 @@ impl Backend for Folder {
 
     async fn sync(&self, key: &Path) -> Result<()> {
         let file = self.file(key)?;
-        self.blocking(move |_| sync_folder(file.parent().unwrap_or(&file)).map_err(unwritten)).await
+        self.blocking(move |_| sync_folder(file.parent().unwrap_or(&file)).map_err(io_error)).await
     }
 
     fn delete_batch(&self) -> usize {
@@ -139,12 +142,12 @@ impl Root {
     /// Fills a file in the staging folder and makes it durable.
     fn stage(&self, fill: impl FnOnce(&mut File) -> io::Result<()>) -> Result<NamedTempFile> {
         let staging = self.path.join(STAGING);
-        create_folder(&staging).map_err(unwritten)?;
+        create_folder(&staging).map_err(io_error)?;
         self.swept.call_once(|| sweep(&staging));
         // Opened by hand so that the umask sets the permissions, as for any other file.
         let staged = tempfile::Builder::new().make_in(&staging, |path| File::create_new(path));
-        let mut staged = staged.map_err(unwritten)?;
-        fill(staged.as_file_mut()).and_then(|()| staged.as_file().sync_all()).map_err(unwritten)?;
+        let mut staged = staged.map_err(io_error)?;
+        fill(staged.as_file_mut()).and_then(|()| staged.as_file().sync_all()).map_err(io_error)?;
         Ok(staged)
     }
 
@@ -152,7 +155,7 @@ impl Root {
         let path = self.path.join(STAGING).join(LOCK);
         let (file, began) =
             (File::options().create(true).append(true).open(&path)?, Instant::now());
-        while began.elapsed() < LOCK_PATIENCE {
+        while began.elapsed() < LOCK_TIMEOUT {
             match file.try_lock() {
                 Ok(()) => return Ok(Lock(file)),
                 Err(TryLockError::Error(error)) if error.kind() != io::ErrorKind::Interrupted => {
@@ -165,7 +168,7 @@ impl Root {
         Err(io::Error::other(format!(
             "another process has held the lock {} for {} seconds; if it is stopped, resume or end it",
             path.display(),
-            LOCK_PATIENCE.as_secs()
+            LOCK_TIMEOUT.as_secs()
         )))
     }
 }
@@ -179,19 +182,19 @@ impl Drop for Lock {
     }
 }
 
-fn read(path: &FilePath, extent: Extent) -> io::Result<Fetched> {
+fn read(path: &FilePath, scope: ReadScope) -> io::Result<Fetched> {
     let mut file = File::open(path)?;
     let size = file.metadata()?.len();
-    let range = match &extent {
-        Extent::Range(range) => range.start.min(size)..range.end.min(size),
-        Extent::Whole | Extent::Versioned => 0..size,
+    let range = match &scope {
+        ReadScope::Range(range) => range.start.min(size)..range.end.min(size),
+        ReadScope::Whole | ReadScope::Versioned => 0..size,
     };
     let len = range.end - range.start;
     let mut bytes = Vec::new();
     bytes.try_reserve_exact(len as usize)?;
     file.seek(SeekFrom::Start(range.start))?;
     file.take(len).read_to_end(&mut bytes)?;
-    let version = matches!(extent, Extent::Versioned).then(|| version_of(&bytes));
+    let version = matches!(scope, ReadScope::Versioned).then(|| version_of(&bytes));
     Ok(Fetched { bytes: bytes.into(), size, version })
 }
 
@@ -200,7 +203,7 @@ fn version_of(contents: &[u8]) -> Version {
 }
 
 fn check(file: &FilePath, expect: &Expect) -> Result<()> {
-    let found = match unless_missing(fs::read(file)).map_err(unwritten)? {
+    let found = match unless_missing(fs::read(file)).map_err(io_error)? {
         Some(contents) => Expect::Version(version_of(&contents)),
         None => Expect::Absent,
     };
@@ -209,8 +212,8 @@ fn check(file: &FilePath, expect: &Expect) -> Result<()> {
 
 fn publish(staged: NamedTempFile, file: &FilePath) -> Result<()> {
     let folder = file.parent().unwrap_or(file);
-    create_folder(folder).map_err(unwritten)?;
-    staged.persist(file).map_err(|failure| unwritten(failure.error))?;
+    create_folder(folder).map_err(io_error)?;
+    staged.persist(file).map_err(|failure| io_error(failure.error))?;
     sync_folder(folder).map_err(|error| Error::in_doubt(ErrorKind::Other, error))
 }
 
@@ -228,7 +231,7 @@ fn sync_folder(folder: &FilePath) -> io::Result<()> {
     if cfg!(unix) { File::open(folder)?.sync_all() } else { Ok(()) }
 }
 
-/// Removes what crashed writers left. A failure only leaves it for the next writer.
+/// Removes the staged files of crashed writers, as a best effort.
 fn sweep(staging: &FilePath) {
     for entry in fs::read_dir(staging).into_iter().flatten().flatten() {
         let modified = entry.metadata().and_then(|metadata| metadata.modified());
@@ -267,7 +270,8 @@ fn walk(folder: PathBuf, prefix: String, after: &str) -> io::Result<Vec<Entry>> 
     Ok(entries)
 }
 
-/// Whether no object is at a path. A folder is not an object, and nothing lies below a file.
+/// Whether an error means that no object is at the path: a folder is not an object, and no path
+/// goes through a file.
 fn is_missing(error: &io::Error) -> bool {
     use io::ErrorKind::{IsADirectory, NotADirectory, NotFound};
     matches!(error.kind(), NotFound | NotADirectory | IsADirectory)
@@ -280,11 +284,11 @@ fn unless_missing<T>(outcome: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
-fn unread(error: io::Error) -> Error {
-    if is_missing(&error) { Error::not_found() } else { unwritten(error) }
+fn read_error(error: io::Error) -> Error {
+    if is_missing(&error) { Error::not_found() } else { io_error(error) }
 }
 
-fn unwritten(error: io::Error) -> Error {
+fn io_error(error: io::Error) -> Error {
     let kind = match error.kind() {
         io::ErrorKind::PermissionDenied => ErrorKind::Denied,
         io::ErrorKind::ReadOnlyFilesystem => ErrorKind::ReadOnly,

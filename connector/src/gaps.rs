@@ -1,14 +1,15 @@
-//! Decides how far apart two ranges may lie and still share a request. No I/O.
+//! Range coalescing: how far apart two ranges may be and still share a request. No I/O.
 
 use std::ops::Range;
 
-/// Reading this much for nothing always beats a request.
-const FREE: u64 = 32 << 10;
-/// While a round trip has more requests than this, wider gaps are bridged too, the narrowest first.
-const FEW: usize = 12;
-/// The widest of those, and what they may waste in all. It takes about 3 ms to arrive.
-const WIDEST: u64 = 256 << 10;
-const WASTE: u64 = 320 << 10;
+/// A gap up to this size is always read through, since that is cheaper than another request.
+const ALWAYS_BRIDGED: u64 = 32 << 10;
+/// While a round trip has more requests than this, wider gaps are bridged too, narrowest first.
+const TARGET_REQUESTS: usize = 12;
+/// The widest gap that is bridged, which takes about 3 ms to read, and the most bytes wasted in
+/// all.
+const MAX_GAP: u64 = 256 << 10;
+const MAX_WASTE: u64 = 320 << 10;
 
 /// The gap for [`plan_ranges`](crate::plan_ranges), given one round trip's ranges of each object.
 pub fn widest_gap<'a>(objects: impl IntoIterator<Item = &'a [Range<u64>]>) -> u64 {
@@ -19,13 +20,13 @@ pub fn widest_gap<'a>(objects: impl IntoIterator<Item = &'a [Range<u64>]>) -> u6
         gaps.extend(ranges.windows(2).map(|two| two[1].start.saturating_sub(two[0].end)));
         requests += 1;
     }
-    gaps.retain(|&gap| gap > FREE);
+    gaps.retain(|&gap| gap > ALWAYS_BRIDGED);
     gaps.sort_unstable();
     requests += gaps.len();
-    let (mut widest, mut waste) = (FREE, 0);
-    for equal in gaps.chunk_by(|a, b| a == b).take_while(|equal| equal[0] <= WIDEST) {
+    let (mut widest, mut waste) = (ALWAYS_BRIDGED, 0);
+    for equal in gaps.chunk_by(|a, b| a == b).take_while(|equal| equal[0] <= MAX_GAP) {
         waste += equal.iter().sum::<u64>();
-        if requests <= FEW || waste > WASTE {
+        if requests <= TARGET_REQUESTS || waste > MAX_WASTE {
             break;
         }
         (widest, requests) = (equal[0], requests - equal.len());
@@ -46,9 +47,9 @@ mod tests {
 
     #[test]
     fn narrow_gaps_go_first_until_requests_are_few_or_waste_is_much() {
-        assert_eq!(widest_of(0, &[10, 50_000, 100_000]), FREE);
+        assert_eq!(widest_of(0, &[10, 50_000, 100_000]), ALWAYS_BRIDGED);
         assert_eq!(widest_of(7, &[100_000, 50_000, 60_000]), 50_000);
         assert_eq!(widest_of(30, &[250_000, 100_000, 200_000, 300_000]), 200_000);
-        assert_eq!(widest_of(0, &[100_000; 50]), FREE);
+        assert_eq!(widest_of(0, &[100_000; 50]), ALWAYS_BRIDGED);
     }
 }

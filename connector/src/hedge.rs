@@ -1,7 +1,8 @@
-//! Decides when a silent read deserves a second request.
+//! Hedged requests: decides when to send a second request for a read that has stalled.
 //!
-//! A read is judged by its silence, not by its age, so a large reply that keeps arriving is left
-//! alone. The yardstick is the time to first byte of recent reads, siblings included.
+//! What counts is the time since its last byte, not since it began, so a large reply that keeps
+//! arriving is left alone. The threshold comes from the time to first byte of recent reads,
+//! including concurrent ones.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -11,35 +12,35 @@ use tokio::time::{Instant, sleep};
 
 use crate::meter::Meter;
 
-/// The silence allowed before any reply has been seen. It covers DNS and a TLS handshake.
-const FIRST_PATIENCE: Duration = Duration::from_millis(80);
-/// Shorter silences are as likely to be our own scheduler's as the store's.
-const LEAST_PATIENCE: Duration = Duration::from_millis(40);
+/// The hedge delay before any reply has been seen. It covers DNS and a TLS handshake.
+const FIRST_DELAY: Duration = Duration::from_millis(80);
+/// The least hedge delay. A shorter stall is as likely to be our own scheduler's as the store's.
+const MIN_DELAY: Duration = Duration::from_millis(40);
 const SAMPLES: usize = 31;
-/// A hedge is paid for by this many reads, so that a store that is slow for all is not swamped.
+/// A token bucket allows one hedge for this many reads, so that hedges cannot swamp a slow store.
 const READS_PER_HEDGE: u32 = 10;
 const MAX_CREDIT: u32 = 8 * READS_PER_HEDGE;
-/// Bytes a second on one connection, for the cost of starting a half-received reply again.
+/// The assumed bytes a second on one connection, to cost restarting a half-received reply.
 const CONNECTION_RATE: f64 = 80e6;
 
 pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// What one store's recent replies have shown.
+/// The recent latencies and the hedge budget of one store.
 pub(crate) struct Hedger(Mutex<History>);
 
 struct History {
     first_bytes: VecDeque<Duration>,
-    /// Half as long again as the median of `first_bytes`.
-    patience: Option<Duration>,
+    /// The hedge delay: 1.5 times the median of `first_bytes`.
+    delay: Option<Duration>,
     last_answer: Option<Instant>,
     credit: u32,
 }
 
 impl History {
     fn new() -> Self {
-        Self { first_bytes: VecDeque::new(), patience: None, last_answer: None, credit: MAX_CREDIT }
+        Self { first_bytes: VecDeque::new(), delay: None, last_answer: None, credit: MAX_CREDIT }
     }
 
     fn record(&mut self, began: Instant, answered: Instant) {
@@ -49,16 +50,16 @@ impl History {
         self.first_bytes.push_front(answered - began);
         let mut sorted = Vec::from(self.first_bytes.clone());
         sorted.sort_unstable();
-        self.patience = Some(LEAST_PATIENCE.max(sorted[(sorted.len() - 1) / 2] * 3 / 2));
+        self.delay = Some(MIN_DELAY.max(sorted[(sorted.len() - 1) / 2] * 3 / 2));
     }
 
-    /// When a read will have been silent for too long. While others are being answered it is more
-    /// likely queued than lost, so it gets up to twice the patience.
-    fn due(&self, heard: Heard) -> Instant {
-        let patience = self.patience.unwrap_or(FIRST_PATIENCE);
+    /// When a stalled read is due a hedge. While other reads are being answered it is more likely
+    /// queued than lost, so it gets up to twice the delay.
+    fn due(&self, received: Received) -> Instant {
+        let delay = self.delay.unwrap_or(FIRST_DELAY);
         let due =
-            heard.at + patience + Duration::from_secs_f64(heard.bytes as f64 / CONNECTION_RATE);
-        self.last_answer.map_or(due, |last| (last + patience / 4).clamp(due, due + patience))
+            received.at + delay + Duration::from_secs_f64(received.bytes as f64 / CONNECTION_RATE);
+        self.last_answer.map_or(due, |last| (last + delay / 4).clamp(due, due + delay))
     }
 }
 
@@ -67,21 +68,21 @@ impl Hedger {
         Self(Mutex::new(History::new()))
     }
 
-    /// Returns once the read has been silent for too long and a hedge can be afforded.
+    /// Returns once the read has stalled for too long and the budget allows a hedge.
     pub async fn overdue(&self, progress: &Progress) {
         loop {
-            let heard = *lock(&progress.0.heard);
+            let received = *lock(&progress.0.received);
             let wait = {
                 let mut history = lock(&self.0);
-                let wait = history.due(heard).saturating_duration_since(Instant::now());
-                match (wait.is_zero(), history.patience) {
+                let wait = history.due(received).saturating_duration_since(Instant::now());
+                match (wait.is_zero(), history.delay) {
                     (true, _) if history.credit >= READS_PER_HEDGE => {
                         history.credit -= READS_PER_HEDGE;
                         return;
                     }
-                    (true, _) => FIRST_PATIENCE,
-                    // A sibling's reply may bring the deadline forward, so look again soon.
-                    (false, None) => wait.min(LEAST_PATIENCE / 4),
+                    (true, _) => FIRST_DELAY,
+                    // The first reply to another read may shorten the delay, so check again soon.
+                    (false, None) => wait.min(MIN_DELAY / 4),
                     (false, Some(_)) => wait,
                 }
             };
@@ -90,19 +91,19 @@ impl Hedger {
     }
 }
 
-/// Where a back end reports on one read as it arrives.
+/// The progress of one read, which its backend reports as bytes arrive.
 #[derive(Clone)]
-pub(crate) struct Progress(Arc<Reading>);
+pub(crate) struct Progress(Arc<ReadState>);
 
-struct Reading {
+struct ReadState {
     began: Instant,
-    heard: Mutex<Heard>,
+    received: Mutex<Received>,
     meter: Meter,
     hedger: Option<Arc<Hedger>>,
 }
 
 #[derive(Clone, Copy)]
-struct Heard {
+struct Received {
     at: Instant,
     bytes: usize,
 }
@@ -111,8 +112,8 @@ impl Progress {
     pub fn begin(meter: Meter, hedger: Option<Arc<Hedger>>) -> Self {
         meter.began_read();
         let began = Instant::now();
-        let heard = Mutex::new(Heard { at: began, bytes: 0 });
-        Self(Arc::new(Reading { began, heard, meter, hedger }))
+        let received = Mutex::new(Received { at: began, bytes: 0 });
+        Self(Arc::new(ReadState { began, received, meter, hedger }))
     }
 
     /// The reply's headers have come.
@@ -125,8 +126,8 @@ impl Progress {
 
     pub fn received(&self, bytes: usize) {
         self.0.meter.received(bytes);
-        let mut heard = lock(&self.0.heard);
-        *heard = Heard { at: Instant::now(), bytes: heard.bytes + bytes };
+        let mut received = lock(&self.0.received);
+        *received = Received { at: Instant::now(), bytes: received.bytes + bytes };
     }
 }
 
@@ -138,7 +139,7 @@ mod tests {
     fn due_ms(answers: &[u64]) -> u128 {
         let (began, mut history) = (Instant::now(), History::new());
         answers.iter().for_each(|&ms| history.record(began, began + Duration::from_millis(ms)));
-        (history.due(Heard { at: began, bytes: 0 }) - began).as_millis()
+        (history.due(Received { at: began, bytes: 0 }) - began).as_millis()
     }
 
     #[test]

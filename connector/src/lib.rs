@@ -1,5 +1,5 @@
-//! Every byte that hashlake moves to or from a store: ranged reads, conditional writes, retries,
-//! hedging, and the count of what they cost.
+//! All of hashlake's I/O with object stores: ranged reads, conditional writes, retries, hedged
+//! requests, and metering.
 //!
 //! This crate is internal to hashlake and may change in any release. Use the `hashlake` crate.
 

@@ -56,7 +56,7 @@ impl Location {
         if provider.is_some()
             && !(name.starts_with(char::is_alphanumeric) && name.bytes().all(in_name))
         {
-            // The text is not echoed: what stands here by mistake is often `key:secret@`.
+            // Do not echo the text: a common mistake is to put `key:secret@` here.
             return Err(invalid(format_args!(
                 "write {scheme}://bucket/prefix, with only letters, digits, `-`, `.` and `_` in the \
                  bucket's name; keys and endpoints go in the environment"

@@ -19,12 +19,13 @@ struct Counters {
 #[derive(Clone)]
 pub(crate) struct Meter(Arc<[Arc<Counters>]>);
 
-/// A request's place in the longest chain that leads to it, for each level of a [`Meter`].
+/// A request's round trip number, for each level of a [`Meter`]: the length of the longest chain of
+/// sequential requests that ends with it.
 #[derive(Clone)]
 pub(crate) struct Depth(Vec<u64>);
 
 impl Depth {
-    /// Moves on to a request that had to wait for this one.
+    /// Advances to the next round trip, for a request that had to wait for this one.
     pub fn descend(&mut self) {
         self.0.iter_mut().for_each(|depth| *depth += 1);
     }

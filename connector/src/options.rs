@@ -16,7 +16,7 @@ enum Value {
     Count,
 }
 
-/// Each setting's name, its type, and the variables that stand in for it, the first one winning.
+/// Each setting's name, its type, and its environment variables in order of precedence.
 const SETTINGS: &[(&str, Value, &[&str])] = &[
     ("endpoint", Value::Text, &["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"]),
     ("region", Value::Text, &["AWS_REGION", "AWS_DEFAULT_REGION"]),
@@ -34,7 +34,8 @@ const SETTINGS: &[(&str, Value, &[&str])] = &[
     ("timeout_ms", Value::Count, &["HASHLAKE_TIMEOUT_MS"]),
 ];
 
-/// How to reach a store. `docs/providers.md` describes each setting.
+/// Connection settings for a store: endpoint, region, credentials, timeouts and so on. Whatever is
+/// not set comes from the environment. `docs/providers.md` describes each setting.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Options(BTreeMap<String, String>);
 
@@ -53,8 +54,8 @@ impl Options {
             .try_fold(Self::new(), |all, (name, value)| all.set(name.as_ref(), value))
     }
 
-    /// Sets an option by its name, or by the name of its environment variable, in either case.
-    /// Names that begin with `google_` or `azure_` go to those providers' clients.
+    /// Sets an option by its name or that of its environment variable, in upper or lower case.
+    /// Names that begin with `google_` or `azure_` are passed to those providers' clients.
     pub fn set(self, name: &str, value: impl Into<String>) -> Result<Self> {
         let (name, value) = (name.to_ascii_lowercase(), value.into());
         if name.starts_with("google_") || name.starts_with("azure_") {
@@ -93,12 +94,13 @@ impl Options {
         self.with("access_key_id", access_key_id).with("secret_access_key", secret)
     }
 
-    /// Speaks HTTP/2 without negotiating it, which is the only way to have it in cleartext.
+    /// With `true`, uses HTTP/2 even over `http://`, where it cannot be negotiated. With `false`,
+    /// never uses it. By default it is negotiated over TLS.
     pub fn http2(self, on: bool) -> Self {
         self.with("http2", on.to_string())
     }
 
-    /// Whether a slow read gets a second request. On by default.
+    /// Whether to hedge reads: to send a second request when one stalls. On by default.
     pub fn hedge(self, on: bool) -> Self {
         self.with("hedge", on.to_string())
     }
@@ -112,7 +114,7 @@ impl Options {
     pub(crate) fn or_environment(&self) -> Result<Self> {
         const CREDENTIALS: [&str; 4] =
             ["access_key_id", "secret_access_key", "session_token", "profile"];
-        // Credentials are one whole: a token from the environment does not fit keys given here.
+        // Never mix credentials: a token from the environment does not fit keys given here.
         let own_credentials = CREDENTIALS.iter().any(|name| self.0.contains_key(*name));
         let mut all = self.clone();
         for &(name, kind, variables) in SETTINGS {

@@ -11,18 +11,18 @@ use crate::{Connector, Error, ErrorKind, Expect, Result, Swap, Version};
 const ATTEMPTS: u32 = 10;
 
 impl Connector {
-    /// Fails with [`ErrorKind::Unsupported`] unless the store both honours and enforces each
-    /// condition. Takes three round trips, on keys under `probe/` that it then deletes.
+    /// Fails with [`ErrorKind::Unsupported`] unless the store accepts writes whose condition holds
+    /// and refuses the rest. Takes three round trips, on keys under `probe/` that it then deletes.
     pub async fn probe_conditional_writes(&self) -> Result<()> {
-        // Probes that run at once need keys of their own. The names steer nothing, so a simulation
-        // still replays, as long as its faults do not depend on them.
+        // Concurrent probes need distinct keys. Nothing depends on the names, so a simulation still
+        // replays, as long as its faults do not depend on them either.
         let nonce = RandomState::new().hash_one(std::process::id());
         let keys = ["taken", "swapped", "missing"].map(|role| format!("probe/{nonce:016x}-{role}"));
         let verdict = self.probe(&keys).await;
         if verdict.as_ref().is_err_and(|error| error.kind() != ErrorKind::Unsupported) {
             return verdict;
         }
-        // A writer need not be allowed to delete, and what is left behind is a few bytes.
+        // A writer may lack permission to delete, and what is left behind is only a few bytes.
         if let Err(error) = self.delete(&keys).await {
             tracing::debug!(%error, "the probe's objects remain");
         }
@@ -49,22 +49,22 @@ impl Connector {
     }
 
     async fn create(&self, key: &str) -> Result<Version> {
-        self.settle(key, "created", Expect::Absent).await?.ok_or_else(|| self.refuses())
+        self.put_until_known(key, "created", Expect::Absent).await?.ok_or_else(|| self.refuses())
     }
 
     async fn must_accept(&self, key: &str, expect: Expect) -> Result<()> {
-        self.settle(key, "swapped", expect).await?.map(drop).ok_or_else(|| self.refuses())
+        self.put_until_known(key, "swapped", expect).await?.map(drop).ok_or_else(|| self.refuses())
     }
 
     async fn must_refuse(&self, key: &str, expect: Expect, condition: &str) -> Result<()> {
-        match self.settle(key, "overwritten", expect).await? {
+        match self.put_until_known(key, "overwritten", expect).await? {
             None => Ok(()),
             Some(_) => Err(self.unfit(format_args!("ignores {condition}"))),
         }
     }
 
     /// Repeats a conditional write until it is known to have landed (`Some`) or not.
-    async fn settle(
+    async fn put_until_known(
         &self,
         key: &str,
         body: &'static str,

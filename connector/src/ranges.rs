@@ -11,7 +11,7 @@ pub struct RangePlan {
     pub slots: Vec<Slot>,
 }
 
-/// The place of a wanted range among the replies.
+/// Where a wanted range is among the replies.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Slot {
     /// An index into [`RangePlan::requests`].
@@ -48,11 +48,12 @@ pub fn plan_ranges(wanted: &[Range<u64>], gap: u64) -> RangePlan {
     RangePlan { requests, slots }
 }
 
-/// A new connection costs about as long as this takes to arrive on one that is open.
+/// The size of a piece of a large read: about what an open connection delivers in the time that
+/// opening another takes.
 const PIECE: u64 = 4 << 20;
 const MAX_PIECES: u64 = 32;
 
-/// Cuts a large range into pieces of about equal size, to be fetched side by side.
+/// Splits a large range into pieces of about equal size, to be fetched in parallel.
 pub(crate) fn split(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
     let len = range.end.saturating_sub(range.start);
     let pieces = len.div_ceil(PIECE).min(MAX_PIECES);

@@ -1,4 +1,4 @@
-//! Carries one request through: a bounded number at once, retried, hedged and counted.
+//! Runs one request: under a concurrency limit, with retries, hedging and metering.
 //!
 //! Nothing is spawned, so dropping a future cancels its requests. Only tokio's clock is read and
 //! jitter comes from a hash, so a simulation on paused time replays.
@@ -13,13 +13,13 @@ use object_store::path::Path;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 
-use crate::backend::{Backend, Extent, Fetched};
+use crate::backend::{Backend, Fetched, ReadScope};
 use crate::hedge::{Hedger, Progress};
 use crate::meter::{Depth, Meter};
 use crate::{Error, ErrorKind, Result};
 
 const ATTEMPTS: u32 = 10;
-/// An endpoint that takes no connection is most often a wrong one, so say so soon.
+/// Fewer attempts if no connection can be made: the endpoint is most often wrong, so fail fast.
 const ATTEMPTS_TO_CONNECT: u32 = 4;
 /// No attempt begins this long after the first one failed.
 const RETRY_WINDOW: Duration = Duration::from_secs(20);
@@ -29,7 +29,7 @@ const MAX_BACKOFF: Duration = Duration::from_secs(2);
 const MAX_HEDGES: usize = 2;
 
 /// What every clone of a connector shares.
-pub(crate) struct Link {
+pub(crate) struct Shared {
     pub backend: Box<dyn Backend>,
     pub url: String,
     pub read_only: bool,
@@ -41,7 +41,7 @@ pub(crate) struct Link {
 
 #[derive(Clone)]
 pub(crate) struct Request {
-    link: Arc<Link>,
+    shared: Arc<Shared>,
     meter: Meter,
     depth: Depth,
     failures: u32,
@@ -49,28 +49,28 @@ pub(crate) struct Request {
 }
 
 impl Request {
-    pub fn new(link: Arc<Link>, meter: Meter) -> Self {
-        Self { link, depth: meter.depth(), meter, failures: 0, first_failure: None }
+    pub fn new(shared: Arc<Shared>, meter: Meter) -> Self {
+        Self { shared, depth: meter.depth(), meter, failures: 0, first_failure: None }
     }
 
     pub fn backend(&self) -> &dyn Backend {
-        &*self.link.backend
+        &*self.shared.backend
     }
 
-    pub async fn read(mut self, key: &Path, extent: Extent) -> Result<Fetched> {
+    pub async fn read(mut self, key: &Path, scope: ReadScope) -> Result<Fetched> {
         loop {
-            match self.in_turn(self.race(key, &extent)).await {
+            match self.with_permit(self.race(key, &scope)).await {
                 Ok(fetched) => return Ok(fetched),
                 Err(error) => self.back_off(key, error).await?,
             }
         }
     }
 
-    /// One attempt at a read, and hedges beside it for as long as all are silent.
-    async fn race(&self, key: &Path, extent: &Extent) -> Result<Fetched> {
+    /// One attempt at a read, with hedged requests added while the latest one stalls.
+    async fn race(&self, key: &Path, scope: &ReadScope) -> Result<Fetched> {
         let launch = |depth: Depth| {
-            let progress = Progress::begin(self.meter.clone(), self.link.hedger.clone());
-            let reply = self.backend().read(key, extent.clone(), progress.clone());
+            let progress = Progress::begin(self.meter.clone(), self.shared.hedger.clone());
+            let reply = self.backend().read(key, scope.clone(), progress.clone());
             (progress, async move {
                 let reply = reply.await;
                 self.meter.ended(&depth);
@@ -78,7 +78,7 @@ impl Request {
             })
         };
         let (mut latest, first) = launch(self.depth.clone());
-        let Some(hedger) = &self.link.hedger else { return first.await };
+        let Some(hedger) = &self.shared.hedger else { return first.await };
         let mut racing = FuturesUnordered::from_iter([first]);
         let mut hedges = 0;
         loop {
@@ -119,7 +119,7 @@ impl Request {
         bytes: usize,
         attempt: impl Future<Output = Result<T>>,
     ) -> Result<T> {
-        self.in_turn(async {
+        self.with_permit(async {
             self.meter.began_write(bytes);
             let reply = attempt.await;
             self.meter.ended(&self.depth);
@@ -128,20 +128,20 @@ impl Request {
         .await
     }
 
-    /// Becomes a new request that had to wait for this one.
+    /// Resets the retries and advances a round trip, for a request that depends on this one.
     pub fn follow_up(&mut self) {
         self.depth.descend();
         (self.failures, self.first_failure) = (0, None);
     }
 
-    async fn in_turn<T>(&self, attempt: impl Future<Output = Result<T>>) -> Result<T> {
+    async fn with_permit<T>(&self, attempt: impl Future<Output = Result<T>>) -> Result<T> {
         // The semaphore is never closed, so this holds a permit.
-        let _permit = self.link.permits.acquire().await;
+        let _permit = self.shared.permits.acquire().await;
         self.backend().prepare().await?;
         attempt.await
     }
 
-    /// Waits until the next attempt is due, or gives the error back if there is to be none.
+    /// Sleeps until the next attempt, or returns the error if it is not to be retried.
     async fn back_off(&mut self, key: &Path, error: Error) -> Result<()> {
         if !error.is_transient() {
             return Err(error);
@@ -160,7 +160,7 @@ impl Request {
         // A first failure is most often a stale socket, for which waiting does nothing.
         if self.failures > 1 || error.kind() == ErrorKind::Throttled {
             let mut hasher = DefaultHasher::new();
-            (self.link.jitter_seed, self.failures, self.meter.cost().requests).hash(&mut hasher);
+            (self.shared.jitter_seed, self.failures, self.meter.cost().requests).hash(&mut hasher);
             let share = 0.5 + (hasher.finish() % 1024) as f64 / 2048.0;
             let ceiling = MAX_BACKOFF.min(FIRST_BACKOFF * (1 << (self.failures - 1)));
             sleep(ceiling.mul_f64(share)).await;

@@ -26,7 +26,7 @@ use object_store::CredentialProvider;
 use object_store::aws::AwsCredential;
 
 use super::transport::Transport;
-use super::{misconfigured, smuggle};
+use super::{into_store_error, misconfigured};
 use crate::error::causes;
 use crate::hedge::lock;
 use crate::{Error, ErrorKind, Options, Result};
@@ -94,7 +94,7 @@ fn credential(id: &str, secret: &str, token: Option<&str>) -> Result<AwsCredenti
     if !id.bytes().chain(token.unwrap_or_default().bytes()).all(|byte| matches!(byte, b' '..=b'~'))
     {
         return Err(misconfigured(
-            "the access key or the session token holds a character that no key has",
+            "the access key or the session token has a character that is not printable ASCII",
         ));
     }
     Ok(AwsCredential {
@@ -104,21 +104,21 @@ fn credential(id: &str, secret: &str, token: Option<&str>) -> Result<AwsCredenti
     })
 }
 
-/// AWS's credential chain, asked again shortly before what it gave expires.
+/// AWS's credential chain, with a cache that is refreshed shortly before the credentials expire.
 pub(super) struct Chain {
     options: Options,
-    lease: Mutex<Option<Lease>>,
+    cached: Mutex<Option<Cached>>,
     renewing: tokio::sync::Mutex<()>,
 }
 
 #[derive(Clone)]
-struct Lease {
+struct Cached {
     credential: Arc<AwsCredential>,
     renew_at: SystemTime,
     expires_at: Option<SystemTime>,
 }
 
-impl Lease {
+impl Cached {
     fn new(credential: Arc<AwsCredential>, expires_at: Option<SystemTime>) -> Self {
         let now = SystemTime::now();
         let left = expires_at.map(|expiry| expiry.duration_since(now).unwrap_or_default());
@@ -129,40 +129,40 @@ impl Lease {
 
 impl Chain {
     pub fn new(options: Options) -> Self {
-        Self { options, lease: Mutex::default(), renewing: tokio::sync::Mutex::default() }
+        Self { options, cached: Mutex::default(), renewing: tokio::sync::Mutex::default() }
     }
 
-    /// The store says that this token has expired, whatever our clock says. Returns whether the
-    /// chain has another to offer.
+    /// Drops a token that the store has rejected as expired, whatever our clock says. Returns
+    /// whether the chain then gives a different one.
     pub async fn replace(&self, token: &[u8]) -> bool {
         let is_refused =
             |keys: &AwsCredential| keys.token.as_deref().unwrap_or_default().as_bytes() == token;
-        lock(&self.lease).take_if(|lease| is_refused(&lease.credential));
+        lock(&self.cached).take_if(|cached| is_refused(&cached.credential));
         self.current().await.is_ok_and(|keys| !is_refused(&keys))
     }
 
     pub async fn current(&self) -> Result<Arc<AwsCredential>> {
         let _alone = self.renewing.lock().await;
-        let held = lock(&self.lease).clone();
+        let previous = lock(&self.cached).clone();
         let ahead = |time| SystemTime::now() < time;
-        let lease = match held {
-            Some(lease) if ahead(lease.renew_at) => return Ok(lease.credential),
-            held => match (self.renew().await, held) {
+        let cached = match previous {
+            Some(cached) if ahead(cached.renew_at) => return Ok(cached.credential),
+            previous => match (self.renew().await, previous) {
                 (Err(error), Some(old)) if old.expires_at.is_none_or(ahead) => {
                     tracing::warn!(%error, "keeping the old credentials for now");
-                    Lease::new(old.credential, old.expires_at)
+                    Cached::new(old.credential, old.expires_at)
                 }
                 (renewed, _) => renewed?,
             },
         };
-        Ok(lock(&self.lease).insert(lease).credential.clone())
+        Ok(lock(&self.cached).insert(cached).credential.clone())
     }
 
-    async fn renew(&self) -> Result<Lease> {
+    async fn renew(&self) -> Result<Cached> {
         let found = Box::pin(self.ask()).await.map_err(|error| self.explain(&error))?;
         let keys =
             credential(found.access_key_id(), found.secret_access_key(), found.session_token())?;
-        Ok(Lease::new(Arc::new(keys), found.expiry()))
+        Ok(Cached::new(Arc::new(keys), found.expiry()))
     }
 
     /// Providers are made anew each time, because they read their files only once.
@@ -208,7 +208,7 @@ impl CredentialProvider for Chain {
     type Credential = AwsCredential;
 
     async fn get_credential(&self) -> object_store::Result<Arc<AwsCredential>> {
-        self.current().await.map_err(smuggle)
+        self.current().await.map_err(into_store_error)
     }
 }
 
@@ -218,7 +218,7 @@ impl fmt::Debug for Chain {
     }
 }
 
-/// Lends `aws-config` our transport, so that there is one TLS stack and one set of roots.
+/// Makes `aws-config` use our transport, so that there is one TLS stack and one set of roots.
 fn http_client(options: &Options) -> SharedHttpClient {
     let options = options.clone();
     http_client_fn(move |settings, _| {

@@ -48,7 +48,8 @@ pub(crate) fn cloud(
     }
 }
 
-/// Left to itself, `object_store` repeats conditional writes, and a 412 may then be our own echo.
+/// Disables `object_store`'s retries. It would repeat conditional writes, and a 412 might then be
+/// caused by our own first attempt.
 fn no_retries() -> RetryConfig {
     RetryConfig { max_retries: 0, ..RetryConfig::default() }
 }
@@ -70,7 +71,7 @@ fn check_address(name: &str, text: &str) -> Result<Url> {
     })
 }
 
-/// Hands a failure of ours to `object_store`, from whose error it is recovered unchanged.
-fn smuggle(error: Error) -> object_store::Error {
+/// Wraps our error for `object_store`, from whose error it is later recovered unchanged.
+fn into_store_error(error: Error) -> object_store::Error {
     object_store::Error::Generic { store: "hashlake", source: error.into() }
 }

@@ -1,4 +1,4 @@
-//! A set of connections to one host, and when to give it up for a new one.
+//! A pool of connections to one host, which is replaced after an idle period or a fork.
 
 use std::time::{Duration, SystemTime};
 
@@ -8,25 +8,26 @@ use url::{Host, Url};
 use super::{misconfigured, tls};
 use crate::Result;
 
-/// Servers and gateways drop idle connections, often without a word.
+/// Servers and gateways drop idle connections, often silently.
 const MAX_IDLE: Duration = Duration::from_secs(15);
 const MAX_REDIRECTS: usize = 5;
-/// HTTP/2's default windows of 64 KiB would cost a round trip for each such piece of a reply.
+/// With HTTP/2's default flow-control windows, each 64 KiB of a reply would cost a round trip.
 const STREAM_WINDOW: u32 = 8 << 20;
 const CONNECTION_WINDOW: u32 = 64 << 20;
 const MAX_FRAME: u32 = 256 << 10;
 
 /// How connections are made.
 #[derive(Clone, Debug)]
-pub(super) struct Dialing {
-    /// Unset, HTTP/2 is offered over TLS. Set, it is also assumed in cleartext, or never used.
+pub(super) struct DialOptions {
+    /// `None` offers HTTP/2 over TLS. `true` also assumes it in cleartext, and `false` never uses
+    /// it.
     pub http2: Option<bool>,
     pub ca_bundle: Option<String>,
     pub connect_timeout: Duration,
     pub follow_redirects: bool,
 }
 
-impl Dialing {
+impl DialOptions {
     pub fn assumes_http2(&self, url: &Url) -> bool {
         self.http2 == Some(true) && url.scheme() == "http"
     }
@@ -58,7 +59,7 @@ impl Dialing {
     }
 }
 
-/// Whether the address means something only on this machine or its link, and so not to a proxy.
+/// Whether the address is loopback or link-local, and so must bypass any proxy.
 pub(super) fn is_local(url: &Url) -> bool {
     match url.host() {
         Some(Host::Domain(name)) => name == "localhost",
@@ -70,34 +71,35 @@ pub(super) fn is_local(url: &Url) -> bool {
 
 #[derive(Debug)]
 pub(super) struct Pool {
-    pub dialing: Dialing,
+    pub dialing: DialOptions,
     open: Option<Open>,
 }
 
 #[derive(Debug)]
 struct Open {
     client: reqwest::Client,
-    last_use: Use,
+    last_use: LastUse,
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Use {
+struct LastUse {
     /// By the wall clock, which unlike the monotonic one counts the time spent frozen or asleep.
     at: SystemTime,
     process: u32,
 }
 
 impl Pool {
-    pub fn new(dialing: Dialing) -> Self {
+    pub fn new(dialing: DialOptions) -> Self {
         Self { dialing, open: None }
     }
 
     pub fn client(&mut self, url: &Url) -> Result<reqwest::Client> {
-        self.client_for(url, Use { at: SystemTime::now(), process: std::process::id() })
+        self.client_for(url, LastUse { at: SystemTime::now(), process: std::process::id() })
     }
 
-    fn client_for(&mut self, url: &Url, now: Use) -> Result<reqwest::Client> {
-        let recent = |last: Use| now.at.duration_since(last.at).is_ok_and(|idle| idle < MAX_IDLE);
+    fn client_for(&mut self, url: &Url, now: LastUse) -> Result<reqwest::Client> {
+        let recent =
+            |last: LastUse| now.at.duration_since(last.at).is_ok_and(|idle| idle < MAX_IDLE);
         let client = match self.open.take() {
             // After a fork, the sockets and the tasks that drive them are still the parent's.
             Some(open) if open.last_use.process != now.process => {
@@ -145,7 +147,7 @@ mod tests {
     #[tokio::test]
     async fn connections_are_kept_through_a_pause_but_not_through_a_freeze_or_a_fork() {
         let url = numbering_server().await;
-        let mut pool = Pool::new(Dialing {
+        let mut pool = Pool::new(DialOptions {
             http2: None,
             ca_bundle: None,
             connect_timeout: Duration::from_secs(30),
@@ -155,7 +157,7 @@ mod tests {
             [(0, 1, "1"), (10, 1, "1"), (20, 1, "1"), (320, 1, "2"), (321, 2, "3")]
         {
             let at = SystemTime::UNIX_EPOCH + Duration::from_secs(second);
-            let client = pool.client_for(&url, Use { at, process }).unwrap();
+            let client = pool.client_for(&url, LastUse { at, process }).unwrap();
             let reply = client.get(url.clone()).send().await.unwrap();
             assert_eq!(reply.text().await.unwrap(), connection, "at {second} s");
             tokio::task::yield_now().await;

@@ -1,15 +1,15 @@
-//! What a reply that is not a success means. No I/O.
+//! Turns an HTTP error response into an [`Error`]. No I/O.
 
 use http::{HeaderMap, Method, StatusCode};
 
 use crate::error::Evidence;
 use crate::{Error, ErrorKind};
 
-/// The most that is repeated of a server's own words.
+/// The most characters of a server's message that are quoted.
 const MAX_QUOTED: usize = 300;
 
 #[derive(Debug)]
-pub(super) struct Refusal {
+pub(super) struct ErrorReply {
     method: Method,
     status: StatusCode,
     code: String,
@@ -18,7 +18,7 @@ pub(super) struct Refusal {
     pub region: Option<String>,
 }
 
-impl Refusal {
+impl ErrorReply {
     pub fn new(method: Method, status: StatusCode, headers: &HeaderMap, body: &str) -> Self {
         let header = |name| Some(headers.get(name)?.to_str().ok()?.to_owned());
         Self {
@@ -49,8 +49,8 @@ impl Refusal {
     }
 }
 
-impl From<Refusal> for Error {
-    fn from(refusal: Refusal) -> Self {
+impl From<ErrorReply> for Error {
+    fn from(refusal: ErrorReply) -> Self {
         use ErrorKind::{Denied, NoSuchBucket, Other, Throttled, Unavailable, Unsupported};
         let words = refusal.words();
         match (refusal.status.as_u16(), &*refusal.code) {
@@ -80,8 +80,8 @@ impl From<Refusal> for Error {
     }
 }
 
-/// The first line of an element of an error document, fit for a terminal. Only chosen elements are
-/// repeated, because others echo the request's token and signature.
+/// The first line of an element of an XML error document, safe to print. Only chosen elements are
+/// quoted, because others echo the request's token and signature.
 fn element(xml: &str, name: &str) -> Option<String> {
     let (_, rest) = xml.split_once(&format!("<{name}>"))?;
     let text = rest.chars().take_while(|&c| c != '<' && !c.is_control());
@@ -93,7 +93,7 @@ mod tests {
     use super::*;
 
     fn judge(status: u16, body: &str) -> Error {
-        Refusal::new(Method::PUT, status.try_into().unwrap(), &HeaderMap::new(), body).into()
+        ErrorReply::new(Method::PUT, status.try_into().unwrap(), &HeaderMap::new(), body).into()
     }
 
     #[test]

@@ -15,7 +15,7 @@ use url::Url;
 
 use super::aws::{self, Chain, DEFAULT_REGION};
 use super::pool::is_local;
-use super::refusal::Refusal;
+use super::refusal::ErrorReply;
 use super::transport::{Transport, wrap};
 use super::{check_address, misconfigured, no_retries};
 use crate::bucket::Client;
@@ -33,7 +33,7 @@ pub(super) struct S3 {
     corrected: OnceCell<AmazonS3>,
 }
 
-/// The options with the profile's added, and the source of credentials that they call for.
+/// The options, completed from the AWS profile, and the source of credentials that they select.
 struct Account {
     options: Options,
     credentials: AwsCredentialProvider,
@@ -76,7 +76,8 @@ impl S3 {
     fn build(&self, account: &Account, region: &str) -> Result<AmazonS3> {
         let Account { options, credentials, chain } = account;
         let url = bucket_url(&self.bucket, options, region)?;
-        // Hashing an upload is worth its time only where nothing else guards it on the way.
+        // Signing the payload is worth its hashing time only on cleartext connections to other
+        // machines.
         let exposed = url.scheme() == "http" && !is_local(&url);
         AmazonS3Builder::new()
             .with_bucket_name(&self.bucket)
@@ -137,7 +138,7 @@ impl Client for S3 {
     }
 }
 
-/// Carries the requests signed for one region, and learns from their refusals.
+/// Sends the requests signed for one region, and handles wrong-region and expired-token errors.
 #[derive(Clone, Debug)]
 struct Route {
     transport: Transport,
@@ -147,9 +148,10 @@ struct Route {
 }
 
 impl Route {
-    /// Puts right what it can. The request then had no effect and is worth repeating, which is
-    /// what `Throttled` tells every caller.
-    async fn learn_from(&self, refusal: Refusal, token: Option<HeaderValue>) -> Error {
+    /// Corrects the region or renews the credentials, if that is what the error calls for. It then
+    /// returns `Throttled`, which tells every caller that the request had no effect and can be
+    /// retried.
+    async fn learn_from(&self, refusal: ErrorReply, token: Option<HeaderValue>) -> Error {
         let again = |reason| Error::new(ErrorKind::Throttled, reason);
         if let Some(region) = refusal.region.as_ref().filter(|region| is_region(region))
             && refusal.may_blame_the_region()

@@ -18,23 +18,24 @@ use tokio::time::timeout;
 use url::Url;
 
 use super::misconfigured;
-use super::pool::{Dialing, Pool};
-use super::refusal::Refusal;
-use super::watch::Pulse;
+use super::pool::{DialOptions, Pool};
+use super::refusal::ErrorReply;
+use super::watch::Watchdog;
 use crate::error::causes;
 use crate::hedge::lock;
 use crate::{Error, ErrorKind, Options, Protocol, Result};
 
 const DEFAULT_TIMEOUT_MS: u32 = 10_000;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
-/// The end of an upload waits unseen in socket buffers, and then the store must make it durable.
-const WRITE_PATIENCE: u32 = 3;
+/// Writes get this many times the timeout: the end of an upload sits in socket buffers with no
+/// visible progress, and then the store must make it durable.
+const WRITE_TIMEOUT_FACTOR: u32 = 3;
 const MAX_ERROR_BODY: usize = 16 << 10;
 
-/// The way to one host. Clones share connections.
+/// The HTTP client for one host. Clones share connections.
 #[derive(Clone, Debug)]
 pub(super) struct Transport {
-    /// The longest silence allowed.
+    /// The longest time allowed with no progress.
     timeout: Duration,
     state: Arc<Mutex<State>>,
 }
@@ -47,7 +48,7 @@ struct State {
 
 impl Transport {
     pub fn new(options: &Options) -> Self {
-        let pool = Pool::new(Dialing {
+        let pool = Pool::new(DialOptions {
             http2: options.flag("http2"),
             ca_bundle: options.text("ca_bundle").map(str::to_owned),
             connect_timeout: CONNECT_TIMEOUT,
@@ -61,7 +62,7 @@ impl Transport {
         }
     }
 
-    /// For a service that issues credentials, which may well not be there.
+    /// A transport for a credential service, which may not exist and so needs a short timeout.
     pub fn for_credentials(options: &Options, connect_timeout: Option<Duration>) -> Self {
         let transport = Self::new(&options.clone().http2(false));
         lock(&transport.state).pool.dialing.connect_timeout =
@@ -79,7 +80,7 @@ impl Transport {
     }
 
     /// A successful reply, or else the server's reason.
-    pub async fn exchange(&self, request: HttpRequest) -> Result<Result<HttpResponse, Refusal>> {
+    pub async fn exchange(&self, request: HttpRequest) -> Result<Result<HttpResponse, ErrorReply>> {
         let method = request.method().clone();
         let reply = self.send(request).await?;
         if reply.status().is_success() {
@@ -90,11 +91,16 @@ impl Transport {
         while text.len() < MAX_ERROR_BODY
             && let Some(frame) = body.frame().await
         {
-            // Half a reason could turn a missing bucket into a missing key.
+            // Fail on a truncated body, which could make a missing bucket look like a missing key.
             let frame = frame.map_err(|error| recover(&error))?;
             text.extend_from_slice(&frame.into_data().unwrap_or_default());
         }
-        Ok(Err(Refusal::new(method, head.status, &head.headers, &String::from_utf8_lossy(&text))))
+        Ok(Err(ErrorReply::new(
+            method,
+            head.status,
+            &head.headers,
+            &String::from_utf8_lossy(&text),
+        )))
     }
 
     /// The reply, whatever its status.
@@ -103,20 +109,24 @@ impl Transport {
         let url = Url::parse(&head.uri.to_string()).map_err(misconfigured)?;
         let (client, on_trial, limit) = {
             let mut state = lock(&self.state);
-            let unheard = state.protocol == Protocol::Http;
-            let limit = match (head.method.is_safe(), unheard) {
+            let is_first_contact = state.protocol == Protocol::Http;
+            let limit = match (head.method.is_safe(), is_first_contact) {
                 (true, true) => self.timeout / 2,
                 (true, false) => self.timeout,
-                (false, _) => self.timeout * WRITE_PATIENCE,
+                (false, _) => self.timeout * WRITE_TIMEOUT_FACTOR,
             };
-            (state.pool.client(&url)?, unheard && state.pool.dialing.assumes_http2(&url), limit)
+            (
+                state.pool.client(&url)?,
+                is_first_contact && state.pool.dialing.assumes_http2(&url),
+                limit,
+            )
         };
-        let pulse = Pulse::new();
+        let watchdog = Watchdog::new();
         let mut request = client.request(head.method, url.clone()).headers(head.headers);
         if !body.is_end_stream() {
-            request = request.body(pulse.upload(body));
+            request = request.body(watchdog.upload(body));
         }
-        let reply = match pulse.within(limit, request.send()).await {
+        let reply = match watchdog.within(limit, request.send()).await {
             Some(Ok(reply)) => Response::from(reply),
             Some(Err(error)) => {
                 if on_trial && !error.is_connect() && !spoke_http2(&error) {
@@ -124,9 +134,9 @@ impl Transport {
                 }
                 return Err(broken(&url, error));
             }
-            None => return Err(self.fell_silent(&url, limit)),
+            None => return Err(self.timed_out(&url, limit)),
         };
-        self.heard(&url, reply.version());
+        self.note_protocol(&url, reply.version());
         Ok(reply.map(|body| self.download(url, body)))
     }
 
@@ -146,11 +156,11 @@ impl Transport {
     ) -> Result<Option<Frame<Bytes>>> {
         match timeout(self.timeout, body.frame()).await {
             Ok(frame) => frame.transpose().map_err(|error| broken(url, error)),
-            Err(_) => Err(self.fell_silent(url, self.timeout)),
+            Err(_) => Err(self.timed_out(url, self.timeout)),
         }
     }
 
-    fn heard(&self, url: &Url, version: Version) {
+    fn note_protocol(&self, url: &Url, version: Version) {
         let protocol = if version == Version::HTTP_2 { Protocol::Http2 } else { Protocol::Http1 };
         let mut state = lock(&self.state);
         let first = std::mem::replace(&mut state.protocol, protocol) == Protocol::Http;
@@ -176,8 +186,9 @@ impl Transport {
         }
     }
 
-    /// Whatever silenced one connection has probably silenced the others.
-    fn fell_silent(&self, url: &Url, limit: Duration) -> Error {
+    /// Reports a timeout, and drops the pool: whatever stalled one connection has probably stalled
+    /// all.
+    fn timed_out(&self, url: &Url, limit: Duration) -> Error {
         let mut state = lock(&self.state);
         state.pool.abandon();
         let kind = if state.protocol == Protocol::Http {
@@ -223,7 +234,10 @@ fn broken(url: &Url, error: reqwest::Error) -> Error {
     let (origin, error) = (origin(url), error.without_url());
     let cause = causes(&error).last().map(ToString::to_string).unwrap_or_default();
     if error.is_redirect() || error.is_builder() {
-        return Error::new(ErrorKind::Other, format_args!("cannot ask {origin}: {cause}"));
+        return Error::new(
+            ErrorKind::Other,
+            format_args!("cannot send a request to {origin}: {cause}"),
+        );
     }
     if !error.is_connect() {
         let message = format!("the connection to {origin} broke: {cause}");

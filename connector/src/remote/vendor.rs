@@ -10,7 +10,7 @@ use object_store::{CredentialProvider, ObjectStore};
 use tokio::sync::OnceCell;
 
 use super::transport::Transport;
-use super::{misconfigured, smuggle};
+use super::{into_store_error, misconfigured};
 use crate::bucket::Client;
 use crate::{Error, ErrorKind, Options, Protocol, Result};
 
@@ -81,7 +81,8 @@ pub(super) fn token_transport(options: &Options) -> Transport {
     Transport::for_credentials(options, Some(CONNECT_TIMEOUT))
 }
 
-/// A source of tokens whose failures cannot pass for the store's: its 404 is no missing object.
+/// Wraps a token provider so that its errors are not taken for the store's: its 404 does not mean a
+/// missing object.
 #[derive(Debug)]
 pub(super) struct Tokens<T> {
     pub source: Arc<dyn CredentialProvider<Credential = T>>,
@@ -100,7 +101,9 @@ impl<T: std::fmt::Debug + Send + Sync> CredentialProvider for Tokens<T> {
                 _ => ErrorKind::Denied,
             };
             let reason = own.map_or_else(|| error.to_string(), |own| own.to_string());
-            smuggle(Error::new(kind, reason).context("cannot get credentials").hint(self.hint))
+            into_store_error(
+                Error::new(kind, reason).context("cannot get credentials").hint(self.hint),
+            )
         })
     }
 }

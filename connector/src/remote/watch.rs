@@ -1,4 +1,4 @@
-//! Times out a transfer by its silence, so that a large one on a slow link is left to finish.
+//! An inactivity timeout for uploads, so that a large one on a slow link is left to finish.
 
 use std::pin::{Pin, pin};
 use std::sync::{Arc, Mutex};
@@ -12,41 +12,41 @@ use tokio::time::{Instant, timeout_at};
 
 use crate::hedge::lock;
 
-/// An upload shows that it is alive each time the socket takes this much.
+/// An upload reports progress each time the socket takes this many bytes.
 const SLICE: usize = 256 << 10;
 
 /// When an upload last made progress.
 #[derive(Clone)]
-pub(super) struct Pulse(Arc<Mutex<Instant>>);
+pub(super) struct Watchdog(Arc<Mutex<Instant>>);
 
-impl Pulse {
+impl Watchdog {
     pub fn new() -> Self {
         Self(Arc::new(Mutex::new(Instant::now())))
     }
 
-    /// The outcome of `work`, or `None` once `limit` has passed with no beat.
+    /// The outcome of `work`, or `None` once `limit` has passed with no progress.
     pub async fn within<T>(&self, limit: Duration, work: impl Future<Output = T>) -> Option<T> {
         let mut work = pin!(work);
         loop {
-            let beat = *lock(&self.0);
-            match timeout_at(beat + limit, &mut work).await {
+            let last_progress = *lock(&self.0);
+            match timeout_at(last_progress + limit, &mut work).await {
                 Ok(outcome) => return Some(outcome),
-                Err(_) if *lock(&self.0) == beat => return None,
+                Err(_) if *lock(&self.0) == last_progress => return None,
                 Err(_) => {}
             }
         }
     }
 
-    /// A body that beats as it is sent.
+    /// A request body that reports progress as it is sent.
     pub fn upload(&self, source: HttpRequestBody) -> reqwest::Body {
-        reqwest::Body::wrap(Upload { source, rest: Bytes::new(), pulse: self.clone() })
+        reqwest::Body::wrap(Upload { source, rest: Bytes::new(), watchdog: self.clone() })
     }
 }
 
 struct Upload {
     source: HttpRequestBody,
     rest: Bytes,
-    pulse: Pulse,
+    watchdog: Watchdog,
 }
 
 impl Body for Upload {
@@ -63,7 +63,7 @@ impl Body for Upload {
                 end => return Poll::Ready(end),
             }
         }
-        *lock(&self.pulse.0) = Instant::now();
+        *lock(&self.watchdog.0) = Instant::now();
         let len = self.rest.len().min(SLICE);
         Poll::Ready(Some(Ok(Frame::data(self.rest.split_to(len)))))
     }

@@ -205,7 +205,7 @@ fn wrong_settings_are_refused_on_opening_without_echoing_secrets() {
         ("s3://bucket", at("localhost:9000"), "the endpoint must be a web address"),
         ("s3://bucket", at("http://user:hunter2@"), "the endpoint must be a web address"),
         ("s3://bucket", good().region("eu west"), "is not a region"),
-        ("s3://bucket", good().keys("a\nb", "hunter2"), "a character that no key has"),
+        ("s3://bucket", good().keys("a\nb", "hunter2"), "a character that is not printable ASCII"),
         ("s3://bucket", good().set("virtual_hosted", "1").unwrap(), "with the bucket's name"),
         ("s3://bucket", half_a_key, "set both"),
         ("s3://key:hunter2@bucket", good(), "keys and endpoints go in the environment"),
