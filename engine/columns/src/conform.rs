@@ -1,4 +1,4 @@
-//! Fitting a later batch to a track's columns: convert the batch, or widen the track's type.
+//! Schema evolution: fits a batch to a track's columns, by converting it or widening their types.
 
 use std::sync::Arc;
 
@@ -13,8 +13,8 @@ use arrow_select::take::take;
 use crate::lists::{Lists, fixed_len, item_field, struct_field};
 use crate::{Encoder, Error, Result, decode, describe_type, temporal};
 
-/// The column `name` of a batch as the track's type, or [`Error::Clash`] if that would lose
-/// anything. Try [`widen`] first.
+/// Converts a batch's column `name` to the track's type, or fails with [`Error::Clash`] if that
+/// would lose information. Try [`widen`] first.
 pub fn conform(name: &str, array: &ArrayRef, stored: &DataType) -> Result<ArrayRef> {
     convert(array, stored).map_err(|Loss(why)| Error::Clash {
         column: name.to_owned(),
@@ -24,20 +24,20 @@ pub fn conform(name: &str, array: &ArrayRef, stored: &DataType) -> Result<ArrayR
     })
 }
 
-/// The type that a track's column should take on to hold `incoming`, if that differs from `stored`.
+/// The wider type that a track's column needs to hold `incoming`, or `None` if it needs no change.
 ///
-/// Values and summaries written under `stored` stay valid: `null` becomes any type, a struct gains
+/// Values and zone maps written under `stored` stay valid: `null` becomes any type, a struct gains
 /// trailing fields, and a nested field becomes nullable. The batch still needs [`conform`].
 pub fn widen(stored: &DataType, incoming: &DataType) -> Option<DataType> {
     Some(union(stored, incoming)).filter(|wider| wider != stored)
 }
 
-/// Whether the bytes of a value that was written as one type are those of the same value in another.
+/// Whether value bytes of the type `written` can be decoded as `wanted` with no conversion.
 pub fn reads_as(written: &DataType, wanted: &DataType) -> bool {
     union(written, wanted) == *wanted
 }
 
-/// The bytes of a value of the column `name` in another type, or [`Error::Clash`] as for [`conform`].
+/// Converts one encoded value of the column `name` to another type. Fails as [`conform`] does.
 pub fn recode(name: &str, value: &[u8], from: &DataType, to: &DataType) -> Result<Vec<u8>> {
     let mut bytes = Vec::new();
     Encoder::new(&conform(name, &decode(from, &[Some(value)])?, to)?)?.encode(0, &mut bytes);
@@ -121,14 +121,14 @@ fn does_not_fit(array: &dyn Array, row: usize) -> Loss {
     Loss(format!("{value} does not fit exactly"))
 }
 
-/// A number converts if it survives the way back.
+/// Converts numbers, if each survives a round trip.
 fn convert_numbers(array: &ArrayRef, to: &DataType) -> Result<ArrayRef, Loss> {
     let converted = cast(array, to)?;
     let back = cast(&converted, array.data_type())?;
     if &back == array {
         return Ok(converted);
     }
-    // The float64 0.1 is not a float32, but whoever wrote it reads 0.1 again from the nearest one.
+    // Also accept a float64 such as 0.1, whose nearest float32 prints as the same decimal.
     let reads_the_same = |row| {
         let pair = array
             .as_primitive_opt::<Float64Type>()
@@ -180,7 +180,7 @@ fn convert_times(array: &ArrayRef, to: &DataType) -> Result<ArrayRef, Loss> {
 fn convert_struct(array: &StructArray, fields: &Fields) -> Result<ArrayRef, Loss> {
     let mut columns = vec![None; fields.len()];
     for (i, field) in array.fields().iter().enumerate() {
-        // What lies under a null struct is arbitrary, and must not be judged.
+        // The fields of a null struct hold arbitrary values, which must not fail the conversion.
         let (name, column) = (field.name(), struct_field(array, i)?);
         let place = (0..fields.len()).find(|&i| fields[i].name() == name && columns[i].is_none());
         if let Some(i) = place {

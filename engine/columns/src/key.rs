@@ -1,4 +1,4 @@
-//! Keys: every comparable value as an integer or a byte string that sorts as SQL sorts the value.
+//! Sort keys: every comparable value as an integer or a byte string that sorts as SQL does.
 
 use std::borrow::Cow;
 
@@ -18,7 +18,7 @@ pub(crate) enum Kind {
     /// An integer or a decimal, with its number of decimal places.
     Exact(i8),
     Float,
-    /// With the nanoseconds in a tick.
+    /// A temporal type, with the nanoseconds in its unit.
     Time(Clock, i128),
     Text,
     Binary,
@@ -54,7 +54,7 @@ pub(crate) fn plain(data_type: &DataType) -> &DataType {
     }
 }
 
-/// The keys of one column are all of one variant.
+/// A sort key. The keys of one column are all of one variant.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Key<'a> {
     Int(i128),

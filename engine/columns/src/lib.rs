@@ -1,4 +1,4 @@
-//! Arrow columns as hashlake stores them: types, value bytes, filters and summaries.
+//! Arrow columns as hashlake stores them: types, value bytes, filters and zone maps.
 //!
 //! This crate is internal to hashlake and its API may change in any release. It does no I/O. The
 //! formats are specified in `spec/columns.md`.
@@ -11,14 +11,14 @@ mod error;
 mod filter;
 mod key;
 mod lists;
-mod summary;
 mod temporal;
 mod types;
 mod value;
+mod zone_map;
 
 pub use conform::{conform, reads_as, recode, widen};
 pub use error::{Error, Result};
 pub use filter::{Estimate, Filter, Param, find_column};
-pub use summary::summarize;
 pub use types::{decode_type, describe_type, encode_type};
 pub use value::{Encoder, decode};
+pub use zone_map::summarize;

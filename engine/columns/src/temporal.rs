@@ -8,7 +8,7 @@ use arrow_schema::{DataType, TimeUnit};
 pub(crate) const SECOND: i128 = 1_000_000_000;
 pub(crate) const DAY: i128 = 86_400 * SECOND;
 
-/// What a temporal value measures. Values compare and convert only within one clock.
+/// What a temporal value measures. Values compare and convert only within one of these.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Clock {
     /// Dates and timestamps, from the Unix epoch.

@@ -110,7 +110,7 @@ fn spell(data_type: &DataType, depth: usize) -> Result<String> {
         Map(entry, sorted) => {
             let Struct(pair) = entry.data_type() else { return Err(unsupported()) };
             let [key, value] = &pair[..] else { return Err(unsupported()) };
-            // A key is never null, so that goes unsaid.
+            // A map's key is never null, so `not null` is left out.
             let key = field(key, Some("key"), true)?;
             let value = field(value, Some("value"), value.is_nullable())?;
             let map = format!("{}map<{key}, {value}>", if *sorted { "sorted_" } else { "" });

@@ -1,4 +1,4 @@
-//! Builds terms and conditions from their parts, checking that the types fit.
+//! The binder: builds terms and conditions from parsed parts, and checks their types.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use super::condition::Condition;
 use super::like::Pattern;
 use super::literal::Literal;
 use super::ranges::{Comparison, Ranges};
-use super::term::{Arithmetic, DIGITS, Form, Function, Source, Term, recase};
+use super::term::{Arithmetic, ColumnRef, DIGITS, Form, Function, Term, recase};
 use super::{MAX_DEPTH, names, too_deep};
 use crate::key::Kind;
 use crate::lists::item_field;
@@ -37,7 +37,7 @@ const FUNCTIONS: [(&str, usize); 17] = [
     ("array_has_all", 2),
 ];
 
-/// What a piece of SQL stands for.
+/// A bound SQL expression.
 pub(super) enum Value {
     Term(Arc<Term>),
     Condition(Box<Condition>),
@@ -59,7 +59,7 @@ impl Value {
     pub fn into_term(self) -> Result<Arc<Term>> {
         match self {
             Self::Term(term) => Ok(term),
-            Self::Condition(_) => refuse("a condition stands where a value is needed".to_owned()),
+            Self::Condition(_) => refuse("expected a value, but found a condition".to_owned()),
         }
     }
 
@@ -80,10 +80,10 @@ fn refuse<T>(why: String) -> Result<T> {
     Err(Error::Filter(why))
 }
 
-/// A test that reads no column is decided at once.
+/// Constant folding: a test that reads no column is evaluated at once.
 fn decide(test: Test) -> Result<Condition> {
     let mut is_constant = true;
-    test.for_each_source(&mut |_| is_constant = false);
+    test.for_each_column(&mut |_| is_constant = false);
     if !is_constant {
         return Ok(Condition::Test(test));
     }
@@ -100,7 +100,7 @@ pub(super) fn is_null(term: &Arc<Term>) -> Result<Condition> {
     check(term, Check::Null)
 }
 
-/// The keys of `data_type`, which is that of `term` or of its parts, that compare so with `literal`.
+/// The keys `k` for which `k how literal` is true. `data_type` is that of `term` or of its items.
 fn ranges(term: &Term, data_type: &DataType, how: Comparison, literal: &Literal) -> Result<Ranges> {
     if let Some(place) = literal.place(data_type) {
         return Ok(Ranges::comparing(how, place));
@@ -154,7 +154,7 @@ fn list_item(data_type: &DataType) -> Option<&FieldRef> {
     item_field(data_type).filter(|_| !matches!(data_type, DataType::Map(..)))
 }
 
-/// Whether one of a list's items compares so with one of the literals. Nulls never do.
+/// Whether `item how literal` is true for any item of the list and any literal. Nulls never match.
 fn any_item(list: &Arc<Term>, how: Comparison, literals: &[Literal]) -> Result<Condition> {
     let item = match list_item(&list.data_type) {
         _ if list.kind() == Kind::Null => return Ok(Condition::NULL),
@@ -290,11 +290,11 @@ pub(super) fn subscript(term: &Arc<Term>, key: &Literal) -> Result<Arc<Term>> {
     match (&term.data_type, &term.form, key) {
         (DataType::Null, ..) | (.., Literal::Null) => return Ok(Term::constant(Literal::Null)),
         (_, Form::Constant(_), _) => {}
-        (DataType::Struct(fields), Form::Source(outer), Literal::Text(name)) => {
+        (DataType::Struct(fields), Form::Column(outer), Literal::Text(name)) => {
             let known: Vec<_> = fields.iter().map(|field| field.name().as_str()).collect();
             let place = names::find("field", name, &known)
                 .or_else(|why| refuse(format!("in {term} {why}")))?;
-            return Ok(Term::source(Source {
+            return Ok(Term::source(ColumnRef {
                 column: outer.column.clone(),
                 path: [&outer.path[..], &[(place, known[place].to_owned())]].concat(),
                 data_type: fields[place].data_type().clone(),
@@ -353,7 +353,8 @@ pub(super) fn call(name: &str, arguments: &[Arc<Term>]) -> Result<Value> {
             Literal::List(items) => {
                 let items = items.chunks(1).filter(|item| item[0] != Literal::Null);
                 let each = items.map(|item| any_item(term, Comparison::Equal, item));
-                // True of every list, and null of null, even when no item is asked for.
+                // True for any list and null for null, so that this holds even when `items` is
+                // empty.
                 let is_list = any_item(term, Comparison::Equal, &[]).map(|none| none.negated(true));
                 each.chain([is_list]).collect::<Result<_>>().map(Condition::all)
             }

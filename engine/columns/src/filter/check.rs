@@ -9,7 +9,7 @@ use arrow_buffer::{BooleanBuffer, NullBuffer};
 use super::condition::Truth;
 use super::like::Pattern;
 use super::ranges::{Comparison, Ranges};
-use super::term::{Read, Source, Term, both_valid, rescaling, text};
+use super::term::{ColumnRef, Read, Term, both_valid, rescaling, text};
 use crate::Result;
 use crate::key::{Kind, float_key, floats, keys};
 use crate::lists::Lists;
@@ -20,7 +20,7 @@ pub(super) enum Test {
     Compare(Arc<Term>, Comparison, Arc<Term>),
 }
 
-/// A question about one value.
+/// A predicate on one value.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(super) enum Check {
     Null,
@@ -31,11 +31,11 @@ pub(super) enum Check {
 }
 
 impl Test {
-    pub fn for_each_source<'a>(&'a self, visit: &mut impl FnMut(&'a Source)) {
+    pub fn for_each_column<'a>(&'a self, visit: &mut impl FnMut(&'a ColumnRef)) {
         let (Self::Check(term, _) | Self::Compare(term, ..)) = self;
-        term.for_each_source(visit);
+        term.for_each_column(visit);
         if let Self::Compare(.., other) = self {
-            other.for_each_source(visit);
+            other.for_each_column(visit);
         }
     }
 
@@ -81,7 +81,7 @@ impl Check {
     }
 }
 
-/// `holds` decides the valid rows, and the rest are unknown.
+/// The three-valued result: `holds` for the valid rows, and unknown for the nulls.
 fn known(holds: BooleanBuffer, valid: Option<NullBuffer>) -> Truth<BooleanBuffer> {
     match valid {
         None => Truth { no: !&holds, yes: holds },

@@ -7,16 +7,16 @@ use arrow_buffer::BooleanBuffer;
 
 use super::check::{Check, Test};
 use super::ranges::Ranges;
-use super::term::{Source, Term};
+use super::term::{ColumnRef, Term};
 
-/// Some of the rows: exactly, as bits, or roughly, as an estimate.
-pub(super) trait Rows: Clone {
+/// A set of rows: either a bitmap, or an estimate of its size.
+pub(super) trait RowSet: Clone {
     fn and(&self, other: &Self) -> Self;
     fn or(&self, other: &Self) -> Self;
     fn not(&self) -> Self;
 }
 
-impl Rows for BooleanBuffer {
+impl RowSet for BooleanBuffer {
     fn and(&self, other: &Self) -> Self {
         self & other
     }
@@ -70,7 +70,8 @@ impl Condition {
         Self::join(flat, Self::Any, |_| 1)
     }
 
-    /// Merges the ranges on each term, so that a long chain costs one search for each row.
+    /// Builds an AND or an OR. The ranges on each term are merged, so that a long chain costs one
+    /// binary search for each row.
     fn join(
         parts: impl Iterator<Item = Self>,
         node: fn(Vec<Self>) -> Self,
@@ -98,18 +99,18 @@ impl Condition {
         if joined.len() == 1 { joined.remove(0) } else { node(joined) }
     }
 
-    pub fn for_each_source<'a>(&'a self, visit: &mut impl FnMut(&'a Source)) {
+    pub fn for_each_column<'a>(&'a self, visit: &mut impl FnMut(&'a ColumnRef)) {
         match self {
             Self::Constant(_) => {}
-            Self::Test(test) => test.for_each_source(visit),
-            Self::Not(inner) | Self::Is(inner, _) => inner.for_each_source(visit),
+            Self::Test(test) => test.for_each_column(visit),
+            Self::Not(inner) | Self::Is(inner, _) => inner.for_each_column(visit),
             Self::All(parts) | Self::Any(parts) => {
-                parts.iter().for_each(|part| part.for_each_source(visit));
+                parts.iter().for_each(|part| part.for_each_column(visit));
             }
         }
     }
 
-    pub fn truth<R: Rows, E>(
+    pub fn truth<R: RowSet, E>(
         &self,
         all: &R,
         run: &impl Fn(&Test) -> Result<Truth<R>, E>,

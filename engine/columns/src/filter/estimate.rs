@@ -1,17 +1,17 @@
-//! How much of a stripe a filter keeps, from summaries alone.
+//! Selectivity estimation and pruning: how much of a stripe a filter keeps, from zone maps alone.
 
 use arrow_array::ArrayRef;
 use arrow_buffer::BooleanBuffer;
 use arrow_schema::DataType;
 
 use super::check::{Check, Test};
-use super::condition::{Rows, Truth};
+use super::condition::{RowSet, Truth};
 use super::ranges::Ranges;
-use super::term::{Form, Source};
+use super::term::{ColumnRef, Form};
 use crate::decode;
 use crate::key::Key;
 use crate::lists::item_field;
-use crate::summary::{Detail, PREFIX, Summary};
+use crate::zone_map::{Detail, PREFIX, ZoneMap};
 
 /// How much of a stripe a filter keeps.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -20,7 +20,7 @@ pub enum Estimate {
     None,
     /// Certainly every row.
     All,
-    /// Probably about this share. It promises nothing, even at 0 or 1.
+    /// Probably about this share. It is only an estimate, even at 0 or 1.
     Some(f32),
 }
 
@@ -44,7 +44,7 @@ impl Estimate {
 }
 
 /// Conditions are taken to be independent.
-impl Rows for Estimate {
+impl RowSet for Estimate {
     fn and(&self, other: &Self) -> Self {
         match (self, other) {
             (Self::None, _) | (_, Self::None) => Self::None,
@@ -66,25 +66,25 @@ impl Rows for Estimate {
     }
 }
 
-/// What a test is taken to keep when the summaries cannot tell.
+/// The default selectivity of a test, when the zone maps cannot tell.
 const GUESS: Estimate = Estimate::Some(0.25);
 
 pub(super) fn of_test<'a>(
     test: &Test,
-    summary: &impl Fn(&str) -> Option<&'a [u8]>,
+    zone_map: &impl Fn(&str) -> Option<&'a [u8]>,
 ) -> Truth<Estimate> {
-    let mut sources: Vec<&Source> = Vec::new();
-    test.for_each_source(&mut |source| sources.push(source));
+    let mut sources: Vec<&ColumnRef> = Vec::new();
+    test.for_each_column(&mut |source| sources.push(source));
     sources.dedup();
     let informed = || {
         let [source] = sources[..] else { return None };
-        let column = Summary::decode(summary(&source.column)?)?;
-        let summary = source.path.iter().try_fold(column, |outer, (i, _)| outer.field(*i))?;
+        let column = ZoneMap::decode(zone_map(&source.column)?)?;
+        let zone_map = source.path.iter().try_fold(column, |outer, (i, _)| outer.field(*i))?;
         match test {
-            Test::Check(term, check) if matches!(term.form, Form::Source(_)) => {
-                of_check(check, &summary, &source.data_type)
+            Test::Check(term, check) if matches!(term.form, Form::Column(_)) => {
+                of_check(check, &zone_map, &source.data_type)
             }
-            _ => of_census(&summary, &source.data_type, |values| {
+            _ => of_value_counts(&zone_map, &source.data_type, |values| {
                 test.run(values.len(), &|_| Ok(values.clone())).ok()
             }),
         }
@@ -92,29 +92,31 @@ pub(super) fn of_test<'a>(
     informed().unwrap_or(Truth { yes: GUESS, no: GUESS.not() })
 }
 
-/// Runs the test on each distinct value and on null, which is exact.
-fn of_census(
-    summary: &Summary,
+/// Runs the test on each distinct value and on null, which gives an exact answer.
+fn of_value_counts(
+    zone_map: &ZoneMap,
     data_type: &DataType,
     run: impl Fn(&ArrayRef) -> Option<Truth<BooleanBuffer>>,
 ) -> Option<Truth<Estimate>> {
-    let Detail::Census(census) = &summary.detail else { return None };
+    let Detail::ValueCounts(value_counts) = &zone_map.detail else { return None };
     let (values, counts): (Vec<_>, Vec<_>) =
-        census.iter().copied().chain([(None, summary.nulls)]).unzip();
-    if counts.iter().try_fold(0u64, |sum, &count| sum.checked_add(count))? != summary.rows {
+        value_counts.iter().copied().chain([(None, zone_map.nulls)]).unzip();
+    if counts.iter().try_fold(0u64, |sum, &count| sum.checked_add(count))? != zone_map.rows {
         return None;
     }
     let Truth { yes, no } = run(&decode(data_type, &values).ok()?)?;
     let weigh = |bits: BooleanBuffer| {
-        Estimate::of(bits.set_indices().map(|i| counts[i]).sum(), summary.rows)
+        Estimate::of(bits.set_indices().map(|i| counts[i]).sum(), zone_map.rows)
     };
     Some(Truth { yes: weigh(yes), no: weigh(no) })
 }
 
-fn of_check(check: &Check, summary: &Summary, data_type: &DataType) -> Option<Truth<Estimate>> {
-    let valid = Estimate::of(summary.rows - summary.nulls, summary.rows);
-    let holds = match (check, &summary.detail) {
-        (_, Detail::Census(_)) => return of_census(summary, data_type, |v| Some(check.run(v))),
+fn of_check(check: &Check, zone_map: &ZoneMap, data_type: &DataType) -> Option<Truth<Estimate>> {
+    let valid = Estimate::of(zone_map.rows - zone_map.nulls, zone_map.rows);
+    let holds = match (check, &zone_map.detail) {
+        (_, Detail::ValueCounts(_)) => {
+            return of_value_counts(zone_map, data_type, |v| Some(check.run(v)));
+        }
         (Check::Null, _) => return Some(Truth { yes: valid.not(), no: valid }),
         (Check::Within(ranges), Detail::Quantiles { distinct, keys }) => {
             of_quantiles(ranges, keys, *distinct)
@@ -124,12 +126,12 @@ fn of_check(check: &Check, summary: &Summary, data_type: &DataType) -> Option<Tr
             of_quantiles(&prefix, keys, *distinct).and(&GUESS)
         }
         (Check::AnyItem(check), Detail::List(items)) => {
-            let items = Summary::decode(items)?;
+            let items = ZoneMap::decode(items)?;
             match of_check(check, &items, item_field(data_type)?.data_type())?.yes {
                 _ if items.rows == 0 => Estimate::None,
                 Estimate::None => Estimate::None,
                 some => Estimate::Some(
-                    (some.share() * items.rows as f32 / summary.rows as f32).min(1.0),
+                    (some.share() * items.rows as f32 / zone_map.rows as f32).min(1.0),
                 ),
             }
         }
@@ -149,12 +151,12 @@ fn of_quantiles(ranges: &Ranges, keys: &[Key], distinct: u64) -> Estimate {
     }
     let parts = (keys.len() - 1) as f32;
     let one_value = parts / distinct.max(1) as f32;
-    let share = |part: &[Key]| share_of_part(ranges, &part[0], &part[1], one_value);
+    let share = |part: &[Key]| share_of_bin(ranges, &part[0], &part[1], one_value);
     Estimate::Some(keys.windows(2).map(share).sum::<f32>() / parts)
 }
 
-/// The share of the rows from `low` to `high` that the ranges hold.
-fn share_of_part(ranges: &Ranges, low: &Key, high: &Key, one_value: f32) -> f32 {
+/// The estimated share of one histogram bin, from `low` to `high`, that the ranges cover.
+fn share_of_bin(ranges: &Ranges, low: &Key, high: &Key, one_value: f32) -> f32 {
     let end = high.next();
     let inner = ranges.cuts_between(low, Some(high));
     let bounds = || [low].into_iter().chain(inner).chain([&end]);

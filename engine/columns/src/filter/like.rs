@@ -4,11 +4,11 @@ use crate::{Error, Result};
 
 /// The parts of a pattern between its `%` signs. There is at least one.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub(super) struct Pattern(Vec<Part>);
+pub(super) struct Pattern(Vec<Chunk>);
 
 /// Literal pieces, with any one character between each two. There is at least one.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-struct Part(Vec<String>);
+struct Chunk(Vec<String>);
 
 impl Pattern {
     pub fn parse(pattern: &str, escape: Option<char>) -> Result<Self> {
@@ -22,23 +22,23 @@ impl Pattern {
                 '_' | '%' => {
                     pieces.push(std::mem::take(&mut piece));
                     if c == '%' {
-                        parts.push(Part(std::mem::take(&mut pieces)));
+                        parts.push(Chunk(std::mem::take(&mut pieces)));
                     }
                 }
                 _ => piece.push(c),
             }
         }
         pieces.push(piece);
-        parts.push(Part(pieces));
+        parts.push(Chunk(pieces));
         Ok(Self(parts))
     }
 
     /// Literal texts with any run of characters between each two.
     pub fn joining(texts: &[&str]) -> Self {
-        Self(texts.iter().map(|text| Part(vec![(*text).to_owned()])).collect())
+        Self(texts.iter().map(|text| Chunk(vec![(*text).to_owned()])).collect())
     }
 
-    /// What every match starts with, and whether all that starts so is a match.
+    /// The prefix of every match, and whether having that prefix is enough to match.
     pub fn prefix(&self) -> (&str, bool) {
         let suffices = matches!(&self.0[..], [first, last] if first.0.len() == 1 && last.0 == [""]);
         (&self.0[0].0[0], suffices)
@@ -47,14 +47,15 @@ impl Pattern {
     pub fn matches(&self, text: &str) -> bool {
         let Some(rest) = self.0[0].strip_from_start(text) else { return false };
         let [_, middle @ .., last] = &self.0[..] else { return rest.is_empty() };
-        // The earliest place of each part leaves most room for the others, so nothing is retried.
+        // Matching each part as early as possible leaves most room for the rest, so never
+        // backtrack.
         let rest = last.strip_from_end(rest);
         rest.and_then(|rest| middle.iter().try_fold(rest, |rest, part| part.skip_past(rest)))
             .is_some()
     }
 }
 
-impl Part {
+impl Chunk {
     fn strip_from_start<'a>(&self, text: &'a str) -> Option<&'a str> {
         self.0[1..].iter().try_fold(text.strip_prefix(&self.0[0])?, |rest, piece| {
             rest.strip_prefix(|_| true)?.strip_prefix(piece)

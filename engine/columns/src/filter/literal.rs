@@ -10,11 +10,11 @@ use arrow_cast::parse::{
 };
 use arrow_schema::DataType;
 
-use super::ranges::Place;
+use super::ranges::KeyBounds;
 use crate::key::{Key, Kind, float_key, plain};
 use crate::temporal::{Clock, DAY, SECOND};
 
-/// A value for a `?` in a filter. It is never read as SQL.
+/// A parameter value for a `?` in a filter. It is never parsed as SQL, so it needs no escaping.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub enum Param {
@@ -26,7 +26,7 @@ pub enum Param {
     Int(i128),
     /// A floating-point number.
     Float(f64),
-    /// Text. Beside a column of dates, times or decimals it is read as one of those.
+    /// Text. When compared with a column of dates, times or decimals, it is parsed as one of those.
     Text(String),
     /// Bytes.
     Binary(Vec<u8>),
@@ -121,7 +121,7 @@ impl fmt::Display for Literal {
 
 impl Literal {
     /// Where this falls among the keys of a type, if the two can be compared.
-    pub fn place(&self, data_type: &DataType) -> Option<Place> {
+    pub fn place(&self, data_type: &DataType) -> Option<KeyBounds> {
         let truth = |value: bool| Key::Int(value.into()).into();
         let bytes = |bytes: &[u8]| Key::Bytes(bytes.to_vec().into()).into();
         Some(match (Kind::of(data_type), self) {
@@ -137,7 +137,8 @@ impl Literal {
             }
             (Kind::Float, Self::Number(text) | Self::Text(text)) => {
                 let wide: f64 = text.trim().parse().ok()?;
-                // Whoever stored 0.1 as a float32 expects to find it by that name.
+                // Round to the column's width, so that `= 0.1` finds a 0.1 that was stored as a
+                // float32.
                 let narrow = match plain(data_type) {
                     DataType::Float32 => f64::from(wide as f32),
                     DataType::Float16 => {
@@ -160,9 +161,9 @@ impl Literal {
     }
 }
 
-fn between(floor: i128, exact: bool) -> Place {
+fn between(floor: i128, exact: bool) -> KeyBounds {
     let above = Key::Int(floor).next();
-    Place { at_or_above: if exact { Key::Int(floor) } else { above.clone() }, above }
+    KeyBounds { at_or_above: if exact { Key::Int(floor) } else { above.clone() }, above }
 }
 
 /// A number times ten to the `scale`, rounded down and saturating, and whether nothing was lost.

@@ -1,7 +1,8 @@
 //! Filters: SQL conditions, bound to a track's columns.
 //!
-//! `parse` reads `tokens` into a `condition`, a tree whose leaves `check` a `term` such as a
-//! column. The same tree runs on rows, and on summaries to make an `estimate`.
+//! `parse` reads `tokens` and, through `bind`, builds a `condition`: a tree whose leaves each
+//! `check` a `term`, such as a column. The tree is evaluated on rows, or on zone maps for an
+//! `estimate`.
 
 mod bind;
 mod check;
@@ -45,7 +46,8 @@ pub struct Filter {
 }
 
 impl Filter {
-    /// Reads what would follow `WHERE`. Each `?`, or `$1`, `$2` and so on, stands for a parameter.
+    /// Parses a `WHERE` clause, without the keyword. Each `?`, or `$1`, `$2` and so on, is a
+    /// parameter.
     pub fn parse(sql: &str, params: &[Param], schema: &Schema) -> Result<Self> {
         parse::parse(sql, params, schema).map(Self::new)
     }
@@ -67,7 +69,7 @@ impl Filter {
 
     fn new(condition: Condition) -> Self {
         let mut columns = Vec::new();
-        condition.for_each_source(&mut |source| {
+        condition.for_each_column(&mut |source| {
             if !columns.contains(&source.column) {
                 columns.push(source.column.clone());
             }
@@ -97,11 +99,11 @@ impl Filter {
         Ok(self.condition.truth(&all, &test)?.yes)
     }
 
-    /// How much of a stripe the filter keeps, given each column's [summary](crate::summarize).
+    /// How much of a stripe the filter keeps, given each column's [zone map](crate::summarize).
     ///
-    /// Nothing is assumed of a column whose summary is missing or malformed.
-    pub fn estimate<'a>(&self, summary: impl Fn(&str) -> Option<&'a [u8]>) -> Estimate {
-        let test = |test: &check::Test| Ok(estimate::of_test(test, &summary));
+    /// Nothing is assumed of a column whose zone map is missing or malformed.
+    pub fn estimate<'a>(&self, zone_map: impl Fn(&str) -> Option<&'a [u8]>) -> Estimate {
+        let test = |test: &check::Test| Ok(estimate::of_test(test, &zone_map));
         let Ok(truth) = self.condition.truth::<_, std::convert::Infallible>(&Estimate::All, &test);
         truth.yes
     }

@@ -1,4 +1,4 @@
-//! Finding what a user named, and suggesting the nearest name when there is no such thing.
+//! Name lookup, with a suggestion when a name is not found.
 
 use arrow_schema::Schema;
 
@@ -7,8 +7,8 @@ use crate::{Error, Result};
 /// The most names that a message lists.
 const MAX_LISTED: usize = 20;
 
-/// The place of the column with this name, or with this name in another case if only one has it.
-/// The error suggests the nearest name.
+/// The index of the column with this name, ignoring case if there is no exact match and that leaves
+/// only one. The error suggests the nearest name.
 pub fn find_column(name: &str, schema: &Schema) -> Result<usize> {
     let names: Vec<_> = schema.fields().iter().map(|field| field.name().as_str()).collect();
     find("column", name, &names).map_err(Error::Unknown)

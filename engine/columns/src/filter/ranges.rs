@@ -1,4 +1,4 @@
-//! Sets of keys as sorted ranges. Comparisons, `IN`, `BETWEEN` and prefixes all become one.
+//! Sets of keys as sorted ranges. Comparisons, `IN`, `BETWEEN` and prefixes all compile to these.
 
 use std::cmp::Ordering;
 
@@ -45,28 +45,29 @@ impl Comparison {
     }
 }
 
-/// Where a literal falls among a column's keys. The two are the same if no key equals it, as none
-/// of an integer column's equals 1.5.
-pub(super) struct Place {
+/// The least key at or above a literal, and the least above it. The two are the same if no key
+/// equals the literal, as with 1.5 in an integer column.
+pub(super) struct KeyBounds {
     pub at_or_above: Key<'static>,
     pub above: Key<'static>,
 }
 
-impl From<Key<'static>> for Place {
+impl From<Key<'static>> for KeyBounds {
     fn from(key: Key<'static>) -> Self {
         Self { above: key.next(), at_or_above: key }
     }
 }
 
-/// A key is in the set if an odd number of these ascending cuts are at or below it.
+/// A set of keys, as the ascending boundaries (*cuts*) of half-open ranges. A key is in the set if
+/// an odd number of cuts are at or below it.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(super) struct Ranges {
     cuts: Vec<Key<'static>>,
 }
 
 impl Ranges {
-    /// The keys that compare so with a literal.
-    pub fn comparing(comparison: Comparison, Place { at_or_above, above }: Place) -> Self {
+    /// The keys for which a comparison with a literal is true.
+    pub fn comparing(comparison: Comparison, KeyBounds { at_or_above, above }: KeyBounds) -> Self {
         Self::toggling(match comparison {
             Comparison::Equal => vec![at_or_above, above],
             Comparison::NotEqual => vec![Key::LEAST, at_or_above, above],
@@ -114,7 +115,7 @@ impl Ranges {
         self.rank(key) % 2 == 1
     }
 
-    /// The cuts that separate keys of `low..=high` from each other.
+    /// The cuts above `low` and at or below `high`.
     pub fn cuts_between(&self, low: &Key, high: Option<&Key>) -> &[Key<'static>] {
         let end = high.map_or(self.cuts.len(), |high| self.rank(high));
         &self.cuts[self.rank(low).min(end)..end]

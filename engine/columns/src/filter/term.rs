@@ -24,14 +24,14 @@ pub(super) const DIGITS: u8 = 38;
 
 /// A column, or a field within one.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub(super) struct Source {
+pub(super) struct ColumnRef {
     pub column: String,
-    /// Each field's place and name, from the outermost struct in.
+    /// The index and name of each field on the path, from the outermost struct inwards.
     pub path: Vec<(usize, String)>,
     pub data_type: DataType,
 }
 
-impl Source {
+impl ColumnRef {
     pub fn read(&self, batch: &RecordBatch) -> Result<ArrayRef> {
         let mut array = batch.column_by_name(&self.column).cloned();
         for (_, name) in &self.path {
@@ -50,8 +50,8 @@ fn failed(error: ArrowError) -> Error {
     Error::Filter(error.to_string())
 }
 
-/// Gives the values of a source.
-pub(super) type Read<'a> = &'a dyn Fn(&Source) -> Result<ArrayRef>;
+/// Fetches the values of a column or field.
+pub(super) type Read<'a> = &'a dyn Fn(&ColumnRef) -> Result<ArrayRef>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Arithmetic {
@@ -76,7 +76,7 @@ pub(super) enum Function {
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(super) enum Form {
-    Source(Source),
+    Column(ColumnRef),
     Constant(Literal),
     Call(Function, Arc<Term>),
     Arithmetic(Arc<Term>, Arithmetic, Arc<Term>),
@@ -92,11 +92,11 @@ pub(super) struct Term {
 impl Term {
     pub fn column(field: &Field) -> Arc<Self> {
         let (column, data_type) = (field.name().clone(), field.data_type().clone());
-        Self::source(Source { column, path: Vec::new(), data_type })
+        Self::source(ColumnRef { column, path: Vec::new(), data_type })
     }
 
-    pub fn source(source: Source) -> Arc<Self> {
-        Arc::new(Self { data_type: source.data_type.clone(), form: Form::Source(source), depth: 0 })
+    pub fn source(source: ColumnRef) -> Arc<Self> {
+        Arc::new(Self { data_type: source.data_type.clone(), form: Form::Column(source), depth: 0 })
     }
 
     pub fn constant(literal: Literal) -> Arc<Self> {
@@ -132,21 +132,21 @@ impl Term {
         }
     }
 
-    pub fn for_each_source<'a>(&'a self, visit: &mut impl FnMut(&'a Source)) {
+    pub fn for_each_column<'a>(&'a self, visit: &mut impl FnMut(&'a ColumnRef)) {
         match &self.form {
-            Form::Source(source) => visit(source),
+            Form::Column(source) => visit(source),
             Form::Constant(_) => {}
-            Form::Call(_, argument) => argument.for_each_source(visit),
+            Form::Call(_, argument) => argument.for_each_column(visit),
             Form::Arithmetic(left, _, right) => {
-                left.for_each_source(visit);
-                right.for_each_source(visit);
+                left.for_each_column(visit);
+                right.for_each_column(visit);
             }
         }
     }
 
     pub fn compute(&self, rows: usize, read: Read) -> Result<ArrayRef> {
         match &self.form {
-            Form::Source(source) => read(source),
+            Form::Column(source) => read(source),
             Form::Constant(literal) => self.repeat(literal, rows).map_err(failed),
             Form::Call(function, argument) => {
                 call(function, &argument.compute(rows, read)?).map_err(failed)
@@ -191,7 +191,7 @@ impl fmt::Display for Term {
         let data_type = describe_type(&self.data_type);
         match &self.form {
             Form::Constant(literal) => literal.fmt(f),
-            Form::Source(Source { column, path, .. }) => {
+            Form::Column(ColumnRef { column, path, .. }) => {
                 write!(f, "column {column:?}")?;
                 path.iter().try_for_each(|(_, name)| write!(f, ".{name:?}"))?;
                 write!(f, " ({data_type})")
@@ -302,7 +302,7 @@ fn float_arithmetic(left: &ArrayRef, operator: Arithmetic, right: &ArrayRef) -> 
         Arithmetic::Add => a + b,
         Arithmetic::Subtract => a - b,
         Arithmetic::Multiply => a * b,
-        // A summary holds one of the two zeros, so they must divide alike.
+        // A zone map records only one of 0 and -0, so they must divide alike.
         Arithmetic::Divide => a / (b + 0.0),
         Arithmetic::Remainder => a % b,
     });

@@ -16,15 +16,15 @@ use super::{FRAMED, PACKED, frame, width};
 use crate::lists::{Lists, fixed_len, item_field, offsets};
 use crate::{Error, Result, describe_type};
 
-/// A null takes a byte to store, but a whole value's room in an array of fixed-size values. This
-/// bounds that room, for one call.
+/// A null takes one byte to store, but a whole value's width in a fixed-size array. This limits the
+/// RAM that nulls can expand to in one call.
 const MAX_PADDING: usize = 1 << 30;
 
 /// The array of these values, which [`Encoder`](crate::Encoder) wrote under `data_type` or under a
 /// type that was [widened](crate::widen) to it.
 pub fn decode(data_type: &DataType, values: &[Option<&[u8]>]) -> Result<ArrayRef> {
     let build = || {
-        let mut column = Column::new(data_type, values.len())?;
+        let mut column = ColumnBuilder::new(data_type, values.len())?;
         let mut padding = MAX_PADDING;
         values.iter().try_for_each(|value| column.push(*value, &mut padding))?;
         column.finish()
@@ -50,7 +50,7 @@ impl From<&str> for Fault {
 }
 
 /// An array under construction.
-struct Column<'a> {
+struct ColumnBuilder<'a> {
     data_type: &'a DataType,
     nulls: NullBufferBuilder,
     values: Values<'a>,
@@ -61,12 +61,12 @@ enum Values<'a> {
     Bool(BooleanBufferBuilder),
     Fixed { width: usize, bytes: MutableBuffer },
     Bytes { bounds: Vec<usize>, bytes: Vec<u8> },
-    List { bounds: Vec<usize>, items: Box<Column<'a>> },
-    Struct(Vec<Column<'a>>),
-    Dictionary { keys: Vec<u64>, seen: HashMap<&'a [u8], u64>, values: Box<Column<'a>> },
+    List { bounds: Vec<usize>, items: Box<ColumnBuilder<'a>> },
+    Struct(Vec<ColumnBuilder<'a>>),
+    Dictionary { keys: Vec<u64>, seen: HashMap<&'a [u8], u64>, values: Box<ColumnBuilder<'a>> },
 }
 
-impl<'a> Column<'a> {
+impl<'a> ColumnBuilder<'a> {
     fn new(data_type: &'a DataType, rows: usize) -> Result<Self, Fault> {
         let bounds = || {
             let mut bounds = Vec::with_capacity(rows + 1);

@@ -1,9 +1,9 @@
-//! Types, values, filters and summaries, through the crate's public functions.
+//! Types, values, filters and zone maps, through the crate's public functions.
 
 mod conform;
 mod duckdb;
 mod expressions;
 mod filters;
-mod summaries;
 mod table;
 mod values;
+mod zone_maps;

@@ -25,7 +25,7 @@ pub fn small(rng: &mut Rng) -> i64 {
     rng.below(11) as i64 - 5
 }
 
-/// Text with many distinct values, some alike for longer than a summary records.
+/// Text with many distinct values, some alike for longer than a zone map records.
 pub fn path(rng: &mut Rng) -> String {
     format!("{}/{}", pick(rng, &["a", "m", "z/a/folder/with/a/very/long/name"]), rng.below(300))
 }

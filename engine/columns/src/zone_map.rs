@@ -1,4 +1,5 @@
-//! A few hundred bytes that describe one stripe of a column, so that a filter can skip it.
+//! Zone maps: a few hundred bytes of statistics on one stripe of a column, so that a filter can
+//! skip it. Each has exact value counts if they fit, and otherwise an equi-depth histogram.
 
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef};
@@ -10,24 +11,25 @@ use crate::lists::{Lists, struct_field};
 use crate::value::frame::{self, put_varint, take_varint};
 
 /// A stripe's distinct values are all listed while they fit in this many bytes.
-const CENSUS_BYTES: usize = 768;
-/// Otherwise its sorted keys are cut into this many equal parts.
-const PARTS: usize = 8;
-/// A byte string at such a cut is shortened to this length.
+const VALUE_COUNTS_BYTES: usize = 768;
+/// Otherwise the histogram has this many bins.
+const BINS: usize = 8;
+/// A byte string at the boundary of a bin is truncated to this length.
 pub(crate) const PREFIX: usize = 24;
-/// Later fields of a struct go undescribed.
+/// Later fields of a struct get no zone map.
 const MAX_FIELDS: usize = 16;
 /// Lists longer than this on average are data such as vectors, and not worth sorting.
 const MAX_ITEMS: usize = 64;
 
 const OPAQUE: u8 = 0;
-const CENSUS: u8 = 1;
+const VALUE_COUNTS: u8 = 1;
 const INTEGERS: u8 = 2;
 const BYTES: u8 = 3;
 const LIST: u8 = 4;
 const STRUCT: u8 = 5;
 
-/// Describes a stripe of a column for [`Filter::estimate`](crate::Filter::estimate).
+/// Builds the zone map of one stripe of a column, for
+/// [`Filter::estimate`](crate::Filter::estimate).
 pub fn summarize(array: &ArrayRef) -> Vec<u8> {
     let mut out = Vec::new();
     write(array, &mut out);
@@ -38,7 +40,7 @@ fn write(array: &ArrayRef, out: &mut Vec<u8>) {
     put_varint(out, array.len() as u64);
     put_varint(out, array.logical_null_count() as u64);
     match (array.data_type(), Lists::of(array)) {
-        _ if array.logical_null_count() == array.len() => out.push(CENSUS),
+        _ if array.logical_null_count() == array.len() => out.push(VALUE_COUNTS),
         (DataType::Struct(fields), _) => {
             out.push(STRUCT);
             for place in 0..fields.len().min(MAX_FIELDS) {
@@ -62,27 +64,27 @@ fn write_ordered(array: &ArrayRef, out: &mut Vec<u8>) {
     sorted.sort_by(|a, b| a.0.cmp(&b.0));
     let runs = || sorted.chunk_by(|a, b| a.0 == b.0);
 
-    let mut census = vec![CENSUS];
+    let mut counts = vec![VALUE_COUNTS];
     let fits = Encoder::new(array).is_ok_and(|encoder| {
         runs().all(|run| {
             let (key, row) = &run[0];
-            if key.bytes().len() > CENSUS_BYTES {
+            if key.bytes().len() > VALUE_COUNTS_BYTES {
                 return false;
             }
-            put_varint(&mut census, run.len() as u64);
-            frame::put(&mut census, |out| encoder.encode(*row, out));
-            census.len() <= CENSUS_BYTES
+            put_varint(&mut counts, run.len() as u64);
+            frame::put(&mut counts, |out| encoder.encode(*row, out));
+            counts.len() <= VALUE_COUNTS_BYTES
         })
     });
     if fits {
-        return out.extend(census);
+        return out.extend(counts);
     }
 
     out.push(if matches!(sorted[0].0, Key::Int(_)) { INTEGERS } else { BYTES });
     put_varint(out, runs().count() as u64);
-    for part in 0..=PARTS {
+    for part in 0..=BINS {
         let zigzag;
-        let bytes = match &sorted[part * (sorted.len() - 1) / PARTS].0 {
+        let bytes = match &sorted[part * (sorted.len() - 1) / BINS].0 {
             Key::Bytes(bytes) => &bytes[..bytes.len().min(PREFIX)],
             Key::Int(n) => {
                 zigzag = ((n << 1) ^ (n >> 127)).to_le_bytes();
@@ -94,8 +96,8 @@ fn write_ordered(array: &ArrayRef, out: &mut Vec<u8>) {
     }
 }
 
-/// What [`summarize`] wrote.
-pub(crate) struct Summary<'a> {
+/// A decoded zone map.
+pub(crate) struct ZoneMap<'a> {
     pub rows: u64,
     pub nulls: u64,
     pub detail: Detail<'a>,
@@ -104,23 +106,23 @@ pub(crate) struct Summary<'a> {
 pub(crate) enum Detail<'a> {
     Opaque,
     /// Every distinct value, with its number of rows.
-    Census(Vec<(Option<&'a [u8]>, u64)>),
+    ValueCounts(Vec<(Option<&'a [u8]>, u64)>),
     /// Evenly spaced keys, from the least to the greatest.
     Quantiles {
         distinct: u64,
         keys: Vec<Key<'a>>,
     },
-    /// The summary of the items.
+    /// The zone map of the items.
     List(&'a [u8]),
-    /// The summaries of the leading fields.
+    /// The zone maps of the leading fields.
     Struct(Vec<Option<&'a [u8]>>),
 }
 
-impl<'a> Summary<'a> {
+impl<'a> ZoneMap<'a> {
     pub fn decode(mut bytes: &'a [u8]) -> Option<Self> {
         let (rows, nulls) = (take_varint(&mut bytes)?, take_varint(&mut bytes)?);
         let detail = match *bytes.split_off_first()? {
-            CENSUS => Detail::Census(repeat(bytes, |bytes| {
+            VALUE_COUNTS => Detail::ValueCounts(repeat(bytes, |bytes| {
                 let count = take_varint(bytes)?;
                 Some((frame::take(bytes)?, count))
             })?),
@@ -145,7 +147,7 @@ impl<'a> Summary<'a> {
         (nulls <= rows).then_some(Self { rows, nulls, detail })
     }
 
-    /// The summary of a struct's field.
+    /// The zone map of a struct's field.
     pub fn field(self, place: usize) -> Option<Self> {
         match self.detail {
             Detail::Struct(fields) => Self::decode((*fields.get(place)?)?),

@@ -1,4 +1,4 @@
-//! What a summary is certain of is true, and what it guesses is near.
+//! A zone map prunes only when it is right to, and its estimates are close.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,29 +10,29 @@ use hashlake_protocol::seeded::Rng;
 use crate::expressions::condition;
 use crate::table::table;
 
-fn summaries(batch: &RecordBatch) -> HashMap<String, Vec<u8>> {
+fn zone_maps(batch: &RecordBatch) -> HashMap<String, Vec<u8>> {
     let names = batch.schema_ref().fields().iter().map(|field| field.name().clone());
     names.zip(batch.columns().iter().map(summarize)).collect()
 }
 
-fn estimate(filter: &Filter, summaries: &HashMap<String, Vec<u8>>) -> Estimate {
-    filter.estimate(|column| summaries.get(column).map(Vec::as_slice))
+fn estimate(filter: &Filter, zone_maps: &HashMap<String, Vec<u8>>) -> Estimate {
+    filter.estimate(|column| zone_maps.get(column).map(Vec::as_slice))
 }
 
 #[test]
 fn certain_estimates_are_never_wrong() {
-    let mut rng = Rng::derive("summaries", 1);
+    let mut rng = Rng::derive("zone_maps", 1);
     let batch = table(&mut rng, 1000);
     let stripes = [(0, 1), (1, 2), (3, 6), (10, 390), (400, 600)].map(|(at, n)| batch.slice(at, n));
-    let summaries = stripes.each_ref().map(summaries);
+    let zone_maps = stripes.each_ref().map(zone_maps);
     let (mut certain, mut error) = (0, 0.0);
     for n in 0..1000 {
         let sql = condition(&mut rng, n % 3);
         let filter = Filter::parse(&sql, &[], &batch.schema()).unwrap();
-        for (stripe, summaries) in stripes.iter().zip(&summaries) {
+        for (stripe, zone_maps) in stripes.iter().zip(&zone_maps) {
             let (kept, rows) =
                 (filter.evaluate(stripe).unwrap().count_set_bits(), stripe.num_rows());
-            match estimate(&filter, summaries) {
+            match estimate(&filter, zone_maps) {
                 Estimate::None => assert_eq!(kept, 0, "{sql}"),
                 Estimate::All => assert_eq!(kept, rows, "{sql}"),
                 Estimate::Some(share) => {
@@ -59,9 +59,9 @@ fn a_stripe_is_small_to_describe_and_skipped_when_it_can_be() {
         ("body", texts(|_| "x".repeat(2000))),
     ])
     .unwrap();
-    let summaries = summaries(&batch);
-    assert!(summaries.values().all(|summary| summary.len() < 256));
-    let of = |sql| estimate(&Filter::parse(sql, &[], &batch.schema()).unwrap(), &summaries);
+    let zone_maps = zone_maps(&batch);
+    assert!(zone_maps.values().all(|summary| summary.len() < 256));
+    let of = |sql| estimate(&Filter::parse(sql, &[], &batch.schema()).unwrap(), &zone_maps);
     for sql in
         ["id < 1000", "id IN (5, 5000)", "lang = 'en'", "upper(lang) LIKE '%N'", "url LIKE 'ftp%x'"]
     {
@@ -81,8 +81,8 @@ fn a_stripe_is_small_to_describe_and_skipped_when_it_can_be() {
 }
 
 #[test]
-fn missing_and_damaged_summaries_decide_nothing_and_never_panic() {
-    let mut rng = Rng::derive("damaged summaries", 1);
+fn missing_and_damaged_zone_maps_decide_nothing_and_never_panic() {
+    let mut rng = Rng::derive("damaged zone_maps", 1);
     let batch = table(&mut rng, 300);
     let filter = Filter::parse("meta.n = 1 OR 'a' IN tags", &[], &batch.schema()).unwrap();
     assert!(matches!(filter.estimate(|_| None), Estimate::Some(_)));
@@ -90,7 +90,7 @@ fn missing_and_damaged_summaries_decide_nothing_and_never_panic() {
     let absent = summarize(&(Arc::new(NullArray::new(300)) as ArrayRef));
     assert_eq!(filter.estimate(|_| Some(&absent)), Estimate::None);
 
-    let intact = summaries(&batch);
+    let intact = zone_maps(&batch);
     for _ in 0..2000 {
         let filter = Filter::parse(&condition(&mut rng, 0), &[], &batch.schema()).unwrap();
         let Some(mut bytes) = filter.columns().first().map(|c| intact[c].clone()) else { continue };
