@@ -1,4 +1,4 @@
-//! What a model's own files say about how to run it. Whatever we cannot honour is refused.
+//! Reads a model's configuration files. Any setting that we cannot honour is an error.
 
 use std::collections::BTreeMap;
 
@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::error::{Problem, about};
-use crate::source::{Source, missing};
+use crate::source::{ModelFiles, missing};
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
 #[serde(rename_all = "lowercase")]
@@ -32,7 +32,7 @@ pub(crate) struct Architecture {
 }
 
 impl Architecture {
-    /// MPNet numbers positions from after its padding token's id.
+    /// The first position id. MPNet's start just after its padding token's id.
     pub fn first_position(&self) -> usize {
         if self.model_type == Family::Mpnet { 2 } else { 0 }
     }
@@ -79,7 +79,7 @@ struct Prompts {
 }
 
 impl Config {
-    pub fn read(source: &Source) -> Result<Self, Problem> {
+    pub fn read(source: &ModelFiles) -> Result<Self, Problem> {
         let architecture = architecture(source)?;
         // With no list of modules, `sentence-transformers` takes the mean and leaves it unscaled.
         let (mut pooling, mut normalize) = (Pooling::Mean, false);
@@ -104,7 +104,7 @@ impl Config {
             architecture.max_position_embeddings.saturating_sub(architecture.first_position());
         let max_tokens = sentences.max_seq_length.unwrap_or(positions).min(positions);
         if max_tokens < 3 {
-            return Err(Problem("it has room for no token".into()));
+            return Err(Problem("its maximum sequence length is under 3 tokens".into()));
         }
         Ok(Self {
             architecture,
@@ -118,7 +118,7 @@ impl Config {
     }
 }
 
-fn architecture(source: &Source) -> Result<Architecture, Problem> {
+fn architecture(source: &ModelFiles) -> Result<Architecture, Problem> {
     let json: Value = source.json("config.json")?.ok_or_else(|| missing("config.json"))?;
     let family = &json["model_type"];
     Family::deserialize(family).map_err(|_| {
@@ -136,7 +136,7 @@ fn architecture(source: &Source) -> Result<Architecture, Problem> {
     Ok(architecture)
 }
 
-fn read_pooling(source: &Source, file: &str) -> Result<Pooling, Problem> {
+fn read_pooling(source: &ModelFiles, file: &str) -> Result<Pooling, Problem> {
     let settings: BTreeMap<String, Value> = source.json(file)?.ok_or_else(|| missing(file))?;
     let flags = settings.iter().filter(|(_, on)| **on == true);
     let mut modes: Vec<&str> =

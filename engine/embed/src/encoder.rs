@@ -1,7 +1,7 @@
-//! The transformer: BERT, and MPNet, which adds a bias for the distance between two tokens.
+//! The transformer: BERT, and MPNet, which adds a relative position bias.
 //!
-//! All sequences of a batch have one length, so there is no padding and no mask. That, and
-//! compiling two models instead of a hundred, is why this does not use `candle-transformers`.
+//! This does not use `candle-transformers`, for two reasons: all sequences of a batch have one
+//! length here, so there is no padding and no mask; and it compiles two models, not a hundred.
 
 use candle_core::{Device, Module, Result, Tensor};
 use candle_nn::{
@@ -10,12 +10,12 @@ use candle_nn::{
 
 use crate::config::{Architecture, Family};
 
-/// MPNet sorts distances into this many buckets, half for each direction.
-const BUCKETS: usize = 32;
+/// MPNet sorts relative positions into this many bins, half for each direction.
+const POSITION_BINS: usize = 32;
 
 pub(crate) struct Encoder {
     words: Embedding,
-    /// By position, with BERT's embedding of the first token type added in.
+    /// The position embeddings, with BERT's embedding of the first token type added in.
     positions: Tensor,
     norm: LayerNorm,
     distance_bias: Option<Embedding>,
@@ -37,7 +37,7 @@ struct Layer {
 
 impl Encoder {
     pub fn load(config: &Architecture, weights: VarBuilder<'_>) -> Result<Self> {
-        // A model that was saved with a task's head has its encoder under a prefix.
+        // A model that was saved with a task head has its encoder's weights under a prefix.
         let has_words =
             |at: &VarBuilder<'_>| at.contains_tensor("embeddings.word_embeddings.weight");
         let weights =
@@ -55,7 +55,7 @@ impl Encoder {
             }
             Family::Mpnet => {
                 let table = weights.pp("encoder.relative_attention_bias");
-                distance_bias = Some(embedding(BUCKETS, config.num_attention_heads, table)?);
+                distance_bias = Some(embedding(POSITION_BINS, config.num_attention_heads, table)?);
             }
         }
         let layer = |index| Layer::load(config, weights.pp("encoder.layer").pp(index));
@@ -74,9 +74,9 @@ impl Encoder {
         let placed =
             self.words.forward(tokens)?.broadcast_add(&self.positions.narrow(0, 0, len)?)?;
         let bias = self.distance_bias.as_ref().map(|table| {
-            let pairs = (0..len).flat_map(|from| (0..len).map(move |to| bucket(from, to)));
-            let buckets = Tensor::from_iter(pairs, &Device::Cpu)?.reshape((len, len))?;
-            table.forward(&buckets)?.permute((2, 0, 1))?.contiguous()
+            let pairs = (0..len).flat_map(|from| (0..len).map(move |to| position_bin(from, to)));
+            let bins = Tensor::from_iter(pairs, &Device::Cpu)?.reshape((len, len))?;
+            table.forward(&bins)?.permute((2, 0, 1))?.contiguous()
         });
         let bias = bias.transpose()?;
         self.layers
@@ -85,13 +85,13 @@ impl Encoder {
     }
 }
 
-/// Exact up to 8 tokens apart, then logarithmic up to 128.
-fn bucket(from: usize, to: usize) -> u32 {
+/// The bin of a relative position: exact up to 8 tokens apart, then logarithmic up to 128.
+fn position_bin(from: usize, to: usize) -> u32 {
     let near = match from.abs_diff(to) {
         distance @ ..8 => distance as u32,
         distance => (distance * distance).ilog2().min(13) + 2,
     };
-    if to > from { near + BUCKETS as u32 / 2 } else { near }
+    if to > from { near + POSITION_BINS as u32 / 2 } else { near }
 }
 
 impl Layer {

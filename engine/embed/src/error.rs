@@ -13,7 +13,7 @@ pub struct Error {
     problem: String,
 }
 
-/// What went wrong, before it is known with which model.
+/// An error that does not yet name its model.
 #[derive(Debug)]
 pub(crate) struct Problem(pub String);
 

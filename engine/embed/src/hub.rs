@@ -59,7 +59,7 @@ impl Repository {
         if let Some(megabytes @ 10..) = response.content_length().map(|bytes| bytes / 1_000_000) {
             tracing::warn!("downloading {} ({megabytes} MB), this once", self.id);
         }
-        let mut file = beside(path)?;
+        let mut file = temporary_beside(path)?;
         while let Some(bytes) = response.chunk().await.map_err(unreachable)? {
             file.write_all(&bytes).map_err(about(path.display()))?;
         }
@@ -93,7 +93,7 @@ impl Repository {
         let mut url = Url::parse(&url).map_err(about("HF_ENDPOINT"))?;
         let (hub, mut commit) = (url.origin(), None);
 
-        // Redirects are followed here, because the commit is named on the way.
+        // Follow redirects by hand, because the commit's hash is in a header of one of them.
         for _ in 0..MAX_REDIRECTS {
             let mut request = client.request(method.clone(), url.clone());
             if let Some(token) = variable("HF_TOKEN").filter(|_| url.origin() == hub) {
@@ -109,7 +109,7 @@ impl Repository {
                 _ => return Err(Problem(format!("the Hub answered {}", response.status()))),
             }
         }
-        Err(Problem("the Hub redirects without end".into()))
+        Err(Problem("the Hub sent too many redirects".into()))
     }
 }
 
@@ -157,20 +157,23 @@ fn cache_folder() -> Result<PathBuf, Problem> {
         .or_else(|| below("HF_HOME", "hub"))
         .or_else(|| below("XDG_CACHE_HOME", "huggingface/hub"))
         .or_else(|| Some(env::home_dir()?.join(".cache/huggingface/hub")))
-        .ok_or_else(|| Problem("there is nowhere to keep it; set HF_HOME".into()))
+        .ok_or_else(|| Problem("there is no cache folder to download it to; set HF_HOME".into()))
 }
 
-/// A temporary file from which a rename reaches `path`.
-fn beside(path: &Path) -> Result<tempfile::NamedTempFile, Problem> {
+/// A temporary file in the folder of `path`, so that it can be renamed into place.
+fn temporary_beside(path: &Path) -> Result<tempfile::NamedTempFile, Problem> {
     let folder = path.parent().unwrap_or(path);
     let create = |path: &Path| fs::File::create_new(path);
     let file =
         fs::create_dir_all(folder).and_then(|()| tempfile::Builder::new().make_in(folder, create));
-    file.map_err(about(format!("writing to {} (HF_HOME moves it)", folder.display())))
+    file.map_err(about(format!(
+        "writing to {} (set HF_HOME to use another folder)",
+        folder.display()
+    )))
 }
 
 fn write_small(path: &Path, text: &str) -> Result<(), Problem> {
-    let mut file = beside(path)?;
+    let mut file = temporary_beside(path)?;
     file.write_all(text.as_bytes()).map_err(about(path.display()))?;
     file.persist(path).map(drop).map_err(about(path.display()))
 }

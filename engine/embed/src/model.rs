@@ -1,4 +1,4 @@
-//! A loaded model: text to tokens, tokens to vectors, vectors to one.
+//! A loaded model: tokenises text, runs the encoder, and pools the token vectors into one.
 
 use candle_core::{DType, Device, Tensor};
 use candle_nn::VarBuilder;
@@ -9,19 +9,19 @@ use crate::Result;
 use crate::config::{Config, Pooling};
 use crate::encoder::Encoder;
 use crate::error::{Problem, about};
-use crate::source::Source;
+use crate::source::ModelFiles;
 
 /// Tokens in one pass: enough to fill the matrix kernels, and few enough to stay in cache.
 const BATCH_TOKENS: usize = 512;
-/// Text is cut at this many bytes for each token that the model takes, before it is tokenised.
+/// Before tokenising, text is truncated to this many bytes for each token that the model accepts.
 const BYTES_PER_TOKEN: usize = 128;
 
 /// What a text is embedded for. Some models put a different prompt before each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Purpose {
-    /// To be found.
+    /// Text that is stored and searched.
     Document,
-    /// To find documents with.
+    /// Text to search with.
     Query,
 }
 
@@ -41,7 +41,7 @@ impl Model {
     }
 
     fn read(name: &str) -> Result<Self, Problem> {
-        let (source, name) = Source::find(name)?;
+        let (source, name) = ModelFiles::find(name)?;
         let config = Config::read(&source)?;
         let path = source.required("tokenizer.json")?;
         let mut tokenizer = Tokenizer::from_file(&path).map_err(about(path.display()))?;
@@ -69,7 +69,7 @@ impl Model {
         self.config.architecture.hidden_size
     }
 
-    /// One vector for each text, end to end. A text longer than the model takes is cut.
+    /// One vector for each text, concatenated. A text that is too long for the model is truncated.
     pub fn embed(&self, texts: &[&str], purpose: Purpose) -> Result<Vec<f32>> {
         self.run(texts, purpose).map_err(|problem| problem.of(&self.name))
     }

@@ -7,12 +7,12 @@ use serde::de::DeserializeOwned;
 use crate::error::{Problem, about};
 use crate::hub::Repository;
 
-pub(crate) enum Source {
+pub(crate) enum ModelFiles {
     Folder(PathBuf),
     Hub(Repository),
 }
 
-impl Source {
+impl ModelFiles {
     /// The source, and a name that finds it again from any working directory.
     pub fn find(name: &str) -> Result<(Self, String), Problem> {
         let path = Path::new(name);

@@ -1,4 +1,4 @@
-//! Rows as a format's reader gives them: not yet checked, but knowing where they came from.
+//! A chunk is a batch as a format's reader gives it: not yet validated, and with line numbers.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, RecordBatch, RecordBatchOptions};
 use arrow_schema::{Field, Schema};
 
-use crate::error::Place;
+use crate::error::RowLocation;
 use crate::{Error, Result};
 
 pub(crate) type Chunks = Box<dyn Iterator<Item = Result<Chunk>> + Send>;
@@ -45,7 +45,7 @@ pub struct Origin {
 }
 
 impl Origin {
-    /// Names the file, and the place in it of a row of the batch.
+    /// Names the file and, given a row of the batch, that row's position in the file.
     pub fn describe(&self, row: Option<usize>) -> String {
         let in_chunk =
             |row| self.left_out.iter().fold(row, |row, &gap| row + usize::from(gap <= row));
@@ -55,8 +55,8 @@ impl Origin {
         }
     }
 
-    pub(crate) fn place(&self, row: usize) -> Place {
-        Place { row: self.rows_before + row as u64 + 1, line: self.lines.get(row).copied() }
+    pub(crate) fn place(&self, row: usize) -> RowLocation {
+        RowLocation { row: self.rows_before + row as u64 + 1, line: self.lines.get(row).copied() }
     }
 }
 

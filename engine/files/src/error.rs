@@ -29,7 +29,7 @@ pub struct Error(Box<Details>);
 struct Details {
     kind: ErrorKind,
     file: Option<String>,
-    place: Option<Place>,
+    place: Option<RowLocation>,
     column: Option<String>,
     problem: String,
     hint: Option<String>,
@@ -38,7 +38,7 @@ struct Details {
 
 /// Where a row is in its file. Both numbers count from 1, and only text has lines.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Place {
+pub(crate) struct RowLocation {
     pub row: u64,
     pub line: Option<u64>,
 }
@@ -63,7 +63,7 @@ impl Error {
         self
     }
 
-    pub(crate) fn at(mut self, place: Place) -> Self {
+    pub(crate) fn at(mut self, place: RowLocation) -> Self {
         self.0.place = Some(place);
         self
     }
@@ -99,7 +99,7 @@ impl Error {
     }
 }
 
-impl Display for Place {
+impl Display for RowLocation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.line {
             Some(line) if line == self.row => write!(f, "row {line}"),

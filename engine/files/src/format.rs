@@ -16,17 +16,17 @@ pub enum Format {
     JsonLines,
     /// A JSON array of rows.
     Json,
-    /// Delimited text. A reader finds the delimiter.
+    /// Delimited text. When reading, the delimiter is detected.
     Csv,
     /// Text delimited by tabs.
     Tsv,
-    /// A NumPy matrix.
+    /// A NumPy `.npy` matrix, with one vector in each row.
     Npy,
-    /// Vectors of `f32`, each after its length. Read only.
+    /// Vectors of `f32`, each preceded by its length. Input only.
     Fvecs,
-    /// Vectors of `u8`, each after its length. Read only.
+    /// Vectors of `u8`, each preceded by its length. Input only.
     Bvecs,
-    /// Aligned columns for a person. Written only.
+    /// Aligned columns, for reading in a terminal. Output only.
     Table,
 }
 
@@ -48,7 +48,7 @@ const EXTENSIONS: [(&str, Format); 15] = [
     ("bvecs", Format::Bvecs),
 ];
 
-/// Beginnings of files that people try, and what to do about each.
+/// The magic numbers of unsupported formats that people try, with a description and a hint.
 const FOREIGN: [(&[u8], &str, &str); 8] = [
     (b"PK\x03\x04", "a zip archive, such as .xlsx or .npz", "unpack it, or save it as CSV or .npy"),
     (b"\xd0\xcf\x11\xe0", "an Excel workbook", "save the sheet as CSV"),
@@ -96,8 +96,8 @@ impl Format {
         }
     }
 
-    /// The format of a file that begins with `head`. A signature outranks the name, and
-    /// [`Format::Csv`] stands for any text that the name does not explain.
+    /// The format of a file that begins with `head`. A magic number outranks the extension, and
+    /// [`Format::Csv`] is the fallback, standing for any text.
     pub(crate) fn detect(name: &str, head: &[u8]) -> Result<Self> {
         if let Some((_, what, hint)) = FOREIGN.iter().find(|(magic, ..)| head.starts_with(magic)) {
             return Err(Error::invalid(format!("the file is {what}")).with_hint(hint));
@@ -118,7 +118,8 @@ impl Format {
     }
 }
 
-/// These formats have no signature, but repeat their first four bytes before each vector.
+/// Detects `.fvecs` and `.bvecs`, which have no magic number but repeat their first four bytes
+/// before each vector.
 fn vecs(head: &[u8]) -> Option<Format> {
     let prefix = head.first_chunk::<4>()?;
     let dim = u32::from_le_bytes(*prefix) as usize;

@@ -27,7 +27,7 @@ pub(crate) fn checked(name: &str, column: &ArrayRef, faults: &mut Faults) -> Res
             let integer = |(row, id): (usize, Option<f64>)| {
                 let id = id?;
                 whole(id).or_else(|| {
-                    let problem = format!("{id} is no id: an id is an integer or text");
+                    let problem = format!("{id} is not a valid id: an id is an integer or text");
                     faults.add(row, name, Error::bad_row(problem));
                     None
                 })

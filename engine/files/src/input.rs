@@ -12,17 +12,17 @@ pub(crate) type Stream = Box<dyn Read + Send>;
 /// How much of a file is looked at to tell its format and dialect.
 pub(crate) const HEAD_BYTES: usize = 512 << 10;
 
-/// One file to read. Gzip and zstd are undone, whatever its name.
+/// One file to read. Gzip and zstd are detected by content and decompressed.
 pub struct Input {
     name: String,
-    supply: Supply,
+    backing: Backing,
 }
 
-enum Supply {
+enum Backing {
     Path(PathBuf),
     Opener(Box<dyn Fn() -> io::Result<Stream> + Send>),
     Pipe(Stream),
-    /// What a pipe held, in a nameless temporary file.
+    /// A pipe's content, copied to an unnamed temporary file.
     Spool(File),
 }
 
@@ -49,13 +49,13 @@ impl Input {
             return Err(Error::invalid("the folder holds no file of a known format"));
         }
         let input =
-            |path: PathBuf| Self { name: path.display().to_string(), supply: Supply::Path(path) };
+            |path: PathBuf| Self { name: path.display().to_string(), backing: Backing::Path(path) };
         Ok(paths.into_iter().map(input).collect())
     }
 
     /// Bytes that can be read only once, such as standard input.
     pub fn pipe(name: impl Into<String>, bytes: impl Read + Send + 'static) -> Self {
-        Self { name: name.into(), supply: Supply::Pipe(Box::new(bytes)) }
+        Self { name: name.into(), backing: Backing::Pipe(Box::new(bytes)) }
     }
 
     /// Bytes that `open` gives from their start each time, such as an object in a bucket.
@@ -64,7 +64,7 @@ impl Input {
         open: impl Fn() -> io::Result<R> + Send + 'static,
     ) -> Self {
         let open = move || open().map(|bytes| Box::new(bytes) as Stream);
-        Self { name: name.into(), supply: Supply::Opener(Box::new(open)) }
+        Self { name: name.into(), backing: Backing::Opener(Box::new(open)) }
     }
 
     /// Whether a file at this path within a folder counts as data. Hidden files do not, nor the
@@ -80,11 +80,11 @@ impl Input {
 
     /// The content from its start. For a pipe, only the first call gives any.
     pub(crate) fn open(&mut self) -> Result<Stream> {
-        let raw: Stream = match &mut self.supply {
-            Supply::Path(path) => Box::new(File::open(path)?),
-            Supply::Opener(open) => open()?,
-            Supply::Pipe(stream) => std::mem::replace(stream, Box::new(io::empty())),
-            Supply::Spool(file) => Box::new(rewound(file)?),
+        let raw: Stream = match &mut self.backing {
+            Backing::Path(path) => Box::new(File::open(path)?),
+            Backing::Opener(open) => open()?,
+            Backing::Pipe(stream) => std::mem::replace(stream, Box::new(io::empty())),
+            Backing::Spool(file) => Box::new(rewound(file)?),
         };
         let (magic, raw) = peek(raw, 4)?;
         Ok(match Compression::of_content(&magic) {
@@ -94,26 +94,26 @@ impl Input {
         })
     }
 
-    /// The first bytes of the content, which stay to be read.
+    /// The first bytes of the content, without consuming them.
     pub(crate) fn head(&mut self) -> Result<Vec<u8>> {
         let (head, whole) = peek(self.open()?, HEAD_BYTES)?;
-        if let Supply::Pipe(stream) = &mut self.supply {
+        if let Backing::Pipe(stream) = &mut self.backing {
             *stream = whole;
         }
         Ok(head)
     }
 
-    /// Makes sure that the content can be read more than once.
+    /// Spools a pipe to a temporary file, so that the content can be read more than once.
     pub(crate) fn keep(&mut self) -> Result<()> {
-        if matches!(self.supply, Supply::Pipe(_)) {
-            self.supply = Supply::Spool(spool(self.open()?)?);
+        if matches!(self.backing, Backing::Pipe(_)) {
+            self.backing = Backing::Spool(spool(self.open()?)?);
         }
         Ok(())
     }
 
     /// The content as a file, if it is one already.
     pub(crate) fn local_file(&self) -> Result<Option<File>> {
-        let Supply::Path(path) = &self.supply else { return Ok(None) };
+        let Backing::Path(path) = &self.backing else { return Ok(None) };
         let file = File::open(path)?;
         let (magic, _) = peek(Box::new(file.try_clone()?), 4)?;
         Ok(Compression::of_content(&magic).is_none().then_some(rewound(&file)?))

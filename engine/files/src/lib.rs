@@ -1,4 +1,4 @@
-//! The files that people have, as Arrow record batches, and back.
+//! Reads users' files as Arrow record batches, and writes batches back to files.
 //!
 //! A [`Reader`] takes [`Input`]s of any [`Format`], finds their id and vector columns, and yields
 //! batches whose vectors are `FixedSizeList<Float32>` and finite. A [`Writer`] does the reverse.
@@ -34,10 +34,11 @@ pub use write::{Output, Writer, column_to_json, json_line, printable};
 pub const MAX_DIMENSION: usize = 16_384;
 /// The most bytes in one row of a text file.
 pub const MAX_ROW_BYTES: usize = 64 << 20;
-/// The most columns in a text file: a longest vector in numbered columns, and all that a track takes.
+/// The most columns in a text file: enough for the longest vector as numbered columns, plus the
+/// most columns that a track can have.
 pub const MAX_COLUMNS: usize = MAX_DIMENSION + 4096;
 
 /// Readers aim for batches of this size: small enough to be checked while still in cache.
 const BATCH_BYTES: usize = 2 << 20;
-/// The name of a vector column that the file does not name.
+/// The name given to a vector column that has none in the file.
 const VECTOR: &str = "vector";

@@ -1,19 +1,19 @@
-//! What a caller can say about its files, and about the track that they are for.
+//! The options for reading files, including what is known of the destination track.
 
 use arrow_schema::Fields;
 
 use crate::Format;
 
-/// Which comes first in a date such as `01/02/2024`.
+/// How to read an ambiguous date such as `01/02/2024`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DateOrder {
-    /// The first of February.
+    /// `01/02/2024` is 1 February.
     DayFirst,
-    /// The second of January.
+    /// `01/02/2024` is 2 January.
     MonthFirst,
 }
 
-/// What comes before the fraction of a number.
+/// The character that separates a number's whole part from its fraction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DecimalMark {
     /// `1,234.5`
@@ -22,33 +22,34 @@ pub enum DecimalMark {
     Comma,
 }
 
-/// How to read. The default finds out everything from the files, and stops at the first bad row.
+/// How to read. By default everything is detected from the files, and the first bad row is an
+/// error.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct ReadOptions {
-    /// The format of every input, whatever it looks like.
+    /// The format of every input, overriding detection.
     pub format: Option<Format>,
     /// The id column, which must then exist.
     pub id: Option<String>,
     /// The vector column, or the prefix of a run of numbered columns.
     pub vector: Option<String>,
-    /// Look for no vector, because the caller will make one from this text column.
+    /// The text column that the caller will embed. If set, no vector column is looked for.
     pub embed: Option<String>,
-    /// Keep nothing but the vectors, so that no other column can be at fault.
+    /// Keep only the vectors, so that errors in other columns are ignored.
     pub vectors_only: bool,
     /// Leave bad rows out and report them.
     pub skip_bad_rows: bool,
     /// The encoding of text files, by its WHATWG label.
     pub encoding: Option<String>,
-    /// Settles dates that could be read two ways.
+    /// How to read ambiguous dates.
     pub date_order: Option<DateOrder>,
-    /// Settles numbers that could be read two ways.
+    /// How to read ambiguous numbers, such as `1,234`.
     pub decimal_mark: Option<DecimalMark>,
     /// Columns of text files that stay text, whatever they look like.
     pub text_columns: Vec<String>,
 
-    /// The track's columns. One that differs only in case takes the track's spelling, and text is
-    /// read as the track's type.
+    /// The track's columns. A file's column whose name differs only in case takes the track's
+    /// spelling, and text is parsed as the track's type.
     pub known_columns: Fields,
     /// The track's id column. The files' id column takes this name.
     pub known_id: Option<String>,

@@ -1,4 +1,4 @@
-//! The reader: many inputs in, one stream of checked batches out.
+//! The reader: turns many inputs into one stream of validated batches.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 
@@ -21,7 +21,7 @@ const SKIPS_KEPT: usize = 100;
 pub struct Report {
     /// Good rows.
     pub rows: u64,
-    /// Rows in all, good or bad, if every input tells that ahead of being read.
+    /// The total number of rows, good or bad, if that is known in advance for every input.
     pub expected_rows: Option<u64>,
     /// Bad rows that were left out.
     pub skipped: u64,
@@ -66,12 +66,13 @@ struct Layout {
     /// The column to embed.
     text: Option<usize>,
     vectors: Option<Vectors>,
-    /// The columns to keep, and their names. The first of a run stands for all of it.
+    /// The columns to keep, and their names. Numbered vector columns are represented by their
+    /// first.
     kept: Vec<(usize, String)>,
 }
 
 impl Reader {
-    /// Looks at every input, reads text files through to learn their types, and reads the first
+    /// Detects each input's format, scans text files to infer their types, and reads the first
     /// batch to find the id and vector columns.
     pub fn open(inputs: impl IntoIterator<Item = Input>, options: ReadOptions) -> Result<Self> {
         let mut report = Report { expected_rows: Some(0), ..Report::default() };

@@ -21,7 +21,7 @@ const SAMPLE: usize = 64;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Vectors {
     Column(usize),
-    /// One column for each element.
+    /// A run of numbered columns, such as `dim_0`, `dim_1`, …, with one for each element.
     Run(Vec<usize>),
 }
 
@@ -29,7 +29,7 @@ pub(crate) fn same_name(a: &str, b: &str) -> bool {
     a.chars().flat_map(char::to_lowercase).eq(b.chars().flat_map(char::to_lowercase))
 }
 
-/// The column called `wanted`, or failing that, called so in another case.
+/// The index of the column called `wanted`, ignoring case if there is no exact match.
 pub(crate) fn position(names: &[&str], wanted: &str) -> Option<usize> {
     let exact = names.iter().position(|name| *name == wanted);
     exact.or_else(|| names.iter().position(|name| same_name(name, wanted)))
@@ -50,7 +50,7 @@ pub(crate) fn find_id(names: &[&str], options: &ReadOptions) -> Result<Option<us
     Ok(options.known_id.as_deref().into_iter().chain(usual).find_map(|name| position(names, name)))
 }
 
-/// Whether the track has the column, whose role is then settled.
+/// Whether the track already has this as a column, in which case its role is not guessed.
 fn is_known(name: &str, options: &ReadOptions) -> bool {
     options.known_columns.iter().any(|field| same_name(field.name(), name))
 }
@@ -68,7 +68,7 @@ pub(crate) fn find_text(names: &[&str], options: &ReadOptions) -> Result<Option<
         .and_then(|name| position(names, name)))
 }
 
-/// The vector column, where its name alone settles that.
+/// The vector column, if it can be found by name alone.
 pub(crate) fn named_vector(names: &[&str], options: &ReadOptions) -> Option<usize> {
     match (&options.embed, &options.vector) {
         (Some(_), _) => None,
@@ -123,7 +123,8 @@ pub(crate) fn find_vectors(batch: &RecordBatch, options: &ReadOptions) -> Result
                 Err(Error::invalid(format!("the rows are nested inside {}", quoted(name)))
                     .with_hint(format!("take them out first, as with: jq -c '.[{name:?}][]'")))
             }
-            // A column with the right name and the wrong content earns an error that names a row.
+            // Take a column with a usual name even if its content is wrong, so that the error names
+            // a row.
             (None, Some(index)) => Ok(Vectors::Column(index)),
             (None, None) => Err(Error::invalid(format!(
                 "no column holds vectors; the columns are {}",

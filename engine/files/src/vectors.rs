@@ -1,4 +1,4 @@
-//! Vectors in every spelling, brought to one: finite `f32`s, all of one length.
+//! Parses and validates vectors in any notation, giving finite `f32`s, all of one length.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -68,7 +68,7 @@ fn parse_into(text: &str, values: &mut Vec<f32>) -> Result<()> {
             .with_hint("from pandas, export with to_json(orient='records')"));
     }
     let mut rest = unwrapped(text).unwrap_or(text.trim());
-    // Between semicolons, a comma is a decimal comma.
+    // If the separator is a semicolon, a comma is a decimal mark.
     let separator = if rest.contains(';') { b';' } else { b',' };
     let start = values.len();
     while !rest.is_empty() {
@@ -186,7 +186,7 @@ impl Ragged {
         Ok(Self { values: values.into(), rows })
     }
 
-    /// The commonest length, so that an odd first row is blamed and not all the others.
+    /// The most common length, so that an odd first row gets the error instead of all the others.
     pub fn usual_dimension(&self) -> Option<usize> {
         let mut counts = BTreeMap::new();
         for (row, span) in self.rows.iter().flatten().enumerate() {

@@ -1,4 +1,4 @@
-//! Parquet and Arrow IPC, whose columns arrive as they are.
+//! Parquet and Arrow IPC, whose columns need no parsing or type inference.
 
 use std::fs::File;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -56,7 +56,8 @@ fn chunks(
     Box::new(std::iter::from_fn(move || guarded(format, &mut next).transpose()))
 }
 
-/// Both decoders panic on some damaged files. Nothing is read from one after it has.
+/// Turns a panic into an error, since both decoders panic on some damaged files. A decoder is not
+/// used again after that.
 fn guarded<T>(format: &str, decode: impl FnOnce() -> Result<T>) -> Result<T> {
     let problem = format_args!("the file is damaged, cut short or not {format}");
     match catch_unwind(AssertUnwindSafe(decode)) {

@@ -1,10 +1,10 @@
-//! NumPy's `.npy`, versions 1 to 3, in either order and byte order.
+//! NumPy's `.npy`, versions 1 to 3, in C or Fortran order and either byte order.
 
 use std::io::{Read, Seek, SeekFrom};
 
 use super::{Element, bare};
 use crate::chunk::Chunks;
-use crate::error::{Place, quoted};
+use crate::error::{RowLocation, quoted};
 use crate::input::read_up_to;
 use crate::vectors::{too_long, vector_array};
 use crate::{BATCH_BYTES, Error, Input, MAX_DIMENSION, Result};
@@ -114,7 +114,7 @@ pub(super) fn read(mut input: Input) -> Result<Chunks> {
         let done = first + (filled / (dim * element.width)) as u64;
         if done < first + count as u64 {
             let problem = format!("the file is cut short: its header promises {rows} rows");
-            return Err(Error::invalid(problem).at(Place { row: done + 1, line: None }));
+            return Err(Error::invalid(problem).at(RowLocation { row: done + 1, line: None }));
         }
         // This last read also makes a decompressor verify its checksum.
         if done == rows && read_up_to(&mut stream, &mut [0])? > 0 {

@@ -9,7 +9,7 @@ use arrow_schema::{DataType, Field};
 
 use super::{Element, bare};
 use crate::chunk::{Chunk, Chunks};
-use crate::error::Place;
+use crate::error::RowLocation;
 use crate::input::{Stream, read_up_to};
 use crate::{BATCH_BYTES, Error, MAX_DIMENSION, Result};
 
@@ -28,7 +28,7 @@ struct Vecs {
     stream: BufReader<Stream>,
     element: Element,
     rows: u64,
-    /// A vector that did not lie whole in the stream's buffer.
+    /// Scratch space for a vector that straddles the end of the stream's buffer.
     straddler: Vec<u8>,
 }
 
@@ -38,7 +38,7 @@ impl Vecs {
         let mut lengths = Vec::new();
         while values.len() < BATCH_BYTES / 4 && !self.stream.fill_buf()?.is_empty() {
             self.rows += 1;
-            let place = Place { row: self.rows, line: None };
+            let place = RowLocation { row: self.rows, line: None };
             lengths.push(self.vector(&mut values).map_err(|error| error.at(place))?);
         }
         if lengths.is_empty() {

@@ -1,4 +1,4 @@
-//! Rows of cells into typed columns.
+//! Builds typed Arrow columns from rows of text cells.
 
 use std::sync::Arc;
 
@@ -13,14 +13,14 @@ use serde_json::Value;
 use super::dates::Moment;
 use super::nested::Shape;
 use super::numbers::{Number, is_missing, parse_bool};
-use super::row::{Row, Rows};
+use super::row::{Row, RowReader};
 use super::survey::{Column, Kind};
 use crate::chunk::{Chunk, Faults, batch_of};
 use crate::error::quoted;
 use crate::{BATCH_BYTES, Error, Result};
 
 /// The next rows as a chunk, or `None` at the end.
-pub(super) fn chunk(rows: &mut dyn Rows, columns: &[Option<Column>]) -> Result<Option<Chunk>> {
+pub(super) fn chunk(rows: &mut dyn RowReader, columns: &[Option<Column>]) -> Result<Option<Chunk>> {
     let mut cells: Vec<Cells> = columns.iter().map(|_| Cells::default()).collect();
     let (mut row, mut lines, mut faults) = (Row::default(), Vec::new(), Faults::default());
     let mut bytes = 0;
@@ -134,7 +134,7 @@ impl Typing<'_> {
         self.parsed(what, parse).collect()
     }
 
-    /// Each cell's value. A cell can fail to be `what` only where the track imposed the type.
+    /// Parses each cell. One can fail to parse as `what` only if the type came from the track.
     fn parsed<T>(
         &mut self,
         what: &str,

@@ -1,13 +1,14 @@
 //! Splitting delimited text into fields.
 //!
-//! This is RFC 4180 and three habits of real exports that the `csv` crate has no room for: spaces
-//! around a field, quoted or not; a vector in brackets with no quotes; and `""` as against nothing.
+//! This is RFC 4180, plus three things in real exports that the `csv` crate cannot handle: spaces
+//! around a field, quoted or not; a vector in brackets with no quotes; and the difference between
+//! `""` and an empty field.
 
 use std::ops::Range;
 
 use super::dialect::Dialect;
 use super::encoding::Lines;
-use super::row::{Row, Rows, Tag, check_column_count};
+use super::row::{Row, RowReader, Tag, check_column_count};
 use crate::write::unescape_formula;
 use crate::{Error, Result};
 
@@ -35,8 +36,8 @@ impl Record {
                 return Ok(false);
             }
             self.split(lines, delimiter)?;
-            let is_fence = self.fields.len() == 1 && self.text.starts_with("```");
-            if !is_fence && self.fields.iter().any(|field| !field.span.is_empty()) {
+            let is_code_block_marker = self.fields.len() == 1 && self.text.starts_with("```");
+            if !is_code_block_marker && self.fields.iter().any(|field| !field.span.is_empty()) {
                 return Ok(true);
             }
         }
@@ -128,7 +129,7 @@ impl CsvRows {
     }
 }
 
-impl Rows for CsvRows {
+impl RowReader for CsvRows {
     fn read(&mut self, row: &mut Row) -> Result<bool> {
         row.clear();
         let more = self.record.read(&mut self.lines, self.dialect.delimiter);

@@ -63,9 +63,9 @@ fn date(text: &str, order: DateOrder) -> Option<NaiveDate> {
         // Without its zeros, 2024.1.5 is more likely a version.
         _ if a.len() == 4 && joined_by('.') && b.len() + c.len() < 4 => return None,
         _ if a.len() == 4 => (year(a)?, small(b)?, small(c)?),
-        // And so is 1.12.24, while 10-11-12 may be anything.
+        // 1.12.24 is more likely a version too, and 10-11-12 may be anything.
         _ if c.len() != 4 && !joined_by('/') => return None,
-        // Those who write dates with points put the day first.
+        // Dates written with dots always have the day first.
         _ if order == DateOrder::DayFirst || joined_by('.') => (year(c)?, small(b)?, small(a)?),
         _ => (year(c)?, small(a)?, small(b)?),
     };

@@ -18,7 +18,7 @@ pub(super) struct Dialect {
     pub names: Vec<String>,
     /// The header and whatever is above it.
     pub records_before_data: usize,
-    /// Then `""` is how the file spells null.
+    /// Whether even the header is all quoted, in which case `""` means null.
     pub quotes_everything: bool,
 }
 
@@ -41,7 +41,7 @@ impl Dialect {
             [b's', b'e', b'p', b'=', delimiter, ..] if delimiter.is_ascii() => Some(*delimiter),
             _ => None,
         };
-        // The last of equals wins, and a comma is the likeliest to be part of a value.
+        // On a tie the last wins, so `,` comes before `;` and tab: it is likelier to be in a value.
         let delimiters = told.map_or(b"|,;\t".to_vec(), |delimiter| vec![delimiter]);
         let split = delimiters.into_iter().map(|d| (d, sample(text, complete, d)));
         let best = split.max_by_key(|(delimiter, records)| {
@@ -110,7 +110,8 @@ fn usual_width(records: &[Sampled]) -> (usize, usize) {
     counts.into_iter().max_by_key(|&(_, count)| count).unwrap_or_default()
 }
 
-/// The first record that names every column in use. A title or a row of group names does not.
+/// The index of the header: the first record that names every column in use, which a title or a row
+/// of group names does not.
 fn find_header(records: &[Sampled]) -> Option<usize> {
     let (width, _) = usual_width(records);
     let usual = || records.iter().filter(|record| record.fields.len() == width);
@@ -130,7 +131,7 @@ fn find_header(records: &[Sampled]) -> Option<usize> {
     let above = || records.iter().take_while(|record| !is_data(record));
     let find =
         |fits: &dyn Fn(&Sampled) -> bool| above().position(|r| fits(r) && is_header(&r.fields));
-    // Where one record is as wide as the rest and nearly full, a blank name is the likelier story.
+    // A record of the usual width with few blanks is probably a header that lacks some names.
     let nearly_all = |record: &Sampled| {
         let blank = in_use.iter().filter(|&&i| record.fields.get(i).is_none_or(String::is_empty));
         record.fields.len() == width && 4 * blank.count() <= in_use.len()
@@ -147,7 +148,8 @@ fn is_number(field: &str) -> bool {
     field.bytes().any(|b| b.is_ascii_digit()) && field.replace(',', ".").parse::<f64>().is_ok()
 }
 
-/// Whether the fields could be names. Of numbers, only years and a count from 0 or 1 could.
+/// Whether the fields could be column names. Numbers can be only if they are years, or count up
+/// from 0 or 1.
 fn is_header(fields: &[String]) -> bool {
     let numbers: Vec<&String> = fields.iter().filter(|field| is_number(field)).collect();
     let counts_from = |first: usize| {

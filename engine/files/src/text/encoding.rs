@@ -25,7 +25,8 @@ pub(super) enum Charset {
 }
 
 impl Charset {
-    /// What a byte-order mark, the user or the zeros of UTF-16 say. Otherwise UTF-8, on trial.
+    /// The encoding given by a byte-order mark, by the user's `label`, or by the zero bytes of
+    /// UTF-16. Otherwise UTF-8 is assumed until an invalid byte is met.
     pub fn declared(head: &[u8], label: Option<&str>) -> Result<Self> {
         let labelled = label.map(|label| {
             let label = match label.to_ascii_lowercase().as_str() {
@@ -76,7 +77,7 @@ impl Charset {
             }
             line.clear();
         }
-        // Other scripts are dense with high bytes. Latin text has single ones among ASCII.
+        // Non-Latin scripts have runs of high bytes, while Latin text has single ones among ASCII.
         let sparse = 2 * adjacent < stray && (stray <= 2 || 3 * stray <= shown);
         let in_doubt = stray < ENOUGH_ACCENTS && sparse;
         Ok(match detector.guess(None, Utf8Detection::Deny) {
@@ -145,8 +146,8 @@ impl Lines {
         Ok(text.len() > before)
     }
 
-    /// Appends to `text` until `end`, which is shown each stretch of bytes once, finds its place.
-    /// Returns whether it did.
+    /// Appends to `text` up to the offset that `end` returns, or to the end of the stream. `end` is
+    /// called once with each buffer of bytes. Returns whether it found an offset.
     pub fn append_until(
         &mut self,
         text: &mut String,

@@ -1,5 +1,5 @@
-//! Splitting JSON into rows and rows into cells. `serde_json` parses each row; this finds where
-//! one ends, so that an array of any size streams and a broken line spoils only itself.
+//! Splitting JSON into rows and rows into cells. `serde_json` parses each row. This finds where
+//! rows end, so that an array of any size can stream, and a broken line affects only its own row.
 
 use std::borrow::Cow;
 use std::collections::HashMap;
@@ -11,7 +11,7 @@ use serde::de::{Deserializer, MapAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::encoding::Lines;
-use super::row::{Row, Rows, Tag, check_column_count};
+use super::row::{Row, RowReader, Tag, check_column_count};
 use crate::{Error, Result, VECTOR};
 
 /// How a file's rows are laid out.
@@ -26,10 +26,11 @@ pub(super) enum Framing {
 }
 
 impl Framing {
-    /// The framing of text that begins with `sample`, if it is `named` as JSON, or if a `guess` is
-    /// wanted and it looks like JSON.
+    /// Detects the framing of text that begins with `sample`. `named` says that the format is known
+    /// to be JSON. Otherwise there is a result only if `guess` is set and the text looks like JSON.
     pub fn detect(sample: &str, named: bool, guess: bool) -> Option<Self> {
-        let mut lines = sample.split(['\n', '\r']).map(str::trim).filter(|line| !is_aside(line));
+        let mut lines =
+            sample.split(['\n', '\r']).map(str::trim).filter(|line| !is_ignorable(line));
         let first = lines.next().unwrap_or_default();
         let second = lines.next().unwrap_or_default();
         let mut marks = first.chars().chain(second.chars()).filter(|c| !c.is_whitespace());
@@ -49,8 +50,8 @@ impl Framing {
     }
 }
 
-/// A blank line, a comment, or the code fence that comes along from a chat.
-fn is_aside(line: &str) -> bool {
+/// A line to skip: blank, a comment, or a Markdown code block's marker, as pasted from a chat.
+fn is_ignorable(line: &str) -> bool {
     line.is_empty() || line.starts_with("//") || line.starts_with("```")
 }
 
@@ -76,7 +77,7 @@ impl JsonRows {
             *line = self.lines.ended + 1;
             if !self.lines.append_line(&mut self.text)? {
                 return Ok(false);
-            } else if !is_aside(self.text.trim()) {
+            } else if !is_ignorable(self.text.trim()) {
                 return Ok(true);
             }
         }
@@ -100,12 +101,13 @@ impl JsonRows {
                 Some(b',' | b' ' | b'\t' | b'\r') => {}
                 Some(b'/' | b'`') => {
                     self.lines.append_line(&mut self.text)?;
-                    if is_aside(&self.text) {
+                    if is_ignorable(&self.text) {
                         continue;
                     }
                     return Ok(true);
                 }
-                // Not a row. It is taken up to the next comma, to be reported.
+                // Not a row. Take the text up to the next comma, so that it is reported as a bad
+                // row.
                 Some(_) => {
                     let end = |bytes: &[u8]| memchr::memchr3(b',', b']', b'\n', bytes);
                     if !self.lines.append_until(&mut self.text, end)? || self.text.is_empty() {
@@ -169,7 +171,7 @@ impl JsonRows {
     }
 }
 
-impl Rows for JsonRows {
+impl RowReader for JsonRows {
     fn read(&mut self, row: &mut Row) -> Result<bool> {
         row.clear();
         let more = match self.framing {
@@ -228,7 +230,7 @@ impl Strings {
     }
 }
 
-/// Makes JSON of what Python writes for numbers that are not finite, and drops trailing commas.
+/// Repairs Python's `NaN` and `Infinity`, which are not JSON, and drops trailing commas.
 fn repaired(text: &str) -> String {
     let (mut fixed, mut copied) = (String::with_capacity(text.len()), 0);
     let mut strings = Strings::default();

@@ -4,7 +4,7 @@ use super::encoding::Charset;
 use crate::{Input, Result};
 
 impl Input {
-    /// The lines of a text file in any encoding, without their ends. A guess is logged.
+    /// The lines of a text file, without their line endings. A guessed encoding is logged.
     pub fn lines(mut self) -> Result<impl Iterator<Item = Result<String>> + Send> {
         let name = self.name().to_owned();
         let opened = self.charset().and_then(|charset| Ok(charset.to_utf8(self.open()?)));

@@ -1,5 +1,5 @@
-//! CSV and JSON. A file is read twice: once to learn its columns' types from every row, and once
-//! to build them. So a type never depends on where in the file an odd value happens to be.
+//! CSV and JSON. A file is read twice: once to infer its columns' types from every row (the
+//! *survey*), and once to build the columns. So a type never depends on where an odd value is.
 
 mod build;
 mod csv;
@@ -19,13 +19,13 @@ pub use nested::batch_from_json;
 pub(crate) use numbers::whole;
 
 use crate::chunk::Chunks;
-use crate::error::{Place, quoted};
+use crate::error::{RowLocation, quoted};
 use crate::input::HEAD_BYTES;
 use crate::{Error, Format, Input, ReadOptions, Result, roles};
 use dialect::Dialect;
 use encoding::Charset;
 use json::Framing;
-use row::{Row, Rows};
+use row::{Row, RowReader};
 use survey::{Column, Evidence, Kind};
 
 /// A text file whose dialect and column types are known.
@@ -68,7 +68,7 @@ impl TextFile {
         Ok(file)
     }
 
-    /// Gives `None` if the file was taken for UTF-8 and is not.
+    /// Returns `None` if the file was assumed to be UTF-8 and is not.
     fn survey_as(
         charset: Charset,
         input: &mut Input,
@@ -92,7 +92,7 @@ impl TextFile {
             if charset == Charset::Utf8 && rows.met_stray_bytes() {
                 return Ok(None);
             }
-            let place = Place { row: file.rows + 1, line: Some(row.line) };
+            let place = RowLocation { row: file.rows + 1, line: Some(row.line) };
             let more = more.map_err(|error| error.at(place))?;
             if evidence.len() < rows.names().len() {
                 evidence.resize_with(rows.names().len(), Evidence::default);
@@ -102,16 +102,17 @@ impl TextFile {
                 break;
             }
             file.rows += 1;
-            // A row with no vector, such as a line of totals, will be refused, and has no say.
+            // A row with no vector, such as a line of totals, will be rejected, so infer nothing
+            // from it.
             if row.fault.is_none() && vector.is_none_or(|at| row.cells().any(|(i, _)| i == at)) {
                 row.cells().for_each(|(index, cell)| evidence[index].add(cell, place));
             }
         }
-        file.columns = file.settle(&borrowed(rows.names()), &evidence, options, notes)?;
+        file.columns = file.infer(&borrowed(rows.names()), &evidence, options, notes)?;
         Ok(Some(file))
     }
 
-    fn settle(
+    fn infer(
         &self,
         names: &[&str],
         evidence: &[Evidence],
@@ -122,7 +123,7 @@ impl TextFile {
             Syntax::Csv(dialect) => dialect.delimiter,
             Syntax::Json(_) => b',',
         };
-        let habits = survey::Habits::of(evidence, delimiter, options);
+        let conventions = survey::Conventions::of(evidence, delimiter, options);
         let id = roles::find_id(names, options).ok().flatten();
         let vector = roles::named_vector(names, options);
         let texts = options.text_columns.iter().chain(&options.embed);
@@ -145,7 +146,7 @@ impl TextFile {
                 None => None,
             };
             let wanted = wanted.or_else(|| (id == Some(index)).then(|| evidence.as_ids()));
-            let column = match evidence.settle(name.clone(), wanted.clone(), &habits) {
+            let column = match evidence.infer(name.clone(), wanted.clone(), &conventions) {
                 Err(_) if options.vectors_only && evidence.holds_dates() => return Ok(None),
                 settled => settled?,
             };
@@ -160,7 +161,7 @@ impl TextFile {
         names.iter().zip(evidence).enumerate().map(column).collect()
     }
 
-    fn open(&self, input: &mut Input) -> Result<Box<dyn Rows>> {
+    fn open(&self, input: &mut Input) -> Result<Box<dyn RowReader>> {
         let text = self.charset.to_utf8(input.open()?);
         Ok(match &self.syntax {
             Syntax::Csv(dialect) => Box::new(csv::CsvRows::new(text, dialect)?),

@@ -15,7 +15,7 @@ use crate::chunk::batch_of;
 
 /// A value that nests deeper than this stays JSON text from there on.
 const MAX_DEPTH: usize = 24;
-/// Objects with more keys than this, over all rows, are maps of something, and stay JSON text.
+/// Objects with more keys than this, over all rows, are probably maps, and stay JSON text.
 const MAX_FIELDS: usize = 256;
 
 /// The type of a set of JSON values.
@@ -114,7 +114,8 @@ impl Shape {
         };
     }
 
-    /// Whether a value is of this shape. Only lists are checked: no other shape is ever imposed.
+    /// Whether a value fits this shape. Only lists are checked, since a track imposes no other
+    /// shape.
     pub fn admits(&self, value: &Value) -> bool {
         match (self, value) {
             (_, Value::Null) => true,

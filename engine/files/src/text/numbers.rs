@@ -79,12 +79,12 @@ impl Number {
     }
 }
 
-/// The one integer that `x` can stand for.
+/// `x` as an integer, if it is whole and small enough to be exact.
 pub(crate) fn whole(x: f64) -> Option<i64> {
     (x.fract() == 0.0 && x.abs() < EXACT as f64).then_some(x as i64)
 }
 
-/// Whether text that is among numbers, dates or truth values stands for null.
+/// Whether text means null in a column of numbers, dates or booleans.
 pub(super) fn is_missing(text: &str) -> bool {
     text.len() <= 7 && MISSING.iter().any(|word| text.eq_ignore_ascii_case(word))
 }

@@ -23,7 +23,7 @@ pub(super) struct Cell<'a> {
     pub text: &'a str,
 }
 
-/// The cells of a row that are not null. One `Row` is filled again and again.
+/// The cells of a row that are not null. One `Row` is reused for every row.
 #[derive(Default)]
 pub(super) struct Row {
     pub line: u64,
@@ -57,7 +57,7 @@ impl Row {
     }
 }
 
-pub(super) trait Rows: Send {
+pub(super) trait RowReader: Send {
     /// Fills `row` with the next row, or returns false at the end.
     fn read(&mut self, row: &mut Row) -> Result<bool>;
 

@@ -1,5 +1,6 @@
-//! Choosing a column's type from all of its cells. Each cell rules out some readings, and the
-//! narrowest that is left wins. Two that are left and disagree are an error, never a guess.
+//! Type inference: chooses a column's type from all of its cells. Each cell rules out some types,
+//! and the narrowest that remains wins. If two readings remain and give different values, as for
+//! `01/02/2024`, that is an error and never a guess.
 
 use arrow_schema::{DataType, TimeUnit};
 use chrono::Timelike;
@@ -10,11 +11,11 @@ use super::numbers::{Number, is_missing, parse_bool};
 use super::row::{Cell, Tag};
 use crate::DateOrder::{self, DayFirst, MonthFirst};
 use crate::DecimalMark::{self, Comma, Point};
-use crate::error::{Place, quoted};
+use crate::error::{RowLocation, quoted};
 use crate::{Error, ReadOptions, Result};
 
-/// After this many cells, a column that is mostly words is no longer looked at.
-const PATIENCE: u64 = 256;
+/// After this many cells, a column that is mostly text is no longer parsed.
+const TEXT_AFTER_CELLS: u64 = 256;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Kind {
@@ -30,7 +31,7 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    /// How to read text that is bound for a column of this type, if the type says.
+    /// How to parse text for a track's column of this type, or `None` to infer it.
     pub fn for_type(data_type: &DataType) -> Option<Self> {
         Some(match data_type {
             DataType::Boolean => Self::Bool,
@@ -80,7 +81,7 @@ pub(super) struct Column {
     pub order: DateOrder,
 }
 
-/// How many cells bear out each way of reading numbers under one decimal mark.
+/// How many cells parse as each kind of number, under one decimal mark.
 #[derive(Clone, Copy, Default)]
 struct Numbers {
     any: u64,
@@ -108,14 +109,14 @@ impl Numbers {
     }
 }
 
-/// What one column's cells have been. A reading holds if its count equals `cells`.
+/// Counts of how one column's cells parse. A type fits the column if its count equals `cells`.
 #[derive(Default)]
 pub(super) struct Evidence {
     /// Cells with a value.
     cells: u64,
     /// Cells such as `n/a`, which are null unless the column is text.
     missing: u64,
-    /// Cells that are a number, a date or a truth value under any reading.
+    /// Cells that parse as a number, a date or a boolean in some way.
     typed: u64,
     bools: u64,
     point: Numbers,
@@ -128,13 +129,13 @@ pub(super) struct Evidence {
     nested: u64,
     shape: Shape,
     /// The first cell that has two readings, as a number or as a date.
-    two_ways: Option<(Place, String)>,
+    first_ambiguous: Option<(RowLocation, String)>,
     has_commas: bool,
-    first_word: Option<(Place, String)>,
+    first_word: Option<(RowLocation, String)>,
 }
 
 impl Evidence {
-    pub fn add(&mut self, cell: Cell<'_>, place: Place) {
+    pub fn add(&mut self, cell: Cell<'_>, place: RowLocation) {
         let text = cell.text.trim();
         if cell.tag != Tag::Nested && is_missing(text) {
             self.missing += 1;
@@ -144,7 +145,7 @@ impl Evidence {
         if cell.tag == Tag::Nested {
             self.nested += 1;
             self.shape.add(text);
-        } else if self.cells < PATIENCE || 2 * self.typed > self.cells {
+        } else if self.cells < TEXT_AFTER_CELLS || 2 * self.typed > self.cells {
             if self.add_typed(text, cell.tag, place) {
                 self.typed += 1;
             } else if self.first_word.is_none() && !text.bytes().all(|b| b.is_ascii_digit()) {
@@ -153,11 +154,11 @@ impl Evidence {
         }
     }
 
-    fn add_typed(&mut self, text: &str, tag: Tag, place: Place) -> bool {
+    fn add_typed(&mut self, text: &str, tag: Tag, place: RowLocation) -> bool {
         if tag != Tag::Text {
             let point = Number::parse(text, Point);
             let comma = match text.contains([',', '.']) && tag == Tag::Loose {
-                // Few numbers with a point could be grouped: spare the rest a second parse.
+                // Skip the second parse once an earlier cell has ruled out a decimal comma.
                 true if point.is_some() && self.comma.any + 1 < self.cells => None,
                 true => Number::parse(text, Comma),
                 false => point,
@@ -184,9 +185,15 @@ impl Evidence {
         true
     }
 
-    fn compare<T: PartialEq>(&mut self, a: Option<T>, b: Option<T>, text: &str, place: Place) {
-        if self.two_ways.is_none() && a.zip(b).is_some_and(|(a, b)| a != b) {
-            self.two_ways = Some((place, text.to_owned()));
+    fn compare<T: PartialEq>(
+        &mut self,
+        a: Option<T>,
+        b: Option<T>,
+        text: &str,
+        place: RowLocation,
+    ) {
+        if self.first_ambiguous.is_none() && a.zip(b).is_some_and(|(a, b)| a != b) {
+            self.first_ambiguous = Some((place, text.to_owned()));
         }
     }
 
@@ -199,45 +206,54 @@ impl Evidence {
     }
 
     /// The first cell that kept a column of mostly numbers or dates from being typed.
-    pub fn odd_one(&self) -> Option<&(Place, String)> {
+    pub fn odd_one(&self) -> Option<&(RowLocation, String)> {
         self.first_word.as_ref().filter(|_| 2 * self.typed > self.cells)
     }
 
     /// Ids are integers, though they may be written as `12.0`, or else text.
     pub fn as_ids(&self) -> Kind {
-        let plain = self.two_ways.is_none() && self.cells > 0;
+        let plain = self.first_ambiguous.is_none() && self.cells > 0;
         if plain && self.point.whole == self.cells { Kind::Int } else { Kind::Text }
     }
 
-    /// How to read the column: as `wanted`, if given, whether or not every cell allows it.
-    pub fn settle(&self, name: String, wanted: Option<Kind>, habits: &Habits) -> Result<Column> {
+    /// Decides how to read the column. `wanted` overrides the inferred type, even if some cells do
+    /// not fit it.
+    pub fn infer(
+        &self,
+        name: String,
+        wanted: Option<Kind>,
+        conventions: &Conventions,
+    ) -> Result<Column> {
         let mut column = Column { name, kind: Kind::Text, mark: Point, order: DayFirst };
         if wanted == Some(Kind::Text) {
             return Ok(column);
         }
         let unsure = |readings: &str, hint: &str| {
-            let (place, text) = self.two_ways.clone().unwrap_or_default();
+            let (place, text) = self.first_ambiguous.clone().unwrap_or_default();
             Error::invalid(format!("{} is ambiguous: {readings}", quoted(&text)))
                 .at(place)
                 .in_column(&column.name)
                 .with_hint(format!("{hint}, or keep the column as text with --as-text"))
         };
         let matters = |count: u64| {
-            self.two_ways.is_some() && count > 0 && (count == self.cells || wanted.is_some())
+            self.first_ambiguous.is_some() && count > 0 && (count == self.cells || wanted.is_some())
         };
 
         let (point, comma) = (self.point.any, self.comma.any);
-        let mark = match habits.mark {
-            _ if point > comma || !habits.commas_allowed => Point,
+        let mark = match conventions.mark {
+            _ if point > comma || !conventions.commas_allowed => Point,
             Some(Comma) => Comma,
-            _ if comma > point && (self.has_commas || habits.semicolons) => Comma,
-            None if point == comma && matters(point) && (self.has_commas || habits.semicolons) => {
+            _ if comma > point && (self.has_commas || conventions.semicolons) => Comma,
+            None if point == comma
+                && matters(point)
+                && (self.has_commas || conventions.semicolons) =>
+            {
                 let hint = "say which with --decimal point or --decimal comma";
                 return Err(unsure("its mark may begin a fraction or group thousands", hint));
             }
             _ => Point,
         };
-        let order = match (self.day_first.cmp(&self.month_first), habits.order) {
+        let order = match (self.day_first.cmp(&self.month_first), conventions.order) {
             (std::cmp::Ordering::Greater, _) => DayFirst,
             (std::cmp::Ordering::Less, _) => MonthFirst,
             (_, Some(order)) => order,
@@ -267,16 +283,17 @@ impl Evidence {
     }
 }
 
-/// What the user, or the file's other columns, say about a column that could be read two ways.
-pub(super) struct Habits {
+/// The decimal mark and date order for ambiguous columns, from the user or the file's other
+/// columns.
+pub(super) struct Conventions {
     mark: Option<DecimalMark>,
     order: Option<DateOrder>,
-    /// Between commas, `"1,5"` is more likely a list than a number.
+    /// False in a comma-delimited file, where `"1,5"` is more likely a list than a number.
     commas_allowed: bool,
     semicolons: bool,
 }
 
-impl Habits {
+impl Conventions {
     pub fn of(columns: &[Evidence], delimiter: u8, options: &ReadOptions) -> Self {
         // Whether some column can be read only the first of two ways.
         let only = |counts: fn(&Evidence) -> (u64, u64)| {

@@ -1,7 +1,7 @@
 //! Arrow IPC files, which are also Feather files.
 //!
-//! A file has one dictionary for each column, which may only grow, while each batch brings its
-//! own. So columns of text are given new keys into a dictionary of all the text so far.
+//! A file has one dictionary for each column, which may only grow, but each batch brings its own.
+//! So text dictionaries are re-encoded against one dictionary of all the text so far.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ pub(super) fn sink(output: Output, schema: &Schema) -> Result<Box<dyn Sink>> {
         .flattened_fields()
         .into_iter()
         .filter(|f| matches!(f.data_type(), DataType::Dictionary(..)));
-    // Only the stream layout can replace a dictionary of another kind.
+    // Other dictionaries must be replaced for each batch, which only the stream format allows.
     if all.count() > dictionaries.len() {
         return Ok(Box::new(StreamWriter::try_new(output, schema)?));
     }

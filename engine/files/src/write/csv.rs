@@ -1,4 +1,4 @@
-//! CSV and TSV that a spreadsheet shows as text and our reader reads back.
+//! Writes CSV and TSV that our reader reads back, and that a spreadsheet does not run as formulas.
 
 use std::io::Write;
 
@@ -6,7 +6,7 @@ use arrow_array::RecordBatch;
 use arrow_schema::Schema;
 
 use super::escape::{needs_formula_escape, printable};
-use super::json::Speller;
+use super::json::ValueFormatter;
 use super::{Output, Sink};
 use crate::Result;
 
@@ -35,7 +35,7 @@ impl CsvSink {
         let Some(text) = text else { return Ok(()) };
         let escape = if is_text && needs_formula_escape(text) { "'" } else { "" };
         let text = if self.is_terminal { printable(text) } else { text.into() };
-        // Any delimiter is quoted, since a spreadsheet may split at another than ours.
+        // Quote every common delimiter, since a spreadsheet may split on a different one.
         let is_bare = !text.is_empty()
             && text.trim_ascii() == text
             && !text.starts_with(['[', '{', '`'])
@@ -50,7 +50,8 @@ impl CsvSink {
 
 impl Sink for CsvSink {
     fn write(&mut self, batch: &RecordBatch) -> Result<()> {
-        let columns = batch.columns().iter().map(Speller::new).collect::<Result<Vec<_>>>()?;
+        let columns =
+            batch.columns().iter().map(ValueFormatter::new).collect::<Result<Vec<_>>>()?;
         let mut cell = String::new();
         for row in 0..batch.num_rows() {
             for (index, column) in columns.iter().enumerate() {

@@ -1,4 +1,4 @@
-//! Keeping users' text as text, in a terminal and in a spreadsheet.
+//! Escapes users' text against terminal control sequences and spreadsheet formula injection.
 
 use std::borrow::Cow;
 

@@ -1,4 +1,4 @@
-//! Arrow values as JSON, which is also how CSV and tables spell anything that is not text.
+//! Formats Arrow values as JSON, which CSV and terminal tables also use for all but text.
 
 use std::fmt::Write as _;
 use std::io::Write as _;
@@ -21,17 +21,17 @@ use crate::Result;
 /// A JSON value on one line, with no character that a terminal would act on.
 pub fn json_line(value: &Value) -> String {
     let mut line = String::new();
-    // `serde_json` has escaped C0. The other active characters can only be inside strings.
+    // `serde_json` has escaped the C0 controls. Other unsafe characters occur only inside strings.
     value.to_string().chars().for_each(|c| push_char(c, &mut line));
     line
 }
 
-/// Each value of a column, as JSON output spells it.
+/// Each value of a column, as it appears in JSON output.
 pub fn column_to_json(column: &ArrayRef) -> Result<Vec<Value>> {
-    let speller = Speller::new(column)?;
+    let formatter = ValueFormatter::new(column)?;
     let value = |row| {
         let mut text = String::new();
-        speller.json(row, &mut text);
+        formatter.json(row, &mut text);
         // What nests too deeply to be parsed stays text.
         serde_json::from_str(&text).unwrap_or(Value::String(text))
     };
@@ -53,8 +53,8 @@ fn push_string(text: &str, out: &mut String) {
     out.push('"');
 }
 
-/// A column made ready to be spelled, value by value.
-pub(super) struct Speller {
+/// A column prepared for formatting, value by value.
+pub(super) struct ValueFormatter {
     array: ArrayRef,
     nulls: Option<arrow_buffer::NullBuffer>,
     form: Form,
@@ -63,18 +63,18 @@ pub(super) struct Speller {
 enum Form {
     /// Users' text, as `LargeUtf8`.
     Text,
-    /// Our own spelling, as `LargeUtf8`, which JSON puts in quotes: a time, or bytes in base 64.
+    /// A value that we format as `LargeUtf8` and JSON quotes: a time, or bytes in base64.
     Word,
-    /// A number or a truth value, as `LargeUtf8`.
+    /// A number or a boolean, as `LargeUtf8`.
     Literal,
     F32,
     F64,
-    List(Box<Speller>),
-    Map(Box<[Speller; 2]>),
-    Struct(Vec<(String, Speller)>),
+    List(Box<ValueFormatter>),
+    Map(Box<[ValueFormatter; 2]>),
+    Struct(Vec<(String, ValueFormatter)>),
 }
 
-impl Speller {
+impl ValueFormatter {
     pub fn new(array: &ArrayRef) -> Result<Self> {
         use DataType::*;
         let words = |spell: &mut dyn FnMut(usize) -> Option<String>| -> ArrayRef {
@@ -103,7 +103,7 @@ impl Speller {
                 )
             }
             Struct(fields) => (array.clone(), Self::members(fields, array.as_struct().columns())?),
-            // Arrow's formatter needs a database of zones. An instant in UTC needs none.
+            // Arrow's formatter needs a time zone database. Formatting in UTC needs none.
             Timestamp(unit, zone) => {
                 let ticks = cast(array, &Int64)?;
                 let ticks = ticks.as_primitive::<Int64Type>();
@@ -142,7 +142,7 @@ impl Speller {
         self.nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))
     }
 
-    /// Whether the column holds users' text, and not our spelling of something.
+    /// Whether the column's values are strings in JSON: text, times or bytes.
     pub fn is_text(&self) -> bool {
         matches!(self.form, Form::Text | Form::Word)
     }
@@ -166,7 +166,7 @@ impl Speller {
         }
     }
 
-    /// Appends a value as a cell of CSV or a table holds it: text bare, and null as nothing.
+    /// Appends a value for CSV or a terminal table: text without quotes, and null as nothing.
     pub fn plain(&self, row: usize, out: &mut String) {
         match (&self.form, self.float(row)) {
             _ if self.is_null(row) => {}
@@ -176,7 +176,7 @@ impl Speller {
         }
     }
 
-    /// Appends a value as JSON. That has no NaN or infinity, so they become null.
+    /// Appends a value as JSON, in which NaN and infinity become null.
     pub fn json(&self, row: usize, out: &mut String) {
         if self.is_null(row) || self.float(row).is_some_and(|float| !float.is_finite()) {
             return out.push_str("null");
@@ -262,7 +262,7 @@ impl JsonSink {
 impl Sink for JsonSink {
     fn write(&mut self, batch: &RecordBatch) -> Result<()> {
         let rows: ArrayRef = std::sync::Arc::new(arrow_array::StructArray::from(batch.clone()));
-        let rows = Speller::new(&rows)?;
+        let rows = ValueFormatter::new(&rows)?;
         let mut line = String::new();
         for row in 0..batch.num_rows() {
             line.clear();

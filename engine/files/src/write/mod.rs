@@ -24,10 +24,11 @@ pub use json::{column_to_json, json_line};
 use crate::{Error, Format, Result};
 pub use output::Output;
 
-/// A Parquet row group is held in memory until it is this large.
+/// A Parquet row group is buffered in RAM until it is this large.
 const ROW_GROUP_BYTES: usize = 32 << 20;
 
-/// Writes batches of one schema. A file appears, whole, only when [`finish`](Self::finish) succeeds.
+/// Writes batches of one schema. A file appears, whole, only when [`finish`](Self::finish)
+/// succeeds.
 pub struct Writer {
     name: String,
     sink: Box<dyn Sink>,
@@ -82,7 +83,7 @@ impl Writer {
         self.sink.write(batch).map_err(|error| error.in_file(&self.name))
     }
 
-    /// Writes what is left, and puts a file in its place.
+    /// Flushes the output and, for a file, renames it into place.
     pub fn finish(self) -> Result<()> {
         let finished = self.sink.finish().and_then(|output| Ok(output.finish()?));
         finished.map_err(|error| error.in_file(&self.name))
@@ -116,7 +117,7 @@ fn parquet_writer(output: Output, schema: SchemaRef) -> Result<ArrowWriter<Outpu
     let mut properties = WriterProperties::builder()
         .set_compression(Compression::ZSTD(ZstdLevel::default()))
         .set_max_row_group_bytes(Some(ROW_GROUP_BYTES));
-    // A dictionary and statistics of a vector's elements cost much and serve nobody.
+    // Dictionaries and statistics for a vector's elements are costly and useless.
     for column in parquet::arrow::ArrowSchemaConverter::new().convert(&schema)?.columns() {
         if column.max_rep_level() > 0 && column.physical_type() == parquet::basic::Type::FLOAT {
             properties = properties

@@ -54,7 +54,7 @@ impl Sink for NpySink {
     fn write(&mut self, batch: &RecordBatch) -> Result<()> {
         let vectors = batch.column(self.column).as_fixed_size_list();
         if vectors.null_count() > 0 {
-            return Err(Error::invalid("a row has no vector, and a .npy file cannot say so"));
+            return Err(Error::invalid("a row has no vector, and a .npy file cannot hold nulls"));
         }
         self.rows += vectors.len();
         let values = vectors.values().as_primitive::<Float32Type>().values();

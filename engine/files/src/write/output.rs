@@ -1,4 +1,4 @@
-//! Where written bytes go. A file is written beside its place and renamed into it.
+//! The destination of a writer. A file is written under a temporary name, then renamed into place.
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Seek, Write};
@@ -9,14 +9,14 @@ use tempfile::TempPath;
 
 use crate::format::Compression;
 
-/// Bytes on their way out. A file appears, whole, only when [`finish`](Self::finish) succeeds.
+/// A buffered output. A file appears, whole, only when [`finish`](Self::finish) succeeds.
 pub struct Output {
-    bytes: BufWriter<Bytes>,
-    /// The temporary file, which is deleted when dropped, and the place that it is for.
+    bytes: BufWriter<Destination>,
+    /// The temporary file, which is deleted when dropped, and its final path.
     pending: Option<(TempPath, PathBuf)>,
 }
 
-enum Bytes {
+enum Destination {
     File(File),
     Gzip(Box<GzEncoder<File>>),
     Zstd(zstd::Encoder<'static, File>),
@@ -25,14 +25,14 @@ enum Bytes {
 
 impl Output {
     pub(super) fn stream(stream: impl Write + Send + 'static) -> Self {
-        Self::new(Bytes::Stream(Box::new(stream)), None)
+        Self::new(Destination::Stream(Box::new(stream)), None)
     }
 
-    fn new(bytes: Bytes, pending: Option<(TempPath, PathBuf)>) -> Self {
+    fn new(bytes: Destination, pending: Option<(TempPath, PathBuf)>) -> Self {
         Self { bytes: BufWriter::with_capacity(64 << 10, bytes), pending }
     }
 
-    /// Starts a file that holds exactly what is written, whatever its name.
+    /// Starts a file that is never compressed, whatever its extension.
     pub fn exact_file(path: &Path) -> io::Result<Self> {
         Self::file(path, None)
     }
@@ -46,7 +46,8 @@ impl Output {
         let target = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
         let folder = target.parent().unwrap_or(&target);
         fs::metadata(folder)?;
-        // Unlike a temporary file's, these permissions are the user's usual ones.
+        // Create it by hand, so that it gets the user's usual permissions and not a temporary
+        // file's.
         let create = |path: &Path| File::create_new(path);
         let (file, temporary) = tempfile::Builder::new().make_in(folder, create)?.into_parts();
         if let Some(existing) = existing {
@@ -54,30 +55,30 @@ impl Output {
         }
         let bytes = match compression {
             Some(Compression::Gzip) => {
-                Bytes::Gzip(Box::new(GzEncoder::new(file, Default::default())))
+                Destination::Gzip(Box::new(GzEncoder::new(file, Default::default())))
             }
-            Some(Compression::Zstd) => Bytes::Zstd(zstd::Encoder::new(file, 0)?),
-            None => Bytes::File(file),
+            Some(Compression::Zstd) => Destination::Zstd(zstd::Encoder::new(file, 0)?),
+            None => Destination::File(file),
         };
         Ok(Self::new(bytes, Some((temporary, target))))
     }
 
-    /// Goes back to the start, which only a plain file can.
+    /// Seeks to the start, which works only for an uncompressed file.
     pub(super) fn rewind(&mut self) -> io::Result<()> {
         self.bytes.flush()?;
         match self.bytes.get_mut() {
-            Bytes::File(file) => file.rewind(),
+            Destination::File(file) => file.rewind(),
             _ => Err(io::Error::other("this format needs a plain file, not compressed or a pipe")),
         }
     }
 
-    /// Writes what is left, and puts a file in its place.
+    /// Flushes the output and, for a file, renames it into place.
     pub fn finish(self) -> io::Result<()> {
         let file = match self.bytes.into_inner().map_err(io::IntoInnerError::into_error)? {
-            Bytes::File(file) => file,
-            Bytes::Gzip(encoder) => encoder.finish()?,
-            Bytes::Zstd(encoder) => encoder.finish()?,
-            Bytes::Stream(mut stream) => return stream.flush(),
+            Destination::File(file) => file,
+            Destination::Gzip(encoder) => encoder.finish()?,
+            Destination::Zstd(encoder) => encoder.finish()?,
+            Destination::Stream(mut stream) => return stream.flush(),
         };
         file.sync_all()?;
         self.pending.map_or(Ok(()), |(temporary, target)| Ok(temporary.persist(target)?))
@@ -94,7 +95,7 @@ impl Write for Output {
     }
 }
 
-impl Bytes {
+impl Destination {
     fn inner(&mut self) -> &mut dyn Write {
         match self {
             Self::File(file) => file,
@@ -105,7 +106,7 @@ impl Bytes {
     }
 }
 
-impl Write for Bytes {
+impl Write for Destination {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.inner().write(bytes)
     }

@@ -1,4 +1,4 @@
-//! Aligned columns for a person. The first rows fix the widths, and the rest stream.
+//! Aligned columns for a terminal. The first rows fix the widths, and the rest stream.
 
 use std::io::Write;
 
@@ -7,7 +7,7 @@ use arrow_schema::Schema;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 use super::escape::printable;
-use super::json::Speller;
+use super::json::ValueFormatter;
 use super::{Output, Sink};
 use crate::Result;
 
@@ -16,7 +16,7 @@ const ROWS_MEASURED: usize = 1000;
 const LIST_ITEMS: usize = 8;
 /// A column is not cut narrower than this to fit a terminal.
 const MIN_WIDTH: usize = 12;
-/// One long value does not make every row this wide.
+/// The widest that a column is padded, so that one long value does not widen every row.
 const MAX_PADDING: usize = 120;
 const GAP: &str = "  ";
 
@@ -25,7 +25,7 @@ pub(super) struct TableSink {
     terminal_width: Option<usize>,
     /// Numbers are aligned to the right, and never cut.
     numeric: Vec<bool>,
-    /// The header and the rows that wait for the widths.
+    /// The header and the rows that are buffered until the widths are known.
     waiting: Vec<Vec<String>>,
     widths: Option<Vec<usize>>,
 }
@@ -92,7 +92,7 @@ fn cut(cell: &mut String, width: usize) {
     }
 }
 
-fn cell(column: &Speller, row: usize, is_score: bool) -> String {
+fn cell(column: &ValueFormatter, row: usize, is_score: bool) -> String {
     let mut text = String::new();
     match (column.list(row), column.float(row)) {
         _ if column.is_null(row) => {}
@@ -112,7 +112,8 @@ fn cell(column: &Speller, row: usize, is_score: bool) -> String {
 
 impl Sink for TableSink {
     fn write(&mut self, batch: &RecordBatch) -> Result<()> {
-        let columns = batch.columns().iter().map(Speller::new).collect::<Result<Vec<_>>>()?;
+        let columns =
+            batch.columns().iter().map(ValueFormatter::new).collect::<Result<Vec<_>>>()?;
         let is_score = |name: &str| name == "_score";
         for row in 0..batch.num_rows() {
             let cells = columns.iter().zip(batch.schema_ref().fields());
