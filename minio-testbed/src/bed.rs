@@ -1,4 +1,4 @@
-//! A running server, and places in it for tests.
+//! A running S3 server, and a separate prefix and proxy in it for each test.
 
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -53,12 +53,12 @@ impl TestBed {
         SHARED.get_or_init(Self::start).as_ref().unwrap_or_else(|error| panic!("{error}"))
     }
 
-    /// An unused prefix, behind a proxy of its own that as yet adds no delay and no faults.
+    /// An unused prefix, behind a proxy of its own that starts with no delay and no faults.
     ///
     /// # Panics
-    /// If no port or thread can be had for the proxy.
+    /// If no port or thread is available for the proxy.
     pub fn site(&self) -> Site {
-        // Buckets are dear on SeaweedFS, where each takes seven volumes.
+        // Tests share one bucket, because on SeaweedFS each bucket takes seven volumes.
         let prefix = format!("site-{}", self.sites.fetch_add(1, Ordering::Relaxed));
         Site { prefix, proxy: Proxy::start(self.server.address).expect("cannot start a proxy") }
     }
@@ -73,7 +73,8 @@ impl TestBed {
         format!("http://{}", self.server.address)
     }
 
-    /// AWS's client, straight to the server: a witness that shares no code with the connector.
+    /// AWS's own client, bypassing the proxy: an independent check that shares no code with the
+    /// connector.
     pub fn client(&self) -> aws_sdk_s3::Client {
         let config = aws_sdk_s3::Config::builder()
             .behavior_version(BehaviorVersion::latest())
@@ -99,7 +100,7 @@ impl TestBed {
         loop {
             let Err(error) = store_an_object(&client).await else { return Ok(()) };
             if self.server.has_exited() || began.elapsed() > START_TIMEOUT {
-                let (error, log) = (DisplayErrorContext(error), self.server.last_words());
+                let (error, log) = (DisplayErrorContext(error), self.server.log_tail());
                 return Err(io::Error::other(format!(
                     "{} did not start: {error}\n{log}",
                     self.name
@@ -110,7 +111,8 @@ impl TestBed {
     }
 }
 
-/// SeaweedFS answers before it can store, and finds room for a bucket at its first write.
+/// The readiness check. SeaweedFS answers before it can store, and allocates a bucket's volumes
+/// only at its first write.
 async fn store_an_object(client: &aws_sdk_s3::Client) -> Result<(), Box<aws_sdk_s3::Error>> {
     match client.create_bucket().bucket(BUCKET).send().await.map_err(Into::into) {
         Ok(_) | Err(aws_sdk_s3::Error::BucketAlreadyOwnedByYou(_)) => {}
@@ -122,7 +124,7 @@ async fn store_an_object(client: &aws_sdk_s3::Client) -> Result<(), Box<aws_sdk_
     delete.send().await.map(drop).map_err(|error| Box::new(error.into()))
 }
 
-/// One test's place in a [`TestBed`]. Its proxy stops when this is dropped.
+/// One test's prefix and proxy in a [`TestBed`]. The proxy stops when this is dropped.
 pub struct Site {
     prefix: String,
     proxy: Proxy,
@@ -139,7 +141,7 @@ impl Site {
         &self.prefix
     }
 
-    /// The proxy that [`Site::options`] and [`Site::env`] lead through.
+    /// The proxy that [`Site::options`] and [`Site::env`] point at.
     pub fn proxy(&self) -> &Proxy {
         &self.proxy
     }

@@ -1,4 +1,4 @@
-//! Steers a proxy over HTTP, for programs in other languages.
+//! Controls a proxy over HTTP, for programs in other languages.
 
 use std::io;
 

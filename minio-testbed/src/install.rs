@@ -29,9 +29,9 @@ fn on_path(name: &str) -> Option<PathBuf> {
     env::split_paths(&env::var_os("PATH")?).map(|dir| dir.join(name)).find(|file| file.is_file())
 }
 
-/// A third party's build on PyPI, since neither of conda-forge's servers will do. Its SeaweedFS 4.18
-/// fails the writes in flight whenever another request is cancelled, and its MinIO of January 2025
-/// ignores `If-Match` on a missing key.
+/// The version to install from PyPI, where it is a third party's build. Neither of conda-forge's
+/// servers will do: its SeaweedFS 4.18 fails the writes in flight whenever another request is
+/// cancelled, and its MinIO of January 2025 ignores `If-Match` on a missing key.
 const SEAWEEDFS: &str = "4.48";
 
 fn install_seaweedfs() -> io::Result<PathBuf> {

@@ -10,8 +10,9 @@ use std::{fs, io};
 use crate::install::Program;
 use crate::{ACCESS_KEY_ID, SECRET_ACCESS_KEY};
 
-/// The shell's input ends when we close it or die, even by `kill -9`. Its output is held by the
-/// server alone, and so ends when the server does. SeaweedFS takes 30 s to stop when asked nicely.
+/// A shell script that kills the server when its own stdin ends, which happens when we close it or
+/// die, even by `kill -9`. Only the server keeps its stdout open, so the end of that tells us that
+/// the server has exited. It uses `kill -9` because SeaweedFS takes 30 s to stop gracefully.
 const WATCHDOG: &str = r#"
     folder=$1; shift
     "$@" 3>&1 >"$folder/log" 2>&1 </dev/null &
@@ -55,7 +56,7 @@ impl Server {
         self.output.is_finished()
     }
 
-    pub fn last_words(&self) -> String {
+    pub fn log_tail(&self) -> String {
         let log = fs::read_to_string(self.folder.join("log")).unwrap_or_default();
         let lines: Vec<_> = log.lines().collect();
         lines[lines.len().saturating_sub(10)..].join("\n")
@@ -93,7 +94,7 @@ fn seaweedfs(command: &mut Command, program: &Path, s3: u16, ports: [u16; 7]) {
             "-master.telemetry=false",
         ])
         .args(["-master.volumeSizeLimitMB=2048", "-volume.max=256", "-volume.minFreeSpace=100MiB"])
-        // Or it waits twenty seconds for other masters.
+        // Without this, it waits twenty seconds for other masters.
         .arg("-master.peers=none")
         .arg("-s3")
         .args(catalogues_off(program))

@@ -1,8 +1,8 @@
 //! A proxy for HTTP/1.1 and cleartext HTTP/2 that counts, delays and breaks requests.
 
-mod ledger;
 mod relay;
 mod settings;
+mod traffic;
 mod upstream;
 mod wire;
 
@@ -21,10 +21,10 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use tokio::net::TcpStream;
 
-pub use self::ledger::{Counts, Logged};
-use self::ledger::{Flight, Ledger};
-use self::relay::{Fate, relay};
+use self::relay::{Treatment, relay};
 pub use self::settings::{Fault, FaultKind, Settings};
+pub use self::traffic::{Counts, Logged};
+use self::traffic::{InFlight, Traffic};
 use self::upstream::Upstream;
 use self::wire::Wire;
 use crate::background::Background;
@@ -44,11 +44,12 @@ struct Shared {
 struct State {
     settings: Settings,
     random: ChaCha8Rng,
-    /// Replaced by a reset. Requests in flight keep the old one, and so leave the new one alone.
-    ledger: Arc<Mutex<Ledger>>,
+    /// Replaced on a reset. Requests in flight keep the old one, so they do not affect the new
+    /// counts.
+    traffic: Arc<Mutex<Traffic>>,
     /// When each key was last written.
     written: HashMap<String, Instant>,
-    /// Connections made in an earlier epoch are stranded.
+    /// Raised by `strand_connections`. Connections from an earlier epoch are never answered.
     epoch: u64,
 }
 
@@ -58,7 +59,7 @@ impl Proxy {
         let state = Mutex::new(State {
             settings: Settings::default(),
             random: ChaCha8Rng::seed_from_u64(0),
-            ledger: Ledger::open(),
+            traffic: Traffic::open(),
             written: HashMap::new(),
             epoch: 0,
         });
@@ -87,29 +88,29 @@ impl Proxy {
 
     /// The traffic since the last reset.
     pub fn counts(&self) -> Counts {
-        lock(&lock(&self.shared.state).ledger).counts
+        lock(&lock(&self.shared.state).traffic).counts
     }
 
     /// The first 10,000 requests to end since the last reset.
     pub fn log(&self) -> Vec<Logged> {
-        lock(&lock(&self.shared.state).ledger).log.clone()
+        lock(&lock(&self.shared.state).traffic).log.clone()
     }
 
     /// Starts the counts and the log afresh, and returns the counts so far.
     pub fn reset(&self) -> Counts {
-        let old = std::mem::replace(&mut lock(&self.shared.state).ledger, Ledger::open());
+        let old = std::mem::replace(&mut lock(&self.shared.state).traffic, Traffic::open());
         lock(&old).counts
     }
 
-    /// Leaves the open connections open but never answers on them again, as a function finds
-    /// them after a freeze. What is sent on them is not counted.
+    /// Leaves the open connections open but never answers on them again, which is how a serverless
+    /// function finds them after a freeze. What is sent on them is not counted.
     pub fn strand_connections(&self) {
         lock(&self.shared.state).epoch += 1;
     }
 }
 
 impl State {
-    fn admit(&mut self, request: &Parts) -> (Fate, Flight) {
+    fn admit(&mut self, request: &Parts) -> (Treatment, InFlight) {
         let Self { settings, random, .. } = self;
         let mut struck = None;
         for fault in &mut settings.faults {
@@ -121,7 +122,7 @@ impl State {
                 break;
             }
         }
-        let fate = Fate {
+        let treatment = Treatment {
             latency: Duration::from_millis(settings.latency_ms),
             bytes_per_second: settings.bytes_per_second,
             write_interval: Duration::from_millis(settings.write_interval_ms),
@@ -131,12 +132,12 @@ impl State {
             fault_delay: Duration::from_millis(struck.map_or(0, |(_, ms)| ms)),
             spot: struck.map_or(0, |_| random.next_u64()),
         };
-        let flight = Flight::begin(self.ledger.clone(), request, fate.fault);
-        (fate, flight)
+        let flight = InFlight::begin(self.traffic.clone(), request, treatment.fault);
+        (treatment, flight)
     }
 
-    /// Whether a key may be written now. If so, it may not be again within the interval.
-    fn take_turn(&mut self, key: &str, interval: Duration) -> bool {
+    /// The rate limit on one key: whether it may be written now, which starts a new interval.
+    fn try_write(&mut self, key: &str, interval: Duration) -> bool {
         self.written.retain(|_, at| at.elapsed() < interval);
         let free = !self.written.contains_key(key);
         self.written.entry(key.to_owned()).or_insert_with(Instant::now);
@@ -147,7 +148,7 @@ impl State {
 async fn serve(shared: Arc<Shared>, stream: TcpStream) {
     let (epoch, http1_only) = {
         let state = lock(&shared.state);
-        lock(&state.ledger).counts.connections += 1;
+        lock(&state.traffic).counts.connections += 1;
         (state.epoch, state.settings.http1_only)
     };
     let wire = Wire::new();
@@ -160,7 +161,7 @@ async fn serve(shared: Arc<Shared>, stream: TcpStream) {
             relay(shared, wire, request).await
         }
     });
-    // A connection that fails is either a fault of ours or the client's own business.
+    // Ignore errors: they are faults that we injected, or the client hanging up.
     let stream = TokioIo::new(stream);
     if http1_only {
         let _ = http1::Builder::new().serve_connection(stream, service).await;

@@ -8,19 +8,19 @@ use serde::{Deserialize, Serialize};
 pub struct Settings {
     /// The delay added to each request.
     pub latency_ms: u64,
-    /// What one connection carries, shared by its streams. Zero is no limit.
+    /// The bandwidth of one connection, shared by its streams. Zero is no limit.
     pub bytes_per_second: u64,
     /// Seeds the choice of faults. The same requests in the same order meet the same faults.
     pub seed: u64,
     /// Answers 429 to a PUT this soon after the last one to its key, as R2 and GCS do at 1,000.
     pub write_interval_ms: u64,
-    /// Strips `If-Match` and `If-None-Match` from writes, to play a server such as Garage.
+    /// Strips `If-Match` and `If-None-Match` from writes, to imitate a server such as Garage.
     pub ignore_conditions: bool,
-    /// Plays a policy of `s3:GetObject` alone: all else is 403, and so is a missing key.
+    /// Imitates a policy that allows only `s3:GetObject`: all else is 403, and so is a missing key.
     pub get_only: bool,
     /// Refuses HTTP/2 on new connections, as S3 does.
     pub http1_only: bool,
-    /// A request meets at most one: the first that selects it.
+    /// The faults to inject. A request gets at most one: the first that selects it.
     pub faults: Vec<Fault>,
 }
 
@@ -60,7 +60,7 @@ pub enum FaultKind {
     LandLate,
 }
 
-/// A fault, and the requests that meet it.
+/// A fault to inject, and which requests get it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Fault {
@@ -83,7 +83,7 @@ fn a_second() -> u64 {
 }
 
 impl Fault {
-    /// A fault that every request meets.
+    /// A fault that every request gets.
     pub fn new(kind: FaultKind) -> Self {
         Self { kind, rate: always(), method: None, key: None, times: None, ms: a_second() }
     }

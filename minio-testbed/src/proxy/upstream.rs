@@ -32,7 +32,7 @@ impl Upstream {
         Self { address, client: Client::builder(TokioExecutor::new()).build(connector) }
     }
 
-    /// Readdresses a request, and leaves alone whatever its signature covers.
+    /// Points a request at the server, without changing anything that its signature covers.
     pub fn adapt(&self, mut head: Parts, chunks: Vec<Bytes>) -> io::Result<HttpRequest> {
         if let Some(authority) = head.uri.authority() {
             let host = HeaderValue::from_str(authority.as_str()).map_err(io::Error::other)?;

@@ -1,4 +1,4 @@
-//! One connection's bandwidth, and reply bodies that keep to it.
+//! Limits the bandwidth of one connection.
 
 use std::io;
 use std::sync::{Arc, Mutex};
@@ -11,15 +11,15 @@ use http_body_util::{BodyExt, StreamBody};
 use hyper::body::{Body as _, Frame};
 use tokio::time::{Instant, sleep_until};
 
-use super::ledger::Flight;
 use super::lock;
+use super::traffic::InFlight;
 
 pub(super) type Body = UnsyncBoxBody<Bytes, io::Error>;
 
 /// The timer rounds up to a millisecond, so aiming this much early makes waits right on average.
 const HALF_A_TICK: Duration = Duration::from_micros(500);
 
-/// When a connection will have carried all that it has been given.
+/// The time at which a connection will have sent all that is queued on it.
 #[derive(Clone)]
 pub(super) struct Wire(Arc<Mutex<Instant>>);
 
@@ -49,7 +49,7 @@ pub(super) async fn wait_until(due: Instant) {
 /// A reply's body on its way to the client. Offsets count from the next byte to be sent.
 pub(super) struct Delivery {
     pub source: Body,
-    pub flight: Flight,
+    pub flight: InFlight,
     pub wire: Wire,
     pub bytes_per_second: u64,
     pub began: Instant,

@@ -1,7 +1,8 @@
 //! Reads back every commit of a finished run, even those that were collected.
 //!
-//! Some outcomes are the store's to choose, such as which rows a filter catches beside a writer. So
-//! the model does not predict each commit: it is shown each, and says whether that was allowed.
+//! The store may choose some outcomes, such as which rows a filter deletes during a concurrent
+//! write. So the model does not predict each commit: it is given each, and checks that it is
+//! allowed.
 
 use std::collections::{BTreeMap, HashMap};
 use std::rc::Rc;
@@ -14,18 +15,18 @@ use object_store::ObjectStoreExt;
 use object_store::memory::InMemory;
 
 use crate::bucket::{Bucket, HEAD};
-use crate::chronicle::{Landed, Number};
-use crate::contents::{Contents, Place, Table};
+use crate::bucket_log::{Landed, Number};
+use crate::contents::{Contents, DatasetId, DatasetState};
 use crate::report::Checked;
-use crate::{Violation, tables};
+use crate::{Violation, convert};
 
 struct Auditor {
     /// A handle on a copy of the bucket from which nothing was ever deleted.
     store: Store,
-    known: HashMap<(Place, blake3::Hash), Rc<Table>>,
+    known: HashMap<(DatasetId, blake3::Hash), Rc<DatasetState>>,
 }
 
-/// Notes what each commit holds, up to the first that cannot be read.
+/// Reads the contents of each commit into `commits`, up to the first that cannot be read.
 pub async fn audit(bucket: &Bucket, commits: &mut BTreeMap<Number, Contents>) -> Checked {
     let copy = Arc::new(InMemory::new());
     let put = async |key: &str, bytes: &bytes::Bytes| {
@@ -35,9 +36,9 @@ pub async fn audit(bucket: &Bucket, commits: &mut BTreeMap<Number, Contents>) ->
         put(key, bytes).await;
     }
     let mut auditor = None;
-    for (number, head) in bucket.exhibits() {
+    for (number, head) in bucket.heads_for_audit() {
         put(HEAD, &head).await;
-        let landed = &bucket.chronicle.commits[&number];
+        let landed = &bucket.bucket_log.commits[&number];
         let contents = async {
             match &mut auditor {
                 Some(auditor) => auditor,
@@ -65,17 +66,17 @@ impl Auditor {
             return Err(Error::new(ErrorKind::Corrupt, "the handle did not move to it"));
         }
         let mut contents = Contents::new();
-        for (&place, storage) in &landed.tables {
-            let key = (place, storage.digest);
-            let table = match self.known.get(&key) {
-                Some(table) => table.clone(),
+        for (&dataset, storage) in &landed.datasets {
+            let key = (dataset, storage.digest);
+            let state = match self.known.get(&key) {
+                Some(state) => state.clone(),
                 None => {
-                    let table = tables::read(&self.store, place).await?;
-                    Rc::new(Table { settings: storage.settings.clone(), ..table })
+                    let state = convert::read(&self.store, dataset).await?;
+                    Rc::new(DatasetState { settings: storage.settings.clone(), ..state })
                 }
             };
-            self.known.insert(key, table.clone());
-            contents.insert(place, table);
+            self.known.insert(key, state.clone());
+            contents.insert(dataset, state);
         }
         Ok(contents)
     }

@@ -1,5 +1,5 @@
-//! The simulated bucket. It sees every write at the instant that it lands, and so can check what
-//! no client could: that the head never reaches a missing object, even for a moment.
+//! The simulated bucket. It sees every write at the instant that it lands, and so can check what no
+//! client could: that the head never refers to a missing object, even for a moment.
 //!
 //! No other module knows the formats of heads and manifests.
 
@@ -14,22 +14,22 @@ use hashlake_protocol::memory::{blob, decode_held};
 use hashlake_protocol::pack::{Bundle, Extent, Stored};
 
 use crate::Violation;
-use crate::chronicle::{Chronicle, Landed, Moment, Number, Storage, Time, Tip};
-use crate::contents::{Place, Settings, TRACKS};
-use crate::ledger::CallId;
+use crate::bucket_log::{BucketLog, HeadState, Landed, Number, Storage, Time, Tip};
+use crate::client_log::CallId;
+use crate::contents::{DatasetId, Settings, TRACKS};
 
 pub use hashlake_protocol::head::HEAD;
 
 /// The folders in which a collector may leave objects that the head does not reach.
 const UNCOLLECTED: [&str; 2] = ["probe/", "heads/"];
 
-/// A safeguard to take away, to show that the simulator would miss it. The bucket does this by
-/// blanking part of each head that it stores, so the SDK has no switch for it.
+/// A safeguard to disable, to prove that the simulator detects its absence. The bucket does this by
+/// blanking part of each head that it stores, so the SDK needs no switch for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Sabotage {
-    /// Nobody learns of a collector's watermark.
+    /// Writers never see the collector's watermark.
     Watermark,
-    /// Nobody can read back whether a commit landed.
+    /// Writers cannot find their receipts, so cannot tell whether a commit landed.
     ReadBack,
 }
 
@@ -55,15 +55,15 @@ pub struct Bucket {
     pub objects: BTreeMap<String, Object>,
     /// Every object that it has ever held.
     pub archive: BTreeMap<String, Bytes>,
-    pub chronicle: Chronicle,
+    pub bucket_log: BucketLog,
     pub violations: Vec<Violation>,
     sabotage: Option<Sabotage>,
     versions: u64,
     head: Option<Head>,
-    /// The highest that any head has had.
+    /// The highest bounds that any head has had.
     bounds: Bounds,
     manifests: BTreeMap<String, Arc<Manifest>>,
-    /// A manifest of each commit in the chronicle.
+    /// A manifest of each commit in the bucket's log.
     commits: BTreeMap<Number, Arc<Manifest>>,
     /// The keys that the current head reaches.
     needed: BTreeSet<String>,
@@ -77,12 +77,12 @@ impl Bucket {
     pub fn put(&mut self, key: &str, mut bytes: Bytes, time: Time) -> u64 {
         if key == HEAD {
             let head = Head::decode(&bytes).expect("writers store only whole heads");
-            self.witness(&head, time);
+            self.check_head(&head, time);
             bytes = self.sabotage.map_or(bytes, |sabotage| sabotage.spoil(head.clone()).encode());
             self.head = Some(head);
         } else if key.starts_with("waiting/") {
             let call = CallId::find(&String::from_utf8_lossy(&bytes));
-            self.chronicle.queued.extend(call.map(|call| (call, time)));
+            self.bucket_log.queued.extend(call.map(|call| (call, time)));
         } else {
             self.archive.insert(key.to_owned(), bytes.clone());
         }
@@ -98,8 +98,9 @@ impl Bucket {
         }
     }
 
-    /// An object that nothing reaches. A lost swap's objects may be stamped ahead of the head, and
-    /// do not count until it has passed them.
+    /// An object that the head does not reach, if there is one. The objects of a lost
+    /// compare-and-swap may be stamped ahead of the head, and do not count until it has passed
+    /// them.
     pub fn garbage(&self) -> Option<&String> {
         let Head { sequence, first_stamp, .. } = *self.head.as_ref()?;
         let is_ahead = |key: &str| {
@@ -115,18 +116,18 @@ impl Bucket {
         keys.find(|key| !self.needed.contains(*key) && !is_exempt(key) && !is_ahead(key))
     }
 
-    /// For each commit in order, a head that has it at the tip of the default branch. Each is later
-    /// than the last, so one handle can be led through them all.
-    pub fn exhibits(&self) -> Vec<(Number, Bytes)> {
+    /// For each commit in order, a synthetic head that has it at the tip of the default branch.
+    /// Their sequences ascend, so one handle can refresh through them all.
+    pub fn heads_for_audit(&self) -> Vec<(Number, Bytes)> {
         let Some(head) = &self.head else { return Vec::new() };
-        let exhibit = |(&number, manifest): (&Number, &Arc<Manifest>)| {
+        let head_for = |(&number, manifest): (&Number, &Arc<Manifest>)| {
             let bare = Head::new(head.store, head.time, manifest.encode().into());
             (number, Head { sequence: head.sequence + number, ..bare }.encode())
         };
-        self.commits.iter().map(exhibit).collect()
+        self.commits.iter().map(head_for).collect()
     }
 
-    fn witness(&mut self, head: &Head, time: Time) {
+    fn check_head(&mut self, head: &Head, time: Time) {
         let (watermark, floor) = (head.bounds.watermark, head.bounds.floor);
         // Until the bounds rise, whatever an earlier head reached is still kept.
         if watermark > self.bounds.watermark || floor > self.bounds.floor {
@@ -136,7 +137,7 @@ impl Bucket {
             };
             self.needed.clear();
         }
-        // No manifest releases the older keys, so they are needed only while the head names them.
+        // The list of older keys has no grace period: it is needed only while the head names it.
         if let Some(older) = self.head.as_ref().and_then(|before| before.keys.older) {
             self.needed.remove(&older.key());
         }
@@ -151,11 +152,11 @@ impl Bucket {
         }
         self.needed.extend(reached);
         self.record_commits(head, inline, time);
-        self.record_moment(head, inline, time);
+        self.record_head_state(head, inline, time);
     }
 
-    /// The keys that a head needs, less those behind manifests that are known to be needed. It
-    /// follows the rules of `spec/timeline.md` afresh, with none of the collector's code.
+    /// The keys that a head needs, skipping manifests that are already known to be needed. It
+    /// implements `spec/timeline.md` independently, with none of the collector's code.
     fn reach(&mut self, head: &Head, inline: Link) -> Vec<String> {
         let branches = head.branches.values().map(|it| &it.tip).chain(&head.bases);
         let mut links: Vec<Link> =
@@ -177,7 +178,9 @@ impl Bucket {
                 }
                 bundles.extend(manifest.registry.stored());
                 let holds = manifest.registry.holds();
-                bundles.extend(holds.filter_map(|(layer, list)| self.held(layer, list)).flatten());
+                bundles.extend(
+                    holds.filter_map(|(layer, list)| self.referenced_by(layer, list)).flatten(),
+                );
             }
         }
         for stored in bundles {
@@ -188,8 +191,8 @@ impl Bucket {
         reached
     }
 
-    /// The bundles that a memory's layer keeps alive, unless the layer is itself missing.
-    fn held(&self, layer: &Stored, list: Extent) -> Option<Vec<Stored>> {
+    /// The bundles that a memory's layer refers to, unless the layer is itself missing.
+    fn referenced_by(&self, layer: &Stored, list: Extent) -> Option<Vec<Stored>> {
         let object = self.bundle(*layer)?.object_of(&list).ok()?;
         let (bytes, range) = (&self.objects.get(&object.key())?.bytes, list.range());
         decode_held(bytes.get(range.start as usize..range.end as usize)?, layer).ok()
@@ -207,7 +210,8 @@ impl Bucket {
         self.manifests.get(key).cloned()
     }
 
-    /// A swap may both add commits and let them go, so this ignores the bounds.
+    /// Records new commits. One head may both add commits and expire them, so this ignores the
+    /// bounds.
     fn record_commits(&mut self, head: &Head, inline: Link, time: Time) {
         let before = self.head.as_ref().map(|head| head.sequence);
         let mut links: Vec<_> = head.branches.values().map(|branch| branch.tip).collect();
@@ -220,18 +224,18 @@ impl Bucket {
             links.extend(&manifest.released);
             if link.sequence == link.number && !self.commits.contains_key(&link.number) {
                 links.extend(manifest.parent());
-                self.chronicle.commits.insert(link.number, landed(&manifest, time));
+                self.bucket_log.commits.insert(link.number, landed(&manifest, time));
                 self.commits.insert(link.number, manifest);
             }
         }
     }
 
-    fn record_moment(&mut self, head: &Head, inline: Link, time: Time) {
+    fn record_head_state(&mut self, head: &Head, inline: Link, time: Time) {
         let others = head.branches.iter().map(|(name, branch)| {
             (name.clone(), Tip { commit: branch.tip.number, created: branch.created })
         });
         let default = (DEFAULT_BRANCH.to_owned(), Tip { commit: inline.number, created: 0 });
-        self.chronicle.moments.push(Moment {
+        self.bucket_log.head_states.push(HeadState {
             time,
             branches: others.chain([default]).collect(),
             tags: head.tags.iter().map(|(name, tag)| (name.clone(), tag.0.number)).collect(),
@@ -247,12 +251,12 @@ fn landed(manifest: &Manifest, time: Time) -> Landed {
         let settings =
             Settings { keywords: track.shape.keywords.clone(), cells: track.shape.cells };
         let (digest, pieces) = (blake3::hash(&cbor::encode(track)), track.segments.len());
-        Some((Place::Track(name), Storage { digest, pieces, settings }))
+        Some((DatasetId::Track(name), Storage { digest, pieces, settings }))
     });
     let memories = manifest.registry.memories.iter().map(|(name, memory)| {
-        let place = if name == blob::MEMORY { Place::Blobs } else { Place::Documents };
+        let dataset = if name == blob::MEMORY { DatasetId::Blobs } else { DatasetId::Documents };
         let (digest, pieces) = (blake3::hash(&cbor::encode(memory)), memory.layers.len());
-        (place, Storage { digest, pieces, settings: Settings::default() })
+        (dataset, Storage { digest, pieces, settings: Settings::default() })
     });
     Landed {
         id: manifest.id,
@@ -260,6 +264,6 @@ fn landed(manifest: &Manifest, time: Time) -> Landed {
         parent: manifest.parent().map(|link| link.number),
         merged: manifest.merged.map(|link| link.number),
         message: manifest.message.clone(),
-        tables: tracks.chain(memories).collect(),
+        datasets: tracks.chain(memories).collect(),
     }
 }

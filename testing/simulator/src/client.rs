@@ -11,10 +11,10 @@ use hashlake_connector::Connector;
 use hashlake_timeline::{Env, Timeline};
 use tokio::time::sleep;
 
-use crate::chronicle::Time;
+use crate::bucket_log::Time;
+use crate::client_log::{Call, CallId, Intent, Observation, Outcome, Write};
 use crate::dice::Dice;
 use crate::endpoint::Endpoint;
-use crate::ledger::{Call, CallId, Intent, Outcome, Sighting, Write};
 use crate::network::{Sender, micros};
 use crate::stage::{SETTLING, Stage};
 use crate::swarm::Feature;
@@ -31,7 +31,7 @@ pub struct Client<'a> {
     pub in_doubt: RefCell<Option<(&'static str, Write)>>,
     /// The automatic id that it expects to be given next.
     pub next_id: Cell<u64>,
-    /// How wrong its clock is, in microseconds.
+    /// Its clock's error, in microseconds.
     skew: i64,
     slowness: u32,
     serial: Cell<u64>,
@@ -52,7 +52,7 @@ pub struct Handle {
 }
 
 impl<'a> Client<'a> {
-    /// A client with a true clock, a fast network and every permission.
+    /// A client with a correct clock, a fast network and every permission.
     pub fn sound(stage: &'a Stage, number: u64) -> Self {
         Self {
             stage,
@@ -67,7 +67,8 @@ impl<'a> Client<'a> {
         }
     }
 
-    /// A client with whatever handicaps the run allows.
+    /// A client with the clock skew, slowness and missing permissions that the run's features
+    /// allow.
     pub fn draw(stage: &'a Stage, number: u64) -> Self {
         let mut client = Self::sound(stage, number);
         if stage.swarm.has(Feature::Skew) {
@@ -80,7 +81,7 @@ impl<'a> Client<'a> {
         client
     }
 
-    /// True by chance, if the run has the feature.
+    /// True with probability `chance`, if the run has the feature.
     pub fn may(&self, feature: Feature, chance: f64) -> bool {
         self.stage.swarm.has(feature) && self.dice.chance(chance)
     }
@@ -113,7 +114,7 @@ impl<'a> Client<'a> {
                 self.judge(process.repeat_write_in_doubt().await);
                 loop {
                     sleep(self.dice.span(self.stage.pace)).await;
-                    let operation = self.stage.repertoire.pick(&self.dice);
+                    let operation = self.stage.mix.pick(&self.dice);
                     self.judge(Box::pin(process.perform(operation)).await);
                     if self.dice.chance(0.1) || !take() {
                         return Ok(());
@@ -131,8 +132,8 @@ impl<'a> Client<'a> {
         match cut_short(if crashes { self.dice.span(12) } else { SETTLING }, life).await {
             Some(outcome) => self.judge(outcome),
             None if crashes => {
-                let mut ledger = self.stage.ledger.borrow_mut();
-                let calls = ledger.calls.range_mut(first..CallId(self.serial.get()));
+                let mut client_log = self.stage.client_log.borrow_mut();
+                let calls = client_log.calls.range_mut(first..CallId(self.serial.get()));
                 for (_, call) in calls.filter(|(_, call)| call.ended.is_none()) {
                     call.outcome = Outcome::Crashed(self.stage.network.now());
                 }
@@ -141,11 +142,11 @@ impl<'a> Client<'a> {
         }
     }
 
-    /// Judges an error that no [`Call`] records, such as a reader's.
+    /// Checks an error that no [`Call`] records, such as a reader's.
     pub fn judge(&self, outcome: Result<()>) {
         let Err(error) = outcome else { return };
         match error.kind() {
-            // Names come and go, and history is let go.
+            // Branches and tags get deleted, and history gets collected.
             ErrorKind::NotFound => {}
             ErrorKind::Denied if !self.may_list => {}
             ErrorKind::Unavailable | ErrorKind::OutcomeUnknown | ErrorKind::Expired
@@ -182,32 +183,32 @@ impl Process<'_> {
         let is_write = matches!(intent, Intent::Write(_));
         let record =
             Call { branch, intent, fresh_at, began, ended: None, outcome: Outcome::Unfinished };
-        stage.ledger.borrow_mut().calls.insert(id, record);
+        stage.client_log.borrow_mut().calls.insert(id, record);
 
         let outcome = Box::pin(call(id)).await.unwrap_or_else(Outcome::Failed);
         if is_write && refreshes(&outcome) {
             handle.fresh_at.update(|time| time.max(began));
         }
-        stage.ledger.borrow_mut().calls.entry(id).and_modify(|record| {
+        stage.client_log.borrow_mut().calls.entry(id).and_modify(|record| {
             (record.ended, record.outcome) = (Some(stage.network.now()), outcome.clone());
         });
         outcome
     }
 
-    pub fn saw(&self, commit: CommitId, sighting: Sighting) {
-        self.client.stage.ledger.borrow_mut().sightings.push((commit, sighting));
+    pub fn saw(&self, commit: CommitId, observation: Observation) {
+        self.client.stage.client_log.borrow_mut().observations.push((commit, observation));
     }
 }
 
-/// Whether a write that ends so must leave its handle as good as a fresh one.
+/// Whether a write with this outcome must have refreshed its handle.
 pub fn refreshes(outcome: &Outcome) -> bool {
     use ErrorKind::{Conflict, Expired, InvalidInput, NotFound};
     matches!(outcome, Outcome::Failed(error)
         if matches!(error.kind(), Conflict | Expired | InvalidInput | NotFound))
 }
 
-/// Drops some work if it takes too long. The deadline is tested first, or the work might start a
-/// thread in its last instant, and race with being dropped.
+/// Cancels work that takes too long. The deadline is tested first, or the work might start a thread
+/// at the last instant, which would race with the cancellation.
 pub async fn cut_short<T>(after: Duration, work: impl Future<Output = T>) -> Option<T> {
     tokio::select! {
         biased;

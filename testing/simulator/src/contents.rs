@@ -1,4 +1,5 @@
-//! What a commit holds, as plain maps. Tracks, documents and blobs are all tables of rows by id.
+//! What a commit holds, as plain maps. A *dataset* is a track, the documents or the blobs: the
+//! model treats each as rows by id.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -15,15 +16,15 @@ const MEMORY_IDS: u64 = 3;
 /// The fields that the struct column can have.
 pub const FIELDS: [&str; 3] = ["a", "b", "c"];
 
-/// Where a table is.
+/// Names a dataset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Place {
+pub enum DatasetId {
     Track(&'static str),
     Documents,
     Blobs,
 }
 
-impl Place {
+impl DatasetId {
     pub fn is_track(self) -> bool {
         matches!(self, Self::Track(_))
     }
@@ -57,7 +58,7 @@ pub struct Row {
     pub details: [Option<i64>; 3],
 }
 
-/// A cell of the column whose type writers disagree about. An integer equals the same float.
+/// A value of the column whose type writers disagree about. An integer equals the same float.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Price {
     Number(f64),
@@ -90,7 +91,7 @@ impl Row {
         Self { value, ..Self::default() }
     }
 
-    /// The column that filters test.
+    /// The value of `shade`, the column that filters test.
     pub fn shade(&self) -> i64 {
         self.value.rem_euclid(Self::SHADES as i64)
     }
@@ -137,7 +138,7 @@ impl Settings {
 pub type Rows = BTreeMap<Id, Row>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Table {
+pub struct DatasetState {
     pub rows: Rows,
     pub columns: Columns,
     pub settings: Settings,
@@ -145,7 +146,7 @@ pub struct Table {
     pub events: BTreeMap<Id, u64>,
 }
 
-pub type Contents = BTreeMap<Place, Rc<Table>>;
+pub type Contents = BTreeMap<DatasetId, Rc<DatasetState>>;
 
 /// The first id, in order, at which two sets of rows differ.
 pub fn first_difference<'a>(one: &'a Rows, other: &'a Rows) -> Option<&'a Id> {

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use hashlake_protocol::seeded::Rng;
 
-/// A stream of choices. Each client and each request has its own, so that the order in which
-/// threads happen to run within one simulated instant decides nothing.
+/// A stream of random choices. Each client and each request has its own, so that nothing depends on
+/// the order in which threads run within one simulated instant.
 pub struct Dice(RefCell<Rng>);
 
 impl Dice {
-    /// The stream that these parts, and nothing else, decide.
+    /// A stream seeded by these parts alone.
     pub fn new(parts: &[&[u8]]) -> Self {
         let mut hasher = blake3::Hasher::new();
         parts.iter().for_each(|part| _ = hasher.update(part));

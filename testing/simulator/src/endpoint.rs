@@ -15,7 +15,7 @@ use object_store::{
 };
 
 use crate::bucket::{HEAD, Object};
-use crate::chronicle::Time;
+use crate::bucket_log::Time;
 use crate::network::{Network, Sender, Verb, World, failure, micros};
 
 #[derive(Clone)]
@@ -43,7 +43,7 @@ impl ObjectStore for Endpoint {
     async fn put_opts(&self, key: &Path, body: PutPayload, opts: PutOptions) -> Result<PutResult> {
         let effect = move |world: &mut World, key: &str, now| {
             let found = world.bucket.objects.get(key);
-            let interval = micros(world.weather.swap_interval);
+            let interval = micros(world.conditions.swap_interval);
             if key == HEAD && found.is_some_and(|head| now - head.time < interval) {
                 world.faults += 1;
                 return Err(failure("slow down"));
@@ -98,7 +98,7 @@ impl ObjectStore for Endpoint {
                 let (path, source) = (prefix.to_owned(), "listing is not allowed".into());
                 return Err(Error::PermissionDenied { path, source });
             }
-            let newest = now - micros(world.weather.listing_lag);
+            let newest = now - micros(world.conditions.listing_lag);
             let found = world.bucket.objects.range(prefix.to_owned()..);
             let found = found.take_while(|(key, _)| key.starts_with(prefix));
             let listed = found.filter(|(_, it)| it.time <= newest).map(|(key, it)| meta(key, it));

@@ -1,20 +1,21 @@
 //! Runs the real SDK against a simulated bucket, on a simulated clock, and checks it against a
 //! plain model.
 //!
-//! Clients write, read, branch, merge, revert, compact and collect at once. They crash, their clocks
-//! disagree, and their requests are delayed for minutes, fail before or after they land, or land
-//! late. One seed decides all of it, so a failure replays. `README.md` gives the rules.
+//! Clients write, read, branch, merge, revert, compact and collect at once. They crash, their
+//! clocks disagree, and their requests are delayed for minutes, fail before or after they land, or
+//! land late. One seed decides all of it, so a failure replays. `README.md` gives the rules.
 //!
 //! This crate is internal to hashlake and may change in any release.
 
 mod audit;
 mod bucket;
-mod chronicle;
+mod bucket_log;
 mod client;
+mod client_log;
 mod contents;
+mod convert;
 mod dice;
 mod endpoint;
-mod ledger;
 mod model;
 mod network;
 mod operations;
@@ -22,7 +23,6 @@ mod report;
 mod stage;
 mod story;
 mod swarm;
-mod tables;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -41,16 +41,16 @@ use crate::stage::Stage;
 pub use crate::swarm::Feature;
 
 /// The real time after which a run counts as hung. The simulated clock cannot tell, since it stops
-/// while a thread is blocked or the SDK loops.
-const PATIENCE: Duration = Duration::from_secs(300);
+/// while a thread is blocked or the SDK spins.
+const HANG_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// How to depart from what the seed alone would decide.
+/// Overrides for what the seed would otherwise decide.
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct Setup {
     /// Turn these features on in every seed
     #[arg(long, value_enum, value_delimiter = ',')]
     pub with: Vec<Feature>,
-    /// Take a safeguard away
+    /// Disable a safeguard, to check that the simulator notices
     #[arg(long, value_enum)]
     pub without: Option<Sabotage>,
     /// Print each seed's features, calls and commits
@@ -61,7 +61,7 @@ pub struct Setup {
 /// Runs one seed.
 pub fn simulate(seed: u64, setup: &Setup) -> Report {
     let ((running, watched), (alarm, hung)) = (mpsc::channel::<()>(), oneshot::channel());
-    thread::spawn(move || watched.recv_timeout(PATIENCE).or_else(|_| alarm.send(())));
+    thread::spawn(move || watched.recv_timeout(HANG_TIMEOUT).or_else(|_| alarm.send(())));
 
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     let runtime = runtime.enable_time().start_paused(true).build().expect("it needs no thread");

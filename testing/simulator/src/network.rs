@@ -1,7 +1,7 @@
-//! The way to the bucket: slow, unordered and unreliable.
+//! The simulated network: slow, unordered and unreliable.
 //!
-//! Processes meet only here. A request's fate depends on nothing but its sender, its key and the
-//! time, and requests land in a fixed order, so a run replays even though the SDK uses threads.
+//! Processes interact only here. A request's fate depends on nothing but its sender, its key and
+//! the time, and requests land in a fixed order, so a run replays even though the SDK uses threads.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -13,16 +13,16 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
 use crate::bucket::Bucket;
-use crate::chronicle::Time;
+use crate::bucket_log::Time;
 use crate::dice::Dice;
 use crate::swarm::{Feature, Swarm};
 
 /// The simulation begins in November 2023.
 const EPOCH: Time = 1_700_000_000_000_000;
 
-/// How badly the network and the bucket behave. The rates are chances for each request.
+/// How badly the network and the bucket behave. The rates are probabilities for each request.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Weather {
+pub struct Conditions {
     /// It fails, and never lands.
     fail_before: f64,
     /// It lands, and the answer is lost.
@@ -33,13 +33,13 @@ pub struct Weather {
     pause: f64,
     /// Every request takes equally long, so that processes can fall into step.
     is_even: bool,
-    /// The least time between two swaps.
+    /// The least time between two writes of the head.
     pub swap_interval: Duration,
     /// How old an object must be to be listed.
     pub listing_lag: Duration,
 }
 
-impl Weather {
+impl Conditions {
     pub fn even() -> Self {
         Self { is_even: true, ..Self::default() }
     }
@@ -59,18 +59,18 @@ impl Weather {
     }
 }
 
-type Landing = Box<dyn FnOnce(&mut World, Time) + Send>;
+type Effect = Box<dyn FnOnce(&mut World, Time) + Send>;
 
 #[derive(Default)]
 pub struct World {
     pub bucket: Bucket,
-    pub weather: Weather,
+    pub conditions: Conditions,
     pub requests: u64,
     pub faults: u64,
     /// A digest of every request and when it was sent.
     pub trace: u64,
-    /// By time, then by lot, then in the order sent.
-    under_way: BTreeMap<(Time, u64, u64), Landing>,
+    /// The requests in flight, by landing time, then a seeded tie-break, then the order sent.
+    under_way: BTreeMap<(Time, u64, u64), Effect>,
     sent: u64,
 }
 
@@ -99,12 +99,13 @@ struct Fate {
 }
 
 impl Fate {
-    fn draw(weather: &Weather, slowness: u32, dice: &Dice) -> Self {
-        let Weather { fail_before, fail_after, land_late, pause, .. } = *weather;
+    fn draw(conditions: &Conditions, slowness: u32, dice: &Dice) -> Self {
+        let Conditions { fail_before, fail_after, land_late, pause, .. } = *conditions;
         let strikes = [fail_before, fail_after, land_late, pause, pause].map(|of| dice.chance(of));
         let [dropped, unanswered, late, held_there, held_back] = strikes;
         let extra = |struck, doublings| if struck { dice.span(doublings) } else { Duration::ZERO };
-        let usual = || Duration::from_millis(5 + if weather.is_even { 0 } else { dice.below(16) });
+        let usual =
+            || Duration::from_millis(5 + if conditions.is_even { 0 } else { dice.below(16) });
         let leg = |held| usual() * slowness + extra(held, 17);
         let (there, back) = (leg(held_there), leg(held_back));
         Self {
@@ -168,25 +169,26 @@ impl Network {
         answer.unwrap_or_else(|| Err(failure("the connection broke")))
     }
 
-    fn send(&self, sender: Sender, (verb, key): (Verb, &str), landing: Landing) -> Fate {
+    fn send(&self, sender: Sender, (verb, key): (Verb, &str), landing: Effect) -> Fate {
         // The probe's names are the one thing that the seed does not decide.
         let name = if key.starts_with("probe/") { "probe" } else { key };
         let (now, mut world) = (self.now(), self.world());
         let (seed, time) = (sender.seed.to_le_bytes(), now.to_le_bytes());
         let dice = Dice::new(&[&seed, &time, &[verb as u8], name.as_bytes()]);
-        let (lot, fate) = (dice.roll(), Fate::draw(&world.weather, sender.slowness, &dice));
-        world.trace = world.trace.wrapping_add(lot);
+        let (tie_break, fate) =
+            (dice.roll(), Fate::draw(&world.conditions, sender.slowness, &dice));
+        world.trace = world.trace.wrapping_add(tie_break);
         world.faults += fate.faults;
         world.sent += 1;
         if let Some(after) = fate.lands_after {
-            let turn = (now + micros(after), lot, world.sent);
-            world.under_way.insert(turn, landing);
+            let order = (now + micros(after), tie_break, world.sent);
+            world.under_way.insert(order, landing);
         }
         fate
     }
 
     /// Whether a memory's engine is waiting for this request. An engine blocks a thread of its own,
-    /// and tokio's paused clock stands still until it ends, so the request can take no time.
+    /// and tokio's paused clock stands still until that ends, so the request must take no time.
     ///
     /// An engine reads on its thread and uploads in spawned tasks. The SDK's only other tasks are
     /// those of scans, which read objects.

@@ -1,4 +1,4 @@
-//! One run: sets up a store, lets the clients loose on it, and has the model judge what happened.
+//! One run: sets up a store, runs the clients, and has the model check what happened.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -11,17 +11,17 @@ use tokio::time::sleep;
 
 use crate::audit::audit;
 use crate::bucket::Bucket;
-use crate::chronicle::Time;
+use crate::bucket_log::Time;
 use crate::client::Client;
-use crate::contents::Place;
+use crate::client_log::ClientLog;
+use crate::contents::DatasetId;
 use crate::dice::Dice;
-use crate::ledger::Ledger;
-use crate::network::{Network, Weather};
-use crate::operations::{BRANCHES, Repertoire};
+use crate::network::{Conditions, Network};
+use crate::operations::{BRANCHES, OperationMix};
 use crate::swarm::{Feature, Swarm};
 use crate::{Report, Setup, Violation, model, story};
 
-/// Longer than any delay, clock error or note lasts.
+/// Longer than any delay, clock skew, queued ticket or lease lasts.
 pub const SETTLING: Duration = Duration::from_secs(6 * 3600);
 /// Enough commits to outlast every retry of an operation that a writer can starve.
 const STEADY_COMMITS: usize = 300;
@@ -31,11 +31,11 @@ const LOCKSTEP_ROUNDS: usize = 50;
 pub struct Stage {
     pub seed: u64,
     pub swarm: Swarm,
-    pub repertoire: Repertoire,
+    pub mix: OperationMix,
     /// Clients wait up to two to this power of milliseconds between operations.
     pub pace: u64,
     pub network: Network,
-    pub ledger: RefCell<Ledger>,
+    pub client_log: RefCell<ClientLog>,
     dice: Dice,
     /// When the last of the ordinary clients ended.
     ended: Cell<Time>,
@@ -47,10 +47,10 @@ impl Stage {
         let swarm = Swarm::draw(&dice, &setup.with);
         Self {
             seed,
-            repertoire: Repertoire::draw(&swarm, &dice),
+            mix: OperationMix::draw(&swarm, &dice),
             pace: dice.pick(&[6, 9, 12]),
             network: Network::new(Bucket::new(setup.without)),
-            ledger: RefCell::default(),
+            client_log: RefCell::default(),
             ended: Cell::new(Time::MAX),
             swarm,
             dice,
@@ -58,15 +58,15 @@ impl Stage {
     }
 
     pub fn violate(&self, kind: &'static str, detail: impl Display) {
-        self.ledger.borrow_mut().violations.push(Violation::new(kind, detail));
+        self.client_log.borrow_mut().violations.push(Violation::new(kind, detail));
     }
 
     pub async fn play(&self) {
-        let keeper = Client::sound(self, 0);
-        if let Err(error) = self.begin(&keeper).await {
+        let admin = Client::sound(self, 0);
+        if let Err(error) = self.begin(&admin).await {
             return self.violate("unexplained-error", format!("before any fault: {error}"));
         }
-        self.network.world().weather = Weather::draw(&self.swarm, &self.dice);
+        self.network.world().conditions = Conditions::draw(&self.swarm, &self.dice);
 
         let count = 2 + self.dice.below(4);
         let operations = if self.swarm.has(Feature::SteadyWriter) { 16 } else { 80 };
@@ -78,15 +78,15 @@ impl Stage {
         let writer = Client::sound(self, 1);
         futures::join!(ordinary, async { writer.judge(self.write_steadily(&writer).await) });
 
-        self.network.world().weather = Weather::even();
+        self.network.world().conditions = Conditions::even();
         sleep(SETTLING).await;
-        if let Err(error) = self.end(&keeper).await {
+        if let Err(error) = self.end(&admin).await {
             self.violate("unexplained-error", format!("once the faults had stopped: {error}"));
         }
     }
 
-    async fn begin(&self, keeper: &Client<'_>) -> Result<()> {
-        let process = keeper.start().await?;
+    async fn begin(&self, admin: &Client<'_>) -> Result<()> {
+        let process = admin.start().await?;
         process.fill().await?;
         if self.swarm.has(Feature::Branches) {
             for branch in BRANCHES.into_iter().filter(|_| self.dice.chance(0.6)) {
@@ -101,7 +101,7 @@ impl Stage {
         if self.swarm.has(Feature::SteadyWriter) {
             let process = writer.start().await?;
             let handle = process.handle(DEFAULT_BRANCH).await?;
-            // A fast writer overtakes more kinds of work, and a slow one outlasts more retries.
+            // A fast writer beats more kinds of operation, and a slow one outlasts more retries.
             let pause = Duration::from_millis(writer.dice.pick(&[0, 150]));
             for _ in (0..STEADY_COMMITS).take_while(|_| self.network.now() <= self.ended.get()) {
                 process.write_each_track(&handle).await;
@@ -111,9 +111,10 @@ impl Stage {
         Ok(())
     }
 
-    /// The store must take a write, give up all of its garbage, read right, and verify.
-    async fn end(&self, keeper: &Client<'_>) -> Result<()> {
-        let process = keeper.start().await?;
+    /// Once the faults stop, the store must accept a write, collect all its garbage, read
+    /// correctly, and verify.
+    async fn end(&self, admin: &Client<'_>) -> Result<()> {
+        let process = admin.start().await?;
         let store = &process.store;
         let handle = process.handle(DEFAULT_BRANCH).await?;
         for _ in (0..LOCKSTEP_ROUNDS).filter(|_| self.swarm.has(Feature::Lockstep)) {
@@ -131,17 +132,17 @@ impl Stage {
         }
         for name in store.branches().await?.into_iter().chain(store.tags().await?) {
             let pinned = store.at(&name.name).await?;
-            for place in self.places_of(name.commit.id.number()) {
-                process.read_whole(&pinned, place).await?;
+            for dataset in self.datasets_of(name.commit.id.number()) {
+                process.read_whole(&pinned, dataset).await?;
             }
         }
         process.verify().await
     }
 
-    fn places_of(&self, commit: u64) -> Vec<Place> {
+    fn datasets_of(&self, commit: u64) -> Vec<DatasetId> {
         let world = self.network.world();
-        let landed = world.bucket.chronicle.commits.get(&commit);
-        landed.iter().flat_map(|landed| landed.tables.keys().copied()).collect()
+        let landed = world.bucket.bucket_log.commits.get(&commit);
+        landed.iter().flat_map(|landed| landed.datasets.keys().copied()).collect()
     }
 
     pub async fn judge(&self, narrates: bool) -> Report {
@@ -153,26 +154,27 @@ impl Stage {
                 Report { requests, faults, trace, ..Report::default() },
             )
         };
-        let mut ledger = self.ledger.take();
+        let mut client_log = self.client_log.take();
         report.violations.append(&mut bucket.violations);
-        report.violations.append(&mut ledger.violations);
-        // Threads decide the order in which clients report within one instant.
+        report.violations.append(&mut client_log.violations);
+        // Sort, because within one instant the order of reports depends on threads.
         report.violations.sort();
         let mut contents = BTreeMap::new();
         report.violations.extend(match audit(&bucket, &mut contents).await {
-            Ok(()) => model::check(&self.swarm, &bucket.chronicle, &ledger, &contents),
+            Ok(()) => model::check(&self.swarm, &bucket.bucket_log, &client_log, &contents),
             Err(violation) => vec![violation],
         });
         if narrates {
             report.story.push(format!("seed {}: {:?}", self.seed, self.swarm));
-            report.story.extend(story::tell(&bucket.chronicle, &ledger, &contents));
+            report.story.extend(story::tell(&bucket.bucket_log, &client_log, &contents));
         }
 
-        let commits = bucket.chronicle.commits.values();
+        let commits = bucket.bucket_log.commits.values();
         report.commits = commits.clone().filter(|it| it.parent.is_some()).count() as u64;
         report.merges = commits.filter(|it| it.merged.is_some()).count() as u64;
-        report.unknown = ledger.calls.values().filter(|it| it.outcome.is_unknown()).count() as u64;
-        report.reads = ledger.sightings.len() as u64;
+        report.unknown =
+            client_log.calls.values().filter(|it| it.outcome.is_unknown()).count() as u64;
+        report.reads = client_log.observations.len() as u64;
         report
     }
 }

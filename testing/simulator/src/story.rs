@@ -1,35 +1,37 @@
-//! Tells what happened in a run, for working out why it failed.
+//! Narrates a run, for working out why it failed.
 
 use std::collections::BTreeMap;
 
-use crate::chronicle::{Chronicle, Landed, Moment, Number, Time};
+use crate::bucket_log::{BucketLog, HeadState, Landed, Number, Time};
+use crate::client_log::{ClientLog, Outcome};
 use crate::contents::{Contents, Rows};
-use crate::ledger::{Ledger, Outcome};
 
 /// The most of one event that is shown.
 const LINE_CHARS: usize = 400;
 
 /// A line for each call, answer, commit and change of names or bounds, in order of time.
 pub fn tell(
-    chronicle: &Chronicle,
-    ledger: &Ledger,
+    bucket_log: &BucketLog,
+    client_log: &ClientLog,
     contents: &BTreeMap<Number, Contents>,
 ) -> Vec<String> {
     let mut lines: Vec<(Time, String)> = Vec::new();
-    for landed in chronicle.commits.values() {
+    for landed in bucket_log.commits.values() {
         let Landed { id, parent, merged, message, .. } = landed;
         let parents = Vec::from_iter(parent.iter().chain(merged));
         let (number, changes) = (id.number(), changes(landed, contents));
         lines.push((landed.time, format!("commit {number} on {parents:?}, {message}:{changes}")));
     }
-    for pair in chronicle.moments.windows(2).filter(|pair| outline(&pair[0]) != outline(&pair[1])) {
-        let Moment { time, branches, tags, watermarked, floored } = &pair[1];
+    for pair in
+        bucket_log.head_states.windows(2).filter(|pair| outline(&pair[0]) != outline(&pair[1]))
+    {
+        let HeadState { time, branches, tags, watermarked, floored } = &pair[1];
         let line = format!(
             "head: {branches:?}, tags {tags:?}, watermarked {watermarked}, floored {floored}"
         );
         lines.push((*time, line));
     }
-    for (id, call) in &ledger.calls {
+    for (id, call) in &client_log.calls {
         lines.push((call.began, format!("{id} on {}: {:?}", call.branch, call.intent)));
         lines.extend(match &call.outcome {
             Outcome::Crashed(time) => Some((*time, format!("{id} dies"))),
@@ -44,9 +46,9 @@ pub fn tell(
 }
 
 /// All of a head but its tips.
-fn outline(moment: &Moment) -> impl PartialEq {
-    let branches = Vec::from_iter(moment.branches.values().map(|tip| tip.created));
-    (branches, &moment.tags, moment.watermarked, moment.floored)
+fn outline(head_state: &HeadState) -> impl PartialEq {
+    let branches = Vec::from_iter(head_state.branches.values().map(|tip| tip.created));
+    (branches, &head_state.tags, head_state.watermarked, head_state.floored)
 }
 
 /// The value of each row that differs from the first parent's.
@@ -54,16 +56,16 @@ fn changes(landed: &Landed, contents: &BTreeMap<Number, Contents>) -> String {
     let [before, after] = [landed.parent, Some(landed.id.number())].map(|it| contents.get(&it?));
     let (Some(before), Some(after)) = (before, after) else { return String::new() };
     let (mut text, none) = (String::new(), Rows::new());
-    for place in before.keys().filter(|place| !after.contains_key(place)) {
-        text += &format!(" {place:?} is removed");
+    for dataset in before.keys().filter(|dataset| !after.contains_key(dataset)) {
+        text += &format!(" {dataset:?} is removed");
     }
-    for (place, table) in after.iter().filter(|(place, it)| before.get(place) != Some(it)) {
-        let old = before.get(place).map_or(&none, |table| &table.rows);
-        text += &format!(" {place:?}");
-        for id in old.keys().filter(|id| !table.rows.contains_key(id)) {
+    for (dataset, state) in after.iter().filter(|(dataset, it)| before.get(dataset) != Some(it)) {
+        let old = before.get(dataset).map_or(&none, |state| &state.rows);
+        text += &format!(" {dataset:?}");
+        for id in old.keys().filter(|id| !state.rows.contains_key(id)) {
             text += &format!(" -{id}");
         }
-        for (id, row) in table.rows.iter().filter(|(id, row)| old.get(id) != Some(row)) {
+        for (id, row) in state.rows.iter().filter(|(id, row)| old.get(id) != Some(row)) {
             text += &format!(" {id}={}", row.value);
         }
     }

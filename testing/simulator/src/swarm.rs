@@ -12,7 +12,7 @@ pub enum Feature {
     Failures,
     /// Requests are held up for as long as minutes.
     Pauses,
-    /// The bucket turns away a swap that comes too soon after the last.
+    /// The bucket throttles a write of the head that comes too soon after the last.
     Throttling,
     /// Listings leave out the newest objects.
     StaleListings,
@@ -22,9 +22,9 @@ pub enum Feature {
     Skew,
     /// Processes die at any time.
     Crashes,
-    /// A commit is dropped while its process lives on.
+    /// A commit is cancelled while its process lives on.
     Cancels,
-    /// Collectors allow little or no grace, and let history go.
+    /// Collectors use little or no grace period, and delete history.
     HastyCollectors,
     /// A process makes several commits at once.
     Siblings,
@@ -48,7 +48,7 @@ pub enum Feature {
     Memories,
     /// Writes large enough for an index, packs and bitmaps.
     Indexes,
-    /// One client writes without a pause for as long as the others, who are slow, are at work.
+    /// One client writes continuously while the others, which are slow, are at work.
     SteadyWriter,
     /// At the end, one process commits to every track at once, over and over.
     Lockstep,
@@ -82,9 +82,9 @@ const SHARES: [(Feature, f64); 22] = [
     (Lockstep, 0.01),
 ];
 
-/// What may make a sound operation fail.
+/// The features that may make a valid operation fail.
 const HAZARDS: [Feature; 6] = [Failures, Pauses, Throttling, Crashes, Cancels, HastyCollectors];
-/// The share of seeds that are cleared of hazards, to test progress.
+/// The share of seeds that are *calm*, with no hazards, to test liveness.
 const CALM: f64 = 0.25;
 
 /// The features of one run.
@@ -99,7 +99,7 @@ impl Swarm {
             swarm.remove(&HAZARDS);
         }
         swarm.0.extend(forced);
-        // These run on other threads, which would race with a sibling for the process's next swap.
+        // These use other threads, which would race with concurrent commits of the same process.
         if swarm.has_any(&[Memories, Indexes]) {
             swarm.remove(&[Siblings, Lockstep]);
         }

@@ -1,30 +1,30 @@
-//! Who has seen which change.
+//! Causal history: which commits have seen which changes.
 //!
-//! A commit that changes an item is an *event* of that item, and a commit has seen the events in its
-//! ancestry. The model of a merge rests on this alone, and so shares no rule with the SDK's.
+//! A commit that changes an item is an *event* of that item, and a commit has seen the events in
+//! its ancestry. The model of a merge rests on this alone, and so shares no rule with the SDK's.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use hashlake::Id;
 
-use crate::chronicle::Number;
-use crate::contents::{Contents, Place, Row, Table};
-use crate::ledger::Write;
+use crate::bucket_log::Number;
+use crate::client_log::Write;
+use crate::contents::{Contents, DatasetId, DatasetState, Row};
 
-/// Something whose changes are followed.
+/// Something whose changes are tracked.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Item {
-    Row(Place, Id),
-    /// Anything about a table, even a write that leaves it as it was.
-    Table(Place),
-    /// Which table has the name. Its events end a table, by removing or replacing it.
-    Identity(Place),
+    Row(DatasetId, Id),
+    /// Anything about a dataset, even a write that leaves it as it was.
+    Dataset(DatasetId),
+    /// Which dataset has the name. Its events end a dataset, by removing or replacing it.
+    Identity(DatasetId),
 }
 
-/// The commits that made a table. There are several once separate tables of one name have merged.
+/// The commits that created a dataset. There are several once two of the same name have merged.
 pub type Births = BTreeSet<Number>;
 
-/// How the events of one item fall between two commits.
+/// The events of one item, divided by which of two commits have seen them.
 pub struct Split {
     /// Those that only the first has seen, and those that only the second has.
     pub unshared: [Vec<Number>; 2],
@@ -43,7 +43,7 @@ pub struct Causality<'a> {
     /// Each includes the commit itself.
     ancestries: BTreeMap<Number, BTreeSet<Number>>,
     events: BTreeMap<Item, BTreeSet<Number>>,
-    births: BTreeMap<(Number, Place), Births>,
+    births: BTreeMap<(Number, DatasetId), Births>,
 }
 
 impl<'a> Causality<'a> {
@@ -65,9 +65,9 @@ impl<'a> Causality<'a> {
         events.filter(move |event| self.has_seen(commit, *event))
     }
 
-    /// Empty if the commit has no such table.
-    pub fn births(&self, commit: Number, place: Place) -> Births {
-        self.births.get(&(commit, place)).cloned().unwrap_or_default()
+    /// Empty if the commit has no such dataset.
+    pub fn births(&self, commit: Number, dataset: DatasetId) -> Births {
+        self.births.get(&(commit, dataset)).cloned().unwrap_or_default()
     }
 
     pub fn split(&self, item: &Item, sides: [Number; 2]) -> Split {
@@ -105,35 +105,43 @@ impl<'a> Causality<'a> {
 
     pub fn add_write(&mut self, commit: Number, parent: Number, write: &Write) {
         self.add_ancestry(commit, &[parent]);
-        for place in self.places(&[commit, parent]) {
-            let mut births = self.births(parent, place);
+        for dataset in self.datasets(&[commit, parent]) {
+            let mut births = self.births(parent, dataset);
             births.extend(births.is_empty().then_some(commit));
-            self.add_step(commit, parent, place, births);
+            self.add_step(commit, parent, dataset, births);
         }
-        write.places().into_iter().for_each(|place| self.add_event(commit, Item::Table(place)));
+        write
+            .datasets()
+            .into_iter()
+            .for_each(|dataset| self.add_event(commit, Item::Dataset(dataset)));
     }
 
     pub fn add_revert(&mut self, commit: Number, parent: Number, target: Number) {
         self.add_ancestry(commit, &[parent]);
-        for place in self.places(&[commit, parent]) {
-            // Tables that a merge has united stay one.
-            let (mut births, before) = (self.births(target, place), self.births(parent, place));
+        for dataset in self.datasets(&[commit, parent]) {
+            // Datasets that a merge has united stay one.
+            let (mut births, before) = (self.births(target, dataset), self.births(parent, dataset));
             if !births.is_disjoint(&before) {
                 births.extend(before);
             }
-            self.add_step(commit, parent, place, births);
-            self.add_event(commit, Item::Table(place));
+            self.add_step(commit, parent, dataset, births);
+            self.add_event(commit, Item::Dataset(dataset));
         }
     }
 
-    /// A merge that only passes on one side's change is no event. One that had to choose is.
-    pub fn add_merge(&mut self, commit: Number, sides: [Number; 2], births: &[(Place, Births)]) {
+    /// Records a merge. Passing on one side's change is not an event, but choosing between two is.
+    pub fn add_merge(
+        &mut self,
+        commit: Number,
+        sides: [Number; 2],
+        births: &[(DatasetId, Births)],
+    ) {
         self.add_ancestry(commit, &sides);
-        for (place, births) in births.iter().cloned() {
-            for id in self.ids(&[commit, sides[0], sides[1]], place) {
+        for (dataset, births) in births.iter().cloned() {
+            for id in self.ids(&[commit, sides[0], sides[1]], dataset) {
                 let [merged, ours, theirs] =
-                    [commit, sides[0], sides[1]].map(|at| self.version(at, place, &id));
-                let item = Item::Row(place, id);
+                    [commit, sides[0], sides[1]].map(|at| self.version(at, dataset, &id));
+                let item = Item::Row(dataset, id);
                 let passes_on = merged == ours && ours == theirs
                     || match self.split(&item, sides).changed() {
                         [_, false] => merged == ours,
@@ -144,43 +152,43 @@ impl<'a> Causality<'a> {
                     self.add_event(commit, item);
                 }
             }
-            let has_ended = self.split(&Item::Identity(place), sides).changed() != [false, false];
-            let chooses = match self.split(&Item::Table(place), sides).changed() {
+            let has_ended = self.split(&Item::Identity(dataset), sides).changed() != [false, false];
+            let chooses = match self.split(&Item::Dataset(dataset), sides).changed() {
                 [true, true] => true,
-                // New settings of an index are no event, but do conflict with a removal.
+                // A change of index settings is not an event, but does conflict with a removal.
                 [_, theirs] => {
-                    has_ended && births != self.births(sides[usize::from(theirs)], place)
+                    has_ended && births != self.births(sides[usize::from(theirs)], dataset)
                 }
             };
             if chooses {
-                self.add_event(commit, Item::Table(place));
+                self.add_event(commit, Item::Dataset(dataset));
                 if has_ended {
-                    self.add_event(commit, Item::Identity(place));
+                    self.add_event(commit, Item::Identity(dataset));
                 }
             }
-            self.set_births(commit, place, births);
+            self.set_births(commit, dataset, births);
         }
     }
 
-    /// Notes how a table differs from that of a commit's only parent.
-    fn add_step(&mut self, commit: Number, parent: Number, place: Place, births: Births) {
-        self.set_births(commit, place, births);
-        let before = self.births(parent, place);
-        if !before.is_empty() && before != self.births(commit, place) {
-            self.add_event(commit, Item::Identity(place));
+    /// Notes how a dataset differs from that of a commit's only parent.
+    fn add_step(&mut self, commit: Number, parent: Number, dataset: DatasetId, births: Births) {
+        self.set_births(commit, dataset, births);
+        let before = self.births(parent, dataset);
+        if !before.is_empty() && before != self.births(commit, dataset) {
+            self.add_event(commit, Item::Identity(dataset));
         }
-        if self.table(commit, place) != self.table(parent, place) {
-            for id in self.ids(&[commit, parent], place) {
-                if self.version(commit, place, &id) != self.version(parent, place, &id) {
-                    self.add_event(commit, Item::Row(place, id));
+        if self.state(commit, dataset) != self.state(parent, dataset) {
+            for id in self.ids(&[commit, parent], dataset) {
+                if self.version(commit, dataset, &id) != self.version(parent, dataset, &id) {
+                    self.add_event(commit, Item::Row(dataset, id));
                 }
             }
         }
     }
 
-    fn set_births(&mut self, commit: Number, place: Place, births: Births) {
-        if self.table(commit, place).is_some() {
-            self.births.insert((commit, place), births);
+    fn set_births(&mut self, commit: Number, dataset: DatasetId, births: Births) {
+        if self.state(commit, dataset).is_some() {
+            self.births.insert((commit, dataset), births);
         }
     }
 
@@ -194,22 +202,27 @@ impl<'a> Causality<'a> {
     }
 
     /// A row, and for a document its latest write, since deleting an absent one is a change too.
-    fn version(&self, commit: Number, place: Place, id: &Id) -> (Option<&'a Row>, Option<u64>) {
-        let table = self.table(commit, place);
-        (table.and_then(|it| it.rows.get(id)), table.and_then(|it| it.events.get(id).copied()))
+    fn version(
+        &self,
+        commit: Number,
+        dataset: DatasetId,
+        id: &Id,
+    ) -> (Option<&'a Row>, Option<u64>) {
+        let state = self.state(commit, dataset);
+        (state.and_then(|it| it.rows.get(id)), state.and_then(|it| it.events.get(id).copied()))
     }
 
-    /// The ids that a table has at any of these commits.
-    pub fn ids(&self, commits: &[Number], place: Place) -> BTreeSet<Id> {
-        let tables = commits.iter().filter_map(|commit| self.table(*commit, place));
-        tables.flat_map(|table| table.rows.keys().chain(table.events.keys())).cloned().collect()
+    /// The ids that a dataset has at any of these commits.
+    pub fn ids(&self, commits: &[Number], dataset: DatasetId) -> BTreeSet<Id> {
+        let states = commits.iter().filter_map(|commit| self.state(*commit, dataset));
+        states.flat_map(|state| state.rows.keys().chain(state.events.keys())).cloned().collect()
     }
 
-    fn places(&self, commits: &[Number]) -> BTreeSet<Place> {
+    fn datasets(&self, commits: &[Number]) -> BTreeSet<DatasetId> {
         commits.iter().flat_map(|commit| self.contents[commit].keys().copied()).collect()
     }
 
-    fn table(&self, commit: Number, place: Place) -> Option<&'a Table> {
-        self.contents[&commit].get(&place).map(|table| &**table)
+    fn state(&self, commit: Number, dataset: DatasetId) -> Option<&'a DatasetState> {
+        self.contents[&commit].get(&dataset).map(|state| &**state)
     }
 }

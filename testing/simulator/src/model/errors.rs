@@ -1,13 +1,13 @@
-//! Whether a call had reason to fail. In a calm run this is the test of progress.
+//! Checks that each failed call had a reason to fail. In a calm run this tests liveness.
 
 use hashlake::{Error, ErrorKind};
 
 use super::Model;
 use super::causality::Item;
 use crate::Violation;
-use crate::chronicle::{Moment, Number, Tip};
-use crate::contents::{Columns, Place, PriceType, Settings};
-use crate::ledger::{Call, Edit, Intent, Merge, Upkeep, Write};
+use crate::bucket_log::{HeadState, Number, Tip};
+use crate::client_log::{Call, Edit, Intent, Merge, Upkeep, Write};
+use crate::contents::{Columns, DatasetId, PriceType, Settings};
 use crate::report::Checked;
 
 /// Whether an error is explained, and the rule that it breaks if not.
@@ -15,37 +15,37 @@ type Verdict = (bool, &'static str);
 
 const REFUSED: &str = "write-refused";
 const UNEXPLAINED: &str = "unexplained-error";
-/// A merge that fails beside this many commits is reported as starved, and not as wrong.
+/// A merge that fails during this many concurrent commits is reported as starved, not as wrong.
 const BUSY: usize = 8;
 
 impl Model<'_> {
     pub(super) fn check_error(&self, call: &Call, error: &Error) -> Checked {
         let kind = error.kind();
-        let moments = self.chronicle.during(&call.stale_period());
+        let head_states = self.bucket_log.during(&call.stale_period());
         let is_excused = match kind {
             ErrorKind::Corrupt => return Err(Violation::new("told-corrupt", error)),
             ErrorKind::Unavailable | ErrorKind::OutcomeUnknown => !self.swarm.is_calm(),
-            ErrorKind::Expired => moments.iter().any(|moment| moment.watermarked),
-            ErrorKind::NotFound => self.chronicle.was_gone(call.branch, &call.stale_period()),
+            ErrorKind::Expired => head_states.iter().any(|head_state| head_state.watermarked),
+            ErrorKind::NotFound => self.bucket_log.was_gone(call.branch, &call.stale_period()),
             _ => false,
         };
         let (is_explained, rule) = match &call.intent {
             _ if is_excused => return Ok(()),
             Intent::Write(write) => self.explain_write(call, write, kind),
             Intent::Merge(merge) => self.explain_merge(call, merge, kind),
-            Intent::Upkeep(upkeep, place) => self.explain_upkeep(call, *upkeep, *place, kind),
+            Intent::Upkeep(upkeep, dataset) => self.explain_upkeep(call, *upkeep, *dataset, kind),
             Intent::Revert(target) => (
                 kind == ErrorKind::NotFound && self.may_be_lost(call, target.number()),
                 UNEXPLAINED,
             ),
             Intent::Name { name, at } => {
                 let is_taken =
-                    |it: &Moment| it.branches.contains_key(*name) || it.tags.contains_key(*name);
+                    |it: &HeadState| it.branches.contains_key(*name) || it.tags.contains_key(*name);
                 let is_explained = match kind {
-                    ErrorKind::InvalidInput => moments.iter().any(is_taken),
+                    ErrorKind::InvalidInput => head_states.iter().any(is_taken),
                     // The new branch is opened too, and may have been deleted at once.
                     ErrorKind::NotFound => {
-                        self.may_be_lost(call, at.number()) || moments.iter().any(is_taken)
+                        self.may_be_lost(call, at.number()) || head_states.iter().any(is_taken)
                     }
                     _ => false,
                 };
@@ -56,14 +56,14 @@ impl Model<'_> {
     }
 
     fn explain_write(&self, call: &Call, write: &Write, kind: ErrorKind) -> Verdict {
-        let tips = self.chronicle.tips(call.branch, &call.stale_period());
+        let tips = self.bucket_log.tips(call.branch, &call.stale_period());
         let any_tip = |test: &dyn Fn(Number) -> bool| tips.iter().any(|tip| test(tip.commit));
         let lacks_a_track = |tip| {
             let mut deletes = write.edits.iter().filter(|(_, it)| !matches!(it, Edit::Put { .. }));
-            deletes.any(|(place, _)| place.is_track() && self.table(tip, *place).is_none())
+            deletes.any(|(dataset, _)| dataset.is_track() && self.state(tip, *dataset).is_none())
         };
-        let is_stale = self.chronicle.was_gone(call.branch, &call.stale_period())
-            || write.places().into_iter().any(|place| self.was_narrowed(&tips, place));
+        let is_stale = self.bucket_log.was_gone(call.branch, &call.stale_period())
+            || write.datasets().into_iter().any(|dataset| self.was_narrowed(&tips, dataset));
         match kind {
             ErrorKind::NotFound => (is_stale || any_tip(&lacks_a_track), REFUSED),
             ErrorKind::InvalidInput => {
@@ -84,7 +84,7 @@ impl Model<'_> {
         let (pairs, period) = (self.pairs(call, merge), call.period());
         match kind {
             ErrorKind::NotFound => {
-                let is_gone = self.chronicle.was_gone(merge.from, &period);
+                let is_gone = self.bucket_log.was_gone(merge.from, &period);
                 (is_gone || self.is_floored(call), "merge-refused")
             }
             ErrorKind::InvalidInput => {
@@ -93,7 +93,8 @@ impl Model<'_> {
             ErrorKind::Conflict => {
                 let is_strict = merge.prefer.is_none() && !merge.dry_run;
                 let conflicts = is_strict && pairs.iter().any(|it| self.may_conflict(*it, call));
-                let overtakings = self.chronicle.tips(call.branch, &period).len().saturating_sub(1);
+                let overtakings =
+                    self.bucket_log.tips(call.branch, &period).len().saturating_sub(1);
                 let may_starve = overtakings > 0 && !self.swarm.is_calm();
                 let rule =
                     if overtakings < BUSY { "merge-false-conflict" } else { "starved-merge" };
@@ -107,20 +108,20 @@ impl Model<'_> {
         &self,
         call: &Call,
         upkeep: Upkeep,
-        place: Place,
+        dataset: DatasetId,
         kind: ErrorKind,
     ) -> Verdict {
-        let tips = self.chronicle.tips(call.branch, &call.period());
+        let tips = self.bucket_log.tips(call.branch, &call.period());
         let is_distributed = upkeep == Upkeep::Distributed;
         match kind {
             ErrorKind::NotFound => {
-                (tips.iter().any(|tip| self.table(tip.commit, place).is_none()), UNEXPLAINED)
+                (tips.iter().any(|tip| self.state(tip.commit, dataset).is_none()), UNEXPLAINED)
             }
             // A distributed rewrite is left to its driver to repeat.
             ErrorKind::Conflict => (is_distributed || !self.swarm.is_calm(), "starved-upkeep"),
             ErrorKind::InvalidInput => {
-                let is_gone = self.chronicle.was_gone(call.branch, &call.period());
-                (is_distributed && (is_gone || self.was_narrowed(&tips, place)), UNEXPLAINED)
+                let is_gone = self.bucket_log.was_gone(call.branch, &call.period());
+                (is_distributed && (is_gone || self.was_narrowed(&tips, dataset)), UNEXPLAINED)
             }
             _ => (false, UNEXPLAINED),
         }
@@ -128,11 +129,11 @@ impl Model<'_> {
 
     /// Whether a write's types or settings do not fit a commit's tracks, or each other.
     fn clashes(&self, tip: Number, write: &Write) -> bool {
-        write.places().into_iter().any(|place| {
-            let table = self.table(tip, place);
-            let mut price = table.and_then(|table| table.columns.price);
-            let mut keywords = table.and_then(|table| table.settings.keywords.clone());
-            write.edits_to(place).any(|edit| {
+        write.datasets().into_iter().any(|dataset| {
+            let state = self.state(tip, dataset);
+            let mut price = state.and_then(|state| state.columns.price);
+            let mut keywords = state.and_then(|state| state.settings.keywords.clone());
+            write.edits_to(dataset).any(|edit| {
                 let Edit::Put { rows, settings, .. } = edit else { return false };
                 let given = Columns::of(&rows[0]).price;
                 let fits = match price.zip(given) {
@@ -148,30 +149,30 @@ impl Model<'_> {
         })
     }
 
-    /// Whether a revert or a merge took away a table, or some of its columns or settings, so that a
-    /// handle from before it holds a wrong picture and not just an old one.
-    fn was_narrowed(&self, tips: &[Tip], place: Place) -> bool {
+    /// Whether a revert or a merge removed a dataset, or some of its columns or settings, so that
+    /// an earlier handle's schema is wrong and not just old.
+    fn was_narrowed(&self, tips: &[Tip], dataset: DatasetId) -> bool {
         tips.windows(2).any(|pair| {
             let [before, after] = [pair[0].commit, pair[1].commit];
-            let Some(old) = self.table(before, place) else { return false };
-            let Some(new) = self.table(after, place) else { return true };
-            self.causality.is_event(after, &Item::Identity(place))
+            let Some(old) = self.state(before, dataset) else { return false };
+            let Some(new) = self.state(after, dataset) else { return true };
+            self.causality.is_event(after, &Item::Identity(dataset))
                 || !self
                     .causality
-                    .births(before, place)
-                    .is_subset(&self.causality.births(after, place))
+                    .births(before, dataset)
+                    .is_subset(&self.causality.births(after, dataset))
                 || !old.columns.names.is_subset(&new.columns.names)
                 || old.columns.price.is_some() && old.columns.price != new.columns.price
                 || old.settings.keywords.is_some() && old.settings.keywords != new.settings.keywords
         })
     }
 
-    /// Whether a commit can at some time not be found: it was let go, or no name leads to it.
+    /// Whether a commit may at some time have been unreachable: collected, or on no branch or tag.
     fn may_be_lost(&self, call: &Call, commit: Number) -> bool {
-        self.chronicle.during(&call.period()).iter().any(|moment| {
-            let tips = moment.branches.values().map(|tip| tip.commit);
-            let mut named = tips.chain(moment.tags.values().copied());
-            moment.floored || !named.any(|name| self.causality.has_seen(name, commit))
+        self.bucket_log.during(&call.period()).iter().any(|head_state| {
+            let tips = head_state.branches.values().map(|tip| tip.commit);
+            let mut named = tips.chain(head_state.tags.values().copied());
+            head_state.floored || !named.any(|name| self.causality.has_seen(name, commit))
         })
     }
 }

@@ -1,7 +1,8 @@
-//! Judges a finished run: every commit against its parents, every call against what landed, and
+//! Checks a finished run: every commit against its parents, every call against what landed, and
 //! every read against its commit.
 //!
-//! Each commit is judged from what its parents really held, so one fault does not hide the next.
+//! Each commit is checked against what its parents really held, so one fault does not hide the
+//! next.
 
 mod calls;
 mod causality;
@@ -18,9 +19,9 @@ use hashlake::Id;
 
 use self::causality::Causality;
 use crate::Violation;
-use crate::chronicle::{Chronicle, Landed, Number};
-use crate::contents::{Contents, Place, Row, Table};
-use crate::ledger::{Call, CallId, Intent, Ledger, Outcome, Upkeep, Write};
+use crate::bucket_log::{BucketLog, Landed, Number};
+use crate::client_log::{Call, CallId, ClientLog, Intent, Outcome, Upkeep, Write};
+use crate::contents::{Contents, DatasetId, DatasetState, Row};
 use crate::report::{Checked, require};
 use crate::swarm::Swarm;
 
@@ -29,14 +30,14 @@ const MAX_PIECES: usize = 40;
 
 struct Model<'a> {
     swarm: &'a Swarm,
-    chronicle: &'a Chronicle,
-    ledger: &'a Ledger,
+    bucket_log: &'a BucketLog,
+    client_log: &'a ClientLog,
     contents: &'a BTreeMap<Number, Contents>,
     causality: Causality<'a>,
     /// The commits of each call. There should be at most one.
     landings: BTreeMap<CallId, Vec<Number>>,
     /// The ids that any commit so far has written, on any branch.
-    used_ids: BTreeSet<(Place, Id)>,
+    used_ids: BTreeSet<(DatasetId, Id)>,
     /// Whether upkeep may have changed a track's index settings, which takes no commit.
     was_reindexed: bool,
 }
@@ -52,8 +53,8 @@ enum Cause<'a> {
 
 pub fn check(
     swarm: &Swarm,
-    chronicle: &Chronicle,
-    ledger: &Ledger,
+    bucket_log: &BucketLog,
+    client_log: &ClientLog,
     contents: &BTreeMap<Number, Contents>,
 ) -> Vec<Violation> {
     let reindexes = |call: &Call| {
@@ -61,20 +62,20 @@ pub fn check(
     };
     let mut model = Model {
         swarm,
-        chronicle,
-        ledger,
+        bucket_log,
+        client_log,
         contents,
         causality: Causality::new(contents),
         landings: BTreeMap::new(),
         used_ids: BTreeSet::new(),
-        was_reindexed: ledger.calls.values().any(reindexes),
+        was_reindexed: client_log.calls.values().any(reindexes),
     };
     let mut violations = Vec::new();
     let mut note = |checked: Checked, about: &dyn std::fmt::Display| {
-        let place = |it: Violation| Violation::new(it.kind, format!("{about}: {}", it.detail));
-        violations.extend(checked.err().map(place));
+        let locate = |it: Violation| Violation::new(it.kind, format!("{about}: {}", it.detail));
+        violations.extend(checked.err().map(locate));
     };
-    for (number, landed) in &chronicle.commits {
+    for (number, landed) in &bucket_log.commits {
         let mut parents = landed.parent.iter().chain(&landed.merged);
         if let Some(stray) = parents.find(|parent| !contents.contains_key(parent)) {
             let detail = format!("commit {number} has the parent {stray}, which never landed");
@@ -83,25 +84,25 @@ pub fn check(
         note(model.admit(landed), &format_args!("commit {number}"));
         note(check_pieces(landed), &format_args!("commit {number}"));
     }
-    for (id, call) in &ledger.calls {
+    for (id, call) in &client_log.calls {
         note(model.check_call(*id, call), &format_args!("{id} on {}", call.branch));
     }
-    for (commit, sighting) in &ledger.sightings {
-        note(model.check_sighting(*commit, sighting), &format_args!("a read at {commit}"));
+    for (commit, observation) in &client_log.observations {
+        note(model.check_observation(*commit, observation), &format_args!("a read at {commit}"));
     }
     violations
 }
 
 fn check_pieces(landed: &Landed) -> Checked {
-    for (place, storage) in &landed.tables {
+    for (dataset, storage) in &landed.datasets {
         let pieces = storage.pieces;
-        require!(pieces <= MAX_PIECES, "too-many-segments", "{place:?} is in {pieces} pieces");
+        require!(pieces <= MAX_PIECES, "too-many-segments", "{dataset:?} is in {pieces} pieces");
     }
     Ok(())
 }
 
 impl<'a> Model<'a> {
-    /// Judges the next commit, and adds it to the history whatever the verdict.
+    /// Checks the next commit, and adds it to the history whatever the result.
     fn admit(&mut self, landed: &Landed) -> Checked {
         let number = landed.id.number();
         if let Some(call) = CallId::find(&landed.message) {
@@ -136,19 +137,19 @@ impl<'a> Model<'a> {
                 && (call.outcome.is_unknown() || matches!(call.outcome, Outcome::Reverted(_)))
         };
         let is_alike = |it: &&Landed| matches!(self.cause(it), Cause::Revert(to) if to == target);
-        let asked = self.ledger.calls.values().filter(may_land).count();
-        let landed = self.chronicle.commits.values().filter(is_alike).count();
+        let asked = self.client_log.calls.values().filter(may_land).count();
+        let landed = self.bucket_log.commits.values().filter(is_alike).count();
         require!(landed <= asked, "landed-twice", "{landed} reverts to {target} for {asked} calls");
-        for place in self.places([commit, target]) {
+        for dataset in self.datasets([commit, target]) {
             let [now, then] = [commit, target]
-                .map(|at| self.table(at, place).map(|table| (&table.rows, &table.columns)));
-            require!(now == then, "wrong-revert", "{place:?} is not as it was at {target}");
+                .map(|at| self.state(at, dataset).map(|state| (&state.rows, &state.columns)));
+            require!(now == then, "wrong-revert", "{dataset:?} is not as it was at {target}");
         }
         Ok(())
     }
 
     fn cause(&self, landed: &Landed) -> Cause<'a> {
-        let call = CallId::find(&landed.message).and_then(|id| self.ledger.calls.get(&id));
+        let call = CallId::find(&landed.message).and_then(|id| self.client_log.calls.get(&id));
         match call.map(|call| (call, &call.intent)) {
             Some((call, Intent::Write(write))) => Cause::Write(call, write),
             Some((call, Intent::Merge(_))) => Cause::Merge(call),
@@ -162,16 +163,16 @@ impl<'a> Model<'a> {
         }
     }
 
-    fn table(&self, commit: Number, place: Place) -> Option<&'a Table> {
-        self.contents.get(&commit)?.get(&place).map(|table| &**table)
+    fn state(&self, commit: Number, dataset: DatasetId) -> Option<&'a DatasetState> {
+        self.contents.get(&commit)?.get(&dataset).map(|state| &**state)
     }
 
-    fn row(&self, commit: Number, place: Place, id: &Id) -> Option<&'a Row> {
-        self.table(commit, place)?.rows.get(id)
+    fn row(&self, commit: Number, dataset: DatasetId, id: &Id) -> Option<&'a Row> {
+        self.state(commit, dataset)?.rows.get(id)
     }
 
-    /// The tables of any of these commits.
-    fn places(&self, commits: impl IntoIterator<Item = Number>) -> BTreeSet<Place> {
+    /// The datasets of any of these commits.
+    fn datasets(&self, commits: impl IntoIterator<Item = Number>) -> BTreeSet<DatasetId> {
         commits.into_iter().flat_map(|commit| self.contents[&commit].keys().copied()).collect()
     }
 }

@@ -1,8 +1,8 @@
-//! What a merge of two commits may yield.
+//! The oracle: what a merge of two commits may yield.
 //!
 //! A side that has seen every change to a row decides it, and two sides that each made a change
-//! unknown to the other conflict. The SDK compares values and not histories, so where a side changed
-//! a row and changed it back, either answer is allowed. Everywhere else there is only one.
+//! unknown to the other conflict. The SDK compares values and not histories, so where a side
+//! changed a row and changed it back, either answer is allowed. Everywhere else there is only one.
 
 use std::collections::BTreeMap;
 
@@ -10,19 +10,19 @@ use hashlake::Id;
 
 use super::Model;
 use super::causality::Item;
-use crate::chronicle::Number;
-use crate::contents::{Place, Row};
+use crate::bucket_log::Number;
+use crate::contents::{DatasetId, Row};
 
 /// Indexes the pair of commits that are merged.
 pub const OURS: usize = 0;
 pub const THEIRS: usize = 1;
 
-/// One way to merge a table.
+/// One way to merge a dataset.
 #[derive(Clone, Debug)]
 pub enum Way {
-    /// One side's table is taken whole, or its absence is, with no conflict.
+    /// One side's dataset is taken whole, or its absence is, with no conflict.
     Take(usize),
-    /// The whole table is one conflict.
+    /// The whole dataset is one conflict.
     Conflict,
     /// The rows on which the sides differ are settled one by one.
     ByRow(BTreeMap<Id, Allowed>),
@@ -37,11 +37,16 @@ pub struct Allowed {
 }
 
 impl Model<'_> {
-    /// Every acceptable way to merge a table, the most natural first.
-    pub(super) fn ways(&self, place: Place, sides: [Number; 2], is_floored: bool) -> Vec<Way> {
-        let by_row = Way::ByRow(self.by_row(place, sides, is_floored));
-        let endings = self.causality.split(&Item::Identity(place), sides);
-        let changes = self.causality.split(&Item::Table(place), sides);
+    /// Every acceptable way to merge a dataset, the most natural first.
+    pub(super) fn ways(
+        &self,
+        dataset: DatasetId,
+        sides: [Number; 2],
+        is_floored: bool,
+    ) -> Vec<Way> {
+        let by_row = Way::ByRow(self.by_row(dataset, sides, is_floored));
+        let endings = self.causality.split(&Item::Identity(dataset), sides);
+        let changes = self.causality.split(&Item::Dataset(dataset), sides);
         let shared = self.causality.latest_shared_commits(sides);
         let mut ways = match changes.changed() {
             _ if endings.changed() == [false, false] => vec![by_row],
@@ -49,41 +54,41 @@ impl Model<'_> {
             [false, true] if !self.was_reindexed => vec![Way::Take(THEIRS)],
             [true, false] => vec![Way::Take(OURS), Way::Conflict],
             [false, true] => vec![Way::Take(THEIRS), Way::Conflict],
-            _ => self.after_an_ending(place, sides, by_row),
+            _ => self.after_an_ending(dataset, sides, by_row),
         };
-        let identity = |commit: &Number| self.causality.births(*commit, place);
+        let identity = |commit: &Number| self.causality.births(*commit, dataset);
         if is_floored && shared.iter().any(|commit| identity(commit) != identity(&shared[0])) {
-            ways.extend(self.any_way(place, sides));
+            ways.extend(self.any_way(dataset, sides));
         }
         ways
     }
 
-    /// Both sides have touched a table, and at least one has removed or replaced it at some time.
-    fn after_an_ending(&self, place: Place, sides: [Number; 2], by_row: Way) -> Vec<Way> {
+    /// Both sides have touched a dataset, and at least one has removed or replaced it at some time.
+    fn after_an_ending(&self, dataset: DatasetId, sides: [Number; 2], by_row: Way) -> Vec<Way> {
         let causality = &self.causality;
-        let births = sides.map(|side| causality.births(side, place));
-        let last = match causality.split(&Item::Table(place), sides).latest_shared[..] {
+        let births = sides.map(|side| causality.births(side, dataset));
+        let last = match causality.split(&Item::Dataset(dataset), sides).latest_shared[..] {
             _ if births.iter().all(|it| it.is_empty()) => return vec![Way::Take(OURS)],
             [] => return vec![by_row, Way::Conflict],
             [last] => last,
-            _ => return self.any_way(place, sides),
+            _ => return self.any_way(dataset, sides),
         };
-        let before = causality.births(last, place);
-        // The contract does not say which of two tables lives on once they have merged.
+        let before = causality.births(last, dataset);
+        // The rules do not say which of two datasets survives once they have merged.
         if births.iter().chain([&before]).any(|births| births.len() > 1) {
-            return self.any_way(place, sides);
+            return self.any_way(dataset, sides);
         }
         let ender = match births.map(|births| !before.is_empty() && births != before) {
             [false, false] => return vec![by_row, Way::Conflict],
             [true, false] => OURS,
             [false, true] => THEIRS,
-            [true, true] => return self.any_way(place, sides),
+            [true, true] => return self.any_way(dataset, sides),
         };
-        let endings = &causality.split(&Item::Identity(place), sides).unshared[ender];
-        let rows = |commit| self.table(commit, place).map(|table| &table.rows);
-        if endings.iter().all(|ending| self.table(*ending, place).is_some()) {
-            // It was never removed, but reverted to another branch's table of the same name.
-            self.any_way(place, sides)
+        let endings = &causality.split(&Item::Identity(dataset), sides).unshared[ender];
+        let rows = |commit| self.state(commit, dataset).map(|state| &state.rows);
+        if endings.iter().all(|ending| self.state(*ending, dataset).is_some()) {
+            // It was never removed, but reverted to another branch's dataset of the same name.
+            self.any_way(dataset, sides)
         } else if rows(sides[1 - ender]) == rows(last) {
             vec![Way::Conflict, Way::Take(ender)]
         } else {
@@ -91,23 +96,28 @@ impl Model<'_> {
         }
     }
 
-    /// For what the contract leaves open: any result in which each row is one side's.
-    fn any_way(&self, place: Place, sides: [Number; 2]) -> Vec<Way> {
+    /// For cases that the rules leave open: any result in which each row comes from one side.
+    fn any_way(&self, dataset: DatasetId, sides: [Number; 2]) -> Vec<Way> {
         let anything = |id| (id, Allowed { take: [true; 2], conflict: true });
-        let by_row = Way::ByRow(self.differing(place, sides).map(anything).collect());
+        let by_row = Way::ByRow(self.differing(dataset, sides).map(anything).collect());
         vec![by_row, Way::Conflict, Way::Take(OURS), Way::Take(THEIRS)]
     }
 
-    fn by_row(&self, place: Place, sides: [Number; 2], is_floored: bool) -> BTreeMap<Id, Allowed> {
-        // Once history has been let go, the SDK may not know how its common ancestors combine.
+    fn by_row(
+        &self,
+        dataset: DatasetId,
+        sides: [Number; 2],
+        is_floored: bool,
+    ) -> BTreeMap<Id, Allowed> {
+        // Once history has been collected, the SDK may not know how its common ancestors combine.
         let ancestors =
             if is_floored { self.causality.latest_shared_commits(sides) } else { vec![] };
         let allowed = |id: Id| {
-            let row = |commit: Number| self.row(commit, place, &id);
+            let row = |commit: Number| self.row(commit, dataset, &id);
             let mut allowed =
-                match self.causality.split(&Item::Row(place, id.clone()), sides).changed() {
+                match self.causality.split(&Item::Row(dataset, id.clone()), sides).changed() {
                     [true, true] => {
-                        let shared = self.shared_values(place, &id, sides);
+                        let shared = self.shared_values(dataset, &id, sides);
                         let is_back = sides.map(|side| shared.contains(&row(side)));
                         Allowed { take: [is_back[THEIRS], is_back[OURS]], conflict: true }
                     }
@@ -116,18 +126,18 @@ impl Model<'_> {
             allowed.conflict |= ancestors.iter().any(|it| row(*it) != row(ancestors[0]));
             (id, allowed)
         };
-        self.differing(place, sides).map(allowed).collect()
+        self.differing(dataset, sides).map(allowed).collect()
     }
 
-    /// The values that a row can be said to have in all that two commits share. There is none if
-    /// the latest shared changes conflict, unless all but one of them changed the row back.
-    fn shared_values(&self, place: Place, id: &Id, sides: [Number; 2]) -> Vec<Option<&Row>> {
-        let item = Item::Row(place, id.clone());
+    /// The values that a row may be taken to have in the history that two commits share. There is
+    /// none if the latest shared changes conflict, unless all but one of them changed the row back.
+    fn shared_values(&self, dataset: DatasetId, id: &Id, sides: [Number; 2]) -> Vec<Option<&Row>> {
+        let item = Item::Row(dataset, id.clone());
         let latest = self.causality.split(&item, sides).latest_shared;
         if latest.is_empty() {
             return vec![None];
         }
-        let row = |event: Number| self.row(event, place, id);
+        let row = |event: Number| self.row(event, dataset, id);
         // A change to a value that the other had already seen may have been a change back.
         let yields = |one: Number, other: Number| {
             let began_apart = || self.causality.split(&item, [one, other]).latest_shared.is_empty();
@@ -138,8 +148,9 @@ impl Model<'_> {
         latest.iter().filter(prevails).map(|event| row(*event)).collect()
     }
 
-    fn differing(&self, place: Place, sides: [Number; 2]) -> impl Iterator<Item = Id> {
-        let differs = move |id: &Id| self.row(sides[0], place, id) != self.row(sides[1], place, id);
-        self.causality.ids(&sides, place).into_iter().filter(differs)
+    fn differing(&self, dataset: DatasetId, sides: [Number; 2]) -> impl Iterator<Item = Id> {
+        let differs =
+            move |id: &Id| self.row(sides[0], dataset, id) != self.row(sides[1], dataset, id);
+        self.causality.ids(&sides, dataset).into_iter().filter(differs)
     }
 }

@@ -6,30 +6,33 @@ use hashlake::{ChangeKind, CommitId, Id};
 
 use super::Model;
 use crate::Violation;
-use crate::chronicle::Number;
-use crate::contents::{Place, Row, Rows, first_difference};
-use crate::ledger::{Changes, Search, Selection, Sighting};
+use crate::bucket_log::Number;
+use crate::client_log::{Changes, Observation, Search, Selection};
+use crate::contents::{DatasetId, Row, Rows, first_difference};
 use crate::report::{Checked, require};
 
 /// How far apart two scores may be and still count as a tie.
 const ROUNDING: f32 = 1e-4;
 
 impl Model<'_> {
-    pub(super) fn check_sighting(&self, id: CommitId, sighting: &Sighting) -> Checked {
+    pub(super) fn check_observation(&self, id: CommitId, observation: &Observation) -> Checked {
         let commit = id.number();
-        let has_landed = self.chronicle.commits.get(&commit).is_some_and(|landed| landed.id == id);
+        let has_landed = self.bucket_log.commits.get(&commit).is_some_and(|landed| landed.id == id);
         require!(has_landed, "wrong-read", "no such commit landed");
-        let rows = |place| self.table(commit, place).map(|it| it.rows.clone()).unwrap_or_default();
-        match sighting {
-            Sighting::Rows(place, selection, seen) => check_rows(rows(*place), selection, seen),
-            Sighting::Hits(place, search, hits) => check_hits(rows(*place), *search, hits),
-            Sighting::Changes { since, rows } => {
+        let rows =
+            |dataset| self.state(commit, dataset).map(|it| it.rows.clone()).unwrap_or_default();
+        match observation {
+            Observation::Rows(dataset, selection, seen) => {
+                check_rows(rows(*dataset), selection, seen)
+            }
+            Observation::Hits(dataset, search, hits) => check_hits(rows(*dataset), *search, hits),
+            Observation::Changes { since, rows } => {
                 let due = self.changes(*since, commit);
                 require!(*rows == due, "wrong-diff", "since {since} it is {rows:?}, not {due:?}");
                 Ok(())
             }
-            Sighting::Ancestors(seen) => {
-                let line = self.chronicle.line(commit).skip(1).take(seen.len());
+            Observation::Ancestors(seen) => {
+                let line = self.bucket_log.line(commit).skip(1).take(seen.len());
                 let due: Vec<_> = line.map(|landed| landed.id.number()).collect();
                 require!(*seen == due, "wrong-log", "it follows {due:?}, not {seen:?}");
                 Ok(())
@@ -39,15 +42,17 @@ impl Model<'_> {
 
     fn changes(&self, from: Number, to: Number) -> Changes {
         let mut changes = Changes::new();
-        for place in self.places([from, to]).into_iter().filter(|place| Place::is_track(*place)) {
-            for id in self.causality.ids(&[from, to], place) {
-                let (kind, row) = match [from, to].map(|commit| self.row(commit, place, &id)) {
+        for dataset in
+            self.datasets([from, to]).into_iter().filter(|dataset| DatasetId::is_track(*dataset))
+        {
+            for id in self.causality.ids(&[from, to], dataset) {
+                let (kind, row) = match [from, to].map(|commit| self.row(commit, dataset, &id)) {
                     [None, Some(new)] => (ChangeKind::Added, new),
                     [Some(old), None] => (ChangeKind::Removed, old),
                     [Some(old), Some(new)] if old != new => (ChangeKind::Changed, new),
                     _ => continue,
                 };
-                changes.insert((place, id), (kind, row.clone()));
+                changes.insert((dataset, id), (kind, row.clone()));
             }
         }
         changes

@@ -1,4 +1,4 @@
-//! What a transaction does to the commit before it.
+//! Checks a transaction's commit against its parent.
 
 use std::collections::BTreeSet;
 
@@ -7,9 +7,9 @@ use hashlake::Id;
 use super::causality::Item;
 use super::{Cause, Model};
 use crate::Violation;
-use crate::chronicle::{Landed, Number};
-use crate::contents::{Columns, DOCUMENTS, Place, Row, Rows, Table, first_difference};
-use crate::ledger::{Call, Edit, Outcome, Write};
+use crate::bucket_log::{Landed, Number};
+use crate::client_log::{Call, Edit, Outcome, Write};
+use crate::contents::{Columns, DOCUMENTS, DatasetId, DatasetState, Row, Rows, first_difference};
 use crate::report::{Checked, require};
 
 impl Model<'_> {
@@ -22,21 +22,21 @@ impl Model<'_> {
     ) -> Checked {
         let holds = write.only_after.is_none_or(|tip| tip.number() == parent);
         require!(holds, "precondition", "it landed on {parent}, not on {:?}", write.only_after);
-        let empty = Table::default();
-        for place in self.places([commit, parent]).union(&write.places()).copied() {
-            let (before, after) = (self.table(parent, place), self.table(commit, place));
-            let puts = write.edits_to(place).any(|edit| matches!(edit, Edit::Put { .. }));
-            let is_made = before.is_none() && after.is_some() && place.is_track();
-            require!(puts || !is_made, "revived-schema", "a delete brought back {place:?}");
-            require!(after.is_some() || before.is_none(), "wrong-write", "{place:?} is gone");
+        let empty = DatasetState::default();
+        for dataset in self.datasets([commit, parent]).union(&write.datasets()).copied() {
+            let (before, after) = (self.state(parent, dataset), self.state(commit, dataset));
+            let puts = write.edits_to(dataset).any(|edit| matches!(edit, Edit::Put { .. }));
+            let is_made = before.is_none() && after.is_some() && dataset.is_track();
+            require!(puts || !is_made, "revived-schema", "a delete brought back {dataset:?}");
+            require!(after.is_some() || before.is_none(), "wrong-write", "{dataset:?} is gone");
 
             let (before, after) = (before.unwrap_or(&empty), after.unwrap_or(&empty));
             let mut rows = before.rows.clone();
-            self.apply_filters(&mut rows, &after.rows, (parent, place), call, write)?;
-            for edit in write.edits_to(place) {
+            self.apply_filters(&mut rows, &after.rows, (parent, dataset), call, write)?;
+            for edit in write.edits_to(dataset) {
                 match edit {
                     Edit::Put { ids, rows: new, .. } if ids.is_empty() => {
-                        let ids = self.automatic_ids(place, new, &after.rows, call, write)?;
+                        let ids = self.automatic_ids(dataset, new, &after.rows, call, write)?;
                         rows.extend(ids.into_iter().zip(new.clone()));
                     }
                     Edit::Put { ids, rows: new, .. } => {
@@ -53,10 +53,10 @@ impl Model<'_> {
                     (None, Some(_)) if before.rows.contains_key(id) => "lost-delete",
                     _ => "wrong-write",
                 };
-                let detail = format!("row {id} of {place:?} is {found:?}, not {due:?}");
+                let detail = format!("row {id} of {dataset:?} is {found:?}, not {due:?}");
                 return Err(Violation::new(kind, detail));
             }
-            self.check_schema(place, before, after, write)?;
+            self.check_schema(dataset, before, after, write)?;
         }
         self.check_event_is_new(commit, parent, call, write)
     }
@@ -66,17 +66,17 @@ impl Model<'_> {
         &self,
         rows: &mut Rows,
         after: &Rows,
-        (parent, place): (Number, Place),
+        (parent, dataset): (Number, DatasetId),
         call: &Call,
         write: &Write,
     ) -> Checked {
-        for edit in write.edits_to(place) {
+        for edit in write.edits_to(dataset) {
             let Edit::DeleteWhere { shade } = edit else { continue };
             rows.retain(|id, row| row.shade() != *shade || after.contains_key(id));
             for (id, _) in rows.iter().filter(|(_, row)| row.shade() == *shade) {
-                let is_rewritten = write.edits_to(place).any(|edit| edit.ids().contains(id));
-                let is_excused = is_rewritten || self.is_written_during(call, parent, place, id);
-                require!(is_excused, "filter-missed-row", "row {id} of {place:?} matched");
+                let is_rewritten = write.edits_to(dataset).any(|edit| edit.ids().contains(id));
+                let is_excused = is_rewritten || self.is_written_during(call, parent, dataset, id);
+                require!(is_excused, "filter-missed-row", "row {id} of {dataset:?} matched");
             }
         }
         Ok(())
@@ -86,26 +86,28 @@ impl Model<'_> {
         &self,
         call: &Call,
         tip: Number,
-        place: Place,
+        dataset: DatasetId,
         id: &Id,
     ) -> bool {
         let writes = |landed: &Landed| match self.cause(landed) {
-            Cause::Write(_, write) if write.edits_to(place).any(|it| it.ids().contains(id)) => true,
+            Cause::Write(_, write) if write.edits_to(dataset).any(|it| it.ids().contains(id)) => {
+                true
+            }
             Cause::Revert(_) => true,
             _ => {
-                let (commit, whole) = (landed.id.number(), Item::Identity(place));
+                let (commit, whole) = (landed.id.number(), Item::Identity(dataset));
                 self.causality.is_event(commit, &whole)
-                    || landed.parent.map(|it| self.row(it, place, id))
-                        != Some(self.row(commit, place, id))
+                    || landed.parent.map(|it| self.row(it, dataset, id))
+                        != Some(self.row(commit, dataset, id))
             }
         };
-        self.chronicle.line(tip).take_while(|landed| landed.time >= call.began).any(writes)
+        self.bucket_log.line(tip).take_while(|landed| landed.time >= call.began).any(writes)
     }
 
     /// The ids that the store gave to some rows, which have values that no other row has.
     fn automatic_ids(
         &self,
-        place: Place,
+        dataset: DatasetId,
         new: &[Row],
         after: &Rows,
         call: &Call,
@@ -116,10 +118,10 @@ impl Model<'_> {
             let Some((id, _)) = after.iter().find(|(_, it)| it.value == row.value) else {
                 return Err(Violation::new("automatic-id", "a row that had no id is lost"));
             };
-            let is_given = write.edits_to(place).any(|edit| edit.ids().contains(id));
+            let is_given = write.edits_to(dataset).any(|edit| edit.ids().contains(id));
             require!(!is_given, "automatic-id", "{id} is also an id that the commit gives");
-            let is_used = self.used_ids.contains(&(place, id.clone()));
-            require!(!is_used, "automatic-id", "{id} of {place:?} has been written before");
+            let is_used = self.used_ids.contains(&(dataset, id.clone()));
+            require!(!is_used, "automatic-id", "{id} of {dataset:?} has been written before");
             ids.push(id.clone());
         }
         if let Outcome::Wrote(written) = &call.outcome {
@@ -131,19 +133,25 @@ impl Model<'_> {
     }
 
     pub(super) fn note_used_ids(&mut self, commit: Number, write: &Write) {
-        for (place, edit) in &write.edits {
+        for (dataset, edit) in &write.edits {
             if let Edit::Put { ids, .. } = edit {
-                let table = self.table(commit, *place).filter(|_| ids.is_empty());
-                let numbered = table.into_iter().flat_map(|table| table.rows.keys());
-                self.used_ids.extend(ids.iter().chain(numbered).map(|id| (*place, id.clone())));
+                let state = self.state(commit, *dataset).filter(|_| ids.is_empty());
+                let numbered = state.into_iter().flat_map(|state| state.rows.keys());
+                self.used_ids.extend(ids.iter().chain(numbered).map(|id| (*dataset, id.clone())));
             }
         }
     }
 
     /// A write adds the columns and settings that it gives, and none that its handle only saw.
-    fn check_schema(&self, place: Place, before: &Table, after: &Table, write: &Write) -> Checked {
+    fn check_schema(
+        &self,
+        dataset: DatasetId,
+        before: &DatasetState,
+        after: &DatasetState,
+        write: &Write,
+    ) -> Checked {
         let (mut names, mut due) = (before.columns.names.clone(), before.settings.clone());
-        for edit in write.edits_to(place) {
+        for edit in write.edits_to(dataset) {
             if let Edit::Put { rows, settings, .. } = edit {
                 names.extend(Columns::of(&rows[0]).names);
                 due.keywords = settings.keywords.clone().or(due.keywords);
@@ -158,11 +166,11 @@ impl Model<'_> {
             || found.1.keywords.is_some() && due.1.keywords.is_none()
             || found.1.cells.is_some() && found.1.cells != due.1.cells;
         let kind = if has_more { "revived-schema" } else { "lost-schema" };
-        require!(found == due, kind, "{place:?} has {found:?}, not {due:?}");
+        require!(found == due, kind, "{dataset:?} has {found:?}, not {due:?}");
         Ok(())
     }
 
-    /// A branch gives out no event of a memory twice, whatever is reverted.
+    /// A branch never reuses a memory's event number, even after a revert.
     fn check_event_is_new(
         &self,
         commit: Number,
@@ -170,13 +178,13 @@ impl Model<'_> {
         call: &Call,
         write: &Write,
     ) -> Checked {
-        let events = |commit| self.table(commit, Place::Documents).map(|table| &table.events);
-        let written = write.edits_to(Place::Documents).flat_map(Edit::ids);
+        let events = |commit| self.state(commit, DatasetId::Documents).map(|state| &state.events);
+        let written = write.edits_to(DatasetId::Documents).flat_map(Edit::ids);
         let given: BTreeSet<_> = written.filter_map(|id| events(commit)?.get(id)).collect();
         let Some((&first, &last)) = given.first().zip(given.last()) else { return Ok(()) };
 
-        let created = self.chronicle.created(call.branch, commit);
-        let own = self.chronicle.line(parent).map(|it| it.id.number()).filter(|it| *it > created);
+        let created = self.bucket_log.created(call.branch, commit);
+        let own = self.bucket_log.line(parent).map(|it| it.id.number()).filter(|it| *it > created);
         let highest =
             own.chain([parent]).filter_map(|earlier| events(earlier)?.values().max()).max();
         require!(Some(first) > highest, "reused-event", "event {first} follows {highest:?}");
@@ -189,13 +197,13 @@ impl Model<'_> {
 
     /// Whether a write would change nothing on top of a commit, and so need make none.
     pub(super) fn is_idle(&self, tip: Number, call: &Call, write: &Write) -> bool {
-        write.edits.iter().all(|(place, edit)| match (edit, self.table(tip, *place)) {
+        write.edits.iter().all(|(dataset, edit)| match (edit, self.state(tip, *dataset)) {
             (Edit::Put { .. }, _) => false,
             (_, None) => true,
-            (Edit::Delete(ids), Some(table)) => !ids.iter().any(|id| table.rows.contains_key(id)),
-            (Edit::DeleteWhere { shade }, Some(table)) => {
-                let mut matching = table.rows.iter().filter(|(_, row)| row.shade() == *shade);
-                matching.all(|(id, _)| self.is_written_during(call, tip, *place, id))
+            (Edit::Delete(ids), Some(state)) => !ids.iter().any(|id| state.rows.contains_key(id)),
+            (Edit::DeleteWhere { shade }, Some(state)) => {
+                let mut matching = state.rows.iter().filter(|(_, row)| row.shade() == *shade);
+                matching.all(|(id, _)| self.is_written_during(call, tip, *dataset, id))
             }
         })
     }

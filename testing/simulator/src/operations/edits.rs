@@ -3,8 +3,8 @@
 use hashlake::Id;
 
 use crate::client::Process;
-use crate::contents::{Place, Price, Row, Settings, TRACK_IDS, TRACKS};
-use crate::ledger::{Edit, Write};
+use crate::client_log::{Edit, Write};
+use crate::contents::{DatasetId, Price, Row, Settings, TRACK_IDS, TRACKS};
 use crate::swarm::Feature;
 
 /// Enough rows for an index, if the track asks for one.
@@ -15,92 +15,97 @@ const PURGE_IDS: u64 = 8200;
 impl Process<'_> {
     pub(super) fn any_write(&self) -> Write {
         let template = self.any_columns();
-        let edit = |_| match self.any_place() {
-            place if self.dice().chance(0.25) => (place, Edit::Delete(self.any_ids(place))),
-            place => (place, self.put(place, self.any_ids(place), &template)),
+        let edit = |_| match self.any_dataset() {
+            dataset if self.dice().chance(0.25) => (dataset, Edit::Delete(self.any_ids(dataset))),
+            dataset => (dataset, self.put(dataset, self.any_ids(dataset), &template)),
         };
         Write::of((0..1 + self.dice().below(2)).map(edit))
     }
 
     /// Rows for every track, with the optional columns of `template`.
     pub(super) fn any_batch(&self, template: &Row) -> Write {
-        let places = self.tracks().iter().map(|name| Place::Track(name));
-        Write::of(places.map(|place| (place, self.put(place, self.any_ids(place), template))))
+        let datasets = self.tracks().iter().map(|name| DatasetId::Track(name));
+        Write::of(
+            datasets.map(|dataset| (dataset, self.put(dataset, self.any_ids(dataset), template))),
+        )
     }
 
     pub(super) fn any_filter(&self) -> Write {
         let shade = self.dice().below(Row::SHADES) as i64;
-        let filter = (Place::Track(self.any_track()), Edit::DeleteWhere { shade });
-        let beside = self.dice().chance(0.3).then(|| self.any_put(self.any_place()));
+        let filter = (DatasetId::Track(self.any_track()), Edit::DeleteWhere { shade });
+        let beside = self.dice().chance(0.3).then(|| self.any_put(self.any_dataset()));
         Write::of([filter].into_iter().chain(beside))
     }
 
     /// Rows with no ids, often beside rows whose ids are those that the store would give next.
     pub(super) fn any_append(&self) -> Write {
-        let (dice, place) = (self.dice(), Place::Track(self.dice().pick(&TRACKS[..2])));
+        let (dice, dataset) = (self.dice(), DatasetId::Track(self.dice().pick(&TRACKS[..2])));
         let rows = (0..1 + dice.below(3)).map(|_| Row::plain(self.client.unique() as i64));
         let (rows, settings) = (rows.collect(), Settings::default());
         let mut edits = vec![Edit::Put { ids: Vec::new(), rows, settings }];
         if dice.chance(0.4) {
-            let id = place.id(self.client.next_id.get() + dice.below(TRACK_IDS));
-            edits.insert(dice.below(2) as usize, self.put(place, vec![id], &Row::default()));
+            let id = dataset.id(self.client.next_id.get() + dice.below(TRACK_IDS));
+            edits.insert(dice.below(2) as usize, self.put(dataset, vec![id], &Row::default()));
         }
-        Write::of(edits.into_iter().map(|edit| (place, edit)))
+        Write::of(edits.into_iter().map(|edit| (dataset, edit)))
     }
 
     pub(super) fn any_load(&self) -> Write {
-        let (place, first) = (Place::Track(self.any_track()), self.dice().below(LOAD_ROWS / 2));
-        let ids: Vec<_> = (first..first + LOAD_ROWS).map(|number| place.id(number)).collect();
+        let (dataset, first) =
+            (DatasetId::Track(self.any_track()), self.dice().below(LOAD_ROWS / 2));
+        let ids: Vec<_> = (first..first + LOAD_ROWS).map(|number| dataset.id(number)).collect();
         let rows = ids.iter().map(|_| Row::plain(self.client.unique() as i64)).collect();
         let settings = Settings { cells: Some(self.dice().pick(&[4, 16])), keywords: None };
-        Write::of([(place, Edit::Put { ids, rows, settings })])
+        Write::of([(dataset, Edit::Put { ids, rows, settings })])
     }
 
     /// Deletes the last rows of any load, and many ids that no row has.
     pub(super) fn any_purge(&self) -> Write {
-        let (place, first) = (Place::Track(self.any_track()), LOAD_ROWS - self.dice().below(20));
-        let ids = (first..first + PURGE_IDS).map(|number| place.id(number));
-        Write::of([(place, Edit::Delete(ids.collect()))])
+        let (dataset, first) =
+            (DatasetId::Track(self.any_track()), LOAD_ROWS - self.dice().below(20));
+        let ids = (first..first + PURGE_IDS).map(|number| dataset.id(number));
+        Write::of([(dataset, Edit::Delete(ids.collect()))])
     }
 
-    pub(super) fn any_put(&self, place: Place) -> (Place, Edit) {
-        (place, self.put(place, self.any_ids(place), &self.any_columns()))
+    pub(super) fn any_put(&self, dataset: DatasetId) -> (DatasetId, Edit) {
+        (dataset, self.put(dataset, self.any_ids(dataset), &self.any_columns()))
     }
 
-    pub(super) fn plain_put(&self, track: &'static str) -> (Place, Edit) {
-        let place = Place::Track(track);
-        let (ids, row) = (vec![self.dice().pick(&place.usual_ids())], self.client.unique() as i64);
-        (place, Edit::Put { ids, rows: vec![Row::plain(row)], settings: Settings::default() })
+    pub(super) fn plain_put(&self, track: &'static str) -> (DatasetId, Edit) {
+        let dataset = DatasetId::Track(track);
+        let (ids, row) =
+            (vec![self.dice().pick(&dataset.usual_ids())], self.client.unique() as i64);
+        (dataset, Edit::Put { ids, rows: vec![Row::plain(row)], settings: Settings::default() })
     }
 
     /// Rows with the optional columns of `template`.
-    fn put(&self, place: Place, ids: Vec<Id>, template: &Row) -> Edit {
+    fn put(&self, dataset: DatasetId, ids: Vec<Id>, template: &Row) -> Edit {
         // Values that recur let two branches make the same change, and two blobs share content.
-        let recurring = match place {
-            Place::Track(_) => 0.1,
-            Place::Documents => 0.0,
-            Place::Blobs => 0.5,
+        let recurring = match dataset {
+            DatasetId::Track(_) => 0.1,
+            DatasetId::Documents => 0.0,
+            DatasetId::Blobs => 0.5,
         };
         let row = |_| {
             let recurs = self.dice().chance(recurring);
             let value =
                 if recurs { -1 - self.dice().below(2) as i64 } else { self.client.unique() as i64 };
-            if place.is_track() { Row { value, ..template.clone() } } else { Row::plain(value) }
+            if dataset.is_track() { Row { value, ..template.clone() } } else { Row::plain(value) }
         };
         let rows = ids.iter().map(row).collect();
         let mut settings = Settings::default();
-        if place.is_track() && self.client.may(Feature::Schemas, 0.06) {
+        if dataset.is_track() && self.client.may(Feature::Schemas, 0.06) {
             let column = if template.label.is_some() { "label" } else { "title" };
             settings.keywords = Some(column.to_owned());
         }
-        if place.is_track() && self.client.may(Feature::Schemas, 0.04) {
+        if dataset.is_track() && self.client.may(Feature::Schemas, 0.04) {
             settings.cells = Some(self.dice().pick(&[4, 16]));
         }
         Edit::Put { ids, rows, settings }
     }
 
-    fn any_ids(&self, place: Place) -> Vec<Id> {
-        let usual = place.usual_ids();
+    fn any_ids(&self, dataset: DatasetId) -> Vec<Id> {
+        let usual = dataset.usual_ids();
         let mut ids =
             Vec::from_iter((0..1 + self.dice().below(2)).map(|_| self.dice().pick(&usual)));
         ids.dedup();

@@ -4,7 +4,7 @@ use hashlake::{CommitId, MergeOptions, Prefer, Result, Store};
 
 use super::{BRANCHES, TAGS};
 use crate::client::{Handle, Process};
-use crate::ledger::{CallId, Intent, Merge, Outcome};
+use crate::client_log::{CallId, Intent, Merge, Outcome};
 
 impl Process<'_> {
     /// Starts a branch from anywhere. If every name is taken, one is deleted and made again.
@@ -33,7 +33,7 @@ impl Process<'_> {
     /// Makes a tag, or deletes it if it exists.
     pub(super) async fn tag(&self, handle: &Handle) -> Result<()> {
         let name = self.dice().pick(&TAGS);
-        if self.client.stage.network.world().bucket.chronicle.latest().tags.contains_key(name) {
+        if self.client.stage.network.world().bucket.bucket_log.latest().tags.contains_key(name) {
             return self.store.delete_tag(name).await;
         }
         let start = self.any_revision(handle).await?;
@@ -74,7 +74,7 @@ impl Process<'_> {
         self.submit(handle, self.any_batch(&self.any_columns())).await;
     }
 
-    /// A handle on what this one reads, or by way of it on another branch, a tag or any commit.
+    /// This handle, or one derived from it at a random branch, tag or commit.
     pub(super) async fn any_revision(&self, handle: &Handle) -> Result<Store> {
         match self.dice().below(8) {
             0 => handle.store.at(self.dice().pick(&TAGS)).await,

@@ -1,5 +1,5 @@
 //! What clients do. To add an operation, give it a variant, a line in [`WEIGHTS`] and an arm in
-//! [`Process::perform`], and have it record a call or a sighting for the model to check.
+//! [`Process::perform`], and have it record a call or an observation for the model to check.
 
 mod edits;
 mod history;
@@ -10,12 +10,12 @@ mod write;
 use hashlake::{CommitId, DEFAULT_BRANCH, Result};
 
 use crate::client::Process;
-use crate::contents::{Place, TRACKS};
+use crate::client_log::Upkeep;
+use crate::contents::{DatasetId, TRACKS};
 use crate::dice::Dice;
-use crate::ledger::Upkeep;
 use crate::swarm::{Feature, Swarm};
 
-/// The branches beside the default one.
+/// The branches other than the default one.
 pub const BRANCHES: [&str; 3] = ["oak", "elm", "ash"];
 const TAGS: [&str; 2] = ["v1", "v2"];
 
@@ -73,9 +73,9 @@ const WEIGHTS: [(Operation, u64, Option<Feature>); 24] = [
 ];
 
 /// The operations of one run, each as many times as its weight there.
-pub struct Repertoire(Vec<Operation>);
+pub struct OperationMix(Vec<Operation>);
 
-impl Repertoire {
+impl OperationMix {
     /// Leaves some operations out, and stresses others.
     pub fn draw(swarm: &Swarm, dice: &Dice) -> Self {
         let mut operations = Vec::new();
@@ -112,7 +112,7 @@ impl Process<'_> {
             Operation::Merge => self.merge(handle).await,
             Operation::Revert => self.revert(handle, self.any_commit()).await,
             Operation::Reload => self.reload(handle).await,
-            Operation::Upkeep(upkeep) => self.keep_up(handle, upkeep).await,
+            Operation::Upkeep(upkeep) => self.run_upkeep(handle, upkeep).await,
             Operation::Collect => self.collect().await?,
             Operation::Verify => self.verify().await?,
             Operation::Read => self.read(handle).await?,
@@ -131,7 +131,7 @@ impl Process<'_> {
     /// Clients peek at the bucket to choose names and commits, so that few operations are wasted.
     fn live_branches(&self) -> Vec<&'static str> {
         let world = self.client.stage.network.world();
-        let branches = &world.bucket.chronicle.latest().branches;
+        let branches = &world.bucket.bucket_log.latest().branches;
         let all = BRANCHES.into_iter().chain([DEFAULT_BRANCH]);
         all.filter(|name| branches.contains_key(*name)).collect()
     }
@@ -146,10 +146,10 @@ impl Process<'_> {
     /// The commits of every branch, living or not, oldest first.
     fn commits(&self) -> Vec<CommitId> {
         let world = self.client.stage.network.world();
-        world.bucket.chronicle.commits.values().map(|landed| landed.id).collect()
+        world.bucket.bucket_log.commits.values().map(|landed| landed.id).collect()
     }
 
-    /// Most often a recent one.
+    /// A random commit, most often a recent one.
     fn any_commit(&self) -> CommitId {
         let commits = self.commits();
         let oldest = if self.dice().chance(0.3) { 0 } else { commits.len().saturating_sub(8) };
@@ -164,10 +164,10 @@ impl Process<'_> {
         self.dice().pick(self.tracks())
     }
 
-    fn any_place(&self) -> Place {
+    fn any_dataset(&self) -> DatasetId {
         if self.client.may(Feature::Memories, 0.6) {
-            return self.dice().pick(&[Place::Documents, Place::Blobs]);
+            return self.dice().pick(&[DatasetId::Documents, DatasetId::Blobs]);
         }
-        Place::Track(self.any_track())
+        DatasetId::Track(self.any_track())
     }
 }

@@ -4,43 +4,43 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use hashlake::{Difference, Param, Query, Result, Scan, Store};
 
 use crate::client::{Handle, Process, cut_short};
-use crate::contents::{Place, Row, Rows, TRACKS};
-use crate::ledger::{Changes, Search, Selection, Sighting};
-use crate::tables::{self, TITLES};
+use crate::client_log::{Changes, Observation, Search, Selection};
+use crate::contents::{DatasetId, Row, Rows, TRACKS};
+use crate::convert::{self, TITLES};
 
 impl Process<'_> {
     pub(super) async fn read(&self, handle: &Handle) -> Result<()> {
-        let (store, place) = (self.any_revision(handle).await?, self.any_place());
-        let Place::Track(name) = place else {
-            return self.read_whole(&store.pinned().await?, place).await;
+        let (store, dataset) = (self.any_revision(handle).await?, self.any_dataset());
+        let DatasetId::Track(name) = dataset else {
+            return self.read_whole(&store.pinned().await?, dataset).await;
         };
         let (track, mut rows) = (store.track(name), Rows::new());
         let selection = match self.dice().below(3) {
             0 => {
-                rows = tables::scan(&track, &Scan::new()).await?.rows;
+                rows = convert::scan(&track, &Scan::new()).await?.rows;
                 Selection::All
             }
             1 => {
                 let shade = self.any_shade();
                 let scan = Scan::new().filter("shade = ?", [Param::from(shade)]);
-                rows = tables::scan(&track, &scan).await?.rows;
+                rows = convert::scan(&track, &scan).await?.rows;
                 Selection::Shade(shade)
             }
             _ => {
-                let mut ids = place.usual_ids();
+                let mut ids = dataset.usual_ids();
                 ids.retain(|_| self.dice().chance(0.5));
-                tables::gather(&mut rows, &track.get(ids.clone()).await?)?;
+                convert::gather(&mut rows, &track.get(ids.clone()).await?)?;
                 Selection::Ids(ids)
             }
         };
-        // A read that a collector overtakes moves its handle on, so the commit is asked for after.
-        self.saw(track.commit_id().await?, Sighting::Rows(place, selection, rows));
+        // Ask for the commit afterwards: a read whose snapshot expires retries on a newer one.
+        self.saw(track.commit_id().await?, Observation::Rows(dataset, selection, rows));
         Ok(())
     }
 
-    pub async fn read_whole(&self, pinned: &Store, place: Place) -> Result<()> {
-        let rows = tables::read(pinned, place).await?.rows;
-        self.saw(pinned.commit_id().await?, Sighting::Rows(place, Selection::All, rows));
+    pub async fn read_whole(&self, pinned: &Store, dataset: DatasetId) -> Result<()> {
+        let rows = convert::read(pinned, dataset).await?.rows;
+        self.saw(pinned.commit_id().await?, Observation::Rows(dataset, Selection::All, rows));
         Ok(())
     }
 
@@ -59,21 +59,24 @@ impl Process<'_> {
             }
         };
         let hits = track.search(&query(search)).await?.ids().to_vec();
-        self.saw(track.commit_id().await?, Sighting::Hits(Place::Track(name), search, hits));
+        self.saw(track.commit_id().await?, Observation::Hits(DatasetId::Track(name), search, hits));
         Ok(())
     }
 
     pub(super) async fn diff(&self) -> Result<()> {
         let (from, to) = (self.any_commit(), self.any_commit());
         let rows = changes(self.store.diff(from, to).await?).await?;
-        self.saw(to, Sighting::Changes { since: from.number(), rows });
+        self.saw(to, Observation::Changes { since: from.number(), rows });
         Ok(())
     }
 
     pub(super) async fn log(&self, handle: &Handle) -> Result<()> {
         let log = handle.store.log().await?.take(6).map_ok(|commit| commit.id);
         if let [tip, ancestors @ ..] = &log.try_collect::<Vec<_>>().await?[..] {
-            self.saw(*tip, Sighting::Ancestors(ancestors.iter().map(|it| it.number()).collect()));
+            self.saw(
+                *tip,
+                Observation::Ancestors(ancestors.iter().map(|it| it.number()).collect()),
+            );
         }
         Ok(())
     }
@@ -86,8 +89,8 @@ impl Process<'_> {
             let mut updates = handle.store.follow(patience / 4).await?.take(4);
             while let Some(update) = updates.try_next().await? {
                 let (commit, rows) = (update.commit.id, changes(update.changes()).await?);
-                self.saw(commit, Sighting::Ancestors(vec![last]));
-                self.saw(commit, Sighting::Changes { since: last, rows });
+                self.saw(commit, Observation::Ancestors(vec![last]));
+                self.saw(commit, Observation::Changes { since: last, rows });
                 last = commit.number();
             }
             Ok(())
@@ -116,8 +119,9 @@ async fn changes(mut stream: impl Stream<Item = Result<Difference>> + Unpin) -> 
         let Difference::Rows { track, kind, rows: batch, .. } = difference else { continue };
         let name = TRACKS.into_iter().find(|name| *name == track).expect("clients make no other");
         let mut rows = Rows::new();
-        tables::gather(&mut rows, &batch)?;
-        changes.extend(rows.into_iter().map(|(id, row)| ((Place::Track(name), id), (kind, row))));
+        convert::gather(&mut rows, &batch)?;
+        changes
+            .extend(rows.into_iter().map(|(id, row)| ((DatasetId::Track(name), id), (kind, row))));
     }
     Ok(changes)
 }

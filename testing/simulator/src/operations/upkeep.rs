@@ -6,27 +6,29 @@ use hashlake::{Collection, Reindex, Result, Store};
 use tokio::time::sleep;
 
 use crate::client::{Handle, Process};
-use crate::contents::Place;
-use crate::ledger::{Intent, Outcome, Upkeep};
+use crate::client_log::{Intent, Outcome, Upkeep};
+use crate::contents::DatasetId;
 use crate::swarm::Feature;
 
 impl Process<'_> {
-    pub(super) async fn keep_up(&self, handle: &Handle, upkeep: Upkeep) {
-        let place = match upkeep {
-            Upkeep::Compact => self.any_place(),
-            _ => Place::Track(self.any_track()),
+    pub(super) async fn run_upkeep(&self, handle: &Handle, upkeep: Upkeep) {
+        let dataset = match upkeep {
+            Upkeep::Compact => self.any_dataset(),
+            _ => DatasetId::Track(self.any_track()),
         };
         let call = async |_| {
-            match place {
-                Place::Track(name) => self.keep_track_up(&handle.store.track(name), upkeep).await?,
+            match dataset {
+                DatasetId::Track(name) => {
+                    self.run_track_upkeep(&handle.store.track(name), upkeep).await?
+                }
                 _ => _ = handle.store.compact_memories().await?,
             }
             Ok(Outcome::Done)
         };
-        self.call(handle, Intent::Upkeep(upkeep, place), call).await;
+        self.call(handle, Intent::Upkeep(upkeep, dataset), call).await;
     }
 
-    async fn keep_track_up(&self, track: &Store, upkeep: Upkeep) -> Result<()> {
+    async fn run_track_upkeep(&self, track: &Store, upkeep: Upkeep) -> Result<()> {
         let reindex = Reindex::new().cells(self.dice().pick(&[2, 8, 32]));
         match upkeep {
             Upkeep::Compact => track.compact().await.map(drop),

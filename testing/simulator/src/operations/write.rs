@@ -7,22 +7,22 @@ use hashlake::{DEFAULT_BRANCH, Param, Result, Store, Transaction, WriteOptions, 
 use tokio::time::sleep;
 
 use crate::client::{Handle, Process, cut_short, refreshes};
-use crate::contents::{DOCUMENTS, Place, TRACKS};
-use crate::ledger::{CallId, Edit, Intent, Outcome, Write};
+use crate::client_log::{CallId, Edit, Intent, Outcome, Write};
+use crate::contents::{DOCUMENTS, DatasetId, TRACKS};
+use crate::convert;
 use crate::swarm::Feature;
-use crate::tables;
 
 /// Few keys, so that different writes share them.
 const SHARED_KEYS: u64 = 5;
-/// A few short of what makes the head replace its object of older keys.
+/// A few short of the number at which the head replaces its object of older keys.
 const MANY_KEYS: u64 = 124;
 
 impl Process<'_> {
-    /// Gives a new store its first rows. Some tables are left for the clients to make.
+    /// Gives a new store its first rows. Some datasets are left for the clients to make.
     pub async fn fill(&self) -> Result<()> {
         let (handle, swarm) = (self.handle(DEFAULT_BRANCH).await?, &self.client.stage.swarm);
         for _ in 0..self.dice().below(4) {
-            self.commit(&handle, Write::of([self.any_put(self.any_place())])).await;
+            self.commit(&handle, Write::of([self.any_put(self.any_dataset())])).await;
         }
         if swarm.has(Feature::Indexes) {
             self.commit(&handle, self.any_load()).await;
@@ -34,8 +34,8 @@ impl Process<'_> {
         Ok(())
     }
 
-    /// Commits a write as an application would: perhaps under a key or a precondition, and once
-    /// more if the handle was refused.
+    /// Commits a write as an application would: perhaps with a key or a precondition, and with one
+    /// retry if a stale handle was refused.
     pub(super) async fn submit(&self, handle: &Handle, mut write: Write) {
         let (client, dice) = (self.client, self.dice());
         write.key = if client.may(Feature::ManyKeys, 0.2) {
@@ -131,9 +131,9 @@ async fn transact(store: &Store, id: CallId, write: &Write) -> Result<Written> {
     if let Some(tip) = write.only_after {
         transaction.if_unchanged_since(tip);
     }
-    for (place, edit) in &write.edits {
-        match place {
-            Place::Track(name) => edit_track(transaction.track(name), edit).await?,
+    for (dataset, edit) in &write.edits {
+        match dataset {
+            DatasetId::Track(name) => edit_track(transaction.track(name), edit).await?,
             memory => edit_memory(&mut transaction, *memory, edit)?,
         }
     }
@@ -146,7 +146,7 @@ async fn edit_track(transaction: &mut Transaction, edit: &Edit) -> Result<()> {
             let options =
                 settings.keywords.iter().fold(WriteOptions::new(), WriteOptions::keywords);
             let options = settings.cells.into_iter().fold(options, WriteOptions::cells);
-            transaction.options(options).upsert(tables::batch(ids, rows)?).await
+            transaction.options(options).upsert(convert::batch(ids, rows)?).await
         }
         Edit::Delete(ids) => transaction.delete(ids.clone()).await,
         Edit::DeleteWhere { shade } => {
@@ -155,13 +155,13 @@ async fn edit_track(transaction: &mut Transaction, edit: &Edit) -> Result<()> {
     }
 }
 
-fn edit_memory(transaction: &mut Transaction, place: Place, edit: &Edit) -> Result<()> {
+fn edit_memory(transaction: &mut Transaction, dataset: DatasetId, edit: &Edit) -> Result<()> {
     for (at, id) in edit.ids().iter().enumerate() {
         let row = if let Edit::Put { rows, .. } = edit { Some(&rows[at]) } else { None };
         let name = &id.to_string();
-        match (place, row) {
-            (Place::Blobs, Some(row)) => transaction.put_blob(name, tables::content(row))?,
-            (Place::Blobs, None) => transaction.delete_blob(name)?,
+        match (dataset, row) {
+            (DatasetId::Blobs, Some(row)) => transaction.put_blob(name, convert::content(row))?,
+            (DatasetId::Blobs, None) => transaction.delete_blob(name)?,
             (_, Some(row)) => transaction.put_document(DOCUMENTS, name, row.value)?,
             (_, None) => transaction.delete_document(DOCUMENTS, name)?,
         }

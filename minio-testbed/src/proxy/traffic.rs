@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::{FaultKind, lock};
 
-/// The log keeps this many requests after a reset. The counts go on.
+/// The log keeps this many requests after a reset. Later ones are only counted.
 const MAX_LOGGED: usize = 10_000;
 
 /// The traffic since the proxy started or was reset.
@@ -42,7 +42,7 @@ pub struct Counts {
     pub http2_requests: u64,
     /// Requests that the client gave up before their replies had been sent.
     pub cancelled: u64,
-    /// Requests that met a fault.
+    /// Requests into which a fault was injected.
     pub faults: u64,
     /// Writes refused for coming too soon after another.
     pub throttled: u64,
@@ -64,9 +64,10 @@ pub struct Logged {
     pub content_type: Option<String>,
     /// The reply's status, if there was a reply.
     pub status: Option<u16>,
-    /// The fault that it met.
+    /// The fault that was injected into it.
     pub fault: Option<FaultKind>,
-    /// Its place in the longest chain that leads to it, from 1.
+    /// Its round trip, from 1: the length of the longest chain of sequential requests ending with
+    /// it.
     pub trip: u64,
     /// Bytes of the reply's body.
     pub bytes_down: u64,
@@ -76,16 +77,16 @@ pub struct Logged {
     pub ended_ms: f64,
 }
 
-pub(super) struct Ledger {
+pub(super) struct Traffic {
     pub counts: Counts,
     pub log: Vec<Logged>,
     opened: Instant,
 }
 
-impl Ledger {
+impl Traffic {
     pub fn open() -> Arc<Mutex<Self>> {
-        let ledger = Self { counts: Counts::default(), log: Vec::new(), opened: Instant::now() };
-        Arc::new(Mutex::new(ledger))
+        let traffic = Self { counts: Counts::default(), log: Vec::new(), opened: Instant::now() };
+        Arc::new(Mutex::new(traffic))
     }
 
     fn now_ms(&self) -> f64 {
@@ -94,16 +95,16 @@ impl Ledger {
 }
 
 /// A request in progress. It ends when dropped, as cancelled unless it was finished.
-pub(super) struct Flight {
-    ledger: Arc<Mutex<Ledger>>,
+pub(super) struct InFlight {
+    traffic: Arc<Mutex<Traffic>>,
     entry: Logged,
     finished: bool,
 }
 
-impl Flight {
-    pub fn begin(ledger: Arc<Mutex<Ledger>>, request: &Parts, fault: Option<FaultKind>) -> Self {
+impl InFlight {
+    pub fn begin(traffic: Arc<Mutex<Traffic>>, request: &Parts, fault: Option<FaultKind>) -> Self {
         let text = |name| Some(request.headers.get(name)?.to_str().ok()?.to_owned());
-        let mut book = lock(&ledger);
+        let mut book = lock(&traffic);
         let counts = &mut book.counts;
         counts.requests += 1;
         counts.in_flight += 1;
@@ -131,15 +132,15 @@ impl Flight {
             ended_ms: 0.0,
         };
         drop(book);
-        Self { ledger, entry, finished: false }
+        Self { traffic, entry, finished: false }
     }
 
     pub fn received(&self, bytes: usize) {
-        lock(&self.ledger).counts.bytes_up += bytes as u64;
+        lock(&self.traffic).counts.bytes_up += bytes as u64;
     }
 
     pub fn throttled(&self) {
-        lock(&self.ledger).counts.throttled += 1;
+        lock(&self.traffic).counts.throttled += 1;
     }
 
     pub fn answered(&mut self, status: StatusCode) {
@@ -148,27 +149,28 @@ impl Flight {
 
     pub fn sent(&mut self, bytes: usize) {
         self.entry.bytes_down += bytes as u64;
-        lock(&self.ledger).counts.bytes_down += bytes as u64;
+        lock(&self.traffic).counts.bytes_down += bytes as u64;
     }
 
-    /// Must come before the client can see the end, or its next request would seem to overlap.
+    /// Call this before the client can see the reply's end, or its next request would seem to
+    /// overlap.
     pub fn finish(mut self) {
         self.finished = true;
     }
 }
 
-impl Drop for Flight {
+impl Drop for InFlight {
     fn drop(&mut self) {
-        let mut ledger = lock(&self.ledger);
-        ledger.counts.in_flight -= 1;
+        let mut traffic = lock(&self.traffic);
+        traffic.counts.in_flight -= 1;
         if self.finished {
-            ledger.counts.round_trips = ledger.counts.round_trips.max(self.entry.trip);
+            traffic.counts.round_trips = traffic.counts.round_trips.max(self.entry.trip);
         } else {
-            ledger.counts.cancelled += 1;
+            traffic.counts.cancelled += 1;
         }
-        if ledger.log.len() < MAX_LOGGED {
-            let entry = Logged { ended_ms: ledger.now_ms(), ..self.entry.clone() };
-            ledger.log.push(entry);
+        if traffic.log.len() < MAX_LOGGED {
+            let entry = Logged { ended_ms: traffic.now_ms(), ..self.entry.clone() };
+            traffic.log.push(entry);
         }
     }
 }

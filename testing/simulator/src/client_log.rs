@@ -1,4 +1,4 @@
-//! What the clients asked for, and what they were told.
+//! The clients' log: the calls that they made, their outcomes, and what they read.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -7,10 +7,10 @@ use std::ops::RangeInclusive;
 use hashlake::{ChangeKind, CommitId, Error, ErrorKind, Id, Merged, Prefer, Written};
 
 use crate::Violation;
-use crate::chronicle::{Number, Time};
-use crate::contents::{Place, Row, Rows, Settings};
+use crate::bucket_log::{Number, Time};
+use crate::contents::{DatasetId, Row, Rows, Settings};
 
-/// Names a call. It is also the message of the call's commit, by which the model finds that.
+/// Identifies a call. It is also the commit message, by which the model finds the call's commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct CallId(pub u64);
 
@@ -32,7 +32,7 @@ impl fmt::Display for CallId {
 pub struct Call {
     pub branch: &'static str,
     pub intent: Intent,
-    /// Its handle reads no head older than the one that was current at this time.
+    /// Its handle's snapshot is at least as new as the head was at this time.
     pub fresh_at: Time,
     pub began: Time,
     /// When it returned, if it did.
@@ -41,13 +41,13 @@ pub struct Call {
 }
 
 impl Call {
-    /// When it can have had any effect.
+    /// The period in which it can have taken effect. An unknown outcome leaves the end open.
     pub fn period(&self) -> RangeInclusive<Time> {
         let is_settled = !self.outcome.is_unknown();
         self.began..=self.ended.filter(|_| is_settled).unwrap_or(Time::MAX)
     }
 
-    /// The same, from as far back as its handle may lag.
+    /// The same period, extended back to when its handle was last fresh.
     pub fn stale_period(&self) -> RangeInclusive<Time> {
         self.fresh_at..=*self.period().end()
     }
@@ -63,28 +63,28 @@ pub enum Intent {
         name: &'static str,
         at: CommitId,
     },
-    Upkeep(Upkeep, Place),
+    Upkeep(Upkeep, DatasetId),
 }
 
 /// A transaction.
 #[derive(Clone, Debug, Default)]
 pub struct Write {
-    pub edits: Vec<(Place, Edit)>,
+    pub edits: Vec<(DatasetId, Edit)>,
     pub key: Option<String>,
     pub only_after: Option<CommitId>,
 }
 
 impl Write {
-    pub fn of(edits: impl IntoIterator<Item = (Place, Edit)>) -> Self {
+    pub fn of(edits: impl IntoIterator<Item = (DatasetId, Edit)>) -> Self {
         Self { edits: edits.into_iter().collect(), ..Self::default() }
     }
 
-    pub fn places(&self) -> BTreeSet<Place> {
-        self.edits.iter().map(|(place, _)| *place).collect()
+    pub fn datasets(&self) -> BTreeSet<DatasetId> {
+        self.edits.iter().map(|(dataset, _)| *dataset).collect()
     }
 
-    pub fn edits_to(&self, place: Place) -> impl Iterator<Item = &Edit> {
-        self.edits.iter().filter(move |(to, _)| *to == place).map(|(_, edit)| edit)
+    pub fn edits_to(&self, dataset: DatasetId) -> impl Iterator<Item = &Edit> {
+        self.edits.iter().filter(move |(to, _)| *to == dataset).map(|(_, edit)| edit)
     }
 
     pub fn has_filter(&self) -> bool {
@@ -159,18 +159,18 @@ impl Outcome {
 
 /// What a reader found at one commit.
 #[derive(Clone, Debug)]
-pub enum Sighting {
-    /// The rows of a table that a selection picks.
-    Rows(Place, Selection, Rows),
+pub enum Observation {
+    /// The rows of a dataset that a selection picks.
+    Rows(DatasetId, Selection, Rows),
     /// The hits of a search, best first.
-    Hits(Place, Search, Vec<Id>),
+    Hits(DatasetId, Search, Vec<Id>),
     /// What has changed since another commit.
     Changes { since: Number, rows: Changes },
     /// The commit's first-parent ancestors, newest first, as a log or a follower gave them.
     Ancestors(Vec<Number>),
 }
 
-pub type Changes = BTreeMap<(Place, Id), (ChangeKind, Row)>;
+pub type Changes = BTreeMap<(DatasetId, Id), (ChangeKind, Row)>;
 
 #[derive(Clone, Debug)]
 pub enum Selection {
@@ -194,9 +194,9 @@ pub enum Search {
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct ClientLog {
     pub calls: BTreeMap<CallId, Call>,
-    pub sightings: Vec<(CommitId, Sighting)>,
-    /// Those that a client could tell for itself.
+    pub observations: Vec<(CommitId, Observation)>,
+    /// The violations that clients detected themselves.
     pub violations: Vec<Violation>,
 }

@@ -1,4 +1,4 @@
-//! Carries the model's rows to and from the SDK.
+//! Converts the model's rows to and from the SDK's.
 
 use std::sync::Arc;
 
@@ -13,7 +13,9 @@ use hashlake::arrow_schema::{DataType, Schema};
 use hashlake::document::{Query, Value};
 use hashlake::{Error, ErrorKind, Id, Result, Scan, Store, vector_column};
 
-use crate::contents::{Columns, DOCUMENTS, FIELDS, Place, Price, PriceType, Row, Rows, Table};
+use crate::contents::{
+    Columns, DOCUMENTS, DatasetId, DatasetState, FIELDS, Price, PriceType, Row, Rows,
+};
 
 /// The text in every row's `title`, by its shade.
 pub const TITLES: [&str; Row::SHADES as usize] = ["red", "green", "blue", "grey"];
@@ -114,13 +116,13 @@ pub fn gather(rows: &mut Rows, batch: &RecordBatch) -> Result<()> {
 }
 
 /// The rows and columns that a scan gives.
-pub async fn scan(track: &Store, scan: &Scan) -> Result<Table> {
+pub async fn scan(track: &Store, scan: &Scan) -> Result<DatasetState> {
     let mut batches = track.scan(scan).await?;
-    let mut table = Table { columns: columns(&batches.schema()), ..Table::default() };
+    let mut state = DatasetState { columns: columns(&batches.schema()), ..DatasetState::default() };
     while let Some(batch) = batches.try_next().await? {
-        gather(&mut table.rows, &batch)?;
+        gather(&mut state.rows, &batch)?;
     }
-    Ok(table)
+    Ok(state)
 }
 
 fn columns(schema: &Schema) -> Columns {
@@ -140,36 +142,36 @@ fn columns(schema: &Schema) -> Columns {
     }
 }
 
-/// All of a table, less its settings. The handle must be pinned, since this takes several reads.
-pub async fn read(store: &Store, place: Place) -> Result<Table> {
-    let mut table = Table::default();
-    match place {
-        Place::Track(name) => return scan(&store.track(name), &Scan::new()).await,
-        Place::Documents => {
+/// All of a dataset, less its settings. The handle must be pinned, since this takes several reads.
+pub async fn read(store: &Store, dataset: DatasetId) -> Result<DatasetState> {
+    let mut state = DatasetState::default();
+    match dataset {
+        DatasetId::Track(name) => return scan(&store.track(name), &Scan::new()).await,
+        DatasetId::Documents => {
             let documents = store.documents(DOCUMENTS);
             for document in documents.query(&Query::new()).await? {
                 let id = Id::Text(document.key);
                 let Value::Integer(value) = document.value else {
                     return Err(garbled(&id, "is no integer"));
                 };
-                table.rows.insert(id.clone(), Row::plain(value));
-                table.events.insert(id, document.event);
+                state.rows.insert(id.clone(), Row::plain(value));
+                state.events.insert(id, document.event);
             }
-            for id in place.usual_ids().into_iter().filter(|id| !table.rows.contains_key(id)) {
+            for id in dataset.usual_ids().into_iter().filter(|id| !state.rows.contains_key(id)) {
                 let writes = documents.why(&id.to_string()).await?;
-                table.events.extend(writes.first().map(|latest| (id, latest.event)));
+                state.events.extend(writes.first().map(|latest| (id, latest.event)));
             }
         }
-        Place::Blobs => {
+        DatasetId::Blobs => {
             for blob in store.blobs().list("").await? {
                 let (bytes, id) = (store.blobs().get(&blob.name).await?, Id::Text(blob.name));
                 let value = String::from_utf8_lossy(&bytes).parse();
                 let value = value.map_err(|_| garbled(&id, "is no integer"))?;
-                table.rows.insert(id, Row::plain(value));
+                state.rows.insert(id, Row::plain(value));
             }
         }
     }
-    Ok(table)
+    Ok(state)
 }
 
 fn garbled(id: &Id, how: &str) -> Error {
