@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use hashlake::OpenOptions;
 use hashlake::blocking::Store;
+use hashlake::face::Given;
 
-use crate::commands::Given;
 use crate::failure::{Failure, Result};
 use crate::output::Format;
 use crate::units::parse_size;
-use crate::{log, progress, stats};
+use crate::{progress, stats};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Options of every command")]
@@ -44,7 +44,7 @@ pub struct Context {
         hide_env_values = true
     )]
     pub cache_dir: Option<PathBuf>,
-    /// End standard error with round trips, requests, bytes and time
+    /// End standard error with the time of each stage, then round trips, requests, bytes and time
     #[arg(long, global = true)]
     pub stats: bool,
     /// Show no progress and no warnings
@@ -95,12 +95,7 @@ impl Context {
 
     pub fn print_stats(&self, elapsed: Duration) {
         if self.stats {
-            log::line(&stats::line(
-                &self.opened.borrow(),
-                self.queries.get(),
-                elapsed,
-                !self.is_table(),
-            ));
+            stats::print(&self.opened.borrow(), self.queries.get(), elapsed, !self.is_table());
         }
     }
 

@@ -7,6 +7,7 @@ mod lines;
 mod log;
 mod output;
 mod progress;
+mod stages;
 mod stats;
 mod units;
 
@@ -39,7 +40,7 @@ fn main() -> ExitCode {
     let started = Instant::now();
     keep_candle_to_our_threads();
     let Cli { command, context } = Cli::parse();
-    log::install(context.quiet);
+    log::install(context.quiet, context.stats);
     failure::exit_code(|| {
         context.start_threads()?;
         command.run(&context)?;

@@ -70,14 +70,12 @@ class Cartridge:
         It returns or yields the operations that some rows call for, and under `extract.aio` may be
         a coroutine. Each call's are committed at once, so after a failure no row comes twice.
         """
-        feed, inputs, count = await self._native.feed(name, rows_at_once), 0, 0
+        feed = await self._native.feed(name, rows_at_once)
         for piece in range(len(feed)):
-            change = await feed.rows(piece)
-            operations = extractor(change)
+            operations = extractor(await feed.rows(piece))
             operations = await operations if isinstance(operations, Awaitable) else operations
-            count += await feed.commit(piece, map(_text, operations))
-            inputs += len(change.ids)
-        return {"inputs": inputs, "operations": count, "transactions": len(feed)}
+            await feed.commit(piece, map(_text, operations))
+        return dict(json.loads(feed.extracted()))
 
     @operation
     async def extract_columns(

@@ -24,6 +24,7 @@ from hashlake._reports import (
     Info,
     Ingested,
     MemoryInfo,
+    PlanStep,
     Prefetched,
     Recall,
     Reindexed,
@@ -132,6 +133,14 @@ class Settings:
         text: list[str] | None,
         keywords: str | None,
     ) -> Call[tuple[Batch, list[int], list[int]]]: ...
+    def explain(
+        self,
+        store: Store,
+        vector: object,
+        like: int | str | None,
+        text: list[str] | None,
+        keywords: str | None,
+    ) -> Call[list[PlanStep]]: ...
 
 @final
 class Scan:
@@ -209,6 +218,7 @@ class Transaction:
         message: str | None = None,
         idempotency_key: str | None = None,
         if_unchanged_since: str | None = None,
+        of_files: bool = False,
     ) -> Call[Written]: ...
 
 @final
@@ -381,7 +391,8 @@ class Cartridge:
 class Feed:
     def __len__(self) -> int: ...
     def rows(self, piece: int) -> Call[RowChange]: ...
-    def commit(self, piece: int, operations: Iterable[str]) -> Call[int]: ...
+    def commit(self, piece: int, operations: Iterable[str]) -> Call[None]: ...
+    def extracted(self) -> str: ...
 
 @final
 class Neural:

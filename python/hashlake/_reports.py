@@ -102,6 +102,17 @@ class Info(Record):
     segments: list[SegmentInfo]
 
 
+class PlanStep(Record):
+    """One step of a query's plan, for people to read. Later releases may word it differently."""
+
+    step: str
+    segment: int | None
+    """The segment that it reads, counted from the oldest, unless it is about the whole query."""
+    rows: int | None
+    """That segment's stored rows, including any that are replaced or deleted."""
+    detail: str
+
+
 class Prefetched(Record):
     """What `Store.prefetch` did."""
 

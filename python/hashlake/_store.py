@@ -15,7 +15,16 @@ from hashlake._documents import Documents
 from hashlake._history import History
 from hashlake._input import Data
 from hashlake._operation import operation
-from hashlake._reports import Compacted, Info, MemoryInfo, Prefetched, Recall, Reindexed, Written
+from hashlake._reports import (
+    Compacted,
+    Info,
+    MemoryInfo,
+    PlanStep,
+    Prefetched,
+    Recall,
+    Reindexed,
+    Written,
+)
 from hashlake._rows import Hits, Rows, listed
 from hashlake._scan import Scan
 from hashlake._transaction import (
@@ -82,6 +91,30 @@ class Store(History):
         return Hits(*await settings.search(self._native, vector, like, listed(text), keywords))
 
     @operation
+    async def explain(
+        self,
+        vector: Any = None,
+        k: int = 10,
+        *,
+        like: int | str | None = None,
+        text: str | Sequence[str] | None = None,
+        keywords: str | None = None,
+        where: str | None = None,
+        params: Sequence[Any] = (),
+        select: str | Sequence[str] | None = None,
+        recall: float | None = None,
+        nprobe: int | None = None,
+        exact: bool = False,
+        max_hamming: int | None = None,
+        prefix_bits: int | None = None,
+        tables: int | None = None,
+    ) -> list[PlanStep]:
+        """The steps that `search` would take with these arguments. It reads no row."""
+        levers = max_hamming, prefix_bits, tables
+        settings = _native.Settings(k, where, params, listed(select), recall, nprobe, exact, levers)
+        return await settings.explain(self._native, vector, like, listed(text), keywords)
+
+    @operation
     async def get(self, ids: Ids, *, select: str | Sequence[str] | None = None) -> Rows:
         """The rows with these ids, in the same order. Ids with no row are left out."""
         return Rows(await self._native.get(ids, listed(select)))
@@ -141,11 +174,8 @@ class Store(History):
         Any guess that it has to make is logged as a warning.
         """
         transaction, others = self._begin(options)
-        read = await transaction.ingest.aio(files, reading=reading, **others)
-        written = await transaction.commit.aio()
-        reasons = read.skip_reasons + written.skip_reasons
-        skips: dict[str, Any] = {"skipped": read.skipped + written.skipped, "skip_reasons": reasons}
-        return Written(**vars(written) | skips)
+        await transaction.ingest.aio(files, reading=reading, **others)
+        return await transaction._native.commit(**transaction._options, of_files=True)
 
     @operation
     async def delete(

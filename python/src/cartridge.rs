@@ -2,17 +2,16 @@
 
 use std::path::PathBuf;
 
-use hashlake::cartridge::{self, Columns, Extracted, Follow};
+use hashlake::cartridge::{self, Columns, Follow};
+use hashlake::face::Given;
 use pyo3::prelude::*;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde_json::json;
 
 use crate::arrow::Batch;
 use crate::call::Call;
 use crate::convert::{Count, Id};
 use crate::error::{invalid, raise};
-use crate::open::Given;
 use crate::record::record;
 use crate::store::Store;
 
@@ -61,11 +60,11 @@ impl Cartridge {
         let columns =
             Columns::new(&kind).text(text).attributes(attributes).given(time, Columns::time);
         let columns = links.iter().fold(columns, |it, link| it.link(&link.0, &link.1, &link.2));
-        self.call(|it| async move { it.extract(&kind, columns).await.map(counts) })
+        self.call(|it| async move { it.extract(&kind, columns).await })
     }
 
     fn extract_git(&self, repository: PathBuf) -> Call {
-        self.call(|it| async move { it.extract_git(&repository).await.map(counts) })
+        self.call(|it| async move { it.extract_git(&repository).await })
     }
 
     fn txn(&self) -> Call {
@@ -169,15 +168,14 @@ impl Feed {
         })
     }
 
-    /// Gives the number of operations.
+    fn extracted(&self) -> String {
+        to_json(&self.0.extracted())
+    }
+
     fn commit(&self, piece: usize, operations: &Bound<'_, PyAny>) -> PyResult<Call> {
         let (feed, batch) = (self.0.clone(), batch(operations)?);
-        Ok(Call::new(async move { Ok(feed.commit(piece, batch).await?.operations) }))
+        Ok(Call::new(async move { feed.commit(piece, batch).await.map(drop) }))
     }
-}
-
-fn counts(Extracted { inputs, operations, transactions, .. }: Extracted) -> serde_json::Value {
-    json!({"inputs": inputs, "operations": operations, "transactions": transactions})
 }
 
 fn batch(operations: &Bound<'_, PyAny>) -> PyResult<cartridge::Batch> {

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use hashlake::ConnectOptions;
+use hashlake::face::{DATE_ORDERS, DECIMAL_MARKS, Given};
 use hashlake::files::{DateOrder, DecimalMark, Format, Ingest};
 use pyo3::prelude::*;
 
 use crate::call::{Call, off_thread};
 use crate::convert::one_of;
 use crate::error::{invalid, raise};
-use crate::open::Given;
 use crate::record::record;
 use crate::transaction::{Transaction, WriteOptions};
 
@@ -43,15 +43,13 @@ impl Files {
         decimal: Option<&str>,
         text_columns: Option<Vec<String>>,
     ) -> PyResult<Self> {
-        let orders = [("dmy", DateOrder::DayFirst), ("mdy", DateOrder::MonthFirst)];
-        let marks = [("point", DecimalMark::Point), ("comma", DecimalMark::Comma)];
         Ok(Self {
             names,
             connect: ConnectOptions::from_settings(storage_options).map_err(raise)?,
             format: format.map(str::parse).transpose().map_err(invalid)?,
             encoding,
-            date_order: one_of("date_order", date_order, orders)?,
-            decimal: one_of("decimal", decimal, marks)?,
+            date_order: one_of("date_order", date_order, DATE_ORDERS)?,
+            decimal: one_of("decimal", decimal, DECIMAL_MARKS)?,
             text_columns: text_columns.unwrap_or_default(),
         })
     }

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use hashlake::face::Given;
 use hashlake::hdc::{self, Config, Metadata};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyString};
@@ -9,7 +10,6 @@ use pyo3::types::{PyBytes, PyString};
 use crate::call::{Answer, Call};
 use crate::convert::{Count, Vectors};
 use crate::error::{invalid, raise};
-use crate::open::Given;
 use crate::record::record;
 use crate::store::Store;
 use crate::transaction::Transaction;

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::time::UNIX_EPOCH;
 
 use futures::TryStreamExt;
-use hashlake::{Collection, Commit, ConnectOptions, Difference, MergeOptions, Name, Prefer};
+use hashlake::face::{Given, SIDES};
+use hashlake::{Collection, Commit, ConnectOptions, Difference, MergeOptions, Name};
 use pyo3::prelude::*;
 use pyo3::types::IntoPyDict;
 
@@ -12,7 +13,6 @@ use crate::arrow::Batch;
 use crate::call::{Answer, Call};
 use crate::convert::{Id, Seconds, one_of};
 use crate::error::raise;
-use crate::open::Given;
 use crate::record::record;
 use crate::store::Store;
 use crate::stream::Stream;
@@ -90,8 +90,7 @@ impl History {
         dry_run: bool,
         base: Option<String>,
     ) -> PyResult<Call> {
-        let prefer =
-            one_of("prefer", prefer, [("ours", Prefer::Ours), ("theirs", Prefer::Theirs)])?;
+        let prefer = one_of("prefer", prefer, SIDES)?;
         let options = (MergeOptions::new().dry_run(dry_run))
             .given(prefer, MergeOptions::prefer)
             .given(base, MergeOptions::base)

@@ -1,11 +1,11 @@
 //! A track's index: describing, rebuilding and judging it.
 
+use hashlake::face::IndexSettings;
 use hashlake::{IndexInfo, Query};
 use pyo3::prelude::*;
 
 use crate::call::{Answer, Call};
 use crate::convert::{Count, Vectors};
-use crate::open::Given;
 use crate::record::{cost, record};
 use crate::search::Settings;
 use crate::store::Store;
@@ -24,17 +24,7 @@ impl Reindex {
         tables: Option<Count>,
         replicate_probes: Option<Count>,
     ) -> Self {
-        use hashlake::Reindex;
-        let how = if step { Reindex::step() } else { Reindex::new() };
-        Self(
-            how.given(
-                index,
-                |how, it| if it == "auto" { how.automatic() } else { how.algorithm(it) },
-            )
-            .given(cells, |how, it| how.cells(it.0 as u64))
-            .given(tables.map(Count::small), Reindex::tables)
-            .given(replicate_probes.map(Count::small), Reindex::replicate_probes),
-        )
+        Self(index_settings(index, cells, tables, replicate_probes).reindex(step))
     }
 
     fn run(&self, store: &Store) -> Call {
@@ -51,9 +41,19 @@ impl Reindex {
     }
 }
 
+pub fn index_settings(
+    index: Option<String>,
+    cells: Option<Count>,
+    tables: Option<Count>,
+    replicate_probes: Option<Count>,
+) -> IndexSettings {
+    let [tables, replicate_probes] = [tables, replicate_probes].map(|it| it.map(Count::small));
+    IndexSettings { index, cells: cells.map(|it| it.0 as u64), tables, replicate_probes }
+}
+
 #[pyfunction]
 pub fn recall(store: &Store, vectors: Option<Vectors>, sample: Count, settings: &Settings) -> Call {
-    let settings = settings.clone();
+    let settings = settings.0.clone();
     store.call(|store| async move {
         let it = match vectors {
             Some(it) => store.recall(&settings.apply(Query::vectors(it.0))).await?,

@@ -3,11 +3,10 @@
 //! They are raised on any thread, perhaps under a lock, where waiting for the GIL could deadlock.
 //! So they queue until a call returns.
 
-use std::fmt::{Debug, Write as _};
 use std::sync::Mutex;
 
+use hashlake::face::{event_text, is_ours};
 use pyo3::prelude::*;
-use tracing::field::Field;
 use tracing::level_filters::LevelFilter;
 use tracing::span::{Attributes, Id, Record};
 use tracing::{Event, Level, Metadata, Subscriber};
@@ -33,7 +32,7 @@ struct Warnings;
 
 impl Subscriber for Warnings {
     fn enabled(&self, it: &Metadata<'_>) -> bool {
-        it.is_event() && *it.level() <= Level::WARN && it.target().starts_with("hashlake")
+        it.is_event() && *it.level() <= Level::WARN && is_ours(it)
     }
 
     fn max_level_hint(&self) -> Option<LevelFilter> {
@@ -41,10 +40,9 @@ impl Subscriber for Warnings {
     }
 
     fn event(&self, event: &Event<'_>) {
-        let mut message = String::new();
-        event.record(&mut |_: &Field, value: &dyn Debug| _ = write!(message, "{value:?} "));
+        let message = event_text(event);
         if let Some(mut waiting) = WAITING.lock().ok().filter(|it| it.len() < MOST_WAITING) {
-            waiting.push(message.trim_end().to_owned());
+            waiting.push(message);
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use hashlake::face::Given;
 use hashlake::neural::{self, CaughtUp, Config, Expression, Feedback, Info, Query};
 use pyo3::prelude::*;
 use pyo3::types::{PyList, PyTuple};
@@ -9,9 +10,8 @@ use pyo3::types::{PyList, PyTuple};
 use crate::call::{Answer, Call};
 use crate::convert::{Count, Id, Ids, MAX_DEPTH, Vectors};
 use crate::error::{invalid, invalid_row, raise};
-use crate::open::Given;
 use crate::record::record;
-use crate::search::hits;
+use crate::search::{hits, near};
 use crate::store::Store;
 
 #[pyclass(frozen, module = "hashlake._native")]
@@ -108,12 +108,7 @@ impl Neural {
         attention: bool,
         select: Option<Vec<String>>,
     ) -> PyResult<Call> {
-        let query = match target {
-            (Some(vectors), None, None) => Query::vectors(vectors.0),
-            (None, Some(id), None) => Query::like(id.0),
-            (None, None, Some(texts)) => Query::texts(texts),
-            _ => return Err(invalid("give one of vector, like and text")),
-        };
+        let query = near(target.0, target.1, target.2).neural_query().map_err(raise)?;
         let query = (query.k(k.0).mode(mode.parse().map_err(raise)?).depth(depth.0))
             .attention(attention)
             .given(ef, |query, ef| query.ef(ef.0))

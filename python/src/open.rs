@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use hashlake::face::Given;
 use hashlake::{ConnectOptions, Embedder, Error, ErrorKind, OpenOptions, Progress};
 use pyo3::prelude::*;
 
@@ -53,18 +54,6 @@ pub fn open(
         .given(progress, |options, callback| options.progress(move |it| report(&callback, it)));
     Ok(Call::new(async move { Ok(Store(options.open(&url).await?)) }))
 }
-
-/// Carries Python's optional arguments over to the SDK's builders.
-pub trait Given: Sized {
-    fn given<T>(self, argument: Option<T>, set: impl FnOnce(Self, T) -> Self) -> Self {
-        match argument {
-            Some(argument) => set(self, argument),
-            None => self,
-        }
-    }
-}
-
-impl<Builder> Given for Builder {}
 
 fn report(callback: &Py<PyAny>, it: Progress) {
     let progress =

@@ -8,13 +8,13 @@ use arrow_schema::ArrowError;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use hashlake::blocking::wait;
+use hashlake::face::Given;
 use pyo3::prelude::*;
 use pyo3::types::PyCapsule;
 
 use crate::arrow::{Batch, export_stream};
 use crate::call::{Call, UnderWay, off_thread};
 use crate::convert::{Param, Params};
-use crate::open::Given;
 use crate::store::Store;
 use crate::stream::Stream;
 

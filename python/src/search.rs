@@ -1,28 +1,19 @@
 //! Searches, and their hits.
 
-use hashlake::{Cost, Hits, Query};
+use hashlake::face::{Near, SearchSettings};
+use hashlake::{Cost, Hits, PlanStep};
 use pyo3::prelude::*;
 
 use crate::arrow::Batch;
 use crate::call::Call;
 use crate::convert::{Count, Id, Params, Vectors};
-use crate::error::invalid;
-use crate::open::Given;
+use crate::error::raise;
+use crate::record::record;
 use crate::store::Store;
 
 /// All of a query but what it looks for.
 #[pyclass(frozen, module = "hashlake._native")]
-#[derive(Clone)]
-pub struct Settings {
-    k: usize,
-    filter: Option<(String, Vec<hashlake::Param>)>,
-    select: Option<Vec<String>>,
-    recall: Option<f32>,
-    nprobe: Option<usize>,
-    exact: bool,
-    /// `max_hamming`, `prefix_bits` and `tables`.
-    levers: [Option<u32>; 3],
-}
+pub struct Settings(pub SearchSettings);
 
 #[pymethods]
 impl Settings {
@@ -38,12 +29,20 @@ impl Settings {
         exact: bool,
         levers: [Option<Count>; 3],
     ) -> PyResult<Self> {
-        if u8::from(recall.is_some()) + u8::from(nprobe.is_some()) + u8::from(exact) > 1 {
-            return Err(invalid("give only one of recall, nprobe and exact"));
-        }
-        let (filter, nprobe) = (params.of(filter)?, nprobe.map(|it| it.0));
-        let levers = levers.map(|it| it.map(Count::small));
-        Ok(Self { k: k.0, filter, select, recall, nprobe, exact, levers })
+        let (k, filter, nprobe) = (k.0, params.of(filter)?, nprobe.map(|it| it.0));
+        let [max_hamming, prefix_bits, tables] = levers.map(|it| it.map(Count::small));
+        let settings = SearchSettings {
+            k,
+            filter,
+            select,
+            recall,
+            nprobe,
+            exact,
+            max_hamming,
+            prefix_bits,
+            tables,
+        };
+        settings.checked().map(Self).map_err(raise)
     }
 
     fn search(
@@ -54,32 +53,35 @@ impl Settings {
         text: Option<Vec<String>>,
         keywords: Option<String>,
     ) -> PyResult<Call> {
-        let query = self.apply(match (vector, like, text, keywords) {
-            (None, None, None, Some(keywords)) => Query::keywords(keywords),
-            (Some(it), None, None, words) => Query::vectors(it.0).given(words, Query::hybrid),
-            (None, Some(id), None, words) => Query::like(id.0).given(words, Query::hybrid),
-            (None, None, Some(texts), words) => Query::texts(texts).given(words, Query::hybrid),
-            (None, None, None, None) => {
-                return Err(invalid("say what to search for: vector, like, text or keywords"));
-            }
-            _ => return Err(invalid("give only one of vector, like and text")),
-        });
+        let query = self.0.apply(near(vector, like, text).query(keywords).map_err(raise)?);
         Ok(store.call(|store| async move { Ok(hits(&store.search(&query).await?)) }))
+    }
+
+    fn explain(
+        &self,
+        store: &Store,
+        vector: Option<Vectors>,
+        like: Option<Id>,
+        text: Option<Vec<String>>,
+        keywords: Option<String>,
+    ) -> PyResult<Call> {
+        let query = self.0.apply(near(vector, like, text).query(keywords).map_err(raise)?);
+        let step = |it: PlanStep| {
+            record!(PlanStep {
+                step: it.step,
+                segment: it.segment,
+                rows: it.rows,
+                detail: it.detail
+            })
+        };
+        Ok(store.call(|store| async move {
+            Ok(store.explain(&query).await?.into_iter().map(step).collect::<Vec<_>>())
+        }))
     }
 }
 
-impl Settings {
-    pub fn apply(&self, query: Query) -> Query {
-        let [max_hamming, prefix_bits, tables] = self.levers;
-        let query = if self.exact { query.exact() } else { query };
-        (query.k(self.k).given(self.select.clone(), Query::select))
-            .given(self.filter.clone(), |query, (sql, params)| query.filter(sql, params))
-            .given(self.recall, Query::recall)
-            .given(self.nprobe, Query::nprobe)
-            .given(max_hamming, Query::max_hamming)
-            .given(prefix_bits, Query::prefix_bits)
-            .given(tables, Query::tables)
-    }
+pub fn near(vector: Option<Vectors>, like: Option<Id>, texts: Option<Vec<String>>) -> Near {
+    Near { vectors: vector.map(|it| it.0), like: like.map(|id| id.0), texts }
 }
 
 /// The arguments of `hashlake.Hits`. The cost stays plain numbers until someone asks for it.

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use hashlake::face::{Given, commit_ingest};
 use hashlake::{Error, ErrorKind};
 use pyo3::prelude::*;
 use tokio::sync::{Mutex, OwnedMappedMutexGuard, OwnedMutexGuard};
@@ -9,8 +10,8 @@ use tokio::sync::{Mutex, OwnedMappedMutexGuard, OwnedMutexGuard};
 use crate::arrow::Batch;
 use crate::call::Call;
 use crate::convert::{Count, Ids, Params};
-use crate::error::invalid;
-use crate::open::Given;
+use crate::error::{invalid, raise};
+use crate::index::index_settings;
 use crate::record::written;
 use crate::store::Store;
 
@@ -79,12 +80,13 @@ impl Transaction {
         })
     }
 
-    #[pyo3(signature = (*, message=None, idempotency_key=None, if_unchanged_since=None))]
+    #[pyo3(signature = (*, message=None, idempotency_key=None, if_unchanged_since=None, of_files=false))]
     fn commit(
         &self,
         message: Option<String>,
         idempotency_key: Option<String>,
         if_unchanged_since: Option<String>,
+        of_files: bool,
     ) -> Call {
         let (transaction, store) = (self.take(), self.store.clone());
         Call::new(async move {
@@ -96,7 +98,10 @@ impl Transaction {
             if let Some(revision) = if_unchanged_since {
                 transaction.if_unchanged_since(store.at(revision).await?.commit_id().await?);
             }
-            Ok(written(transaction.commit().await?))
+            Ok(written(match of_files {
+                true => commit_ingest(transaction).await?,
+                false => transaction.commit().await?,
+            }))
         })
     }
 }
@@ -120,7 +125,7 @@ impl WriteOptions {
         embed: Option<String>,
         model: Option<String>,
         metric: Option<&str>,
-        index: Option<&str>,
+        index: Option<String>,
         cells: Option<Count>,
         tables: Option<Count>,
         replicate_probes: Option<Count>,
@@ -128,21 +133,15 @@ impl WriteOptions {
     ) -> PyResult<Self> {
         use hashlake::WriteOptions as Options;
         let metric = metric.map(str::parse).transpose().map_err(invalid)?;
-        let index =
-            index.filter(|it| *it != "auto").map(str::parse).transpose().map_err(invalid)?;
-        Ok(Self(
-            (Options::new().skip_bad_rows(skip_bad_rows))
-                .given(id, Options::id)
-                .given(vector, Options::vector)
-                .given(time, Options::time)
-                .given(keywords, Options::keywords)
-                .given(embed, Options::embed)
-                .given(model, Options::model)
-                .given(metric, Options::metric)
-                .given(index, Options::index)
-                .given(tables.map(Count::small), Options::tables)
-                .given(replicate_probes.map(Count::small), Options::replicate_probes)
-                .given(cells, |options, cells| options.cells(cells.0 as u64)),
-        ))
+        let options = (Options::new().skip_bad_rows(skip_bad_rows))
+            .given(id, Options::id)
+            .given(vector, Options::vector)
+            .given(time, Options::time)
+            .given(keywords, Options::keywords)
+            .given(embed, Options::embed)
+            .given(model, Options::model)
+            .given(metric, Options::metric);
+        let indexing = index_settings(index, cells, tables, replicate_probes);
+        indexing.apply(options).map(Self).map_err(raise)
     }
 }

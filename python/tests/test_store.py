@@ -38,6 +38,19 @@ def test_every_form_of_query_finds_the_nearest(filled: Store) -> None:
     assert filled.search(like=np.int64(5), k=1).ids == [5]  # type: ignore[arg-type]
 
 
+def test_explain_takes_what_search_does(filled: Store) -> None:
+    steps = filled.explain(like=5, k=3, where="id > ?", params=[2], select="id")
+    assert [(it.step, it.rows) for it in steps] == [
+        ("filter", None),
+        ("get", None),
+        ("score", 200),
+        ("return", None),
+    ]
+    assert (
+        inspect.signature(filled.explain).parameters == inspect.signature(filled.search).parameters
+    )
+
+
 def test_hits_go_to_every_library(filled: Store) -> None:
     hits = filled.search(vectors(1)[0], k=3, where="lang = ? AND n IN ?", params=["O'Neil", [3, 7]])
     assert hits.columns == ["_query", "_score", "id", "lang", "n"]
@@ -221,3 +234,5 @@ def test_failures_of_the_store_have_their_kinds(filled: Store, bed: Bed) -> None
         filled.search(vectors(1))
     again = pickle.loads(pickle.dumps(raised.value))
     assert (type(again), str(again)) == (hashlake.CorruptError, str(raised.value))
+    assert "hashlake verify" in again.hint
+    assert str(again).endswith(again.hint)

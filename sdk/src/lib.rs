@@ -21,26 +21,20 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-// Each module imports only those that are declared before it.
-#[cfg(feature = "embed")]
-mod sentence;
-
-mod layers;
-
-mod transaction;
-
-mod history;
-
-mod store;
-
-pub mod distributed;
-mod memory;
-pub mod spatial;
-
 pub mod blocking;
-
+pub mod distributed;
+#[doc(hidden)]
+pub mod face;
 #[cfg(feature = "files")]
 pub mod files;
+mod history;
+mod layers;
+mod memory;
+#[cfg(feature = "embed")]
+mod sentence;
+pub mod spatial;
+mod store;
+mod transaction;
 
 pub use arrow_array;
 pub use arrow_schema;

@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use chrono::{DateTime, SecondsFormat};
 use hashlake::blocking::{Documents, Store, Transaction};
 use hashlake::document::{Document, Filter, MAX_VALUE_BYTES, Order, Query, Value, ValueType};
+use hashlake::face::Given;
 use hashlake_files::batch_from_json;
 use serde_json::value::RawValue;
 use serde_json::{Value as Json, json};
 
-use super::Given;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::lines::{json_lines, lines, parse};

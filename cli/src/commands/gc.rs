@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use hashlake::Collection;
+use hashlake::face::Given;
 use serde_json::json;
 
-use super::Given;
 use crate::context::Context;
 use crate::failure::Result;
 use crate::units::{counted, parse_duration, size};

@@ -1,11 +1,12 @@
 //! `hashlake ingest`
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use hashlake::blocking::wait;
+use hashlake::face::{Choices, DATE_ORDERS, DECIMAL_MARKS, Given, IndexSettings, commit_ingest};
 use hashlake::files::{DateOrder, DecimalMark, Files, Format, Ingest};
-use hashlake::{IndexKind, Metric, WriteOptions, Written};
+use hashlake::{Metric, WriteOptions, Written};
 use serde_json::json;
 
-use super::Given;
 use crate::context::Context;
 use crate::failure::Result;
 use crate::progress;
@@ -59,33 +60,30 @@ pub struct Args {
 #[derive(clap::Args)]
 pub struct Indexing {
     /// The kind of index [default: auto]
-    #[arg(long, ignore_case = true, value_parser = one_of(INDEXES))]
-    pub index: Option<Index>,
+    #[arg(long, ignore_case = true, value_parser = [IndexSettings::AUTO, "lsh", "ivf", "imi"])]
+    index: Option<String>,
     /// The number of cells in the index [default: to suit the rows]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
-    pub cells: Option<u64>,
+    cells: Option<u64>,
     /// Place each row with this many independent indexes [default: 1]
     #[arg(long, value_name = "L", value_parser = clap::value_parser!(u32).range(1..=64))]
-    pub tables: Option<u32>,
+    tables: Option<u32>,
     /// List each row in this many cells next to its own [default: 0]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=64))]
-    pub replicate_probes: Option<u32>,
+    replicate_probes: Option<u32>,
 }
 
-/// `None` is `auto`. Clap gives `Option<Option<_>>` another meaning.
-pub type Index = Option<IndexKind>;
+impl From<Indexing> for IndexSettings {
+    fn from(Indexing { index, cells, tables, replicate_probes }: Indexing) -> Self {
+        Self { index: index.map(|name| name.to_lowercase()), cells, tables, replicate_probes }
+    }
+}
 
-const METRICS: &[(&str, Metric)] =
+const METRICS: Choices<Metric> =
     &[("cosine", Metric::Cosine), ("l2", Metric::L2), ("dot", Metric::Dot)];
-const INDEXES: &[(&str, Index)] = &[
-    ("auto", None),
-    ("lsh", Some(IndexKind::Lsh)),
-    ("ivf", Some(IndexKind::Ivf)),
-    ("imi", Some(IndexKind::Imi)),
-];
 
 /// Parses a flag whose values are named in a table.
-fn one_of<T: Clone + Send + Sync>(table: &'static [(&str, T)]) -> impl TypedValueParser<Value = T> {
+pub fn one_of<T: Clone + Send + Sync>(table: Choices<T>) -> impl TypedValueParser<Value = T> {
     PossibleValuesParser::new(table.iter().map(|(name, _)| *name)).try_map(|given| {
         let found = table.iter().find(|(name, _)| name.eq_ignore_ascii_case(&given));
         found.map(|(_, value)| value.clone()).ok_or("there is no such choice")
@@ -103,10 +101,10 @@ pub struct Reading {
     #[arg(long, value_name = "NAME")]
     encoding: Option<String>,
     /// How to read a date such as 01/02/2024
-    #[arg(long, value_name = "ORDER", value_parser = one_of(&[("dmy", DateOrder::DayFirst), ("mdy", DateOrder::MonthFirst)]))]
+    #[arg(long, value_name = "ORDER", value_parser = one_of(DATE_ORDERS))]
     date_order: Option<DateOrder>,
     /// The decimal mark of a number such as 1.234
-    #[arg(long, value_name = "MARK", value_parser = one_of(&[("point", DecimalMark::Point), ("comma", DecimalMark::Comma)]))]
+    #[arg(long, value_name = "MARK", value_parser = one_of(DECIMAL_MARKS))]
     decimal: Option<DecimalMark>,
     /// Keep these columns as text, whatever they look like
     #[arg(long, value_name = "COL,COL", value_delimiter = ',')]
@@ -136,11 +134,8 @@ impl Args {
             .given(self.model, WriteOptions::model)
             .given(self.keywords, WriteOptions::keywords)
             .given(self.metric, WriteOptions::metric)
-            .given(self.indexing.index.flatten(), WriteOptions::index)
-            .given(self.indexing.cells, WriteOptions::cells)
-            .given(self.indexing.tables, WriteOptions::tables)
-            .given(self.indexing.replicate_probes, WriteOptions::replicate_probes)
             .skip_bad_rows(self.skip_bad_rows);
+        let options = IndexSettings::from(self.indexing).apply(options)?;
 
         let shown = context.progress("reading");
         let mut transaction = context.create(&self.store)?.transaction();
@@ -151,11 +146,10 @@ impl Args {
         let ingest = Ingest::new(files).options(options);
         let found = transaction
             .ingest(ingest.progress(|done, all| progress::show("reading", done, all)))?;
-        let written = transaction.commit()?;
+        let written = wait(commit_ingest(transaction.into()))?;
         drop(shown);
 
-        let skipped = found.skipped + written.skipped;
-        let reasons = [found.skip_reasons, written.skip_reasons.clone()].concat();
+        let (skipped, reasons) = (written.skipped, &written.skip_reasons);
         reasons.iter().for_each(|reason| tracing::warn!("skipped {reason}"));
         let unlisted = skipped.saturating_sub(reasons.len() as u64);
         if unlisted > 0 {
@@ -171,12 +165,12 @@ impl Args {
             "id": found.id,
             "vector": found.vector,
         });
-        context.print_outcome(&summary(&written, skipped, found.id, found.vector), record)
+        context.print_outcome(&summary(&written, found.id, found.vector), record)
     }
 }
 
-fn summary(written: &Written, skipped: u64, id: Option<String>, vector: Option<String>) -> String {
-    let Written { commit, rows, duplicates, first_id, .. } = written;
+fn summary(written: &Written, id: Option<String>, vector: Option<String>) -> String {
+    let Written { commit, rows, duplicates, first_id, skipped, .. } = written;
     if written.repeated {
         return format!("Wrote nothing: commit {commit} had the same idempotency key.");
     }
@@ -199,8 +193,8 @@ fn summary(written: &Written, skipped: u64, id: Option<String>, vector: Option<S
             counted(*duplicates, "duplicate")
         );
     }
-    if skipped > 0 {
-        text += &format!(" Skipped {}.", counted(skipped, "bad row"));
+    if *skipped > 0 {
+        text += &format!(" Skipped {}.", counted(*skipped, "bad row"));
     }
     text
 }

@@ -1,10 +1,11 @@
 //! `hashlake merge`
 
+use hashlake::face::{Given, SIDES};
 use hashlake::{ErrorKind, MemoryConflict, MergeConflict, MergeOptions, Prefer};
 use serde_json::{Value, json};
 
-use super::Given;
 use super::diff::id_value;
+use super::ingest::one_of;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::units::counted;
@@ -18,8 +19,8 @@ pub struct Args {
     #[arg(value_name = "BRANCH")]
     from: String,
     /// Whose row or memory item stands when both branches changed it [default: fail]
-    #[arg(long, value_enum, value_name = "SIDE")]
-    prefer: Option<Side>,
+    #[arg(long, value_parser = one_of(SIDES), value_name = "SIDE")]
+    prefer: Option<Prefer>,
     /// Only list the rows and memory items that both branches changed
     #[arg(long)]
     dry_run: bool,
@@ -31,18 +32,9 @@ pub struct Args {
     message: Option<String>,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Side {
-    Ours,
-    Theirs,
-}
-
 impl Args {
     pub fn run(self, context: &Context) -> Result {
-        let prefer = self.prefer.map(|side| match side {
-            Side::Ours => Prefer::Ours,
-            Side::Theirs => Prefer::Theirs,
-        });
+        let prefer = self.prefer;
         let options = MergeOptions::new()
             .given(prefer, MergeOptions::prefer)
             .given(self.message, MergeOptions::message)

@@ -115,16 +115,3 @@ struct Rows {
 fn column_name(item: &str) -> std::result::Result<String, std::convert::Infallible> {
     Ok(item.trim().to_owned())
 }
-
-/// Passes optional flags to a builder.
-pub trait Given: Sized {
-    /// Calls `set` if the flag was given.
-    fn given<T>(self, flag: Option<T>, set: impl FnOnce(Self, T) -> Self) -> Self {
-        match flag {
-            Some(value) => set(self, value),
-            None => self,
-        }
-    }
-}
-
-impl<B> Given for B {}

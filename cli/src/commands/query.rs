@@ -6,10 +6,13 @@ use arrow_array::RecordBatch;
 use arrow_array::cast::AsArray;
 use arrow_array::types::UInt32Type;
 use hashlake::Query;
+use hashlake::blocking::Store;
+use hashlake::face::{self, Given, SearchSettings};
 use hashlake_files::parse_vector;
+use serde_json::json;
 
+use super::Rows;
 use super::ingest::Reading;
-use super::{Given, Rows};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 
@@ -34,6 +37,9 @@ pub struct Args {
     /// Hits for each query
     #[arg(short, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..=hashlake::MAX_K as i64))]
     k: u32,
+    /// Print the steps that the query would take, in place of running it
+    #[arg(long)]
+    explain: bool,
     #[command(flatten)]
     rows: Rows,
     #[command(flatten)]
@@ -86,15 +92,33 @@ pub struct Effort {
     tables: Option<u32>,
 }
 
+impl Near {
+    /// All but a file of vectors, which is read in parts.
+    pub fn parsed(&self) -> Result<face::Near> {
+        Ok(face::Near {
+            vectors: self.vector.as_deref().map(list).transpose()?.map(|vector| vec![vector]),
+            like: self.like.as_deref().map(Into::into),
+            texts: self.text.clone().map(|text| vec![text]),
+        })
+    }
+}
+
 impl Effort {
-    pub fn apply(&self, query: Query) -> Query {
-        let query = query
-            .given(self.recall, Query::recall)
-            .given(self.nprobe.map(Into::into), Query::nprobe)
-            .given(self.max_hamming, Query::max_hamming)
-            .given(self.prefix_bits, Query::prefix_bits)
-            .given(self.tables, Query::tables);
-        if self.exact { query.exact() } else { query }
+    pub fn settings(&self, k: u32, condition: Option<String>) -> SearchSettings {
+        let Self { recall, nprobe, exact, max_hamming, prefix_bits, tables } = *self;
+        let (k, nprobe) = (k as usize, nprobe.map(Into::into));
+        let (filter, select) = (condition.map(|sql| (sql, Vec::new())), None);
+        SearchSettings {
+            k,
+            filter,
+            select,
+            recall,
+            nprobe,
+            exact,
+            max_hamming,
+            prefix_bits,
+            tables,
+        }
     }
 }
 
@@ -108,15 +132,12 @@ impl Args {
         if let Some(file) = &self.near.vectors {
             return self.run_file(file, context);
         }
-        let query = match (&self.near.vector, &self.near.like, &self.near.text) {
-            (Some(text), ..) => Query::vector(list(text)?),
-            (_, Some(id), _) => Query::like(id.as_str()),
-            (.., Some(text)) => Query::text(text),
-            _ => Query::keywords(self.keywords.as_deref().unwrap_or_default()),
-        };
-        let is_hybrid =
-            self.near.vector.is_some() || self.near.like.is_some() || self.near.text.is_some();
-        let hits = context.open(&self.store)?.search(&self.refine(query, is_hybrid))?;
+        let query = self.settings().apply(self.near.parsed()?.query(self.keywords.clone())?);
+        let store = context.open(&self.store)?;
+        if self.explain {
+            return explain(&store, &query, context);
+        }
+        let hits = store.search(&query)?;
         context.queries.set(1);
         let mut batch = hits.record_batch().clone();
         if context.is_table() {
@@ -135,7 +156,12 @@ impl Args {
             let vectors = vectors?;
             let vectors: Vec<&[f32]> = vectors.iter().collect();
             for part in vectors.chunks((HITS_AT_ONCE / self.k as usize).max(1)) {
-                let hits = store.search(&self.refine(Query::vectors(part), true))?;
+                let query = Query::vectors(part).given(self.keywords.as_ref(), Query::hybrid);
+                let query = self.settings().apply(query);
+                if self.explain {
+                    return explain(&store, &query, context);
+                }
+                let hits = store.search(&query)?;
                 let batch = renumbered(hits.record_batch(), asked)?;
                 let writer = match &mut writer {
                     Some(writer) => writer,
@@ -151,14 +177,14 @@ impl Args {
             .finish()?)
     }
 
-    fn refine(&self, query: Query, has_vector: bool) -> Query {
-        let query = query
-            .k(self.k as usize)
-            .given(self.keywords.as_ref().filter(|_| has_vector), Query::hybrid)
-            .given(self.rows.condition.as_ref(), |query, sql| query.filter(sql, []))
-            .given(self.rows.select.as_ref(), Query::select);
-        self.effort.apply(query)
+    fn settings(&self) -> SearchSettings {
+        let settings = self.effort.settings(self.k, self.rows.condition.clone());
+        SearchSettings { select: self.rows.select.clone(), ..settings }
     }
+}
+
+fn explain(store: &Store, query: &Query, context: &Context) -> Result {
+    context.print_records(store.explain(query)?.iter().map(|step| json!(step)))
 }
 
 /// The value of `--vector`.

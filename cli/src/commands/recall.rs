@@ -3,7 +3,6 @@
 use hashlake::{Query, Recall};
 use serde_json::json;
 
-use super::Given;
 use super::ingest::Reading;
 use super::query::Effort;
 use crate::context::Context;
@@ -40,10 +39,8 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result {
-        let refine = |query: Query| {
-            let query = self.effort.apply(query).k(self.k as usize);
-            query.given(self.condition.as_ref(), |query, sql| query.filter(sql, []))
-        };
+        let settings = self.effort.settings(self.k, self.condition.clone());
+        let refine = |query| settings.apply(query);
         let queries = self.vectors.as_deref().map(|file| self.read(file)).transpose()?;
         let store = context.open(&self.store)?;
         let shown = context.progress("searching");

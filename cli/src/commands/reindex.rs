@@ -1,9 +1,9 @@
 //! `hashlake reindex`
 
-use hashlake::{Reindex, Reindexed};
+use hashlake::Reindexed;
+use hashlake::face::IndexSettings;
 use serde_json::json;
 
-use super::Given;
 use super::ingest::Indexing;
 use crate::context::Context;
 use crate::failure::Result;
@@ -25,15 +25,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result {
-        let Indexing { index, cells, tables, replicate_probes } = self.indexing;
-        let how = if self.step { Reindex::step() } else { Reindex::new() }
-            .given(index, |how, kind| match kind {
-                Some(kind) => how.index(kind),
-                None => how.automatic(),
-            })
-            .given(cells, Reindex::cells)
-            .given(tables, Reindex::tables)
-            .given(replicate_probes, Reindex::replicate_probes);
+        let how = IndexSettings::from(self.indexing).reindex(self.step);
         let shown = context.progress("reindexing");
         let Reindexed { rows, split, merged, .. } = context.open(&self.store)?.reindex(&how)?;
         drop(shown);

@@ -3,8 +3,9 @@
 use std::path::PathBuf;
 
 use hashlake::Scan;
+use hashlake::face::Given;
 
-use super::{Given, Rows};
+use super::Rows;
 use crate::context::Context;
 use crate::failure::Result;
 use crate::log;

@@ -29,17 +29,17 @@ macro_rules! arguments {
 arguments!(Count, Seconds, Id, Ids, Param, Params, Vectors);
 
 /// The choice that an argument names, if it is given.
-pub fn one_of<T, const N: usize>(
+pub fn one_of<T: Copy>(
     argument: &str,
     given: Option<&str>,
-    choices: [(&str, T); N],
+    choices: &[(&str, T)],
 ) -> PyResult<Option<T>> {
     let Some(given) = given else { return Ok(None) };
-    let names = choices.each_ref().map(|(name, _)| format!("{name:?}")).join(" or ");
-    match choices.into_iter().find(|(name, _)| *name == given) {
-        Some((_, choice)) => Ok(Some(choice)),
-        None => Err(invalid(format!("{argument} must be {names}, not {given:?}"))),
+    if let Some((_, choice)) = choices.iter().find(|(name, _)| *name == given) {
+        return Ok(Some(*choice));
     }
+    let names: Vec<_> = choices.iter().map(|(name, _)| format!("{name:?}")).collect();
+    Err(invalid(format!("{argument} must be {}, not {given:?}", names.join(" or "))))
 }
 
 /// An integer from 0 up.

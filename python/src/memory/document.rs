@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use hashlake::document::{Document, Filter, MAX_DEPTH, Order, Provenance, Query, Value, ValueType};
+use hashlake::face::Given;
 use pyo3::IntoPyObjectExt;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
@@ -11,7 +12,6 @@ use pyo3::types::{PyBytes, PyDict, PyList, PyString, PyType};
 use crate::call::{Answer, Call};
 use crate::convert::{self, Count, one_of};
 use crate::error::{invalid, raise, wrong_type};
-use crate::open::Given;
 use crate::record::record;
 use crate::store::Store;
 use crate::transaction::Transaction;
@@ -76,7 +76,7 @@ impl Documents {
         limit: Option<Count>,
     ) -> PyResult<Call> {
         let orders = [("key", Order::Key), ("oldest", Order::Oldest), ("newest", Order::Newest)];
-        let order = one_of("order", Some(order), orders)?.unwrap_or_default();
+        let order = one_of("order", Some(order), &orders)?.unwrap_or_default();
         let value_type = value_type.map(str::parse::<ValueType>).transpose().map_err(raise)?;
         let fields = pairs(fields)?.into_iter().map(|(path, value)| Filter::field(&path, value));
         let query = (fields.fold(Query::new().prefix(prefix).order_by(order), Query::filter))

@@ -114,7 +114,9 @@ impl Transaction {
             }
         }
         let report = decoder.join().unwrap_or_else(|cause| panic::resume_unwind(cause));
-        let skip_reasons = report.skips.iter().map(ToString::to_string).collect();
+        let skip_reasons: Vec<_> = report.skips.iter().map(ToString::to_string).collect();
+        self.0.skipped_in_files.0 += report.skipped;
+        self.0.skipped_in_files.1.extend(skip_reasons.iter().cloned());
         Ok(Ingested {
             id,
             vector,

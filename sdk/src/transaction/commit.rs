@@ -6,6 +6,7 @@ use hashlake_protocol::registry::Name;
 use hashlake_timeline::{Attempts, Change, Committed, Prepared};
 use hashlake_track::store::WriteContext;
 use hashlake_track::upkeep::prefetch_merge_inputs;
+use tracing::{Instrument, debug_span};
 
 use super::{Transaction, Written, run_upkeep};
 use crate::{Cost, Error, ErrorKind, Result};
@@ -22,7 +23,9 @@ impl Transaction {
     pub async fn commit(mut self) -> Result<Written> {
         let mut context = self.context().await?;
         let mut attempts = context.timeline.attempts(self.checkout.branch());
-        let landed = Box::pin(self.land(&mut context, &mut attempts)).await;
+        let landed = Box::pin(self.land(&mut context, &mut attempts))
+            .instrument(debug_span!("commit"))
+            .await;
         Box::pin(attempts.end()).await;
         let (committed, order) = Box::pin(self.checkout.refresh_if_refused(landed)).await?;
 

@@ -33,6 +33,8 @@ pub struct Transaction {
     context: Option<WriteContext>,
     tracks: BTreeMap<Arc<str>, TrackWriter>,
     pub(crate) memories: Staged,
+    /// How many bad rows reading files has left out, and why. The commit does not report them.
+    pub(crate) skipped_in_files: (u64, Vec<String>),
     /// Set while a write is under way, and left set if it fails or is dropped half done.
     broken: bool,
 }
@@ -74,6 +76,7 @@ impl Transaction {
             context: None,
             tracks: BTreeMap::new(),
             memories: Staged::default(),
+            skipped_in_files: Default::default(),
             broken: false,
         }
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use hashlake_timeline::Committed;
 use hashlake_track::store::{Checkout, WriteContext};
 use hashlake_track::upkeep::{self, is_superseded};
+use tracing::{Instrument, debug_span};
 
 use crate::{Result, layers};
 
@@ -23,12 +24,15 @@ pub(crate) async fn run_upkeep(
         return;
     }
     for (name, fresh) in fresh {
-        let merged =
-            upkeep::after_commit(&checkout.on_track(&name), before, committed, fresh).await;
+        let checkout = checkout.on_track(&name);
+        let merging = upkeep::after_commit(&checkout, before, committed, fresh);
+        let merged = merging.instrument(debug_span!("upkeep", track = &*name)).await;
         log_failure("segments", merged);
     }
     for name in memories {
-        let merged = Box::pin(layers::after_commit(checkout, before, committed, name)).await;
+        let merged = Box::pin(layers::after_commit(checkout, before, committed, name))
+            .instrument(debug_span!("upkeep", memory = name))
+            .await;
         log_failure(&format!("layers of {name:?}"), merged);
     }
 }

@@ -1,11 +1,12 @@
 //! `hashlake cartridge walk`, `path`, `edges` and `central`
 
 use hashlake::cartridge::{self, Follow, Time};
+use hashlake::face::Given;
 use serde_json::json;
 
 use super::read::{flat, pointing};
 use super::{View, score};
-use crate::commands::{Given, column_name};
+use crate::commands::column_name;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 

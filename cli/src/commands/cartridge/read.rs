@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use hashlake::cartridge::{self, Entity, Plan};
+use hashlake::face::Given;
 use serde_json::{Value, json};
 
 use super::{Memory, View, score};
-use crate::commands::Given;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::log;

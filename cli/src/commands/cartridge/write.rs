@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 
 use hashlake::cartridge::{Batch, Columns, Extracted};
+use hashlake::face::Given;
 use serde_json::json;
 
 use super::Memory;
-use crate::commands::{Given, column_name};
+use crate::commands::column_name;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::lines::lines;

@@ -4,12 +4,12 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
+use hashlake::face::Given;
 use hashlake::hdc::{MAX_VALUE_CAP, Put};
 use serde_json::{Value, json};
 
 use super::rows::Layout;
 use super::{Memory, OtherKey, parse_field, print_count};
-use crate::commands::Given;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 

@@ -1,11 +1,11 @@
 //! `hashlake hdc recall`
 
+use hashlake::face::Given;
 use hashlake::files::Files;
 use hashlake::hdc::{Key, Recall};
 use serde_json::{Value, json};
 
 use super::{Memory, OtherKey, item_record, parse_field};
-use crate::commands::Given;
 use crate::context::Context;
 use crate::failure::Result;
 

@@ -3,11 +3,11 @@
 use arrow_array::cast::AsArray;
 use arrow_array::types::Float32Type;
 use arrow_array::{ArrayRef, RecordBatch};
+use hashlake::face::Given;
 use hashlake::hdc::{Key, Put};
 use hashlake_files::{Reader, column_to_json};
 use serde_json::Value;
 
-use crate::commands::Given;
 use crate::commands::ingest::Reading;
 use crate::failure::{Failure, Result};
 use crate::units::counted;

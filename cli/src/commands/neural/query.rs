@@ -5,13 +5,14 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use arrow_schema::{Fields, Schema};
 use hashlake::blocking::Neural;
+use hashlake::face::Given;
 use hashlake::neural::{Answer, MAX_K, Mode, Query};
 use hashlake_files::batch_from_json;
 use serde_json::{Value, json};
 
 use super::Index;
-use crate::commands::query::{Near, list};
-use crate::commands::{Given, column_name, ingest::Reading};
+use crate::commands::query::Near;
+use crate::commands::{column_name, ingest::Reading};
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 
@@ -60,15 +61,13 @@ enum Part {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result {
-        let queries: Vec<Query> = match (&self.near.vectors, &self.near.vector, &self.near.like) {
-            (Some(file), ..) => {
+        let queries: Vec<Query> = match &self.near.vectors {
+            Some(file) => {
                 let parts =
                     self.reading.files([file])?.vectors(self.near.vector_column.as_deref())?;
                 parts.map(|part| Ok(Query::vectors(part?.iter()))).collect::<Result<_>>()?
             }
-            (_, Some(text), _) => vec![Query::vector(list(text)?)],
-            (.., Some(id)) => vec![Query::like(id.as_str())],
-            _ => vec![Query::text(self.near.text.clone().unwrap_or_default())],
+            None => vec![self.near.parsed()?.neural_query()?],
         };
         let (neural, mut answers) = (self.index.open(context)?, Vec::new());
         for query in queries {

@@ -35,6 +35,11 @@ pub enum Target {
 }
 
 impl Target {
+    /// A query with the default settings.
+    pub fn into_query(self) -> Query {
+        Query::new(self)
+    }
+
     /// Joins vectors.
     pub fn vectors(vectors: impl IntoIterator<Item: AsRef<[f32]>>) -> Self {
         let (mut joined, mut ends) = (Vec::new(), Vec::new());

@@ -13,6 +13,7 @@ use hashlake_protocol::segment::{
 };
 use hashlake_protocol::track::{Base, Entry, Index, Shape};
 use hashlake_protocol::{IdRef, Ids};
+use tracing::{Instrument, debug_span};
 
 use super::Spool;
 use super::placement::{IndexChoice, IndexInput, Placement};
@@ -60,6 +61,11 @@ impl SegmentJob {
     }
 
     pub async fn run_as(self, choice: IndexChoice, context: &WriteContext) -> Result<Built> {
+        let span = debug_span!("write_segment", rows = self.spool.rows());
+        self.upload(choice, context).instrument(span).await
+    }
+
+    async fn upload(self, choice: IndexChoice, context: &WriteContext) -> Result<Built> {
         let WriteContext { reader, uploads, .. } = context;
         let spec =
             choice.prepare(context, &self.shape, self.spool.rows(), self.current.as_ref()).await?;

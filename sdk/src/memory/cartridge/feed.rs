@@ -3,10 +3,11 @@
 //! A bookmark moves in the same commit as each piece's operations. It is `COMMIT` once all up to
 //! that commit is taken in, and `FROM TO ROWS` part of the way between two.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use arrow_array::RecordBatch;
 use futures::TryStreamExt;
+use hashlake_base::lock;
 use hashlake_track::store::off_thread;
 use hashlake_track::table::ids_in;
 
@@ -41,7 +42,7 @@ pub struct RowChange {
 }
 
 /// What an extraction did.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
 #[non_exhaustive]
 pub struct Extracted {
     /// The rows, or the git commits, that it took in.
@@ -69,6 +70,7 @@ pub struct Feed {
     /// Where the bookmark stood.
     start: Option<String>,
     pieces: Arc<[Piece]>,
+    extracted: Arc<Mutex<Extracted>>,
 }
 
 #[derive(Debug)]
@@ -87,14 +89,14 @@ impl Cartridge {
     /// piece that was committed. A row that changed twice meanwhile comes once.
     pub async fn extract(&self, name: &str, extractor: impl Extractor) -> Result<Extracted> {
         let feed = self.feed(name, extractor.rows_at_once()).await?;
-        let (extractor, mut extracted) = (Arc::new(extractor), Extracted::default());
+        let extractor = Arc::new(extractor);
         for piece in 0..feed.len() {
             let (change, extractor) = (feed.rows(piece).await?, extractor.clone());
-            let (rows, mut batch) = (change.ids.len(), Batch::new());
+            let mut batch = Batch::new();
             let batch = off_thread(move || extractor.extract(&change, &mut batch).map(|()| batch));
-            extracted.add(rows, feed.commit(piece, batch.await?).await?);
+            feed.commit(piece, batch.await?).await?;
         }
-        Ok(extracted)
+        Ok(feed.extracted())
     }
 
     /// What the extraction under this `name` has yet to take in, so many rows at a time.
@@ -117,7 +119,13 @@ impl Cartridge {
                 Box::pin(pieces_between(store, from, to, done, rows_at_once.max(1))).await?,
             );
         }
-        Ok(Feed { cartridge: self.clone(), bookmark, start, pieces: pieces.into() })
+        Ok(Feed {
+            cartridge: self.clone(),
+            bookmark,
+            start,
+            pieces: pieces.into(),
+            extracted: Arc::default(),
+        })
     }
 }
 
@@ -140,14 +148,21 @@ impl Feed {
 
     /// Applies a piece's operations. It fails unless the piece before was the last to be committed.
     pub async fn commit(&self, piece: usize, batch: Batch) -> Result<Applied> {
-        let end = &self.piece(piece)?.end;
+        let Piece { end, ids, .. } = self.piece(piece)?;
         let start =
             piece.checked_sub(1).map_or(self.start.as_ref(), |it| Some(&self.pieces[it].end));
         let mut batch = batch.bookmark(&self.bookmark, start.map(String::as_str), end);
         if batch.message.is_empty() {
             batch.message = format!("extract {}", self.bookmark);
         }
-        self.cartridge.apply(batch).await
+        let applied = self.cartridge.apply(batch).await?;
+        lock(&self.extracted).add(ids.len(), applied);
+        Ok(applied)
+    }
+
+    /// The totals of the pieces that have been committed so far.
+    pub fn extracted(&self) -> Extracted {
+        *lock(&self.extracted)
     }
 
     fn piece(&self, piece: usize) -> Result<&Piece> {

@@ -22,7 +22,7 @@ pub struct Query {
 }
 
 impl Query {
-    fn new(target: Target) -> Self {
+    pub(crate) fn new(target: Target) -> Self {
         Self { target, search: Search::default() }
     }
 
