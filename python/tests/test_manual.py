@@ -13,6 +13,7 @@ from bed import PROGRAMS, ROOT, python, vectors
 import hashlake
 
 PAGES = {path.stem: path.read_text() for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
+TUTORIAL = PAGES.pop("tutorial")
 WORDS = ["page cache eviction", "the pager", "reset a password", "slow reads"]
 OPENING = """
 import hashlake
@@ -47,6 +48,7 @@ def shell(script, folder):
     command = ["bash", "-exo", "pipefail", "-c", script]
     done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 @pytest.fixture(scope="module")
@@ -83,3 +85,26 @@ def test_commands(page, prepared, tmp_path):
 @pytest.mark.parametrize("page", [page for page in sorted(PAGES) if blocks(page, "python")])
 def test_python(page, url):
     python("\n".join([OPENING, *blocks(page, "python")]).replace("s3://bucket", url))
+
+
+def best_hit(output):
+    return re.findall(r"^\d\.\d+ +(\S+)", output, re.MULTILINE)[:1]
+
+
+def test_tutorial(url, tmp_path, monkeypatch):
+    """Its steps run in order, and each query's best hit is the one that the page shows."""
+    monkeypatch.chdir(tmp_path)
+    making, *steps = re.findall(r"```(python|console)\n(.*?)```", TUTORIAL, re.DOTALL)
+    python(making[1])
+
+    # A build that is not optimised embeds two rows a second, so keep a sample and the rows shown.
+    file = tmp_path / "functions.csv"
+    lines = enumerate(file.read_text().splitlines(keepends=True))
+    file.write_text("".join(it for n, it in lines if n % 10 == 0 or it.split(",")[0] in TUTORIAL))
+
+    for language, block in steps:
+        if language == "python":
+            python(block)
+        for command, shown in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", block, re.MULTILINE):
+            printed = shell(command.replace("s3://bucket", url), tmp_path)
+            assert best_hit(printed) == best_hit(shown), command
