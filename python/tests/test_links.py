@@ -8,7 +8,7 @@ from bed import ROOT
 
 LISTING = ["git", "ls-files", "--cached", "--others", "--exclude-standard"]
 FILES = subprocess.check_output(LISTING, cwd=ROOT, text=True).splitlines()
-PAGES = [file for file in FILES if file.endswith(".md")]
+PAGES = [file for file in FILES if file.endswith(".md") and not (ROOT / file).is_symlink()]
 FOLDERS = {file.split("/")[0] for file in FILES if "/" in file}
 
 
