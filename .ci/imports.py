@@ -12,7 +12,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 ORDERS = {
-    "sdk": "sentence layers transaction history store distributed memory spatial blocking files face",
+    "sdk": "sentence layers transaction history store distributed memory spatial "
+    "blocking files face",
     "engine/track": "host cpu budget progress embed read table search scan get info prefetch "
     "store compare write upkeep merge distributed",
 }
@@ -43,8 +44,8 @@ def upward(crate: str, order: list[str]) -> Iterator[str]:
 
 
 def native_dependencies() -> Iterator[str]:
-    tree = "cargo tree --locked -p hashlake-track --edges normal --prefix none".split()
-    lines = subprocess.check_output(tree, cwd=ROOT, text=True).splitlines()
+    tree = "cargo tree --locked -p hashlake-track --edges normal --prefix none"
+    lines = subprocess.check_output(tree.split(), cwd=ROOT, text=True).splitlines()
     for name in sorted(NATIVE & {line.split()[0] for line in lines}):
         yield f"the track engine's read side depends on {name}"
 

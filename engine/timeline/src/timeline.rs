@@ -122,13 +122,13 @@ impl Timeline {
         let head = Head::new(store, now, origin.bytes());
         let bytes = head.encode();
         let address = Address::of(&bytes);
-        let mut failure = Error::Busy(CREATE_ATTEMPTS.into());
+        let (began, mut failure) = (tokio::time::Instant::now(), None);
         for attempt in 0..CREATE_ATTEMPTS {
             match self.connector.put_if(HEAD, bytes.clone(), Expect::Absent).await? {
                 Swap::Done(version) => {
                     return Ok(self.publish(Snapshot::new(head, origin, version, address)));
                 }
-                Swap::Unknown(error) => failure = error.into(),
+                Swap::Unknown(error) => failure = Some(error.into()),
                 Swap::Refused | Swap::Throttled => {}
             }
             match self.refresh().await {
@@ -138,7 +138,7 @@ impl Timeline {
                 opened => return opened,
             }
         }
-        Err(failure)
+        Err(failure.unwrap_or(Error::Busy(began.elapsed().as_secs())))
     }
 
     /// Whether an object that `snapshot` refers to may since have been collected, or the store

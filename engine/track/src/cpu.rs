@@ -82,7 +82,8 @@ impl Cpu {
         mapped
     }
 
-    /// Drives a future to its end even while nobody polls the returned one. Dropping that cancels it.
+    /// Drives a future to its end even while nobody polls the returned one. Dropping that cancels
+    /// it.
     pub fn spawn<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
         &self,
         future: F,

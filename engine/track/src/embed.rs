@@ -8,8 +8,8 @@ use tracing::{Instrument, debug_span};
 
 use crate::Cpu;
 
-/// A model that turns text into vectors. Give one to `OpenOptions::embedder`, or turn on the feature
-/// `embed`, which runs sentence models from Hugging Face.
+/// A model that turns text into vectors. Give one to `OpenOptions::embedder`, or turn on the
+/// feature `embed`, which runs sentence models from Hugging Face.
 pub trait Embedder: Send + Sync {
     /// The name that a track records, so that its queries use the same model.
     fn model(&self) -> &str;

@@ -11,7 +11,8 @@ use tracing::{Instrument, debug_span};
 use crate::read::Reader;
 use crate::table::Table;
 
-/// The rows with these ids, in the same order: their id and the named columns, or else every column.
+/// The rows with these ids, in the same order: their id and the named columns, or else every
+/// column.
 pub async fn get(
     table: Option<Arc<Table>>,
     reader: Reader,

@@ -9,7 +9,8 @@ use hashlake_protocol::{Checksum, Cost};
 
 /// Fetches bytes for one operation on one snapshot. The engine verifies all that it returns.
 pub trait Fetch: Send + Sync {
-    /// Reads a range of an object. Other operations that want the same bytes may await the reply too.
+    /// Reads a range of an object. Other operations that want the same bytes may await the reply
+    /// too.
     fn get_range(&self, key: &str, range: Range<u64>) -> BoxFuture<'static, Result<Bytes>>;
 
     /// Says what a failed read means for this snapshot. A missing object is damage, unless garbage

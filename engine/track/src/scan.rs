@@ -21,7 +21,7 @@ use crate::table::{Projection, Slice, Table};
 const GROUP_ROWS: usize = 1 << 17;
 /// The groups, and the pieces of them, that are being read while one is consumed.
 const READ_AHEAD: usize = 4;
-/// About what is fetched for a row that lies by itself: its page, and its share of a block.
+/// About what is fetched for an isolated row: its page, and its share of a block.
 const NEAR_BYTES: usize = 32 << 10;
 
 /// Which rows and columns `Store::scan` reads. The default is all of them.
@@ -214,8 +214,8 @@ impl Scanner {
         Ok(pieces)
     }
 
-    /// Cuts rows into pieces of about one step of the memory budget. A row counts with up to
-    /// `near` bytes of those before it, which are read along with it.
+    /// Cuts rows into pieces of about [`Budget::step`](crate::Budget::step) bytes. A row's size
+    /// includes up to `near` bytes of the gap before it, which is fetched along with it.
     fn pages(&self, places: impl Iterator<Item = (usize, u32)>, near: usize) -> Vec<Piece> {
         let (mut pieces, mut rows, mut bytes) = (Vec::new(), Vec::<(usize, u32)>::new(), 0);
         for (segment, position) in places {

@@ -12,7 +12,7 @@ use super::Files;
 use crate::blocking::{Transaction, wait};
 use crate::{Error, ErrorKind, Metric, Result, WriteOptions};
 
-/// Embedding is slow, so text goes in parts of this many rows, and progress is heard of often.
+/// Embedding is slow, so text goes in parts of this many rows, to report progress often.
 const EMBEDDED_ROWS: usize = 2048;
 
 /// Files to add to a track, and how.
@@ -34,7 +34,7 @@ impl Ingest {
         Self { options, ..self }
     }
 
-    /// Hears how many rows have been taken in, and how many there are if the files say.
+    /// Sets a callback that gets the rows read so far, and the total if the files give one.
     pub fn progress(self, callback: impl FnMut(u64, Option<u64>) + Send + 'static) -> Self {
         Self { progress: Box::new(callback), ..self }
     }

@@ -42,7 +42,8 @@ pub enum Difference {
     },
 }
 
-/// With `as_landed`, `to` is read as it was before any upkeep, which shares more with `from`.
+/// What differs between two commits. With `as_landed`, `to` is read as it was before any upkeep
+/// amended it, when it shared more segments with `from`.
 pub(crate) fn differences(
     shared: Arc<Shared>,
     from: View,

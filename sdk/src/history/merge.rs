@@ -77,7 +77,7 @@ pub struct Merged {
     pub skipped: Vec<String>,
 }
 
-/// A merge under way. It is right for the state of its context.
+/// A merge under way. Its outcome has been worked out for the commit of its context.
 struct Merge<'a> {
     checkout: &'a Checkout,
     branch: &'a str,
@@ -134,8 +134,8 @@ async fn land<'a>(
         };
         let lost = match attempt.await {
             Ok(committed) => return Ok(earlier.zip(committed)),
-            // A collector has taken some of what it was made of, so it starts again. To a reader
-            // that has since caught up, that looks like damage.
+            // Garbage collection has deleted some of the merge's inputs, so it starts again. If the
+            // reader has since moved to a later snapshot, the missing objects look like damage.
             Err(AttemptError::Stale(error) | AttemptError::Final(error))
                 if error.kind() == ErrorKind::Expired
                     || (error.kind() == ErrorKind::Corrupt
@@ -158,7 +158,8 @@ impl<'a> Merge<'a> {
         options: &'a MergeOptions,
     ) -> Result<Option<Self>> {
         let (timeline, snapshot) = (&checkout.shared.timeline, checkout.snapshot());
-        // A handle keeps its state while only other branches move, and the base needs the latest.
+        // A checkout keeps an older snapshot's view while only other branches move, but the merge
+        // base must come from the latest.
         let context =
             checkout.fork(snapshot.clone(), checkout.branch(), None).write_context().await?;
         if snapshot.head().tags.contains_key(branch) {
@@ -199,7 +200,8 @@ impl<'a> Merge<'a> {
         Ok(Some(Self { checkout, branch, options, context, parents, tracks, memories: None }))
     }
 
-    /// Moves on to the handle's snapshot, and keeps all that the commits since have left right.
+    /// Moves on to the checkout's snapshot, and keeps whatever work the commits since have not
+    /// invalidated.
     async fn catch_up(mut self) -> Result<Option<Self>> {
         let (checkout, before) = (self.checkout, self.context.state.clone());
         let snapshot = checkout.snapshot();

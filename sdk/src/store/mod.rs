@@ -1,5 +1,5 @@
-//! [`Store`], the handle that users hold. Its methods are thin: the work is done in the track engine,
-//! the timeline, `transaction` and `history`.
+//! [`Store`], the handle that users hold. Its methods are thin: the work is done in the track
+//! engine, the timeline, `transaction` and `history`.
 
 mod history;
 mod names;

@@ -60,7 +60,7 @@ impl Store {
 
     async fn create_name(&self, kind: RefKind, name: &str) -> Result<CommitId> {
         let create = |view: View| async move {
-            // Started at another branch's tip, it is that branch's child.
+            // A ref that starts at another branch's tip records that branch as its origin.
             let (own, link) = (self.branch_name(), view.commit.link());
             let tips = view.snapshot.branches().filter(|(_, tip)| *tip == link);
             let origin = tips.map(|(name, _)| name).min_by_key(|name| *name != own);

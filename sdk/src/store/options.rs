@@ -150,7 +150,8 @@ impl fmt::Debug for OpenOptions {
     }
 }
 
-/// The user's embedder serves its own model and the default. Any other is a built-in sentence model.
+/// The user's embedder serves its own model and the default. Any other is a built-in sentence
+/// model.
 fn models(given: Option<Arc<dyn Embedder>>) -> Models {
     Models::new(move |model| {
         match given.as_ref().filter(|given| model.is_none_or(|model| model == given.model())) {

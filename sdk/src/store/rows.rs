@@ -23,8 +23,8 @@ impl Store {
         self.checkout.read_table(search::indexes_for(query)?, search).instrument(span).await
     }
 
-    /// The steps that [`search`](Self::search) would take, without running them. It opens the track,
-    /// but loads no model and reads no row.
+    /// The steps that [`search`](Self::search) would take, without running them. It opens the
+    /// track, but loads no model and reads no row.
     pub async fn explain(&self, query: &Query) -> Result<Vec<PlanStep>> {
         let explain = |table, reader| search::explain(table, reader, query);
         self.checkout.read_table(search::indexes_for(query)?, explain).await

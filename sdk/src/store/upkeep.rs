@@ -40,8 +40,8 @@ impl Store {
         Ok(Box::pin(self.checkout.shared.timeline.usage()).await?)
     }
 
-    /// Makes a consistent copy at another URL, beside writers and collectors: of everything, or from
-    /// a handle that is [fixed](Self::at) on a commit, of that commit with no history.
+    /// Makes a consistent copy at another URL, beside writers and collectors: of everything, or
+    /// from a handle that is [fixed](Self::at) on a commit, of that commit with no history.
     ///
     /// Run again, it sends only what is new. It refuses a destination that holds another store, or
     /// a copy that has been written to. If it is interrupted, the destination stays as it was.

@@ -1,4 +1,5 @@
-//! Lands a transaction, working it out again whenever it loses a race over something that it read.
+//! Commits a transaction, and works it out again whenever another commit has changed something that
+//! it read.
 
 use std::sync::Arc;
 
@@ -15,11 +16,11 @@ use crate::{Cost, Error, ErrorKind, Result};
 type Landed = (Option<Committed>, Vec<Arc<str>>);
 
 impl Transaction {
-    /// Lands all the writes, exactly once, whatever others commit meanwhile. It then merges small
+    /// Commits all the writes, exactly once, whatever others commit meanwhile. It then merges small
     /// segments if that is due; a failure there is only logged.
     ///
     /// Drop the future to give up. One that is kept but no longer polled can stall the other
-    /// commits of handles from the same `open`, since they take turns to drive one swap.
+    /// commits of handles from the same `open`, since they take turns to drive one group commit.
     pub async fn commit(mut self) -> Result<Written> {
         let mut context = self.context().await?;
         let mut attempts = context.timeline.attempts(self.checkout.branch());
@@ -64,7 +65,8 @@ impl Transaction {
         }
     }
 
-    /// Tries to land on top of the context's state, which `is_current` if this commit has read it.
+    /// Tries to commit on top of the context's state. `is_current` says that this commit has just
+    /// read the head.
     async fn attempt(
         &mut self,
         context: &WriteContext,
@@ -82,7 +84,8 @@ impl Transaction {
         }
         changes.extend(self.memories.changes(context).await?.into_iter().map(Change::Memory));
 
-        // That something needs no change holds only if nobody has written since.
+        // Finding that a track or memory needs no change is valid only if nobody has committed
+        // since, and a commit with no change would not check that.
         let is_idle = order.len() < self.tracks.len() || self.memories.has_idle_part();
         if !is_current && (is_idle || changes.is_empty() && self.only_after.is_some()) {
             let latest = timeline.refresh().await?;
@@ -94,7 +97,8 @@ impl Transaction {
         let tracks = self.tracks.keys().map(|name| Name::Track(name.to_string()));
         let memories = self.memories.names().map(|name| Name::Memory(name.to_owned()));
         let targets: Vec<_> = tracks.chain(memories).collect();
-        // A key is recorded even so, or a delete that is repeated would take later rows.
+        // With an idempotency key, even an empty commit is made. Otherwise a delete that matched
+        // nothing could, when retried, delete later rows.
         if changes.is_empty() && (self.key.is_none() || targets.is_empty()) {
             return match self.only_after.filter(|commit| *commit != state.view.id) {
                 Some(commit) => Err(AttemptError::Final(Error::new(

@@ -176,7 +176,7 @@ impl Transaction {
         })
     }
 
-    /// The current track's part, for work that is split among processes.
+    /// The current track's writer, as one side of a distributed write.
     pub(crate) async fn task(&mut self) -> Result<Task<'_>> {
         let context = self.enter().await?;
         if self.tracks.len() > 1 || self.tracks.values().any(TrackWriter::has_conditions) {
@@ -188,7 +188,7 @@ impl Transaction {
         Ok(Task { checkout: &self.checkout, context, writer })
     }
 
-    /// Makes sure that the current track has its part.
+    /// Starts the transaction if need be, and gives the current track a writer.
     async fn enter(&mut self) -> Result<WriteContext> {
         let (context, name) = (self.context().await?, &self.checkout.track);
         if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {

@@ -16,7 +16,7 @@ use super::Side;
 use crate::scan::stream_slices;
 use crate::table::{IdColumn, IdSet};
 
-/// What stands for a tombstone's sequence. No commit has it.
+/// The sequence number given to a tombstone. No commit has it.
 const DELETED: u64 = u64::MAX;
 /// What comparing a row takes on each side, beside its id: its place, its value and its rank.
 const BYTES_A_SIDE: usize = 48;
@@ -39,7 +39,8 @@ pub(crate) struct ChangedIds {
     ready: VecDeque<Ids>,
 }
 
-/// The ids whose hashes lie in a range, each with the sequence of its live row or of a tombstone.
+/// One pass's share of the ids: those whose hashes lie in a range, each with the sequence number of
+/// its live row, or `DELETED`.
 struct Sieve {
     hashes: RangeInclusive<u64>,
     limit: usize,
@@ -67,7 +68,7 @@ impl ChangedIds {
         Self { compared: self.compared + 1, ..self }
     }
 
-    /// Some more of them, in order. None is given twice.
+    /// The next part of the ids, in order. No id comes twice.
     pub async fn next(&mut self) -> Result<Option<Ids>> {
         while self.ready.is_empty()
             && let Some(least) = self.next_hash
@@ -142,8 +143,8 @@ impl Sieve {
         }
     }
 
-    /// Leaves each id once and in order, unless all that is known of it is that two sides have its
-    /// row from one commit. Those that stay are marked so that they survive a later call.
+    /// Sorts and deduplicates the ids, and drops those whose rows come from the same commit on both
+    /// sides. The rest get a sequence number of 0, so that a later call keeps them.
     fn drop_unchanged(&mut self) {
         let sequence = |at: &u32| self.sequences[*at as usize];
         let order = order_of(&self.ids);

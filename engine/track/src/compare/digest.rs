@@ -17,7 +17,8 @@ use crate::table::ColumnKind;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Value {
     Absent,
-    /// A row that was not read, because no side has another.
+    /// A row that was not read, because no other side has a different stored row to compare it
+    /// with.
     Sole,
     Row(Checksum),
 }
@@ -81,7 +82,8 @@ impl<'a> Column<'a> {
         })
     }
 
-    /// Appends a value and then a byte that says which way it went. Returns false for a null.
+    /// Appends a value, and then a byte that says whether it was converted to the common type.
+    /// Returns false for a null.
     fn encode(&self, row: usize, out: &mut Vec<u8>) -> Result<bool> {
         let (is_set, fits) = match self {
             Self::Converted(encoder) => (encoder.encode(row, out), true),

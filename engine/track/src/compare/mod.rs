@@ -31,7 +31,7 @@ const LOOKUPS: usize = 1 << 16;
 /// following small commits.
 const CACHED_LOOKUPS: usize = 4096;
 
-/// A track as of one commit, which may not have it. Clones are cheap.
+/// One side of a comparison: a track as of one commit, or its absence. Clones are cheap.
 #[derive(Clone)]
 pub(crate) struct Side {
     reader: Reader,
@@ -121,7 +121,8 @@ impl Rows {
         self.places[at].map(|(segment, position)| (segment as usize, position))
     }
 
-    /// What is equal on two sides only if they have the very same stored row.
+    /// The row's segment address and position. They are equal on two sides only for the same stored
+    /// row.
     pub fn identity(&self, at: usize) -> Option<(Address, u32)> {
         let (segment, position) = self.place(at)?;
         Some((self.side.table.as_ref()?.segments[segment].entry.stored.address, position))

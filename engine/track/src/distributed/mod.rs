@@ -1,5 +1,6 @@
-//! Work that is split among processes. A driver makes a plan, independent tasks carry it out, and the
-//! driver commits their results at once. `hashlake::distributed` says how the calls fit together.
+//! Work that is split among processes. A driver makes a plan, independent tasks carry it out, and
+//! the driver commits their results at once. `hashlake::distributed` says how the calls fit
+//! together.
 
 mod rewrite;
 mod scan;

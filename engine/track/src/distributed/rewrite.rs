@@ -14,7 +14,7 @@ use crate::table::load_index;
 use crate::upkeep::{Compacted, Reindex, commit_rewrite};
 use crate::write::{IndexChoice, Spool};
 
-/// A task is not worth its segment for fewer rows.
+/// The least rows for a task, since each task writes a segment.
 const MIN_ROWS_A_TASK: u64 = 2048;
 
 /// A track on its way to being sibling segments, each with one range of the cells of one index.
@@ -108,7 +108,8 @@ impl Rewrite {
         };
         (self.index, self.queries) =
             (Some(index), Bytes::copy_from_slice(bytemuck::cast_slice(&queries)));
-        // The first task of `Gather` takes the strays, if they are few.
+        // If few rows are under another index, the first task of `Gather` takes them, and `Move` is
+        // skipped.
         let strays = rows(self.track.segments.iter().filter(|entry| !self.is_placed(entry)));
         let are_few = strays * 4 * self.tasks as u64 <= self.rows();
         Ok(match self.tasks {

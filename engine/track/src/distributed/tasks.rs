@@ -53,7 +53,7 @@ pub async fn run_task(checkout: &Checkout, rewrite: &Rewrite, task: usize) -> Re
 }
 
 impl Rewrite {
-    /// Tells a task from all others, since an outcome in the wrong place would lose rows.
+    /// A hash that identifies a task, since an outcome from another job or round would lose rows.
     pub(super) fn label(&self, task: usize) -> u64 {
         let (first, version) = (self.track.segments.first(), self.track.version());
         let job = (&self.target, version, first, self.track.segments.len(), &self.index);

@@ -23,7 +23,7 @@ pub(super) struct RowMerge {
     theirs: Side,
     prefer: Option<Branch>,
     pub conflicts: BTreeSet<Id>,
-    /// The least and the greatest id that they changed. Ours must not change between those unseen.
+    /// The least and the greatest id that they changed. The commit's guard covers that range.
     changed: Option<(Id, Id)>,
     /// What is still to be written, in order.
     pending: Vec<RowsToCopy>,
@@ -55,7 +55,8 @@ impl RowMerge {
         Ok(merge)
     }
 
-    /// Judges again only the rows that have been written on our side since. Their segments stay.
+    /// Decides again only the rows that have been written on our side since. What has been uploaded
+    /// is kept.
     pub async fn catch_up(&mut self, ours: Side) -> Result<()> {
         self.write.rebase(ours.track())?;
         let written = ChangedIds::new(std::slice::from_ref(&self.ours), &ours);
@@ -102,7 +103,7 @@ impl RowMerge {
         self.ours.track().zip(self.theirs.track()).expect("both sides have the track")
     }
 
-    /// Asks for the settings that they have changed. Those of the index go together.
+    /// Adopts the settings that they have changed. The index settings count as one.
     fn take_settings(&mut self) -> Result<()> {
         let (ours, theirs) = self.tracks();
         let changed = |part: fn(&Shape) -> Shape| {
@@ -141,8 +142,8 @@ impl RowMerge {
         asked.iter().try_for_each(|asked| self.write.intent.adopt(asked))
     }
 
-    /// Decides each suspect's row. On a later pass, one that they changed is written whichever side
-    /// wins, since an earlier pass may have written the other's.
+    /// Decides which side's row each id gets. On a later pass, a row that they changed is written
+    /// whichever side wins, since an earlier pass may have written the other side's.
     async fn judge(&mut self, mut changed_ids: ChangedIds, again: bool) -> Result<()> {
         let [mut from_ours, mut from_theirs] = [&self.ours, &self.theirs].map(RowsToCopy::new);
         while let Some(ids) = changed_ids.next().await? {

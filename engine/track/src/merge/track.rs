@@ -15,7 +15,7 @@ use crate::store::WriteContext;
 pub struct TrackMerge {
     /// The track's name.
     pub name: String,
-    /// Our track, as of which the outcome is right.
+    /// The state of our track that the outcome was worked out for.
     ours: Option<Track>,
     outcome: Outcome,
     /// Whether the whole track is a conflict.
@@ -127,7 +127,7 @@ impl TrackMerge {
         ids.map(|id| MergeConflict { track: self.name.clone(), id })
     }
 
-    /// Allows for what has been committed to our branch since the last call.
+    /// Updates the outcome for what has been committed to our branch since the last call.
     pub async fn catch_up(&mut self, context: &WriteContext, parents: &Parents) -> Result<()> {
         let ours = context.state.view.registry.tracks.get(&self.name);
         let state = |track: &Track| (track.version(), track.found());

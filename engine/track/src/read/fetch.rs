@@ -1,4 +1,5 @@
-//! Gets what the in-memory cache lacks: from the range cache, a request in flight, or a new request.
+//! Gets what the in-memory cache lacks: from the range cache, a request in flight, or a new
+//! request.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Mutex};

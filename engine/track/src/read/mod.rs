@@ -59,8 +59,8 @@ impl Reader {
         Self { resources, source: Arc::new(source), fills_caches: true }
     }
 
-    /// A reader that adds nothing to the caches, so that one pass over many rows does not evict what
-    /// queries need.
+    /// A reader that adds nothing to the caches, so that one pass over many rows does not evict
+    /// what queries need.
     pub fn uncached(&self) -> Self {
         Self { fills_caches: false, ..self.clone() }
     }

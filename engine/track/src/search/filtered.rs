@@ -1,7 +1,7 @@
 //! Chooses the row groups that each query reads under a filter, by how many of their rows match.
 //!
-//! Zone maps estimate the filter's selectivity, which says how far down the probe order to look: the
-//! *horizon*. The filter is evaluated on the stripes within it, which takes one round trip, and
+//! Zone maps estimate the filter's selectivity, which says how far down the probe order to look:
+//! the *horizon*. The filter is evaluated on the stripes within it, which takes one round trip, and
 //! `shortlist` then picks row groups by their exact counts of matches. So a selective filter goes
 //! straight to its rows, however far they are from the query.
 

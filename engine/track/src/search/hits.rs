@@ -117,8 +117,8 @@ impl Hits {
     }
 }
 
-/// Makes hits of rankings that were found elsewhere, each as its ids and their scores. An id with no
-/// live row is left out.
+/// Makes hits of rankings that were found elsewhere, each as its ids and their scores. An id with
+/// no live row is left out.
 pub async fn hits_by_id(
     table: &Table,
     reader: &Reader,

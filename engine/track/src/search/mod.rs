@@ -1,7 +1,7 @@
 //! Search by vector, by keywords, or by both.
 //!
-//! `plan` turns a query into a plan, `execute` runs that, and `explain` prints it. A search by vector
-//! goes through these stages, each of which is a `tracing` span:
+//! `plan` turns a query into a plan, `execute` runs that, and `explain` prints it. A search by
+//! vector goes through these stages, each of which is a `tracing` span:
 //!
 //! | Module | Stage |
 //! |---|---|

@@ -1,19 +1,21 @@
 //! Decides which row groups a filtered query can do without. No I/O.
 //!
-//! The matching rows are taken as a track of their own. With row groups in probe order, the chance that
-//! a match is among the nearest falls as a power of the number of matches before it. The power is
-//! fitted so that, with no filter, the segment's recall curve comes out. The row groups that offer the
-//! least chance for their size are then left out, until the recall allows no more.
+//! The matching rows are taken as a track of their own. With row groups in probe order, the chance
+//! that a match is among the nearest falls as a power of the number of matches before it. The power
+//! is fitted so that, with no filter, the segment's recall curve comes out. The row groups that
+//! offer the least chance for their size are then left out, until the recall allows no more.
 
-/// The chance is level over about this share of the rows that an unfiltered query reads.
+/// That chance is about constant over this share of the rows that an unfiltered query reads: the
+/// *plateau*.
 const PLATEAU: f64 = 0.1;
 /// Matches that are spread thinly over the cells crowd nearer to the query, so the plateau shrinks
 /// by this power of their density.
 const THINNING: f64 = 0.7;
-/// The share of the allowed misses that a recall curve spends.
+/// The share of the misses allowed by the requested recall that is spent on skipping cells. The
+/// rest is for the codes and for error.
 const CURVE_MISSES: f64 = 0.68;
-/// The share spent when the matches fill a few cells. Those may all be far from the query, where the
-/// probe order says less.
+/// The smaller share that is spent when the matches are concentrated in a few cells. Those may all
+/// be far from the query, where the probe order says less.
 const CLUSTERED_MISSES: f64 = 0.1;
 /// No row group is left out that would leave fewer than this many times `k` matches.
 const LEAST_MATCHES: f64 = 5.0;
@@ -91,7 +93,8 @@ fn chance(power: f64, plateaus: f64) -> f64 {
 
 /// The power at which reading one part in `parts` of the rows misses this share of the near ones.
 fn fit(parts: f64, missed: f64) -> f64 {
-    // At -1 the order says nothing. Halving this interval never gives 0, where `chance` is undefined.
+    // At -1 the order says nothing. Halving this interval never gives 0, where `chance` is
+    // undefined.
     let (mut low, mut high) = (-1.0, 6.0);
     for _ in 0..12 {
         let power = (low + high) / 2.0;

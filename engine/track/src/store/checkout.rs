@@ -1,4 +1,5 @@
-//! A handle's place in a store: a track, a branch or a fixed revision, and the snapshot that it reads.
+//! A handle's place in a store: a track, a branch or a fixed revision, and the snapshot that it
+//! reads.
 
 use std::fmt;
 use std::sync::{Arc, Mutex};

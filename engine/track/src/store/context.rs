@@ -65,8 +65,8 @@ impl Checkout {
         Ok(())
     }
 
-    /// Refreshes after an error that a stale snapshot could cause, so that the caller's next attempt
-    /// starts from the latest commit.
+    /// Refreshes after an error that a stale snapshot could cause, so that the caller's next
+    /// attempt starts from the latest commit.
     pub async fn refresh_if_refused<T>(&self, outcome: Result<T>) -> Result<T> {
         use ErrorKind::{Conflict, Expired, InvalidInput, NotFound, Unsupported};
         if let Err(InvalidInput | NotFound | Conflict | Expired | Unsupported) =
@@ -96,8 +96,8 @@ impl Checkout {
             state => state?,
         };
         let reader = self.shared.reader_through(timeline.clone(), &state.view.snapshot);
-        // If only other branches have moved, the commit came from an older snapshot but is still the
-        // tip. Uploads then take the latest snapshot's stamp, which gc will pass later.
+        // If only other branches have moved, the commit came from an older snapshot but is still
+        // the tip. Uploads then take the latest snapshot's stamp, which gc will pass later.
         let latest = self.snapshot();
         let is_tip = latest.branch(self.branch()) == Some(state.view.commit.link());
         let uploads = timeline

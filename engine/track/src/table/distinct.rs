@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::hash::{BuildHasherDefault, Hasher};
 
-/// Enough for one query.
+/// The initial capacity, which is enough for one query.
 const USUAL: usize = 48;
 
 /// Collects items, one for each segment and position.
@@ -38,7 +38,7 @@ impl<T> Distinct<T> {
     }
 }
 
-/// The keys are our own positions, so a multiplication is hash enough.
+/// The keys are positions that no user chooses, so one multiplication is a good enough hash.
 #[derive(Default)]
 struct Mixer(u64);
 

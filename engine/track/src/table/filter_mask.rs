@@ -1,4 +1,5 @@
-//! Bitmaps of the rows that pass a filter, evaluated a slice at a time and cached for later queries.
+//! Bitmaps of the rows that pass a filter, evaluated a slice at a time and cached for later
+//! queries.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, OnceLock};

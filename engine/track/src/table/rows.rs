@@ -184,7 +184,7 @@ impl Table {
         Ok(rows.iter().zip(slots).map(locate).collect())
     }
 
-    /// Takes from `rows` those whose pages are in memory.
+    /// Removes from `rows`, and returns, those whose pages are cached.
     pub(crate) fn take_resident(&self, rows: &mut Vec<RowRef>) -> Vec<LoadedRow> {
         for RowRef { group, row } in rows.iter() {
             group.block.shortcuts[group.block.place_of(*row).0].prefetch();
@@ -333,7 +333,7 @@ impl Table {
 }
 
 impl Segment {
-    /// What a row that stores no time or no sequence has in its place.
+    /// The time or sequence of the segment's commit, which applies to any row that stores none.
     pub fn base_value(&self, kind: ColumnKind) -> Option<&[u8]> {
         match kind {
             ColumnKind::Time => Some(bytemuck::bytes_of(&self.entry.base.time)),
@@ -343,7 +343,7 @@ impl Segment {
     }
 }
 
-/// Cuts row groups into runs whose rows take about `bytes`.
+/// Cuts row groups into *waves*: runs whose rows take about `bytes`, to be read together.
 pub(crate) fn waves(
     row_groups: &[RowGroupRef],
     bytes: usize,

@@ -23,9 +23,9 @@ pub(crate) struct Segment {
     pub columns: StoredColumns,
     /// The place of its index among the track's.
     pub index: Option<usize>,
-    /// The positions hidden by writes up to `entry.resolved`.
+    /// Its deletion bitmap: the positions hidden by writes up to `entry.resolved`.
     pub hidden: Arc<RoaringBitmap>,
-    /// The ids written since.
+    /// The ids that later segments have written or deleted since then, which hide rows too.
     pub pending: Vec<IdSet>,
     /// The pages of its directory that have been read.
     directory: Vec<OnceLock<DirectoryPage>>,
@@ -33,7 +33,7 @@ pub(crate) struct Segment {
 
 struct DirectoryPage {
     row_groups: Vec<RowGroup>,
-    /// To the block of each.
+    /// A shortcut to the block of each row group.
     shortcuts: Vec<Shortcut<LinkedBlock>>,
 }
 
@@ -68,7 +68,8 @@ impl Segment {
         Ok(segment)
     }
 
-    /// Whether it is one object, with no codes and no stripes.
+    /// Whether it is so small that it is one object, which is read whole. It has no codes and no
+    /// stripes.
     pub fn is_whole(&self) -> bool {
         self.entry.stored.packs == 0
     }
@@ -96,7 +97,7 @@ impl Segment {
         self.root.replica_lists.as_ref().map(|it| &it.curve).or(self.root.curve.as_ref())
     }
 
-    /// Whether the bitmap hides all of a row group's rows, as it does once they have moved.
+    /// Whether the bitmap hides all of a row group's rows, as it does after a step has moved them.
     pub fn hides(&self, row_group: &RowGroup) -> bool {
         self.entry.hidden.is_some() && self.hidden.contains_range(row_group.positions())
     }
@@ -106,12 +107,12 @@ impl Segment {
         0..self.directory.len()
     }
 
-    /// Whether the whole directory is at hand, as it is for all but huge segments.
+    /// Whether the whole directory is in the root. A huge segment's is paged, and read on demand.
     pub fn has_directory(&self) -> bool {
         self.root.directory.first().is_none_or(|fence| fence.extent.pack == 0)
     }
 
-    /// Reads those of these pages of the directory that are not at hand.
+    /// Reads any of these directory pages that have not been read.
     pub async fn read_directory(&self, reader: &Reader, mut pages: Vec<usize>) -> Result<()> {
         pages.retain(|&page| self.directory.get(page).is_some_and(|it| it.get().is_none()));
         pages.sort_unstable();

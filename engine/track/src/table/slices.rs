@@ -1,4 +1,5 @@
-//! Reads columns without rows: a stripe at a time, from the stripes wherever they hold the column.
+//! Reads whole columns a slice at a time: from stripes where those hold the column, and otherwise
+//! from row pages.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -60,7 +61,8 @@ impl Table {
         Ok(!sources.iter().any(|source| matches!(source, ColumnSource::Pages)))
     }
 
-    /// Some columns of every row of each slice, hidden rows too. From stripes, it is one round trip.
+    /// Some columns of every row of each slice, hidden rows too. From stripes, it is one round
+    /// trip.
     pub(crate) async fn read_slices(
         &self,
         reader: &Reader,
@@ -118,7 +120,7 @@ impl Table {
         projection.batch(self.project(reader, &rows, projection).await?, rows.len())
     }
 
-    /// How much of a slice a filter keeps, by the summaries alone.
+    /// How much of a slice a filter keeps, by the zone maps alone.
     pub(crate) async fn estimate(
         &self,
         reader: &Reader,
@@ -131,7 +133,7 @@ impl Table {
         let mut summaries = Vec::new();
         for ((field, kind), source) in projection.iter().zip(sources) {
             let summary = match (source, slice.stripe) {
-                // Such a summary is of ids before their base is added.
+                // The zone map of automatic ids is from before the commit added their base.
                 _ if kind == ColumnKind::Id && segment.entry.id_base() != 0 => Vec::new(),
                 _ if segment.columns.recast(field.name()).is_some() => Vec::new(),
                 (ColumnSource::Stripe(directory, _), Some(stripe)) => {

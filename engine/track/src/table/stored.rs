@@ -1,4 +1,5 @@
-//! How the columns in a segment's records answer to those of its track.
+//! Maps the columns in a segment's records to those of its track, whose types may have changed
+//! since.
 
 use std::borrow::Cow;
 use std::collections::HashMap;

@@ -11,7 +11,8 @@ use crate::write::WHOLE_BYTES;
 
 /// The most bytes that a writer merges without being asked to.
 const MAX_MERGE_BYTES: u64 = 1 << 30;
-/// About one commit in this many also does upkeep that was left to another writer, who may have died.
+/// About one commit in this many also does upkeep that was left to another writer, who may have
+/// died.
 const THOROUGH_EVERY: u64 = 32;
 
 /// Reads the segment roots that the merge after a commit will probably need. Run beside the commit,

@@ -39,7 +39,7 @@ pub(crate) async fn merge(
     merge_as(context, track, run, current, IndexChoice::Automatic).await
 }
 
-/// As [`merge`], with a say in how the first new segment comes by its index.
+/// As [`merge`], with a choice of index for the first new segment.
 pub(super) async fn merge_as(
     context: &WriteContext,
     track: &Track,
@@ -69,7 +69,8 @@ pub(super) async fn merge_as(
     let row_groups = table.row_groups(reader, |_| true).await?;
     let spool = merger.copy(&table, &row_groups).await?;
 
-    // A tombstone has nothing left to hide once no segment is older.
+    // Tombstones are dropped if the run starts at the oldest segment, since nothing is left for
+    // them to hide.
     let mut tombstones = Ids::new(track.shape.ids);
     for segment in table.segments.iter().filter(|it| it.entry.tombstones > 0 && run.start > 0) {
         let ids = IdSet::of(reader, &segment.entry, &segment.bundle, &segment.root).await?;
@@ -156,7 +157,8 @@ impl<'a> Merger<'a> {
                 (self.choice, self.current) = (IndexChoice::Automatic, index.clone());
             }
             self.indexes.extend(index);
-            // Every write so far has been taken into account, the later ones too.
+            // The copied rows were live as of the track's latest write, so the segment is resolved
+            // up to there.
             self.segments.push(Entry { span: self.span, resolved: self.track.ordinal, ..entry });
         }
         Ok(())
@@ -180,7 +182,8 @@ async fn read(table: &Table, reader: &Reader, row_groups: &[RowGroupRef]) -> Res
     Ok(Wave { large: reader.load(&apart).await?, rows })
 }
 
-/// Spools rows under the spool's own order of columns, with their time and sequence spelled out.
+/// Copies rows into a spool, in its order of columns. Each row's time and sequence become explicit
+/// values.
 fn copy(table: &Table, wave: &Wave, mut spool: Spool) -> Result<Spool> {
     let places: Vec<Vec<Option<usize>>> = (table.segments.iter())
         .map(|segment| segment.columns.names().map(|name| Some(spool.column(name?))).collect())

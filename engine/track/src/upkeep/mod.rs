@@ -1,5 +1,6 @@
-//! Keeps reads cheap, as compaction does in any LSM tree: writers merge segments and update deletion
-//! bitmaps after their commits, and `compact` and `reindex` rewrite a whole track on request.
+//! Keeps reads cheap, as compaction does in any LSM tree: writers merge segments and update
+//! deletion bitmaps after their commits, and `compact` and `reindex` rewrite a whole track on
+//! request.
 //!
 //! Upkeep changes no row. It commits as an amendment of the branch's tip, whatever has been written
 //! meanwhile, and is dropped only if another writer has done the same work first.
@@ -28,9 +29,9 @@ pub fn is_superseded(error: &Error) -> bool {
     matches!(error.kind(), ErrorKind::Conflict | ErrorKind::Expired)
 }
 
-/// Runs upkeep on the latest commit, and again from the start whenever it is superseded. That recurs
-/// only on a track so small that its writers rewrite it whole; this then takes a turn, which makes
-/// them wait.
+/// Runs upkeep on the latest commit, and again from the start whenever it is superseded. That
+/// recurs only on a track so small that its writers rewrite it whole; this then takes a turn, which
+/// makes them wait.
 pub async fn retry<T, F: Future<Output = Result<T>>>(
     checkout: &Checkout,
     upkeep: impl Fn(WriteContext) -> F,
@@ -52,7 +53,8 @@ pub async fn retry<T, F: Future<Output = Result<T>>>(
     outcome
 }
 
-/// Commits a rewrite of the whole track, and then updates its bitmaps for what was written meanwhile.
+/// Commits a rewrite of the whole track, and then updates its bitmaps for what was written
+/// meanwhile.
 pub(crate) async fn commit_rewrite(
     checkout: &Checkout,
     context: &WriteContext,

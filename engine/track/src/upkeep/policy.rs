@@ -1,7 +1,8 @@
 //! Which segments to merge, and which bitmaps to bring up to date. No I/O.
 //!
-//! A run is merged once it is several times its largest member, so a row is rewritten a
-//! logarithmic number of times, and a track has a logarithmic number of segments.
+//! This is size-tiered compaction. A run of adjacent segments is merged once its total is several
+//! times its largest member, so a row is rewritten a logarithmic number of times, and a track has a
+//! logarithmic number of segments.
 
 use std::ops::Range;
 
@@ -10,11 +11,13 @@ use hashlake_protocol::track::{Entry, Track};
 
 use crate::write::WHOLE_BYTES;
 
-/// What any segment weighs at least: a reader pays a request for it, however small it is.
+/// The least size that a segment counts as, since a reader pays a request for it however small it
+/// is.
 const MIN_WEIGHT: u64 = 4 << 10;
 /// Past this many segments, merges come sooner.
 const CROWDED: usize = 11;
-/// Past this many, they fall to the track's last writer, whose commits may never be the last in a swap.
+/// Past this many, the track's last writer merges even if another writer swapped the head for it.
+/// Otherwise a writer that always rides in others' group commits would never merge.
 const OVERDUE: usize = 16;
 
 /// The segments that one write, or one merge, made. They are merged together or not at all.
@@ -25,8 +28,8 @@ struct Group {
 
 /// The run of segments to merge, of at most `limit` bytes, if any is due.
 ///
-/// A large merge falls to the writer whose `fresh` segments made it due, so that others do not
-/// repeat it meanwhile. With `thorough`, it falls to this one anyway, in case that writer died.
+/// A large merge is left to the writer whose `fresh` segments made it due, so that others do not
+/// repeat it meanwhile. With `thorough`, this writer does it anyway, in case that one died.
 pub(super) fn due(
     segments: &[Entry],
     fresh: usize,
@@ -58,7 +61,8 @@ pub(super) fn is_overdue(segments: &[Entry]) -> bool {
     groups(segments).len() > OVERDUE
 }
 
-/// Where the run starts that ends with the last group. One merge does the work of a cascade.
+/// The start of the longest run that is due and ends with the last group. A run that is due counts
+/// as merged when the next longer one is judged, so one merge replaces a cascade of them.
 fn due_at_end(groups: &[Group], limit: u64) -> Option<usize> {
     let (mut start, mut total, mut largest) = (None, 0, 0);
     for (at, group) in groups.iter().enumerate().rev() {
@@ -66,6 +70,9 @@ fn due_at_end(groups: &[Group], limit: u64) -> Option<usize> {
         if total > limit {
             break;
         }
+        // The size ratio that makes a run due, in tenths. A higher one rewrites fewer bytes and
+        // leaves more segments. So it is highest for tiny runs, where each merge costs requests and
+        // saves little, and falls as segments pile up.
         let tenths = match groups.len() {
             count if count > CROWDED + 4 => 15,
             count if count > CROWDED => 20,
@@ -97,7 +104,8 @@ fn groups(segments: &[Entry]) -> Vec<Group> {
     segments.chunk_by(|a, b| a.span == b.span).map(group).collect()
 }
 
-/// Whether readers of a segment have too many ids to check, or must go far for them.
+/// Whether a segment's bitmap should be updated: its readers have too many later ids to check, or
+/// need another round trip to read them.
 pub(super) fn needs_resolving(track: &Track, entry: &Entry) -> bool {
     let counts =
         track.pending(entry).map(|(_, later)| later.rows as usize + later.tombstones as usize);

@@ -1,4 +1,5 @@
-//! Rebalances an IVF index: splits its heavy cells, merges its light ones, and rewrites only their rows.
+//! Rebalances an IVF index: splits its heavy cells, merges its light ones, and rewrites only their
+//! rows.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,7 +19,8 @@ use crate::write::{IndexChoice, Placement};
 /// The rows of a heavy cell that train each of its parts.
 const ROWS_A_PART: usize = 128;
 
-/// Each segment's step lands by itself, so a writer that merges one away costs only that one.
+/// Steps each segment in a commit of its own, so that if a writer merges one away, only that step
+/// is lost.
 pub(super) async fn steps(
     checkout: &Checkout,
     context: &WriteContext,
@@ -53,8 +55,8 @@ pub(super) async fn steps(
     Ok(())
 }
 
-/// Steps the one segment of a table. It stays, with the rows that move hidden, and those go to a
-/// new sibling under the child index.
+/// Steps the one segment of a table. The rows that change cell are hidden in it, and written to a
+/// new sibling segment under the child index.
 struct Stepper<'a> {
     context: &'a WriteContext,
     index: &'a Index,
@@ -123,8 +125,9 @@ impl Stepper<'_> {
         let siblings = || self.table.track.segments.iter().filter(|it| it.span == entry.span);
         let rows: u64 = siblings().map(|it| u64::from(it.unhidden_rows())).sum();
         let mut step = Step::plan(sizes, rows / sizes.len() as u64);
-        // A sibling that an earlier step made has a few rows in many cells that are not light.
-        // And under dot, the few longest rows need their own cells.
+        // No cells are merged in a sibling that an earlier step made: its cells only look light,
+        // since most of their rows are elsewhere. Nor under the dot metric, where the few longest
+        // vectors need cells of their own.
         let is_minor = siblings().any(|it| it.rows > entry.rows);
         if is_minor || self.table.track.shape.metric == Metric::Dot {
             step.merge.clear();
@@ -160,7 +163,7 @@ impl Stepper<'_> {
         Ok(samples)
     }
 
-    /// Has rows placed by `child`, and probed at least as widely as they were before they moved.
+    /// The choice of `child` as the index, with the moved rows probed at least as widely as before.
     fn under(&self, child: SpatialIndex) -> Result<IndexChoice> {
         let segment = &self.table.segments[0];
         let replicas = self.table.index_of(segment).map_or(0, |it| it.modality().replicate_probes);

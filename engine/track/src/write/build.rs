@@ -1,4 +1,5 @@
-//! Turns a spool into a stored segment: place, encode and upload, all at once and in bounded memory.
+//! Turns a spool into a stored segment. Assigning cells, encoding and uploading overlap, in bounded
+//! RAM.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -38,7 +39,7 @@ pub(crate) struct SegmentJob {
     pub current: Option<Index>,
 }
 
-/// A stored segment. Its entry lacks what a commit assigns.
+/// A stored segment. Its entry still lacks the span, the time and the ids that a commit assigns.
 pub(crate) struct Built {
     pub entry: Entry,
     pub index: Option<Index>,
@@ -46,11 +47,11 @@ pub(crate) struct Built {
     pub duplicates: usize,
 }
 
-/// Some rows of one cell.
+/// The rows of one row group, each with its cell.
 type Cut<'a> = &'a [(u64, SpoolRow)];
 
 impl SegmentJob {
-    /// For a segment that only deletes.
+    /// A job for a segment that has only tombstones.
     pub fn deleting(reader: &Reader, shape: &Shape, tombstones: Ids) -> Self {
         let spool = Spool::new(shape.ids, shape.dim as usize, reader.budget());
         Self { shape: shape.clone(), spool, tombstones, current: None }
@@ -144,7 +145,7 @@ impl SegmentJob {
             ready = if ready.is_empty() {
                 encode()?
             } else {
-                // Laying out one wave is serial, so it overlaps with encoding the next.
+                // Writing a wave into packs is serial, so it overlaps with encoding the next.
                 let (written, encoded) = rayon::join(|| write(ready), encode);
                 written.and(encoded)?
             };
@@ -186,7 +187,7 @@ impl SegmentJob {
         Ok(Built { entry, index, duplicates })
     }
 
-    /// The cell and spot of each row that no later one replaces, in the order to store them.
+    /// The cell and the spool position of each row that no later one replaces, in storage order.
     fn place(
         &mut self,
         resources: &Resources,
@@ -211,8 +212,8 @@ impl SegmentJob {
         Ok(placed)
     }
 
-    /// Leaves each id once: returns the rows that a later one replaces, and drops the tombstones
-    /// that a row or another tombstone makes needless.
+    /// Deduplicates ids. It returns the rows that a later one replaces, and drops each tombstone
+    /// whose id also has a row or an earlier tombstone.
     fn settle_ids(&mut self) -> Vec<SpoolRow> {
         let spool = &self.spool;
         let id = |spot: &SpoolRow| spool.ids(spot.run as usize).get(spot.row as usize);
@@ -317,7 +318,8 @@ impl SegmentJob {
             hashlake_protocol::IdKind::Integer => arrow_schema::DataType::Int64,
             hashlake_protocol::IdKind::Text => arrow_schema::DataType::Utf8,
         };
-        // A null time or sequence stands for the base's, which is not known yet.
+        // A null time or sequence means that of the commit, which is not known yet, so such a
+        // stripe gets no zone map.
         let may_mean_base: Vec<bool> =
             self.spool.columns.iter().map(|name| self.shape.column(name).is_none()).collect();
         Ok(Box::new(move |column, values| {

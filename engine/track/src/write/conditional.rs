@@ -1,5 +1,5 @@
-//! Deletes by condition. They take the rows that match at one snapshot, less any that another
-//! writer then changes so that they no longer do.
+//! Deletes by condition. They delete the rows that match at one snapshot, except any that another
+//! writer then changes so that they no longer match.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ pub(super) struct ConditionalDelete {
 }
 
 struct Matched {
-    /// The track as of which the ids are right.
+    /// The state of the track in which these ids match.
     table: Arc<Table>,
     /// In order.
     ids: Ids,
@@ -41,15 +41,16 @@ impl ConditionalDelete {
         !self.conditions.is_empty()
     }
 
-    /// The segment of tombstones, and the condition under which it deletes only matching rows.
+    /// The segment of tombstones, and the guard that makes its commit fail if those rows have
+    /// changed.
     pub fn segment(&self) -> Option<(&Entry, Guard)> {
         let Matched { table, segment, .. } = self.matched.as_ref()?;
         let segment = segment.as_ref()?;
         Some((segment, Guard { version: table.track.version(), ids: segment.id_range() }))
     }
 
-    /// Brings the matches up to date with `table`. Only the first call scans the whole track, or
-    /// one after a revert; the others read what has been written since.
+    /// Brings the matches up to date with `table`. The first call scans the whole track, as does
+    /// one after a revert. Others read only what has been written since.
     pub async fn update(
         &mut self,
         context: &WriteContext,

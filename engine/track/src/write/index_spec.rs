@@ -4,15 +4,15 @@ use hashlake_base::{Error, Result};
 use hashlake_protocol::spatial::{Kind, Modality, is_registered};
 use hashlake_protocol::track::{Index, Shape};
 
-/// With fewer rows, all their codes are cheaper to read than an index and some of them.
+/// With fewer rows, reading all their codes is cheaper than reading an index and then some codes.
 const MIN_ROWS: usize = 8192;
-/// The same, for a track whose user asked for an index.
+/// The least rows to index, if the user asked for an index.
 pub(crate) const MIN_ROWS_IF_ASKED: usize = 256;
 /// Below this many rows a cell, a row group is mostly overhead.
 const MIN_ROWS_A_CELL: usize = 8;
-/// A cold query reads the centroids whole.
+/// The limit on an IVF index's size, since a cold query reads all its centroids.
 const MAX_CENTROID_BYTES: usize = 4 << 20;
-/// Past this many rows a cell, a multi-index is cheaper than cells that cannot be more numerous.
+/// If that limit would leave more rows than this in a cell, an inverted multi-index is cheaper.
 const MAX_ROWS_A_CELL: usize = 8192;
 const MAX_CELLS: u64 = 1 << 24;
 

@@ -21,7 +21,7 @@ use crate::table::{MAX_DIM, QUERY, SCORE, URI, vector_column};
 
 const MAX_COLUMNS: usize = 4096;
 
-/// A batch that fits its track.
+/// A batch that has been matched to its track's columns.
 pub(super) struct Intake {
     /// The track's shape with this batch in it.
     pub shape: Shape,
@@ -31,11 +31,11 @@ pub(super) struct Intake {
     ids: Option<GivenIds>,
     vectors: Vectors,
     columns: Vec<(String, Encoder)>,
-    /// The times as given, and as understood.
+    /// The time column as given, and in microseconds.
     times: Option<(ArrayRef, ArrayRef)>,
 }
 
-/// The places of a batch's special columns.
+/// The positions of a batch's id, vector and text columns.
 struct Roles {
     id: Option<usize>,
     vector: Option<usize>,
@@ -84,7 +84,7 @@ pub(super) fn embeds(schema: &Schema, options: &WriteOptions, known: Option<&Sha
 }
 
 impl Intake {
-    /// Returns `None` for a batch with no rows that says too little to create a track.
+    /// Returns `None` for an empty batch whose schema is not enough to create a track.
     pub fn new(
         models: &Models,
         batch: &RecordBatch,
@@ -186,7 +186,8 @@ impl Intake {
                     "the column name {name:?} is reserved: rename or drop it"
                 )));
             }
-            // A `_time` column, as a scan gives it, outranks the track's own.
+            // A `_time` column, as a scan returns it, takes precedence over the track's time
+            // column.
             if name == TIME || (self.shape.time.as_deref() == Some(name) && self.times.is_none()) {
                 self.times = Some((column.clone(), times::microseconds(name, column)?));
             }
@@ -277,7 +278,8 @@ impl Intake {
         encoders
     }
 
-    /// Adds a row that has no fault. With no id of its own, it takes its place in the spool.
+    /// Adds a row that has no fault. If it has no id, its position in the spool stands in until the
+    /// commit numbers it.
     pub fn push(
         &self,
         row: usize,

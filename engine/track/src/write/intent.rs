@@ -1,5 +1,5 @@
-//! What a write asks of its track's shape, kept apart from what it merely saw, so that it can be
-//! fitted again to a track that has changed. No I/O.
+//! The schema changes that a write asks for. They are kept apart from the schema that it merely
+//! read, so that the write can be rebased on a track that others have changed. No I/O.
 
 use std::collections::BTreeSet;
 
@@ -14,7 +14,7 @@ use super::intake::check_shape;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Intent {
-    /// The track that the write was last fitted to.
+    /// The track that the write was last rebased on.
     found: Option<Found>,
     /// That track's shape with the write in it. A new track has none until its first rows.
     shape: Option<Shape>,
@@ -22,8 +22,8 @@ pub(crate) struct Intent {
     /// columns that its rows have. There is none until something is written.
     asked: Option<Shape>,
     resets_index: bool,
-    /// The columns whose values were stored as another type than `shape` now gives them, and have
-    /// yet to be shown to convert.
+    /// The columns that were written with another type than `shape` now gives them. Their values
+    /// must be checked to convert before the commit.
     pub doubtful: BTreeSet<String>,
 }
 
@@ -49,7 +49,7 @@ impl Intent {
         self.shape.as_ref() != self.found.as_ref().map(|found| &found.shape)
     }
 
-    /// Takes in what a batch asked for, and the shape that has come of that.
+    /// Records what a batch asked for, and the shape that results.
     pub fn ask(&mut self, given: &Shape, shape: Shape) {
         let asked = self.asked.get_or_insert_with(|| given.fixed());
         self.resets_index |= given.index.as_deref() == Some(AUTO);
@@ -61,7 +61,7 @@ impl Intent {
         self.shape = Some(shape);
     }
 
-    /// Notes that the write relies on the track being the one that it found, as a delete does.
+    /// Ties the write to the track that it found, even though it has no rows. A delete needs this.
     pub fn rely(&mut self) {
         self.asked = self.asked.take().or_else(|| self.shape.as_ref().map(Shape::fixed));
     }
@@ -72,13 +72,14 @@ impl Intent {
         Some(Write { resets_index: self.resets_index, ..Write::new(asked, self.found.clone()) })
     }
 
-    /// Fits the write to the track as it is now. That fails with a conflict if the rows were
-    /// stored in a way that only the earlier track called for.
+    /// Rebases the write on the track as it is now. That is a conflict if the stored rows depend on
+    /// something that has gone, such as a column, the model or the time column.
     pub fn rebase(&mut self, track: Option<&Track>) -> Result<()> {
         self.rebase_on(track.map(Track::found))
     }
 
-    /// Takes in another process's part of the same write. The first says which track that is for.
+    /// Adds another process's part of the same write. The first part decides which state of the
+    /// track the write is based on.
     pub fn unite(&mut self, mut other: Self) -> Result<()> {
         if self.is_empty() {
             *self = other;

@@ -1,8 +1,9 @@
 //! Writing rows.
 //!
-//! A [`TrackWriter`] takes Arrow batches through `intake` into a `spool`. When it is flushed, or the
-//! spool is full, `build` places the rows in cells and uploads them as a segment. The writer then
-//! gives the change to commit, and can fit it again to a track that others have changed meanwhile.
+//! A [`TrackWriter`] takes Arrow batches through `intake` into a `spool`. When it is flushed, or
+//! the spool is full, `build` places the rows in cells and uploads them as a segment. The writer
+//! then gives the change to commit, and can fit it again to a track that others have changed
+//! meanwhile.
 
 mod build;
 mod conditional;

@@ -1,4 +1,5 @@
-//! Finds the index for a segment's rows: the track's own, a step from that, or a new one.
+//! Chooses the index for a segment's rows: the track's own, a rebalanced child of that, or a new
+//! one.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -20,21 +21,22 @@ use crate::Budget;
 use crate::store::WriteContext;
 use crate::table::load_index;
 
-/// A query's cells hold this many times their fair share of rows before an index counts as drifted.
+/// An index has drifted once the cell of a typical row holds this many times the mean number of
+/// rows.
 const MAX_IMBALANCE: f64 = 2.0;
-/// The rows by which an index is judged.
+/// The sample size for measuring that.
 const JUDGING_ROWS: usize = 8192;
 /// The rows held out as queries, to measure recall.
 const QUERIES: usize = 512;
 const SEED: u64 = 0;
 
-/// How a segment comes by its index.
+/// How a segment's index is chosen.
 #[derive(Clone, Default)]
 pub(crate) enum IndexChoice {
-    /// The track's index if it suits the rows, and otherwise a successor.
+    /// The track's index if it suits the rows, and otherwise a new one.
     #[default]
     Automatic,
-    /// A successor, trained from nothing.
+    /// A new index, trained from scratch.
     Fresh,
     /// This one.
     Given(Box<Placement>),
@@ -47,7 +49,7 @@ pub(crate) struct Placement {
     pub tables: Tables,
     /// The index's objects, if they are new.
     pub packs: Vec<Pack>,
-    /// A recall curve that the segment's own may not promise more than.
+    /// An upper bound on the segment's recall curve, where its own rows would overstate the recall.
     pub ceiling: Option<Curve>,
 }
 
@@ -128,7 +130,8 @@ impl IndexInput {
             if let Some(parent) = current.and_then(|it| it.tables.get(table)) {
                 index = index.with_parent(parent.address);
             }
-            // A sample of few distinct rows can give tables that are no different, or do not agree.
+            // A sample of few distinct rows can give index tables that are identical, or whose keys
+            // differ in width. Those are dropped.
             let suits = |other: &SpatialIndex| {
                 other.bits() == index.bits() && other.object().params != index.object().params
             };
@@ -170,7 +173,7 @@ impl Placement {
         Ok(Self { index, tables, packs, ceiling: None })
     }
 
-    /// The index that gives rows their home.
+    /// The first index table, which decides the cell in which each row is stored.
     pub fn home(&self) -> &SpatialIndex {
         &self.tables.indexes()[0]
     }
@@ -195,8 +198,8 @@ impl IndexSpec {
         self.kind() == Some(Kind::Lsh) || imbalance <= MAX_IMBALANCE
     }
 
-    /// A child of `index` that fits the sample, if most rows can keep their centroid. It takes a
-    /// fraction of the work of training anew.
+    /// A child of `index`, with heavy cells split and light ones merged, if that fits the sample
+    /// and most rows keep their centroid. It takes a fraction of the work of training anew.
     fn step(&self, index: &SpatialIndex, sample: &[f32]) -> Result<Option<SpatialIndex>> {
         if self.kind() != Some(Kind::Ivf) || self.fixed || self.tables > 1 {
             return Ok(None);

@@ -1,4 +1,5 @@
-//! Lists a segment's rows in the further cells that several tables, or replicas, call for.
+//! Writes replica lists: the codes of a segment's rows in the further cells that several index
+//! tables, or replicas, call for.
 
 use std::collections::HashMap;
 
@@ -21,7 +22,7 @@ const TASK_ROWS: usize = 1024;
 pub(super) struct ReplicaWriter<'a> {
     spool: &'a Spool,
     tables: &'a Tables,
-    /// The spot of the row at each position.
+    /// Where the row at each position is in the spool.
     spots: Vec<SpoolRow>,
 }
 
@@ -38,7 +39,8 @@ impl<'a> ReplicaWriter<'a> {
         Self { spool, tables, spots: stored.iter().map(find).collect() }
     }
 
-    /// Writes the replica lists table by table, and measures their recall with an unused gauge.
+    /// Writes the replica lists of each index table in turn, and measures their recall. The gauge
+    /// must be new.
     pub fn write(
         &self,
         writer: &mut SegmentWriter,
@@ -78,7 +80,8 @@ impl<'a> ReplicaWriter<'a> {
         Ok(())
     }
 
-    /// Each key of a table and a position that it lists, in order. A row's home is left out.
+    /// Each cell of an index table with each position listed in it, in order. A row's home cell is
+    /// left out.
     fn entries(&self, cpu: &Cpu, table: usize, gauge: Option<&Gauge>) -> Result<Vec<(u64, u32)>> {
         let rows = self.spots.len() as u32;
         let place = |(): &mut (), first: u32| {

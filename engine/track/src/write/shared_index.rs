@@ -1,4 +1,4 @@
-//! Settles an index ahead of the segments that will share it.
+//! Chooses and stores an index before the segments that will share it are written.
 
 use futures::future::try_join_all;
 use hashlake_base::Result;
@@ -8,7 +8,7 @@ use super::{IndexChoice, Placement, Spool};
 use crate::Work;
 use crate::store::WriteContext;
 
-/// A smaller sample says too little, and each segment is left to find its own index.
+/// With a smaller sample, no shared index is trained, and each segment chooses its own.
 const MIN_SAMPLE: usize = 256;
 
 impl IndexChoice {

@@ -1,4 +1,5 @@
-//! Holds a segment's rows until it is built: in memory while the budget allows, then in a file.
+//! The write buffer. It holds a segment's rows until that is built: in RAM while the budget allows,
+//! then in a temporary file.
 //!
 //! Rows arrive in any order and leave in the order of their cells. They are kept in *runs*; each
 //! spilled run is sorted by cell where it lies, so that any range of cells is one read of each.
@@ -16,7 +17,7 @@ use hashlake_protocol::{IdKind, Ids};
 use crate::Budget;
 use crate::budget::Reservation;
 
-/// What building a segment holds for each row, beside its id, which it holds twice.
+/// The bytes that building a segment keeps in RAM for each row, beside two copies of its id.
 const BOOKKEEPING: usize = 28;
 const MAX_ROWS: usize = 1 << 30;
 
@@ -157,8 +158,8 @@ impl Spool {
         Ok((Cow::Owned(read), range.start))
     }
 
-    /// Gives each row of a run its cell, and returns each one's cell and spot, but for the rows that
-    /// `keep` refuses. A spilled run is sorted by cell, which changes its spots.
+    /// Assigns each row of a run to a cell, and returns the cell and position of those that `keep`
+    /// accepts. A spilled run is sorted by cell, which changes its rows' positions.
     pub(super) fn place(
         &mut self,
         run: usize,

@@ -34,7 +34,7 @@ pub struct TrackWriter {
     /// Rows that have been numbered, in the segments so far.
     numbered: i64,
     conditional: ConditionalDelete,
-    /// Ids to delete from a track that does not exist yet, and so has no kind of id.
+    /// Ids to delete from a track that does not exist yet. They wait until its type of id is known.
     early_deletes: Vec<Id>,
     /// What it has written so far.
     pub tally: Tally,
@@ -98,7 +98,7 @@ impl TrackWriter {
         self.intent.is_empty()
     }
 
-    /// Fits all that has been taken in to the track as it is now.
+    /// Rebases the writes so far on the track as it is now.
     pub fn rebase(&mut self, track: Option<&Track>) -> Result<()> {
         if self.intent.is_empty() {
             self.current = track.and_then(|track| track.indexes.first().cloned());
@@ -244,7 +244,7 @@ impl TrackWriter {
         Ok(())
     }
 
-    /// Gives up the rows that are not yet in a segment.
+    /// Takes the buffered rows, which are then not written.
     pub(crate) fn take_rows(&mut self) -> Option<Spool> {
         match self.open.take()? {
             Open::Rows { spool, .. } => Some(spool),
@@ -285,7 +285,8 @@ impl TrackWriter {
         Ok(())
     }
 
-    /// Fits the stored segments to the track in `state`. No later attempt can mend a failure.
+    /// Rebases the stored segments on the track in the context's commit. A failure is final:
+    /// retrying cannot help.
     pub async fn fit(&mut self, WriteContext { state, reader, .. }: &WriteContext) -> Result<()> {
         self.rebase(state.supported_track(&self.name)?)?;
         let Err(error) = Box::pin(self.check_conversions(reader)).await else { return Ok(()) };
@@ -299,7 +300,8 @@ impl TrackWriter {
         Err(error)
     }
 
-    /// The change to commit on top of `state`, if there is one. All must have been flushed.
+    /// The change to commit on top of the context's commit, if there is one. All must have been
+    /// flushed.
     pub async fn change(&mut self, context: &WriteContext) -> Result<Option<Write>> {
         let WriteContext { state, reader, .. } = context;
         let track = state.view.registry.tracks.get(&*self.name);
@@ -315,7 +317,7 @@ impl TrackWriter {
         Ok(self.write())
     }
 
-    /// The change for the track that it was last fitted to.
+    /// The change for the track that it was last rebased on.
     pub(crate) fn write(&self) -> Option<Write> {
         let (tombstones, guard) = self.conditional.segment().unzip();
         let segments: Vec<Entry> = tombstones.into_iter().chain(&self.segments).cloned().collect();
@@ -323,7 +325,8 @@ impl TrackWriter {
         write.map(|write| Write { indexes: self.indexes.clone(), segments, guard, ..write })
     }
 
-    /// Whether it has no change only for as long as there is no such track.
+    /// Whether it deletes from a track that does not exist. Its commit must then fail if one has
+    /// been created.
     pub fn needs_no_track(&self) -> bool {
         !self.early_deletes.is_empty()
     }
@@ -352,8 +355,9 @@ impl TrackWriter {
         self.segments.len() + usize::from(self.conditional.segment().is_some())
     }
 
-    /// A segment stays as it was written when the track's types turn out to be others, and readers
-    /// convert its values. This reads them once as they will, to be sure that they can.
+    /// If the track's column types differ from those that a segment was written with, the segment
+    /// is kept and readers convert its values. This reads them once, to check that they all
+    /// convert.
     async fn check_conversions(&mut self, reader: &Reader) -> Result<()> {
         let names = Vec::from_iter(&self.intent.doubtful);
         let Some(shape) = self.intent.shape().filter(|_| !names.is_empty()) else { return Ok(()) };
