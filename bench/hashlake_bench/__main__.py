@@ -19,7 +19,7 @@ _SETS_ONLY = "sets"
 
 def main() -> int:
     arguments = _arguments()
-    # Leaves by the same road as Ctrl-C, so that the test bed is stopped.
+    # Treat SIGTERM as Ctrl-C, so that the test bed is stopped on the way out.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         if arguments.suite == _SETS_ONLY:
@@ -28,7 +28,7 @@ def main() -> int:
             return 0
         return _measure(arguments)
     except BrokenPipeError:
-        # Python flushes once more as it exits.
+        # Python flushes stdout again at exit, which would raise a second error.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (BenchError, OSError) as error:

@@ -1,4 +1,4 @@
-"""The folder outside the checkout that holds whatever is slow to make, and how it is filled."""
+"""A cache outside the checkout, for data sets and other files that are slow to build."""
 
 import os
 import shutil
@@ -26,7 +26,7 @@ def progress(message: str) -> None:
 
 @contextmanager
 def building(target: Path) -> Iterator[Path]:
-    """Yields a path to fill, which becomes `target` only if the block ends well."""
+    """Yields a temporary path, which is renamed to `target` unless the block raises."""
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=target.parent) as scratch:
         draft = Path(scratch) / target.name

@@ -1,4 +1,4 @@
-"""Measures cold queries: a new process each, with the proxy's counts of what it asked for."""
+"""Measures cold queries, each in a new process, with the proxy's counts of its requests."""
 
 import statistics
 from collections.abc import Sequence
@@ -58,6 +58,6 @@ def measure(rig: Rig, system: System, questions: Sequence[Question]) -> ColdRuns
 def expect_within(
     section: Section, worst: dict[str, float], *, round_trips: int, requests: int, megabytes: int
 ) -> None:
-    """Holds every query to the limits, and not only the median one."""
+    """Adds targets that apply the limits to the worst query, not the median."""
     for label, bound in (ROUND_TRIPS, round_trips), (REQUESTS, requests), (MEGABYTES, megabytes):
         section.expect(f"{label}, in the worst query", worst.get(label), "at most", bound)

@@ -1,4 +1,4 @@
-"""Runs the hashlake command, and sees how much memory it takes."""
+"""Runs the hashlake command, and measures its peak RAM."""
 
 import json
 import sys
@@ -7,7 +7,7 @@ from typing import Any
 from hashlake_bench.binaries import binary, output
 from hashlake_bench.place import Place
 
-# A child's peak includes that of the process that started it, so a small one stands between.
+# A child's peak RSS includes its parent's, so a small wrapper process starts the command.
 _PEAK = """
 import resource, subprocess, sys
 status = subprocess.call(sys.argv[1:])

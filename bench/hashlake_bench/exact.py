@@ -13,7 +13,7 @@ Hits = Sequence[Sequence[int]]
 K = 10
 WANTED_RECALL = 0.95
 _BLOCK_ROWS = 50_000
-# A few steps of f32 rounding: rows this close are tied, whatever the order of summation.
+# Scores this close count as tied: summation order can change an f32 score by a few ulps.
 _TIE = 1e-6
 
 
@@ -36,7 +36,7 @@ def nearest(base: Vectors, queries: Vectors, k: int) -> RowNumbers:
 
 
 def recall(base: Vectors, queries: Vectors, truth: RowNumbers, hits: Hits) -> float:
-    """Mean recall@K. A hit that ties with the K-th true neighbour is as right as that one."""
+    """Mean recall@K. A hit that ties with the K-th true neighbour counts as correct."""
     found = 0
     for query, true_rows, rows in zip(normalised(queries), truth[:, :K], hits, strict=True):
         bar = normalised(base[true_rows[-1]]) @ query - _TIE

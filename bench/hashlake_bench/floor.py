@@ -1,4 +1,4 @@
-"""Times four round trips that do nothing but read: the least that a cold query can take here."""
+"""Times four round trips of bare reads: a lower bound on a cold query's latency here."""
 
 import statistics
 import time

@@ -1,4 +1,4 @@
-"""Keeps the report: each section as it was last measured, in JSON, in Markdown and as a plot."""
+"""Writes the report: each section's latest results, as JSON, Markdown and plots."""
 
 import json
 import os
@@ -19,7 +19,7 @@ In brackets is a figure over hashlake's."""
 
 
 def add(folder: Path, section: Section) -> str:
-    """Puts a section into the report, in place of any of its title, and returns its Markdown."""
+    """Adds a section to the report, replacing any with its title, and returns its Markdown."""
     folder.mkdir(parents=True, exist_ok=True)
     blocks = [f"## {section.title}", *_tables(section), *section.notes]
     blocks += [f"**Failed:** {_cell(failure)}" for failure in section.failures]

@@ -22,7 +22,7 @@ def now() -> str:
 
 @dataclass(frozen=True)
 class Target:
-    """A bound on a figure. With no value, the run left out something that it needs."""
+    """A bound on a figure. `value` is None if the run did not measure it."""
 
     claim: str
     value: float | None
@@ -71,7 +71,7 @@ class Section:
         return None if isinstance(value, str) else value
 
     def over(self, label: str, system: str) -> float | None:
-        """hashlake's figure over another system's."""
+        """hashlake's figure divided by another system's."""
         return ratio(self.figure(label), self.figure(label, system))
 
     def expect(self, claim: str, value: float | None, relation: Relation, bound: float) -> None:

@@ -24,7 +24,7 @@ _S3_LIKE = {"latency_ms": DELAY_MS, "bytes_per_second": MEGABYTES_A_SECOND * 1_0
 
 @dataclass(frozen=True)
 class Traffic:
-    """The proxy's own count, which no system under test can flatter."""
+    """Traffic as the proxy counted it, independently of the system under test."""
 
     round_trips: int
     requests: int
@@ -92,7 +92,7 @@ class Rig:
 
 
 def _confine_to(bed: dict[str, Any]) -> None:
-    """Leaves this process and its children no account but the test bed's, and no disk cache."""
+    """Gives this process and its children only the test bed's credentials, and no disk cache."""
     for name in list(os.environ):
         if name.startswith("AWS_") or name == "HASHLAKE_CACHE_DIR":
             del os.environ[name]

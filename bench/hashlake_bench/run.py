@@ -30,11 +30,11 @@ class Run:
         return Section(f"{topic} on {self.data.name}: {rows:,} x {dim}")
 
     def store(self, name: str, layout: Layout = _PLAIN) -> Store:
-        """The system's kept store of the set, which is ingested if it is missing or stale."""
+        """The system's cached store of the data set, which is ingested if missing or stale."""
         place = self.rig.place(f"{name}/{self.data.name}/{layout.label}")
         return Store(self.rig, systems.named(name)(place, self.data), layout)
 
     def scratch(self, name: str) -> System:
-        """The system, at a place that nothing else has used."""
+        """The system, under a new and empty prefix of the bucket."""
         place = self.rig.place(f"scratch/{uuid.uuid4().hex}")
         return systems.named(name)(place, self.data)

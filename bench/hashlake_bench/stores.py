@@ -1,7 +1,7 @@
 """Stores that outlive the test bed: a copy of each one's objects is kept beside its data set.
 
-A receipt holds the figures of the ingest and every recall found since. It is written last, so it
-vouches for a whole copy.
+`receipt.json` holds the ingest's figures and every recall measured since. It is written last, so
+its presence shows that the copy is complete.
 """
 
 import json
@@ -39,7 +39,7 @@ class Ingest:
 
 @dataclass(frozen=True)
 class Quality:
-    """Recall@10, and the share of queries that got fewer hits than there were to give."""
+    """Recall@10, and the share of queries that returned fewer hits than they should have."""
 
     recall: float
     short: float
@@ -92,7 +92,7 @@ class Store:
         return Quality(**self._qualities[key])
 
     def tuned(self, question: Question) -> Question:
-        """A peer gets the fewest probes that reach the wanted recall; hashlake gets no flags."""
+        """Tunes a peer to the fewest probes that reach the recall. hashlake keeps its defaults."""
         if self.cells is None:
             return question
 

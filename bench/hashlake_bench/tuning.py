@@ -1,4 +1,4 @@
-"""Finds the least effort with which a peer reaches a recall."""
+"""Finds the fewest probes with which a peer reaches a recall."""
 
 from collections.abc import Callable
 

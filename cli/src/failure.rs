@@ -21,22 +21,22 @@ pub struct Failure {
 enum Ending {
     Failed,
     WrongUsage,
-    /// Whoever read our output has seen enough, as `head` does.
+    /// The reader of our output closed the pipe, as `head` does. This exits silently with 0.
     ClosedPipe,
 }
 
 impl Failure {
-    /// Exits with 1.
+    /// An ordinary failure, with exit code 1.
     pub fn new(message: impl Display) -> Self {
         Self { ending: Ending::Failed, message: message.to_string(), hint: None }
     }
 
-    /// Exits with 2.
+    /// A usage error, with exit code 2.
     pub fn usage(message: impl Display) -> Self {
         Self { ending: Ending::WrongUsage, ..Self::new(message) }
     }
 
-    /// Adds what to do next.
+    /// Adds a hint that tells the user what to do next.
     pub fn hint(self, hint: impl Display) -> Self {
         Self { hint: Some(hint.to_string()), ..self }
     }
@@ -74,8 +74,8 @@ impl From<hashlake_files::Error> for Failure {
 
 /// Runs a command and reports how it ended.
 pub fn exit_code(command: impl FnOnce() -> Result) -> ExitCode {
-    // A decoder's panic on a damaged file is caught and becomes an ordinary error. So a panic is
-    // only noted here, and told if it gets all the way up.
+    // A decoder's panic on a damaged file is caught and becomes an ordinary error. So the hook only
+    // records a panic, which is printed if it unwinds all the way to here.
     static LAST_PANIC: Mutex<String> = Mutex::new(String::new());
     if std::env::var_os("HASHLAKE_LOG").is_none() {
         panic::set_hook(Box::new(|info| {

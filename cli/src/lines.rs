@@ -17,7 +17,7 @@ pub fn lines(path: &Path) -> Result<(String, impl Iterator<Item = Result<String>
     Ok((input.name().to_owned(), input.lines()?.map(|line| Ok(line?))))
 }
 
-/// As [`lines`], for a file with an object on each line. Lines come numbered, and blank ones go.
+/// As [`lines`], for JSON Lines. It numbers the lines, and skips blank ones.
 pub fn json_lines(
     path: &Path,
 ) -> Result<(String, impl Iterator<Item = Result<(usize, String)>> + use<>)> {
@@ -35,8 +35,8 @@ pub fn json_lines(
     Ok((name, objects))
 }
 
-/// Reads one line of JSON, or says what is wrong with it.
+/// Parses one line of JSON.
 pub fn parse<'a, T: Deserialize<'a>>(line: &'a str) -> std::result::Result<T, String> {
-    // The parser counts lines too, but it is only ever shown one.
+    // Drop the parser's line number, which is always 1 because it sees a single line.
     serde_json::from_str(line).map_err(|why| why.to_string().replace("line 1 column", "column"))
 }

@@ -24,7 +24,7 @@ thread_local! {
     static ENTERED: RefCell<Vec<u64>> = const { RefCell::new(Vec::new()) };
 }
 
-/// With `timed`, the stages are timed even if they are not logged.
+/// Installs the logger. With `timed`, it times the stages even if it does not log them.
 pub fn install(quiet: bool, timed: bool) {
     let usual = if quiet { LevelFilter::ERROR } else { LevelFilter::WARN };
     let asked = std::env::var("HASHLAKE_LOG").ok().and_then(|level| level.parse().ok());
@@ -49,7 +49,7 @@ pub fn line(text: &str) {
     progress::set_aside(|| _ = writeln!(std::io::stderr(), "{text}"));
 }
 
-/// Writes `label: message`, with control characters spelled out.
+/// Writes `label: message`, with control characters escaped.
 pub fn labelled(label: &str, message: &str) {
     let style = console::Style::new().for_stderr().bold();
     let style = match label {

@@ -11,7 +11,7 @@ use serde_json::Value;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 
-/// The most records that are held in order to find their columns and types.
+/// The most records that are buffered to infer their columns and types.
 const HELD_RECORDS: usize = 16_384;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -33,7 +33,7 @@ impl From<Format> for hashlake_files::Format {
 }
 
 impl Context {
-    /// Whether a person, and not a program, is to read the results.
+    /// Whether the output is a table for a person, as opposed to JSON Lines or CSV for a program.
     pub fn is_table(&self) -> bool {
         self.format.unwrap_or_default() == Format::Table
     }
@@ -61,8 +61,9 @@ impl Context {
         }
     }
 
-    /// The same for records that are slow to come, or too many to hold. JSON Lines are printed as
-    /// they come. So is a long table, whose `columns` are then text because no record can say more.
+    /// As `print_records`, for records that arrive slowly or are too many to buffer. JSON Lines are
+    /// streamed. So is a long table, whose `columns` are then all text, since their types cannot be
+    /// inferred from records that have not arrived.
     pub fn stream_records(
         &self,
         columns: &[&str],
@@ -111,7 +112,8 @@ pub fn stream_json(records: impl Iterator<Item = Result<Value>>) -> Result {
     outcome
 }
 
-/// Prints lines, with control characters spelled out. Unlike `println!`, survives a closed pipe.
+/// Prints lines, with control characters escaped. Unlike `println!`, it does not panic on a closed
+/// pipe.
 pub fn print_lines(lines: impl IntoIterator<Item: AsRef<str>>) -> Result {
     let mut out = io::BufWriter::new(io::stdout().lock());
     lines.into_iter().try_for_each(|line| writeln!(out, "{}", printable(line.as_ref())))?;

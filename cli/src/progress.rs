@@ -1,4 +1,4 @@
-//! A line on standard error that shows long work going on. Only a terminal gets it.
+//! A spinner or progress bar on standard error, shown only on a terminal.
 
 use std::io::IsTerminal;
 use std::sync::Mutex;
@@ -12,7 +12,7 @@ use crate::context::Context;
 /// The bar on the screen, if there is one.
 static SHOWN: Mutex<Option<ProgressBar>> = Mutex::new(None);
 
-/// Shows work until it is dropped.
+/// A guard that shows the progress line until it is dropped.
 pub struct Progress(ProgressBar);
 
 impl Context {

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 pub struct Stages {
     open: HashMap<u64, Span>,
     last_id: u64,
-    /// The time before this has been shared out.
+    /// The time up to this instant has been added to `totals`.
     settled: Instant,
-    /// In the order in which they first began.
+    /// Each stage's time, in the order in which the stages first began.
     totals: Vec<(&'static str, Duration)>,
 }
 

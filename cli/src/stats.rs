@@ -11,8 +11,8 @@ use crate::units::{counted, size};
 /// S3 Standard's price for a million GETs, in dollars. Bytes within a region are free.
 const MILLION_GETS: f64 = 0.40;
 
-/// Prints the cost over all the stores that a command opened, and where its time went. For a program
-/// that is one line of JSON.
+/// Prints the total cost over the stores that a command opened, and the time of each stage. With
+/// `as_json`, that is one line of JSON.
 pub fn print(stores: &[Store], queries: u64, elapsed: Duration, as_json: bool) {
     let total = |part: fn(hashlake::Cost) -> u64| {
         stores.iter().map(|store| part(store.cost())).sum::<u64>()

@@ -1,4 +1,4 @@
-"""A versioned vector database in a bucket, with no server.
+"""A versioned vector database on object storage, with no server.
 
 >>> import hashlake
 >>> store = hashlake.open("memory://", create=True)
@@ -7,7 +7,7 @@
 >>> store.search([0.2, 0.9], k=1).ids
 ['north']
 
-Every method that may touch the store blocks, and has a twin for asyncio:
+Every method that may touch the store blocks, and has an asyncio form:
 `await store.search.aio(vector)`.
 """
 

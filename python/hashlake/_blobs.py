@@ -36,11 +36,11 @@ class Blob(io.RawIOBase):
 
     @operation
     async def read_range(self, start: int = 0, stop: int | None = None) -> bytes:
-        """What `content[start:stop]` would give. The file's position stays where it is."""
+        """Reads `content[start:stop]`, without moving the file's position."""
         return await self._native.read(*self._within(start, stop))
 
     def stream(self, start: int = 0, stop: int | None = None) -> Stream[bytes]:
-        """The same in pieces, read ahead in parallel: the fast way through a large blob."""
+        """Streams `content[start:stop]` with parallel read-ahead, which is best for large blobs."""
         return Stream(self._native.stream(*self._within(start, stop)))
 
     def readable(self) -> bool:
@@ -85,7 +85,7 @@ class Blobs:
 
     @operation
     async def put(self, name: str, content: Content) -> BlobInfo:
-        """Gives a name some bytes, the file at a path, or the rest of a binary file, in one commit.
+        """Stores bytes, the file at a path, or the rest of a binary file as a blob, in one commit.
 
         Equal content is stored once. A `str` is a path: encode text first.
         """
@@ -93,22 +93,22 @@ class Blobs:
 
     @operation
     async def get(self, name: str, start: int = 0, stop: int | None = None) -> bytes:
-        """A blob's bytes, or what `[start:stop]` would give of them."""
+        """Reads a blob's bytes, or the slice `[start:stop]` of them."""
         return await (await self.open.aio(name)).read_range.aio(start, stop)
 
     @operation
     async def open(self, name: str) -> Blob:
-        """A blob as it is now, to read as a file or as a stream."""
+        """Opens the current version of a blob, to read as a file or as a stream."""
         return Blob(await self._native.open(name))
 
     @operation
     async def delete(self, name: str) -> bool:
-        """Takes away a name, and says whether there was one. Earlier commits keep it."""
+        """Deletes a blob, and returns whether it existed. Earlier commits keep it."""
         return await self._native.delete(name)
 
     @operation
     async def list(self, prefix: str = "") -> list[BlobInfo]:
-        """The blobs whose names start with `prefix`, by name."""
+        """The blobs whose names start with `prefix`, sorted by name."""
         return await self._native.list(prefix)
 
     @property

@@ -1,4 +1,4 @@
-"""Entities, the topics of their text, and the relationships between them."""
+"""Cartridges: property graphs with a full-text index."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class RowChange(Record):
 
 
 class Follow(TypedDict, total=False):
-    """Which edges to take. By default that is any outgoing edge that holds now."""
+    """Which edges to follow. The default is every outgoing edge that is valid now."""
 
     direction: Literal["out", "in", "both"]
     types: str | Sequence[str]
@@ -39,11 +39,11 @@ class Follow(TypedDict, total=False):
     since: Time
     until: Time
     where: str
-    """A topic query that the entities given must match."""
+    """A query, as `search` takes it, that the returned entities must match."""
 
 
 class Cartridge:
-    """A memory of entities, topics and relationships, from `Store.cartridge`.
+    """A property graph with a full-text index, from `Store.cartridge`.
 
     Operations, plans and results are dicts, with the fields that the command's JSON has. Until its
     first batch it reads as empty.
@@ -53,7 +53,7 @@ class Cartridge:
         self._store, self.name, self._as_of = store, name, as_of
 
     def as_of(self, txn: int) -> Cartridge:
-        """A read-only view of it as it was just after one of its transactions."""
+        """A read-only view of the cartridge as it was just after transaction `txn`."""
         return Cartridge(self._store, self.name, txn)
 
     @operation
@@ -65,10 +65,11 @@ class Cartridge:
     async def extract(
         self, name: str, extractor: Callable[[RowChange], Any], *, rows_at_once: int = 100
     ) -> Json:
-        """Gives `extractor` what the store's track has changed since the last run under `name`.
+        """Runs `extractor` on the track's changes since the last run under `name`.
 
-        It returns or yields the operations that some rows call for, and under `extract.aio` may be
-        a coroutine. Each call's are committed at once, so after a failure no row comes twice.
+        `extractor` gets a batch of rows, and returns or yields the operations to apply. Under
+        `extract.aio` it may be a coroutine. Each batch's operations are committed at once, so a
+        run that resumes after a failure extracts no row twice.
         """
         feed = await self._native.feed(name, rows_at_once)
         for piece in range(len(feed)):
@@ -89,19 +90,19 @@ class Cartridge:
     ) -> Json:
         """Makes an entity `TYPE:ID` of each row that has changed since the last run.
 
-        A link is a column, the type of the edge to each of its values, and the type of those.
+        A link is `(column, edge type, target type)`, and adds an edge to each value of the column.
         """
         call = self._native.extract_columns(type, _list(text), _list(attributes), time, links)
         return dict(await _result(call))
 
     @operation
     async def extract_git(self, repository: str | os.PathLike[str] = ".") -> Json:
-        """Reads the new commits of a git repository into files, people and commits."""
+        """Adds a git repository's new commits as entities for files, people and commits."""
         return dict(await _result(self._native.extract_git(repository)))
 
     @operation
     async def txn(self) -> int:
-        """The last transaction, or 0 if there has been none."""
+        """The number of the last transaction, or 0 if there has been none."""
         return int(await _result(self._native.txn()))
 
     @operation
@@ -111,7 +112,7 @@ class Cartridge:
 
     @operation
     async def get_many(self, ids: Sequence[str]) -> list[Json | None]:
-        """The same for many ids, with shared reads."""
+        """As `get`, for many ids, which share their reads."""
         return list(await _result(self._native.get_many(_list(ids))))
 
     @operation
@@ -131,7 +132,7 @@ class Cartridge:
 
     @operation
     async def entities(self, query: str = "*", k: int = 10) -> list[Json]:
-        """The same matches, as whole entities."""
+        """As `search`, but returns whole entities."""
         return list(await _result(self._native.entities(_search(query, k))))
 
     @operation
@@ -141,14 +142,14 @@ class Cartridge:
 
     @operation
     async def walk(self, id: str, depth: int = 3, **follow: Unpack[Follow]) -> list[Json]:
-        """Every other entity that edges lead to, once each: by depth, and then by id."""
+        """Every other entity reachable from `id`, once each, sorted by depth and then id."""
         return list(await _result(self._native.walk(id, _follow(follow, depth))))
 
     @operation
     async def related(
         self, id: str, k: int = 10, *, depth: int = 1, **follow: Unpack[Follow]
     ) -> list[Json]:
-        """The entities of a walk whose paths weigh most."""
+        """The `k` entities within `depth` hops whose paths from `id` weigh most."""
         return list(await _result(self._native.related(id, _follow(follow, depth), k)))
 
     @operation
@@ -176,17 +177,17 @@ class Cartridge:
 
     @operation
     async def schema(self) -> Json:
-        """The `types` of entity, and the `links`: the types of a source, an edge and a target."""
+        """The entity `types`, and the `links` as (source type, edge type, target type)."""
         return dict(await _result(self._native.schema()))
 
     @operation
     async def plan(self, question: str) -> Json:
-        """Plans a plain question by rules, or says what about it they do not understand."""
+        """Turns a question in English into a plan, by rules. Raises if they cannot parse it."""
         return dict(await _result(self._native.plan(question)))
 
     @operation
     async def run(self, plan: Mapping[str, Any], k: int = 10) -> Json:
-        """The `plan`, its best `findings`, and how many matches it left `unfollowed`."""
+        """Returns the `plan`, its best `findings`, and how many matches it left `unfollowed`."""
         return dict(await _result(self._native.run(_text(plan), k)))
 
     @operation

@@ -1,4 +1,4 @@
-"""Values by key, where the last writer wins and every write is remembered."""
+"""Documents: a last-writer-wins key-value store that keeps the history of every key."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class Document(Record):
     value: Any
     event: int
     version: dict[str, int]
-    """For each branch that has written the key, the event of its last such write."""
+    """A version vector: the event of each branch's last write to the key."""
     hash: str
     branch: str
     time: dt.datetime
@@ -63,7 +63,7 @@ class Documents:
 
     @operation
     async def put(self, key: str, value: Any) -> int:
-        """Gives a key a value, in one commit, and returns the write's event."""
+        """Stores a value under a key, in one commit, and returns the write's event."""
         return await self._native.put_many([(key, value)])
 
     @operation
@@ -74,7 +74,7 @@ class Documents:
 
     @operation
     async def delete(self, key: str) -> int:
-        """Takes away a key's value, if it has one, and returns the event. Its history stays."""
+        """Deletes a key, if it exists, and returns the write's event. Its history is kept."""
         return await self._native.delete(key)
 
     @operation
@@ -95,7 +95,7 @@ class Documents:
         order: Literal["key", "oldest", "newest"] = "key",
         limit: int | None = None,
     ) -> list[Document]:
-        """The documents that pass every test that is given.
+        """The documents that match all the given filters.
 
         `after` is a key to start past, for paging. `where` maps paths such as `"user.tags.0"` to
         the value that must be there. `since_event` keeps what was written after that event, and
@@ -113,7 +113,7 @@ class Documents:
 
     @operation
     async def why(self, key: str) -> list[Provenance]:
-        """Every write to a key. The first is the one that won, and each beat all that follow."""
+        """Every write to a key, in order of precedence: the first is the one that won."""
         return await self._native.why(key)
 
     @property

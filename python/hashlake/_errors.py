@@ -1,11 +1,11 @@
-"""Exceptions, sorted by what the caller should do about them."""
+"""Exceptions, grouped by what the caller should do about them."""
 
 
 class Error(Exception):
     """Any failure. Unless it is an `OutcomeUnknownError`, nothing was committed."""
 
     row: int | None
-    """If one row or query is at fault, its place in the input, from 0."""
+    """If one row or query is at fault, its index in the input, from 0."""
 
     hint: str | None = None
     """The next thing to try, if there is one. The message ends with it too."""
@@ -28,7 +28,7 @@ class DeniedError(Error):
 
 
 class ConflictError(Error):
-    """Another commit came first. Read again, and decide again."""
+    """A concurrent commit conflicts with this one. Read the new state, and retry if need be."""
 
 
 class UnavailableError(Error):
@@ -36,21 +36,21 @@ class UnavailableError(Error):
 
 
 class OutcomeUnknownError(Error):
-    """The commit may have landed. Retry under an idempotency key, or look in the log."""
+    """The commit may have succeeded. Retry under an idempotency key, or check the log."""
 
 
 class ExpiredError(Error):
-    """Refresh and start over: the snapshot outlived the collector's grace period."""
+    """Refresh and start over: the snapshot outlived garbage collection's grace period."""
 
 
 class CorruptError(Error):
-    """An object is damaged or missing. `Store.verify` finds all such; `recover` mends the head."""
+    """An object is damaged or missing. `Store.verify` lists them; `recover` rebuilds the head."""
 
 
 class UnsupportedError(Error):
     """Upgrade hashlake, or use a provider that can do this."""
 
 
-# Tracebacks and pickles then name them as users import them.
+# Make tracebacks and pickles use the public names, such as `hashlake.Error`.
 for _kind in (Error, *Error.__subclasses__()):
     _kind.__module__ = "hashlake"

@@ -1,4 +1,4 @@
-"""A handle's place in a store, and how it finds that again in another process."""
+"""A handle's track, branch and commit, and how it reopens after a fork or unpickling."""
 
 from __future__ import annotations
 
@@ -20,8 +20,11 @@ Revision: TypeAlias = str | dt.date
 
 
 class _Fork:
-    """A child keeps its parent's handles and their caches, unless it was forked in the middle of
-    some call. The locks and requests of that call will never be let go, so then it opens anew."""
+    """Counts the forks that happened while a native call was running.
+
+    A child normally keeps its parent's handles and their caches. But the locks and requests of a
+    running call are never released in the child, so after such a fork it reopens each store.
+    """
 
     generation = 0
 
@@ -31,8 +34,8 @@ class _Fork:
             cls.generation += 1
 
 
-# Models already run on our threads. candle's own would contend with those, and a forked child
-# would wait for them for ever.
+# Models already run on hashlake's threads. candle's own thread pool would contend with those, and
+# would hang a forked child, which does not inherit its threads.
 os.environ.setdefault("CANDLE_NUM_THREADS", "1")
 
 if hasattr(os, "register_at_fork"):
@@ -64,7 +67,7 @@ class Handle:
 
     @property
     def cost(self) -> Cost:
-        """What all the handles from one `open` have asked of the store, the opening included."""
+        """The total I/O of all the handles from one `open`, including the opening."""
         return self._native.cost()
 
     def track(self, name: str) -> Store:
@@ -83,7 +86,7 @@ class Handle:
 
     @operation
     async def refresh(self) -> None:
-        """Moves on to the latest commit, in one request. A handle fixed at a revision stays."""
+        """Moves to the latest commit, in one request. A handle fixed at a revision does not."""
         await self._native.refresh()
 
     @property
@@ -102,7 +105,7 @@ class Handle:
         return cast("Store", derived)
 
     async def _fix(self, native: Native) -> Store:
-        """Another process must find the same commit, whatever a tag or a time means by then."""
+        """Pins a handle by commit id, since a tag or time may resolve differently on reopening."""
         return self._derive(native, at=await native.commit_id())
 
     async def _pinned(self) -> Store:
@@ -132,7 +135,8 @@ class Handle:
 
 
 _PLACE = ("branch", "at", "track")
-# Freeing these could wait for a lock that no thread of this process holds.
+# Handles inherited across a fork. They are leaked: freeing one could block on a lock that no thread
+# of this process will release.
 _abandoned: list[Native] = []
 
 

@@ -39,7 +39,7 @@ class Difference(Record):
 
 
 class Update(Record):
-    """A commit that has landed, and what it changed, which is read only if it is wanted."""
+    """A new commit from `follow`, and its changes, which are read lazily."""
 
     commit: Commit
     changes: Stream[Difference]
@@ -54,11 +54,11 @@ class Merged(Record):
     memory_conflicts: Sequence[tuple[str, str | None]] = ()
     """The same for memories, by name and key. Blobs are the memory `/blobs`."""
     skipped: list[str]
-    """Changes to memories that no longer applied."""
+    """The other branch's changes to memories that no longer applied, and were left out."""
 
 
 class Collected(Record):
-    """What a collection deleted, or would delete."""
+    """What garbage collection deleted, or would delete in a dry run."""
 
     deleted_objects: int
     deleted_bytes: int
@@ -67,7 +67,7 @@ class Collected(Record):
 
 
 class Verified(Record):
-    """What was checked."""
+    """What `Store.verify` checked, and the damage that it found."""
 
     commits: int
     objects: int
@@ -108,7 +108,7 @@ class Recovered(Record):
     """The other branches."""
     tags: list[str]
     losses: list[str]
-    """A sentence for each thing that may have been lost. With none, nothing was."""
+    """A description of each thing that may have been lost. If it is empty, nothing was."""
 
 
 StorageOptions = Mapping[str, str | int | bool]
@@ -150,7 +150,7 @@ class History(Handle):
 
     @operation
     async def create_tag(self, name: str) -> str:
-        """Names the commit that this handle reads, so that `gc` keeps it, and returns its id."""
+        """Tags the commit that this handle reads, so that `gc` keeps it, and returns its id."""
         return await self._history.create_tag(name)
 
     @operation
@@ -185,13 +185,13 @@ class History(Handle):
 
     @operation
     async def follow(self, poll: float | dt.timedelta = 1.0) -> Stream[Update]:
-        """Each later commit of this branch, without end. It looks every `poll` seconds."""
+        """An endless stream of this branch's later commits. It polls every `poll` seconds."""
         updates = await self._history.follow(poll)
         return Stream(updates, lambda it: Update(commit=it[0], changes=Stream(it[1])))
 
     @operation
     async def revert(self, revision: Revision) -> str:
-        """Makes a commit that puts everything back as it was then, and returns its id."""
+        """Restores every track and memory to `revision` in a new commit, and returns its id."""
         return await self._history.revert(spell(revision))
 
     @operation
@@ -207,7 +207,7 @@ class History(Handle):
         """Brings another branch's changes into this one.
 
         A row or an item of a memory that both changed raises `ConflictError`, unless `prefer` says
-        which to keep. `base` stands for the last commit that both share, if `gc` has let that go.
+        which to keep. `base` is the merge base to use if `gc` has deleted the real one.
         """
         shared = None if base is None else spell(base)
         return await self._history.merge(branch, prefer, message, dry_run, shared)
@@ -220,23 +220,23 @@ class History(Handle):
         keep: float | dt.timedelta | None = None,
         dry_run: bool = False,
     ) -> Collected:
-        """Deletes the objects that no kept commit needs, beside writers and readers.
+        """Deletes the objects that no retained commit needs. Others can read and write meanwhile.
 
         Args:
-            grace: The seconds that a reader or a writer may take. The default is a day.
-            keep: Let untagged history go once it is this old. The default keeps it for ever.
-            dry_run: Only count.
+            grace: Keep objects written or in use within this many seconds. The default is a day.
+            keep: Drop untagged history once it is this old. The default keeps it for ever.
+            dry_run: Only count what would be deleted.
         """
         return await self._history.gc(grace, keep, dry_run)
 
     @operation
     async def verify(self) -> Verified:
-        """Reads every object of every kept commit, and checks it against its hash."""
+        """Reads every object of every retained commit, and checks it against its hash."""
         return await self._history.verify()
 
     @operation
     async def du(self) -> Usage:
-        """Says what holds the store's space."""
+        """Reports the bytes used by each branch, each tag, history and garbage."""
         return await self._history.du()
 
     @operation
@@ -245,7 +245,7 @@ class History(Handle):
     ) -> Copied:
         """Copies the store, or from a handle that is fixed on a commit, that commit alone.
 
-        Run again, it sends only what is new. `storage_options` are those of the destination.
+        A repeated copy sends only what is new. `storage_options` are those of the destination.
         """
         return await self._history.copy(os.fsdecode(destination), settings(storage_options))
 

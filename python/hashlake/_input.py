@@ -1,4 +1,4 @@
-"""Turns whatever holds rows into Arrow batches, lazily, and imports none of its libraries."""
+"""Lazily converts rows of any supported type to Arrow batches, without loading other libraries."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ Data: TypeAlias = ArrowStream | Mapping[str, Any] | Iterable[Any] | AsyncIterabl
 
 
 async def batches(data: Data, vector: str) -> AsyncIterator[Batch]:
-    """`vector` names the column that bare vectors go in."""
+    """Converts `data` to batches. Vectors with no column name go in the column `vector`."""
     gatherer = _Gatherer(vector)
     if isinstance(data, AsyncIterable) and not (isinstance(data, Iterable) or _is_table(data)):
         if is_blocking():
@@ -71,7 +71,7 @@ class _Gatherer:
         elif isinstance(item, list | tuple) and not _is_vector(item):
             yield from self._list(item)
         else:
-            # A generator may fill the same dict, list or array again for its next row.
+            # Copy the values: a generator may reuse the same dict, list or array for its next row.
             self._waiting.append({key: _copy(value) for key, value in self._row(item).items()})
             if len(self._waiting) >= _ROWS_A_BATCH:
                 yield from self.flush()
@@ -83,7 +83,7 @@ class _Gatherer:
             yield batch
 
     def _list(self, items: list[Any] | tuple[Any, ...]) -> Iterator[Batch]:
-        """A list of rows is one batch, so that every row has a say in the columns' types."""
+        """Converts a list of rows as one batch, so that types are inferred from every row."""
         for item in items:
             if isinstance(item, Mapping) or _is_vector(item) or not _is_table(item):
                 self._waiting.append(self._row(item))
@@ -102,7 +102,7 @@ class _Gatherer:
         )
 
     def _is_row(self, item: Mapping[str, Any]) -> bool:
-        """Otherwise it is a dict of columns."""
+        """Whether a dict is one row, as opposed to a dict of columns."""
         return _is_vector(item.get(self._vector)) or not all(map(_is_column, item.values()))
 
     def _table(self, table: Any) -> Iterator[Batch]:
@@ -127,7 +127,7 @@ class _Gatherer:
             yield from self._columns({self._vector: table})
 
     def _frame(self, frame: Any) -> Iterator[Batch]:
-        """A named index is a column, and an unnamed one is only row numbers."""
+        """Converts a pandas frame. A named index becomes a column; an unnamed one is dropped."""
         names = [it for it in frame.index.names if it is not None and it not in frame.columns]
         frame = frame.reset_index(names) if names else frame
         try:
@@ -151,7 +151,7 @@ class _Gatherer:
         if not all(is_a(it, "numpy", "ndarray") and it.dtype != object for it in columns.values()):
             yield Batch.from_columns(list(columns.items()), self._done)
             return
-        # They may be mapped from files that are larger than memory.
+        # Convert arrays in slices, since they may be memory-mapped files that are larger than RAM.
         step = max(1, rows * _BYTES_A_BATCH // sum(it.nbytes + 1 for it in columns.values()))
         for start in range(0, rows, step):
             pieces = [(name, column[start : start + step]) for name, column in columns.items()]
@@ -163,7 +163,7 @@ def _arrow(source: ArrowStream) -> Iterator[Batch]:
 
 
 def _readable(column: Any) -> Any:
-    """A buffer has no nulls, so a column that may have some goes value by value."""
+    """Turns a column that may have nulls into a list, since the buffer protocol has none."""
     if is_a(column, "pandas", "Series"):
         is_plain = is_a(column.dtype, "numpy", "dtype")
         return column.to_numpy() if is_plain else column.tolist()
@@ -173,7 +173,10 @@ def _readable(column: Any) -> Any:
 
 
 def _is_not_arrow(column: Any) -> bool:
-    """Polars exports nulls with a buffer too many, objects as pointers, and Int128 as its own."""
+    """Whether this is a Polars series whose Arrow export is not standard.
+
+    Polars exports nulls with an extra buffer, objects as pointers, and Int128 as a private type.
+    """
     kinds = ("Null", "Object", "Int128")
     return is_a(column, "polars", "Series") and any(it in repr(column.dtype) for it in kinds)
 

@@ -54,17 +54,18 @@ async def open(
         branch: The branch to read and write, in place of `main`.
         at: Read as of a commit, a tag or a time. Such a handle cannot write.
         track: The track to read and write, in place of `default`.
-        storage_options: Such as `endpoint` and `region`, where the `AWS_*` variables do not say.
+        storage_options: Settings such as `endpoint` and `region`, in place of `AWS_*` variables.
         threads: Threads for computing. The default is one for each core.
-        memory: The bytes that writes may hold. The default is a quarter of the process's share.
-        cache_size: The bytes of the memory cache. The default is `memory`.
-        cache_dir: Keep what is read in this folder too. Processes and stores can share it.
-        cache_dir_size: The bytes that the folder may hold. The default is 16 GiB.
+        memory: The memory budget for writes, in bytes. The default is a quarter of the RAM that
+            the process may use.
+        cache_size: The size of the RAM cache, in bytes. The default is `memory`.
+        cache_dir: A folder for a disk cache. Processes and stores can share it.
+        cache_dir_size: The size of the disk cache, in bytes. The default is 16 GiB.
         staleness: Refresh before any read of a snapshot this many seconds old. Default: never.
-        author: Who the log says made this handle's commits.
-        upkeep: Whether a commit goes on to merge small segments.
+        author: The author to record in this handle's commits.
+        upkeep: Whether the writer merges small segments after each commit.
         embedder: The model for tracks that embed their text, in place of the built-in ones.
-        progress: Hears how long writes are coming along, on any thread.
+        progress: A callback for the progress of long writes. It may be called on any thread.
     """
     url = os.fsdecode(url)
     options: dict[str, Any] = {
@@ -84,6 +85,6 @@ async def open(
         "progress": progress,
     }
     native = await _native.open(url, create=create, **options)
-    # A relative path would mean another folder to another process.
+    # Keep the absolute path, since another process may have another working directory.
     store = Store(native, url if "://" in url else native.url(), options)
     return store if at is None else await store._fix(native)

@@ -74,7 +74,7 @@ def is_blocking() -> bool:
 
 
 async def finish(call: _native.Call[T]) -> T:
-    """What `await call` does."""
+    """Implements `await call`, both in a blocking call and under asyncio."""
     if _blocking.get():
         return call.wait()
     import asyncio  # It takes longer to import than all of this package.
@@ -98,7 +98,7 @@ async def finish(call: _native.Call[T]) -> T:
 
 
 class Stream(Generic[T]):
-    """Items that are read as they are needed, once, by `for` or by `async for`."""
+    """A lazy, single-pass iterator, for both `for` and `async for`."""
 
     def __init__(self, items: _native.Stream[Any], make: Callable[[Any], T] | None = None) -> None:
         self._items, self._make = items, make

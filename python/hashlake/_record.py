@@ -1,10 +1,10 @@
-"""The base of everything that an operation reports."""
+"""The base class of the records that operations return."""
 
 from typing import Any, NoReturn, dataclass_transform
 
 
 class _OfDataclass:
-    """An attribute that only `dataclasses` asks for. Asking makes the class a real dataclass."""
+    """An attribute that only `dataclasses` reads. Reading it makes the class a real dataclass."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
@@ -19,7 +19,7 @@ class _OfDataclass:
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
 class Record:
-    """A frozen dataclass, whose fields go by name so that a later version can add more.
+    """A frozen dataclass, whose fields are keyword-only so that a later version can add more.
 
     A field that is added after a release has a default, for programs that make records themselves.
     The methods are shared, since generating them for each class would double the time to import.

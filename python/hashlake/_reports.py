@@ -4,7 +4,7 @@ from hashlake._record import Record
 
 
 class Cost(Record):
-    """What some work asked of the store, retries and hedges included."""
+    """The I/O that some work made to the object store, including retries and hedged requests."""
 
     round_trips: int
     """The longest chain of requests in which each waited for the one before."""
@@ -26,11 +26,11 @@ class Written(Record):
     duplicates: int
     """The rows left out because a later one in the input had the same id."""
     deleted: int
-    """The rows that a filter deleted, and the ids deleted, whether or not they had rows."""
+    """The rows deleted by a filter, plus the ids given to delete, whether or not they existed."""
     skipped: int
     """The bad rows that `skip_bad_rows` left out."""
     skip_reasons: list[str]
-    """Why, for the first few of them."""
+    """The reasons for the first few skipped rows."""
     first_id: int | None
     """The id given to the first row that had none. The others follow in order."""
     events: dict[str, int]
@@ -41,14 +41,14 @@ class Written(Record):
 
 
 class Ingested(Record):
-    """What was found in some files."""
+    """The columns that an ingest detected in its files, and the rows that it skipped."""
 
     id: str | None
     vector: str | None
     skipped: int
     skip_reasons: list[str]
     warnings: list[str]
-    """The guesses that had to be made."""
+    """The guesses that the reader had to make, such as a file's encoding."""
 
 
 class IndexInfo(Record):
@@ -63,11 +63,11 @@ class IndexInfo(Record):
     median_rows: int
     most_rows: int
     imbalance: float
-    """The size of the cell that a row is typically in, over the mean: 1 if they are even."""
+    """The typical size of a row's own cell, divided by the mean size: 1 if the cells are even."""
     curve: list[tuple[int, float]]
-    """Numbers of probes, each with the recall of the nearest 10 rows that it gave."""
+    """The recall curve: pairs of a number of probes and the recall@10 measured with it."""
     probes: int | None
-    """Those of a query with no settings, or None if it reads every cell."""
+    """The number of probes that a query makes by default, or None if it reads every cell."""
 
 
 class SegmentInfo(Record):
@@ -79,7 +79,7 @@ class SegmentInfo(Record):
     tombstones: int
     bytes: int
     algorithm: str | None
-    """That of its index. With none, every row is scanned."""
+    """The algorithm of its index. With none, a query scans every row."""
     index: IndexInfo | None
 
 
@@ -117,7 +117,7 @@ class Prefetched(Record):
     """What `Store.prefetch` did."""
 
     complete: bool
-    """Whether the track fits the caches. If not, they hold its codes, and what rows they can."""
+    """Whether the track fits the caches. If not, they hold its codes and as many rows as fit."""
     cost: Cost
 
 
@@ -141,7 +141,7 @@ class Reindexed(Record):
 
 
 class Recall(Record):
-    """The share of their true nearest rows that some queries found."""
+    """The measured recall: the mean share of their true nearest rows that the queries found."""
 
     queries: int
     recall: float
@@ -151,7 +151,7 @@ class Recall(Record):
 
 
 class Progress(Record):
-    """How many rows a long write has dealt with in one of its stages."""
+    """How many rows a long write has processed in one of its stages."""
 
     stage: str
     done: int

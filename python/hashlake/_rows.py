@@ -1,4 +1,4 @@
-"""Rows in memory, and the ways out to other libraries."""
+"""Rows in RAM, and their conversion to pyarrow, pandas and Polars."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Rows(Sequence[dict[str, Any]]):
-    """A table in memory: a sequence of dicts, and an Arrow stream for any engine."""
+    """A table in RAM: a sequence of dicts, and an Arrow stream for any engine."""
 
     _noun = "row"
 
@@ -107,11 +107,11 @@ class Hits(Rows):
 
     @property
     def cost(self) -> Cost:
-        """What the search asked of the store. It is nothing once the track is in the cache."""
+        """The search's I/O to the object store. It is zero once the track is cached."""
         return Cost(**dict(zip(Cost.__annotations__, self._cost, strict=True)))
 
     def by_query(self) -> list[Hits]:
-        """The hits of each query apart. They all give the cost of the whole search."""
+        """Splits the hits by query. Each part reports the cost of the whole search."""
         return [
             Hits(self._batch.slice(start, end), [end - start], self._cost)
             for start, end in pairwise([0, *self._ends])

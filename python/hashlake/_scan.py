@@ -33,7 +33,7 @@ class Scan:
         return list(self._empty.columns())
 
     def batches(self) -> Stream[Rows]:
-        """The rows, some at a time, in bounded memory."""
+        """Streams the rows in batches, using a bounded amount of RAM."""
         return Stream(self._bind().batches(), Rows)
 
     @operation

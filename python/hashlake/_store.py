@@ -76,15 +76,16 @@ class Store(History):
             like: Search with the vector of the row that has this id.
             text: Search with one text or many, as the track's model embeds them.
             keywords: Alone, a keyword search. With any of the three above, a hybrid one.
-            where: Rank only the rows that pass this SQL condition.
+            where: Rank only the rows that match this SQL condition.
             params: The value of each `?` in `where`.
             select: The columns to return after the id. The default is all but the vector.
             recall: The least share of the true nearest rows to find, on average. Default: 0.95.
             nprobe: Probe this many cells, in place of aiming for a recall.
-            exact: Score every row.
-            max_hamming: With `nprobe`, let a probe of a hash flip at most this many bits.
-            prefix_bits: With `nprobe`, have a probe cover all cells that share its first bits.
-            tables: With `nprobe`, consult only this many of the index's tables.
+            exact: Score every row exactly (brute force).
+            max_hamming: With `nprobe`, let a probe of an LSH index flip at most this many bits.
+            prefix_bits: With `nprobe`, widen a probe to the cells that share this many leading
+                bits of its key.
+            tables: With `nprobe`, probe only this many of the index tables.
         """
         levers = max_hamming, prefix_bits, tables
         settings = _native.Settings(k, where, params, listed(select), recall, nprobe, exact, levers)
@@ -133,7 +134,7 @@ class Store(History):
 
         Args:
             select: Only these columns. `_time`, `_sequence` and `_uri` can be named too.
-            where: Only the rows that pass this SQL condition.
+            where: Only the rows that match this SQL condition.
             params: The value of each `?` in `where`.
             since: Only the rows whose time is this or later. A time with no zone is UTC.
             until: Only the rows whose time is before this.
@@ -186,7 +187,7 @@ class Store(History):
         params: Sequence[Any] = (),
         **options: Unpack[CommitOptions],
     ) -> Written:
-        """Deletes rows by id, or those that pass a SQL condition, in one commit."""
+        """Deletes rows by id, or those that match a SQL condition, in one commit."""
         transaction = self.transaction(**options)
         await transaction.delete.aio(ids, where=where, params=params)
         return await transaction.commit.aio()
@@ -204,7 +205,7 @@ class Store(History):
         return Neural(self, name, path)
 
     def cartridge(self, name: str) -> Cartridge:
-        """The entities, topics and relationships with this name. The first batch creates them."""
+        """The cartridge (a property graph) with this name. The first write creates it."""
         return Cartridge(self, name)
 
     def transaction(self, **options: Unpack[CommitOptions]) -> Transaction:
@@ -213,20 +214,20 @@ class Store(History):
 
     @operation
     async def compact(self) -> Compacted:
-        """Rewrites the track without its replaced and deleted rows, beside writers and readers."""
+        """Rewrites the track without its replaced and deleted rows, while others use it."""
         return await self._native.compact()
 
     def documents(self, name: str) -> Documents:
-        """The documents with this name. The first write creates them."""
+        """The memory of documents with this name. The first write creates it."""
         return Documents(self, name)
 
     def blobs(self) -> Blobs:
-        """The store's files by name."""
+        """The store's blobs: files stored by name."""
         return Blobs(self)
 
     @operation
     async def memories(self) -> list[MemoryInfo]:
-        """Every memory, by name. Blobs are listed apart."""
+        """Every memory, sorted by name. Blobs are not included: see `blobs`."""
         return await _native.memories(self._native)
 
     @operation
@@ -239,10 +240,10 @@ class Store(History):
 
     @operation
     async def reindex(self, *, step: bool = False, **options: Unpack[IndexOptions]) -> Reindexed:
-        """Gives the track a new index, beside writers and readers.
+        """Gives the track a new index, while others read and write it.
 
         The track keeps any setting that is not given, unless `index` is "auto". With `step`, it
-        only splits heavy cells and merges light ones, and rewrites the rows of those.
+        only splits large cells and merges small ones, and rewrites the rows of those.
         """
         return await _native.Reindex(step=step, **options).run(self._native)
 
@@ -261,7 +262,7 @@ class Store(History):
         prefix_bits: int | None = None,
         tables: int | None = None,
     ) -> Recall:
-        """Measures a search against an exact one, which reads every row once.
+        """Measures a search's recall against an exact search, which reads every row once.
 
         With no `vectors`, the queries are `sample` of the track's own rows. The other arguments
         are those of `search`.
@@ -271,6 +272,6 @@ class Store(History):
         return await _native.recall(self._native, vectors, sample, settings)
 
     def _begin(self, options: Any) -> tuple[Transaction, Any]:
-        """A transaction with the options that are for its commit, and the others."""
+        """Begins a transaction with the commit options, and returns it with the other options."""
         own = {name: options.pop(name) for name in CommitOptions.__annotations__ if name in options}
         return self.transaction(**own), options

@@ -1,4 +1,4 @@
-"""Many writes, one commit."""
+"""Transactions, which make many writes in one commit."""
 
 from __future__ import annotations
 
@@ -23,18 +23,18 @@ Paths: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 
 
 class IndexOptions(TypedDict, total=False):
-    """The index to have, in place of the one that suits the number of rows."""
+    """Index settings. By default they are chosen to suit the number of rows."""
 
     index: Literal["auto", "lsh", "ivf", "imi"]
     cells: int
     tables: int
-    """Place every row with this many independent indexes, each of which a query probes."""
+    """The number of index tables: independent indexes of every row, each of which is probed."""
     replicate_probes: int
-    """List each row in this many of the cells next to its own."""
+    """Replicate each row's code and id in this many neighbouring cells."""
 
 
 class WriteOptions(IndexOptions, total=False):
-    """How to take rows into a track. None is needed, and a track remembers its first write's."""
+    """How to write rows to a track. All are optional, and a track remembers its first write's."""
 
     id: str
     """The column of ids, if it is not called `id`. Rows without one are numbered."""
@@ -47,14 +47,14 @@ class WriteOptions(IndexOptions, total=False):
     embed: str
     """The text column to make the vectors from."""
     model: str
-    """The name of the model that does so."""
+    """The name of the embedding model."""
     metric: Literal["cosine", "l2", "dot"]
     skip_bad_rows: bool
     """Leave out rows with a bad id or vector, and report them, instead of failing."""
 
 
 class FileOptions(TypedDict, total=False):
-    """What files leave ambiguous. An error says when one of these is needed."""
+    """Settings for what a file leaves ambiguous. An error says when one of these is needed."""
 
     format: str
     encoding: str
@@ -64,11 +64,11 @@ class FileOptions(TypedDict, total=False):
 
 
 class CommitOptions(TypedDict, total=False):
-    """What a commit says, and when it must not land."""
+    """A commit's message and preconditions."""
 
     message: str
     idempotency_key: str
-    """Write nothing if a commit with this key has landed, so that a retried job writes once."""
+    """Write nothing if a commit already has this key, so that a retried job writes once."""
     if_unchanged_since: str
     """Raise `ConflictError` unless this is still the latest commit."""
 
@@ -78,14 +78,14 @@ class UpsertOptions(WriteOptions, CommitOptions):
 
 
 class Transaction:
-    """Writes to the tracks, memories and blobs of a branch, which land in one commit or not at all.
+    """Writes to the tracks, memories and blobs of a branch, which are committed atomically.
 
     As a context manager, it commits when the block ends, unless that is by an exception. Rows are
     uploaded as they come, but nobody sees them before the commit.
     """
 
     written: Written | None = None
-    """What the commit did, once it has landed."""
+    """The result of the commit, once it has succeeded."""
 
     def __init__(self, store: Handle, options: CommitOptions) -> None:
         if unknown := options.keys() - CommitOptions.__annotations__.keys():
@@ -101,7 +101,7 @@ class Transaction:
     ) -> None:
         """Adds rows, as `Store.upsert` takes them, to the store's track or to `track`.
 
-        If it fails when some of the rows are in, the transaction is abandoned.
+        If it fails after some of the rows have been added, the transaction is abandoned.
         """
         parsed, taken = _native.WriteOptions(**options), 0
         try:
@@ -149,7 +149,7 @@ class Transaction:
         params: Sequence[Any] = (),
         track: str | None = None,
     ) -> None:
-        """Deletes rows by id, or those that pass a condition just before this commit lands."""
+        """Deletes rows by id, or those that match a SQL condition when `commit` is called."""
         await self._native.delete(self._track(track), ids, where, params)
 
     @operation
@@ -176,12 +176,12 @@ class Transaction:
 
     @operation
     async def put_document(self, memory: str, key: str, value: Any) -> None:
-        """Gives a key a value in the documents named `memory`."""
+        """Stores a document under a key, in the memory named `memory`."""
         await _native.Documents.put_in(self._native, memory, key, value)
 
     @operation
     async def delete_document(self, memory: str, key: str) -> None:
-        """Takes away a key's value in the documents named `memory`."""
+        """Deletes a document from the memory named `memory`."""
         await _native.Documents.delete_in(self._native, memory, key)
 
     @operation
@@ -191,12 +191,12 @@ class Transaction:
 
     @operation
     async def delete_blob(self, name: str) -> None:
-        """Takes away the name of a blob, if there is one."""
+        """Deletes a blob, if it exists."""
         await _native.Blobs.delete_in(self._native, name)
 
     @operation
     async def commit(self) -> Written:
-        """Lands all the writes, exactly once, whatever others commit meanwhile."""
+        """Commits all the writes atomically and exactly once, even with concurrent writers."""
         native, self._open = self._native, None
         self.written = await native.commit(**self._options)
         return self.written

@@ -1,4 +1,4 @@
-"""The conversions that are easier said in Python: times, decimals, and other libraries' scalars."""
+"""Conversions that are simpler in Python than Rust: times, decimals, other libraries' scalars."""
 
 import datetime as dt
 import sys
@@ -15,7 +15,7 @@ _PLAIN = (type(None), bool, int, float, str, bytes, list, tuple, dict)
 
 
 def is_a(value: object, module: str, name: str) -> bool:
-    """`isinstance` that imports nothing: no value is of a module that has not been loaded."""
+    """`isinstance` without an import: if the module is not loaded, the answer must be False."""
     return isinstance(value, getattr(sys.modules.get(module), name, ()))
 
 
@@ -64,7 +64,7 @@ def simplify(value: Any) -> tuple[str, Any]:
 def from_ticks(
     kind: str, ticks: list[int | None], nanoseconds: int, zone: str | None
 ) -> list[object]:
-    """Python's times from Arrow's ticks, each of which lasts so many nanoseconds."""
+    """Converts Arrow's ticks, each `nanoseconds` long, to Python's dates, times or durations."""
     tzinfo = _zone(zone) if zone else None
     makers: dict[str, Callable[[dt.timedelta], object]] = {
         "datetimes": lambda it: (_UTC_EPOCH + it).astimezone(tzinfo) if tzinfo else _EPOCH + it,

@@ -1,4 +1,4 @@
-"""Hyperdimensional memory: values under long binary keys, recalled by resemblance.
+"""Hyperdimensional memory: values under long binary keys, looked up by similarity.
 
 >>> import hashlake
 >>> facts = hashlake.open("memory://", create=True).hdc("facts")
@@ -49,7 +49,7 @@ Path: TypeAlias = str | os.PathLike[str]
 
 
 class DimensionMismatchError(InvalidInputError):
-    """A hypervector, an embedding or a file has another length than the memory's."""
+    """A hypervector, an embedding or a file does not match the memory's dimension."""
 
 
 class ValueTooLargeError(InvalidInputError):
@@ -65,12 +65,12 @@ class UnsupportedSpecVersionError(UnsupportedError):
 
 
 class Thresholds(TypedDict, total=False):
-    """When consolidation acts."""
+    """The thresholds at which consolidation moves or archives items."""
 
     pull_threshold: int
-    """Two items move closer once more recalls than this returned both: 32 by default."""
+    """Two items' keys move closer once more than this many recalls returned both: 32 by default."""
     cold_days: int
-    """An item is archived once it has been left alone for longer than this: 30 by default."""
+    """An item is archived once it has been unused for more than this many days: 30 by default."""
     cold_min_access: int
     """An item that was recalled this often is never archived: 3 by default."""
 
@@ -199,7 +199,10 @@ class Hdc:
         tags: Iterable[str] = (),
         metadata: Mapping[str, Scalar] | None = None,
     ) -> Item:
-        """Stores an item in one commit. One that has the id is replaced, but keeps its age."""
+        """Stores an item in one commit.
+
+        An item with the same id is replaced, but keeps its creation time and access count.
+        """
         return await self._native.put(native_put(key, value, id, tags, metadata))
 
     @operation
@@ -227,9 +230,9 @@ class Hdc:
         tags: Iterable[str] = (),
         metadata: Mapping[str, Scalar] | None = None,
     ) -> list[Match]:
-        """The items that most resemble a cue, among those with all these tags and metadata.
+        """The items most similar to a cue, among those with all these tags and metadata.
 
-        It writes nothing: the handle gathers the accesses until `record` is called.
+        It writes nothing: the handle buffers the accesses until `record` is called.
         """
         call = self._native.recall([cue], k, min_similarity, _tags(tags), _json(metadata))
         return (await call)[0]
@@ -253,18 +256,18 @@ class Hdc:
 
     @operation
     async def record(self) -> int:
-        """Commits the accesses gathered so far, and returns the number of recalls."""
+        """Commits the buffered accesses, and returns the number of recalls."""
         return await self._native.record()
 
     @operation
     async def consolidate(self, **thresholds: Unpack[Thresholds]) -> Report:
-        """Pulls together items that recorded recalls returned together, and archives cold ones."""
+        """Moves the keys of items recalled together closer, and archives seldom used items."""
         config = _stored(json.loads(await self._native.config()), thresholds, Thresholds)
         return await self._native.consolidate(_json(config["consolidation"]))
 
     @operation
     async def import_kmf(self, path: Path) -> int:
-        """Adds every item of a KMF file or none, and returns their number."""
+        """Imports a KMF file (Smritidb's format) atomically, and returns the number of items."""
         return await self._native.import_kmf(path)
 
     @operation
@@ -276,7 +279,7 @@ class Hdc:
 
     @property
     def _native(self) -> _native.Hdc:
-        """A store may open anew after a fork, and an SQLite connection must."""
+        """The native memory, reopened if the store was, or for SQLite after any fork."""
         home = self._home
         owner = os.getpid() if isinstance(home, str) else home._native
         if self._open is None or self._open[0] != owner:
@@ -295,7 +298,7 @@ class Hdc:
         return f"<hashlake.hdc.Hdc {self.name!r} in {self._home!r}>"
 
 
-# What a parent process opened is not a child's to close.
+# Handles inherited across a fork. They are leaked, since a child must not close its parent's.
 _inherited: list[object] = []
 
 

@@ -34,7 +34,7 @@ class HashlakeVectorStore(VectorStore):
         store: A handle, or the URL of a store, which is created if need be.
         embedding: The model for documents and queries.
         filterable: The keys of the metadata to keep as columns too, for filters.
-        metric: That of a new track. The default is cosine.
+        metric: The metric of a new track. The default is cosine.
         keywords: Index the text, so that a search with `keywords=` is hybrid.
     """
 
@@ -70,7 +70,7 @@ class HashlakeVectorStore(VectorStore):
         ids: list[str] | None = None,
         **kwargs: Any,
     ) -> Self:
-        """The other arguments are those of the class, `store` among them."""
+        """Creates a store and adds texts. `kwargs` go to the constructor, and include `store`."""
         created = cls(embedding=embedding, **kwargs)
         created.add_texts(texts, metadatas, ids=ids)
         return created
@@ -160,7 +160,7 @@ class HashlakeVectorStore(VectorStore):
         return [_document(rows[at]) for at in chosen]
 
     def _select_relevance_score_fn(self) -> Callable[[float], float]:
-        """For vectors of unit length, all three metrics give the cosine, cut off at 0."""
+        """Maps a score to the cosine, clamped at 0. This assumes vectors of unit length."""
         offset, scale = (1, 0.5) if self.store.info().metric == "l2" else (0, 1)
         return lambda score: min(1.0, max(0.0, offset + scale * score))
 

@@ -1,4 +1,4 @@
-"""The neural index: a local graph of a track's rows that learns from feedback.
+"""The neural index: a local HNSW graph of a track's rows, with a reranker trained on feedback.
 
 >>> import hashlake
 >>> store = hashlake.open("memory://", create=True)
@@ -36,7 +36,7 @@ _Extras: TypeAlias = tuple[list[tuple[Id, float]], list[tuple[Id, Id, float]], S
 
 
 class Feedback(TypedDict):
-    """A query, and the ids of the rows that were right for it."""
+    """A query, and the ids of the rows that are relevant to it."""
 
     vector: Any
     relevant: Iterable[Id]
@@ -55,7 +55,7 @@ class Info(Record):
 
     track: str
     commit: str
-    """The commit that it has caught up with."""
+    """The track's commit that the graph is up to date with."""
     rows: int
     dim: int
     metric: str
@@ -68,27 +68,27 @@ class Info(Record):
 
 
 class CaughtUp(Record):
-    """The rows that a graph took in from its track."""
+    """How many of the track's changed rows were applied to the graph."""
 
     upserted: int
     deleted: int
 
 
 class Trained(Record):
-    """What a training did."""
+    """The result of `Neural.train`."""
 
     improved: bool
     """Whether it found a better model. If not, the graph is as it was."""
     examples: int
     held_out: int
     before: float
-    """The mean average precision on the held-out queries."""
+    """The mean average precision on the held-out queries, before training."""
     after: float
     epochs: int
 
 
 class Hits(_rows.Hits):
-    """Hits, with what the mode adds. For a batch, take those from each of `by_query()`."""
+    """Hits, with the extra results of the search mode. For a batch, get those from `by_query()`."""
 
     _extras: list[_Extras]
 
@@ -108,7 +108,7 @@ class Hits(_rows.Hits):
         return self._own()[2]
 
     def by_query(self) -> list[Hits]:  # type: ignore[override]
-        """The hits of each query apart."""
+        """Splits the hits by query."""
         parts = zip(super().by_query(), self._extras, strict=True)
         return [_hits((it._batch, it._ends, it._cost), [extras]) for it, extras in parts]
 
@@ -119,10 +119,10 @@ class Hits(_rows.Hits):
 
 
 class Neural:
-    """A neural index as this process has it, from `Store.neural`.
+    """This process's copy of a neural index, from `Store.neural`.
 
-    It starts from the published graph, and before each call takes in the rows of the store's
-    snapshot. What it learns stays here until it is published, and a pickled copy starts again.
+    It starts from the published graph, and catches up with the store's snapshot before each call.
+    What it learns is local until it is published, and is not kept in a pickled copy.
     """
 
     def __init__(self, store: Handle, name: str, path: str | os.PathLike[str] | None) -> None:
@@ -158,10 +158,10 @@ class Neural:
             text: Search with one text or many, as the track's model embeds them.
             mode: "vector" ignores what was learned; "subgraph" and "soft" add to the hits.
             select: The columns to return after the id. The default is all but the vector.
-            ef: How many candidates the search keeps.
+            ef: The size of the HNSW search's candidate list.
             depth: How many hops a subgraph reaches beyond the hits.
-            temperature: What soft mode divides scores by.
-            attention: Whether the hits have their `attention`.
+            temperature: The softmax temperature of soft mode.
+            attention: Whether to fill in `Hits.attention`.
         """
         target, columns = (vector, like, _rows.listed(text)), _rows.listed(select)
         search = self._native.search(target, k, mode, ef, depth, temperature, attention, columns)
@@ -169,8 +169,11 @@ class Neural:
 
     @operation
     async def train(self, feedback: Iterable[Feedback] | None = None) -> Trained:
-        """Trains on feedback, or on the graph's links. It keeps only a model that does better on
-        the tenth that it holds out. An error's `row` is the feedback's place."""
+        """Trains on feedback or, with none, on the graph's links.
+
+        The new model is kept only if it does better on a held-out tenth of the queries. An error's
+        `row` is the index of the feedback at fault.
+        """
         pairs = [] if feedback is None else _pairs(feedback)
         if feedback is not None and not pairs:
             raise InvalidInputError("the feedback is empty")
@@ -178,17 +181,17 @@ class Neural:
 
     @operation
     async def learn(self, feedback: Iterable[Feedback]) -> None:
-        """Learns from feedback at once, in a few steps that move only the rows that it concerns."""
+        """Learns online from feedback, in a few steps that update only the rows involved."""
         await self._native.learn(_pairs(feedback))
 
     @operation
     async def catch_up(self) -> CaughtUp:
-        """Refreshes the store, and takes in what its track has changed."""
+        """Refreshes the store, and applies the track's changes to the graph."""
         return await self._native.catch_up()
 
     @operation
     async def retier(self, to: Tier | None = None) -> int:
-        """Moves each vector to the tier that its use calls for, or all to one; and counts them."""
+        """Sets each vector's tier by its use, or moves all to `to`. Returns the number encoded."""
         return await self._native.retier(to)
 
     @operation
@@ -218,12 +221,12 @@ class Neural:
 
     @operation
     async def remember(self, id: Id, text: str) -> list[Id]:
-        """Commits a thought to a track that embeds its text, and ties it to the ids returned."""
+        """Adds a row to a track that embeds text, and returns the ids that it was linked to."""
         return await self._native.remember(id, text)
 
     @operation
     async def context(self, text: str, depth: int = 1) -> _rows.Hits:
-        """The rows that bear on a text: its best hits, and then those within `depth` hops."""
+        """The rows related to a text: its best hits, and then those within `depth` hops."""
         return _rows.Hits(*await self._native.context(text, depth))
 
     @operation
@@ -233,7 +236,7 @@ class Neural:
 
     @operation
     async def lift(self, vector: Any, k: int = 10) -> list[tuple[Expression, float]]:
-        """The ids, and the pairs of ids that an edge joins, that fit a vector best, with scores."""
+        """The ids, and pairs of linked ids, that best match a vector, with their scores."""
         return await self._native.lift(vector, k)
 
     @property
@@ -267,7 +270,7 @@ def _pairs(feedback: Iterable[Feedback]) -> list[tuple[Any, Any]]:
 
 
 def _toml(tables: Mapping[str, Mapping[str, Any]]) -> str:
-    """JSON spells strings, numbers and booleans as TOML does."""
+    """Writes settings as TOML. Scalars use `json`, whose syntax for them is the same."""
     lines = []
     for table, settings in tables.items():
         if not isinstance(settings, Mapping):

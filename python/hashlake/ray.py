@@ -92,19 +92,19 @@ def write(
 class Sink(Datasink[tuple[int, bytes]]):
     """For `Dataset.write_datasink`: tasks upload segments, and the driver commits them at once.
 
-    Making one trains the index that the tasks will share, and stores it. If an id comes twice, the
-    later task's row wins.
+    The constructor trains the index that the tasks will share, and stores it. If an id comes
+    twice, the later task's row wins.
 
     Args:
         store: The track to write.
-        sample: Rows that are like the dataset's, in any form that `Store.upsert` takes.
+        sample: Rows representative of the dataset, in any form that `Store.upsert` takes.
         rows: About how many rows the dataset has.
-        rows_per_task: The least that a task takes, and so the size of a segment.
+        rows_per_task: The minimum number of rows for a task, and so the size of a segment.
         options: Those of `Store.upsert`.
     """
 
     written: Written | None = None
-    """What the commit did, once it has landed."""
+    """The result of the commit, once it has succeeded."""
 
     def __init__(
         self,
@@ -118,7 +118,7 @@ class Sink(Datasink[tuple[int, bytes]]):
         self._store, self._options, self._rows_per_task = store, options, rows_per_task
         store.refresh()
         transaction, others = store._begin(dict(options))
-        # A bad row is for its task to report, which knows that it is not merely in a sample.
+        # Skip the sample's bad rows. The task that writes such a row reports it.
         transaction.upsert(sample, **(others | {"skip_bad_rows": True}))
         self._plan = _native.into_plan(transaction._native, rows).wait()
 
@@ -174,7 +174,7 @@ def search(
         vector: The column of the queries' vectors.
         key: The column that tells queries apart. Its value is each hit's `_query`.
         actors: The most actors to search with. Each keeps a cache of its own.
-        batch_size: The queries that share their reads.
+        batch_size: How many queries are searched together, sharing their reads.
         prefetch: Whether each actor first reads the whole track.
         ray_remote_args: The resources of each actor.
         options: Those of `Store.search`, such as `k`, `where` and `select`.
@@ -237,7 +237,7 @@ def _rewrite(
     tasks: int | None,
     ray_remote_args: dict[str, Any] | None,
 ) -> Compacted | None:
-    """`None` if the track has no rows to share out."""
+    """Runs a compaction or reindex as rounds of Ray tasks. Returns None if there are no rows."""
     if tasks is None:
         tasks = max(1, int(ray.cluster_resources().get("CPU", 1)))
     if (planned := _native.plan_rewrite(store._native, how, tasks).wait()) is None:

@@ -23,7 +23,7 @@ pub struct Batch(pub RecordBatch);
 
 #[pymethods]
 impl Batch {
-    /// `before` is how many rows came earlier in the same input, for errors to count by.
+    /// `before` is the number of earlier rows in the same input, for row numbers in errors.
     #[staticmethod]
     fn from_rows(rows: &Bound<'_, PyList>, before: usize) -> PyResult<Self> {
         rows_from_python(rows, before).map(Self)
@@ -120,7 +120,7 @@ impl Reader {
         Ok(Self(Mutex::new(reader.map_err(unreadable)?)))
     }
 
-    /// The producer may be an engine whose own threads need the GIL.
+    /// Releases the GIL, since the producer may be an engine whose own threads need it.
     fn next(&self, py: Python<'_>) -> PyResult<Option<Batch>> {
         let next = py.detach(|| self.0.lock().unwrap_or_else(PoisonError::into_inner).next());
         Ok(next.transpose().map_err(unreadable)?.map(Batch))

@@ -18,12 +18,12 @@ use tokio::task::AbortHandle;
 
 use crate::error::{bug, exception, raise};
 
-/// How long Ctrl-C may go unanswered.
+/// How often a blocking call checks for signals such as Ctrl-C.
 const SIGNAL_CHECK: Duration = Duration::from_millis(50);
 
 static UNDER_WAY: AtomicUsize = AtomicUsize::new(0);
 
-/// A value, or an exception, that is worked out without the GIL and converted once it is held.
+/// A value or exception that is computed without the GIL, and converted once the GIL is held.
 pub struct Answer(Box<Convert>);
 
 type Convert = dyn FnOnce(Python<'_>) -> PyResult<Py<PyAny>> + Send;
@@ -48,7 +48,7 @@ impl<'py> IntoPyObject<'py> for Answer {
     }
 }
 
-/// Work that has not begun. It runs once, without the GIL.
+/// A future that has not been started. It runs once, without the GIL.
 #[pyclass(frozen, generic, module = "hashlake._native")]
 pub struct Call(Mutex<Option<BoxFuture<'static, Answer>>>);
 
@@ -58,7 +58,7 @@ impl Call {
         T: for<'py> IntoPyObject<'py> + Send + 'static,
     {
         let answer = AssertUnwindSafe(future).catch_unwind().map(|outcome| match outcome {
-            // PyO3 would make an empty tuple of it.
+            // Return `None` for `()`, which PyO3 would convert to an empty tuple.
             Ok(Ok(_)) if TypeId::of::<T>() == TypeId::of::<()>() => Answer::new(None::<bool>),
             Ok(Ok(value)) => Answer::new(value),
             Ok(Err(error)) => Answer::with(|_| Err(raise(error))),
@@ -75,7 +75,7 @@ impl Call {
 
 #[pymethods]
 impl Call {
-    /// Runs on this thread. An exception from a signal handler drops the work.
+    /// Runs the call on this thread. An exception from a signal handler cancels it.
     fn wait(&self, py: Python<'_>) -> PyResult<Py<PyAny>> {
         let (mut future, _under_way) = self.take()?;
         loop {
@@ -97,7 +97,8 @@ impl Call {
         let task = async move {
             let answer = future.await;
             drop(under_way);
-            // Waiting for the GIL must not hold up a thread that drives sockets.
+            // Take the GIL on a blocking thread, so that waiting for it does not stall the I/O
+            // threads.
             tokio::task::spawn_blocking(move || {
                 Python::try_attach(|py| {
                     let outcome = match crate::log::flush(py).and_then(|()| (answer.0)(py)) {
@@ -144,7 +145,7 @@ pub async fn off_thread<T: Send + 'static>(
     }
 }
 
-/// Counts some work for as long as it may hold a store's locks or requests.
+/// A guard that counts work in progress, which may hold a store's locks or have requests in flight.
 pub struct UnderWay(());
 
 impl UnderWay {
@@ -160,7 +161,7 @@ impl Drop for UnderWay {
     }
 }
 
-/// In a child that has just been forked, the work that it has lost the threads for.
+/// The count of work in progress. In a newly forked child, that work has lost its threads.
 #[pyfunction]
 pub fn calls_under_way() -> usize {
     UNDER_WAY.load(SeqCst)

@@ -1,4 +1,4 @@
-//! Cartridges. Their operations, options and results are JSON everywhere, so they cross as JSON.
+//! Cartridges. Their operations, options and results pass between Python and Rust as JSON.
 
 use std::path::PathBuf;
 
@@ -186,7 +186,8 @@ fn batch(operations: &Bound<'_, PyAny>) -> PyResult<cartridge::Batch> {
     Ok(batch)
 }
 
-/// A place in JSON that the user never saw would only mislead.
+/// Parses through a `Value`, so that errors give no line and column in JSON that the user never
+/// saw.
 fn from_json<T: DeserializeOwned>(json: &str) -> PyResult<T> {
     serde_json::from_str(json).and_then(serde_json::from_value).map_err(invalid)
 }

@@ -57,7 +57,7 @@ pub fn scan_share(scan: &Scan, share: &[u8]) -> PyResult<Call> {
     ))
 }
 
-/// The rewrite and the number of its tasks, unless there is no row.
+/// Returns the serialised rewrite and its number of tasks, or `None` if the track has no rows.
 #[pyfunction]
 pub fn plan_rewrite(store: &Store, reindex: Option<&Reindex>, tasks: Count) -> Call {
     let reindex = reindex.map(|it| it.0.clone());
@@ -73,7 +73,7 @@ pub fn run_task(store: &Store, rewrite: &[u8], task: usize) -> PyResult<Call> {
     Ok(store.call(|store| async move { Ok(store.run_task(&rewrite, task).await?.to_bytes()) }))
 }
 
-/// The rewrite, the number of its tasks, and what it has done.
+/// Returns the updated rewrite, the number of tasks in its next round, and a summary so far.
 #[pyfunction]
 pub fn end_round(store: &Store, rewrite: &[u8], outcomes: Vec<Bound<'_, PyAny>>) -> PyResult<Call> {
     let rewrite: Rewrite = read(rewrite)?;

@@ -14,7 +14,7 @@ use crate::error::{invalid, raise};
 use crate::record::record;
 use crate::transaction::{Transaction, WriteOptions};
 
-/// Some names, and how to read them once they have been found.
+/// The paths or URLs to ingest, and the options for reading them.
 #[pyclass(frozen, module = "hashlake._native")]
 #[derive(Clone)]
 pub struct Files {
@@ -61,7 +61,8 @@ impl Files {
             entered.track(&track);
             let mut transaction: hashlake::blocking::Transaction =
                 std::mem::replace(&mut *entered, spare).into();
-            // A thread cannot be dropped as a future can, so it unwinds once nobody waits for it.
+            // Dropping a future does not stop a thread, so the progress callback unwinds the thread
+            // once this future has been dropped.
             let waiting = Arc::new(());
             let waiter = Arc::downgrade(&waiting);
             let stop_if_dropped = move |_, _| {

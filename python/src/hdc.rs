@@ -1,4 +1,4 @@
-//! Hyperdimensional memory. Settings and metadata cross as JSON.
+//! Hyperdimensional memory. Settings and metadata pass between Python and Rust as JSON.
 
 use std::path::PathBuf;
 
@@ -26,7 +26,7 @@ impl Hypervector {
         hdc::Hypervector::from_bytes(packed, dimension.0).map(Self).map_err(failure)
     }
 
-    /// The hypervector that `seed` stands for, the same everywhere.
+    /// A pseudo-random hypervector, which is the same for a given `seed` on every machine.
     #[staticmethod]
     fn random(seed: &[u8], dimension: Count) -> PyResult<Self> {
         hdc::Hypervector::random(seed, dimension.0).map(Self).map_err(failure)
@@ -44,7 +44,7 @@ impl Hypervector {
         self.0.dimension()
     }
 
-    /// Ties two hypervectors together by XOR. The result resembles neither.
+    /// Binds two hypervectors by XOR. The result is similar to neither.
     fn bind(&self, other: &Self) -> PyResult<Self> {
         self.0.bind(&other.0).map(Self).map_err(failure)
     }
@@ -271,7 +271,7 @@ fn report(it: hdc::Report) -> Answer {
     )
 }
 
-/// The draft's kinds have exceptions of their own.
+/// Converts an HDC error. Four kinds have their own exceptions in `hashlake.hdc`.
 fn failure(error: hdc::Error) -> PyErr {
     let class = match error {
         hdc::Error::DimensionMismatch { .. } => "DimensionMismatchError",

@@ -1,4 +1,4 @@
-//! A track's index: describing, rebuilding and judging it.
+//! A track's index: describing it, rebuilding it and measuring its recall.
 
 use hashlake::face::IndexSettings;
 use hashlake::{IndexInfo, Query};

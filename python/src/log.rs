@@ -1,7 +1,7 @@
 //! Passes the SDK's warnings on to Python's `logging`.
 //!
-//! They are raised on any thread, perhaps under a lock, where waiting for the GIL could deadlock.
-//! So they queue until a call returns.
+//! Warnings are emitted on any thread, perhaps under a lock, where waiting for the GIL could
+//! deadlock. So they are queued until a call returns.
 
 use std::sync::Mutex;
 

@@ -42,7 +42,7 @@ impl Scan {
         Ok(Self { store: store.0.clone(), scan })
     }
 
-    /// No rows, in the scan's schema.
+    /// An empty batch with the scan's schema.
     fn empty(&self) -> Call {
         let (store, scan) = (self.store.clone(), self.scan.clone());
         Call::new(
@@ -60,7 +60,8 @@ impl Scan {
         Stream::new(self.read().map_ok(Batch))
     }
 
-    /// Its consumer calls from any thread, with or without the GIL, and a panic there would abort.
+    /// Exports an Arrow C stream. Its consumer calls from any thread, with or without the GIL, and
+    /// a panic across that boundary would abort the process, so panics become errors.
     fn export<'py>(&self, py: Python<'py>, empty: &Batch) -> PyResult<Bound<'py, PyCapsule>> {
         let (mut batches, under_way) = (self.read().fuse(), UnderWay::new());
         let next = move || {

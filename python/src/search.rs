@@ -11,7 +11,7 @@ use crate::error::raise;
 use crate::record::record;
 use crate::store::Store;
 
-/// All of a query but what it looks for.
+/// A query's settings, without its vector, text or keywords.
 #[pyclass(frozen, module = "hashlake._native")]
 pub struct Settings(pub SearchSettings);
 
@@ -84,7 +84,8 @@ pub fn near(vector: Option<Vectors>, like: Option<Id>, texts: Option<Vec<String>
     Near { vectors: vector.map(|it| it.0), like: like.map(|id| id.0), texts }
 }
 
-/// The arguments of `hashlake.Hits`. The cost stays plain numbers until someone asks for it.
+/// The arguments of `hashlake.Hits`. The cost is plain numbers, from which Python builds a `Cost`
+/// only on demand.
 pub fn hits(hits: &Hits) -> (Batch, Vec<usize>, [u64; 6]) {
     let Cost { round_trips, requests, reads, writes, bytes_read, bytes_written, .. } = hits.cost();
     let cost = [round_trips, requests, reads, writes, bytes_read, bytes_written];

@@ -14,7 +14,7 @@ pub struct Stream(Arc<Mutex<Open>>);
 
 struct Open {
     items: BoxStream<'static, hashlake::Result<Answer>>,
-    /// A stream that is half read may have requests in flight.
+    /// Held until the stream ends, since a partly read stream may have requests in flight.
     under_way: Option<UnderWay>,
 }
 

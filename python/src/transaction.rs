@@ -1,4 +1,4 @@
-//! Many writes, one commit.
+//! Transactions and write options.
 
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ pub struct Transaction {
     pub store: hashlake::Store,
 }
 
-/// Sole use of a transaction.
+/// A lock guard that gives exclusive access to an open transaction.
 pub type Entered = OwnedMappedMutexGuard<Option<hashlake::Transaction>, hashlake::Transaction>;
 
 impl Transaction {

@@ -17,9 +17,9 @@ const HOPS: u32 = 3;
 #[derive(clap::Args)]
 pub struct Args {
     store: String,
-    /// Entities, one operation a line.
+    /// A JSON Lines file of the operations that create entities.
     entities: PathBuf,
-    /// Relationships, likewise.
+    /// A JSON Lines file of the operations that add relationships.
     edges: PathBuf,
     /// JSON with lists of `ids` and of topic `queries`.
     questions: PathBuf,
@@ -79,7 +79,7 @@ impl Args {
         Ok(report)
     }
 
-    /// The most that any of some lookups and walks cost, each on a new handle.
+    /// The worst cost among a sample of cold lookups and walks, each on a new handle.
     fn cold(&self, ids: &[String]) -> Result<Value> {
         let (mut trips, mut bytes, mut walk_trips) = (0, 0, 0);
         for id in ids.iter().take(COLD_READS) {
@@ -94,7 +94,7 @@ impl Args {
     }
 }
 
-/// The milliseconds of each call, in a second pass over all.
+/// The milliseconds of each call, measured after a warm-up pass over all the inputs.
 fn warm<T>(inputs: &[String], call: impl Fn(&str) -> hashlake::Result<T>) -> Result<Vec<f64>> {
     inputs.iter().try_for_each(|input| call(input).map(drop))?;
     let time = |input: &String| {

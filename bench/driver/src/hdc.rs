@@ -1,4 +1,4 @@
-//! Hyperdimensional memory, in a store that is in memory.
+//! Benchmarks an HDC memory, in a `memory://` store.
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;

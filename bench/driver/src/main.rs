@@ -15,7 +15,7 @@ type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 #[derive(Parser)]
 enum Command {
-    /// Plans cold queries over the object index of a track that is too large to build.
+    /// Models the cost of cold queries on a track that is too large to build.
     Model(model::Args),
     /// Prefetches a track, then answers half of the queries in a batch and half one by one.
     Warm(warm::Args),

@@ -1,8 +1,8 @@
 //! The cost of a cold query on a track that is too large to build.
 //!
-//! The index is trained for real, and the directory is written, paged and read by the real code.
-//! So are the probes chosen and the ranges merged. What is assumed is the rows: that every cell has
-//! equally many, and that a query's candidates fall on its n-th cell with a chance of about 1/n.
+//! Index training, the segment directory, probe selection and range coalescing all use the real
+//! code. Only the rows are modelled: every cell has equally many, and a query's candidates fall in
+//! its n-th cell with a probability of about 1/n.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -23,7 +23,7 @@ use crate::{Result, vectors};
 const QUERIES: usize = 100;
 const PAGE_BYTES: u64 = 16 << 10;
 const HEAD_BYTES: u64 = 2 << 10;
-/// What a root object spends on replica list one pack.
+/// The bytes that a root object takes to list one pack.
 const PACK_ENTRY: u64 = 36;
 
 #[derive(clap::Args)]
@@ -36,10 +36,10 @@ pub struct Args {
     index: Kind,
     #[arg(long)]
     cells: u64,
-    /// The rows whose codes a query scans.
+    /// The number of rows whose codes a query scans.
     #[arg(long)]
     scanned: u64,
-    /// The rows that it scores exactly.
+    /// The number of rows that a query reranks with their exact vectors.
     #[arg(long, default_value_t = 16)]
     candidates: usize,
 }
@@ -119,7 +119,8 @@ impl Args {
         Ok((bundle.with_packs(resident), fences, packs.into()))
     }
 
-    /// The trips for the directory's pages if they lie apart, for the blocks, and for the rows.
+    /// The round trips that read the directory pages (unless the root holds them), the blocks and
+    /// the row pages.
     fn plan(
         &self,
         bundle: &Bundle,

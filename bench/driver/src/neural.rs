@@ -24,16 +24,16 @@ pub struct Args {
 enum Step {
     /// Builds the graph, with settings in TOML.
     Build { config: Option<String> },
-    /// Trains it on lines of feedback, or on its links.
+    /// Trains the reranker on a JSON Lines file of feedback, or else on the graph's links.
     Train { feedback: Option<PathBuf> },
-    /// Moves its vectors by their use, or all to one tier.
+    /// Assigns each vector a tier by how often it is read, or moves all to one tier.
     Retier { to: Option<Tier> },
-    /// Opens it and answers the last query; then prefetches, and answers each in turn.
+    /// Times a cold open with the last query; then prefetches, and times each query.
     Query {
         queries: PathBuf,
         mode: Mode,
         ef: Option<usize>,
-        /// Counts the reads in the file.
+        /// Saves the read counts in the index's file, for `retier`.
         #[arg(long)]
         record: bool,
     },

@@ -19,7 +19,7 @@ pub struct Args {
     branch: String,
     #[arg(long)]
     commits_a_second: u32,
-    /// It replaces the rows whose ids end in this digit, all over the track.
+    /// Replace only rows whose ids end in this digit, which are spread over the whole track.
     #[arg(long)]
     digit: i64,
 }
@@ -39,7 +39,7 @@ impl Args {
             store.upsert([row])?;
             Ok(began.elapsed())
         };
-        // Each commit begins when it is due, whether or not the one before has landed.
+        // An open loop: each commit starts on schedule, even if the previous one has not finished.
         thread::scope(|scope| {
             let (start, mut commits) = (Instant::now(), Vec::new());
             while !input.is_finished() {

@@ -1,4 +1,4 @@
-//! Warm queries: each is asked once, so none is answered from a cache of its own making.
+//! Times warm queries. Each runs once, so none gains from what its own earlier run cached.
 
 use std::path::PathBuf;
 use std::time::Instant;
@@ -17,7 +17,7 @@ pub struct Args {
     threads: usize,
     #[arg(long)]
     nprobe: Option<usize>,
-    /// Asks everything this many times, for a profiler. Only the first time is reported.
+    /// Repeats the queries this many times, for a profiler. Only the first round is reported.
     #[arg(long, default_value_t = 1)]
     rounds: usize,
 }

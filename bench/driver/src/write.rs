@@ -1,4 +1,4 @@
-//! One of many writers.
+//! One writer process of the concurrent-commit benchmark.
 
 use std::time::Instant;
 

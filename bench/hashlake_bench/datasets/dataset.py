@@ -62,7 +62,7 @@ class Dataset:
         return Dataset(folder)
 
     def __reduce__(self) -> tuple[type["Dataset"], tuple[Path]]:
-        """Sends the folder to another process, and not the arrays loaded from it."""
+        """Pickles only the folder's path, not the arrays loaded from it."""
         return Dataset, (self.folder,)
 
     @property

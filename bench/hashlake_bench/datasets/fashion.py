@@ -32,6 +32,6 @@ def build(_pieces: Path) -> tuple[Rows, Rows]:
 
 
 def _read_idx(path: Path) -> NDArray[np.uint8]:
-    """The values of an IDX file, whose fourth byte counts the 32-bit sizes that precede them."""
+    """Reads an IDX file. Its fourth byte is the number of 32-bit dimensions in the header."""
     data = gzip.decompress(path.read_bytes())
     return np.frombuffer(data, np.uint8, offset=4 + 4 * data[3])

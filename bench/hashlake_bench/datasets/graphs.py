@@ -126,7 +126,7 @@ def _write(folder: Path, entities: Iterable[Entity], edges: Iterable[Edge]) -> N
             edge = {"source": source, "type": kind, "target": target, "weight": weight}
             out.write(json.dumps({"op": "add_relationship", **edge}) + "\n")
             edge_count += 1
-    # The words of a query come from one text, so they are as common as words in texts are.
+    # Take a query's words from one text, so that they follow the corpus's word frequencies.
     rng = random.Random(1)
     texts = (sorted(set(words(text))) for _, text in rng.sample(seen, 10 * _QUERIES))
     terms = [rng.sample(each, 3) for each in texts if len(each) >= 3][:_QUERIES]

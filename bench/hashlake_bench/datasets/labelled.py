@@ -1,4 +1,4 @@
-"""A set split three ways by its labels: rows to index, queries to teach with, queries to test."""
+"""A labelled set, split into base rows, training queries (`lessons`) and test queries."""
 
 import json
 from dataclasses import dataclass
@@ -23,11 +23,11 @@ class Labelled:
     lessons: Vectors
     tests: Vectors
     labels: list[Labels]
-    """Those of the three, in that order."""
+    """The labels of `base`, `lessons` and `tests`, in that order."""
 
     @staticmethod
     def of(data: Dataset) -> "Labelled":
-        """A small set gives at most a third of its rows to the queries."""
+        """Splits a data set, using at most a third of its rows as queries."""
         column = data.columns()["category" if data.is_from("wordnet") else "label"]
         labels = np.unique(column.to_numpy(zero_copy_only=False), return_inverse=True)[1]
         order = np.random.default_rng(0).permutation(len(labels))
@@ -38,7 +38,7 @@ class Labelled:
         return Labelled(vectors[0], vectors[1], vectors[2], [labels[it] for it in parts])
 
     def write_feedback(self, path: Path) -> None:
-        """Of each lesson's nearest rows, those with its label are relevant."""
+        """Marks as relevant those of each training query's nearest rows that share its label."""
         with path.open("w") as file:
             for start in range(0, len(self.lessons), 1000):
                 lessons, labels = self.lessons[start:][:1000], self.labels[1][start:][:1000]
@@ -48,5 +48,5 @@ class Labelled:
                     print(json.dumps({"vector": vector.tolist(), "relevant": relevant}), file=file)
 
     def precision(self, hits: Hits) -> float:
-        """The share of the tests' first hits that have the test's label."""
+        """Precision@10: the share of the test queries' hits that have the query's label."""
         return float(np.mean(self.labels[0][np.array(hits)[:, :K]] == self.labels[2][:, None]))

@@ -21,7 +21,7 @@ from hashlake_bench.suites import (
 )
 
 Part = Callable[[Run], Iterable[Section]]
-"""Runs on its own, and takes within that run every timing that its targets compare."""
+"""A part of a suite. It can run alone, and itself measures every timing that it compares."""
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,7 @@ def _figures(report: dict[str, Any], about: dict[str, Any]) -> dict[str, float]:
 
 
 def _sqlite(path: Path, graph: Graph) -> dict[str, Any]:
-    """Loading is timed from rows that are already parsed, which hashlake's is not."""
+    """Measures SQLite. Its load time excludes parsing the JSON, whereas hashlake's includes it."""
     about, report = graph.questions(), dict[str, Any]()
     with closing(sqlite3.connect(path)) as db:
         db.executescript(_SCHEMA)
@@ -153,7 +153,7 @@ def _sqlite(path: Path, graph: Graph) -> dict[str, Any]:
 
 
 def _warm(inputs: list[str], call: Callable[[str], object]) -> list[float]:
-    """The milliseconds of each call, in a second pass over all."""
+    """The milliseconds of each call, measured after a warm-up pass over all the inputs."""
     times = []
     for each in 2 * inputs:
         start = time.perf_counter()
@@ -163,7 +163,7 @@ def _warm(inputs: list[str], call: Callable[[str], object]) -> list[float]:
 
 
 def _modelled(graph: Graph) -> dict[str, Any]:
-    """The answers, from sets and dicts."""
+    """The expected answers, from a reference model of plain sets and dicts."""
     holders, targets = defaultdict[str, set[str]](set), defaultdict[str, set[str]](set)
     for entity in graph.operations("entities"):
         for word in graphs.words(entity["text"]):

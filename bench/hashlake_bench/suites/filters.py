@@ -1,4 +1,4 @@
-"""Filtered, keyword and hybrid queries on `wordnet`, with LanceDB beside."""
+"""Filtered, keyword and hybrid queries on `wordnet`, compared with LanceDB."""
 
 import re
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ FILTERS = (
 _SYSTEMS = OURS, "lancedb"
 _LAYOUT = Layout(filtered=("pos", "category"), keywords="text")
 _SHORT = "Share of queries with too few hits"
-# Limits are held against the worst of hashlake's queries; of LanceDB's only the median is used.
+# hashlake needs more queries: the limits apply to its worst, and only LanceDB's median is used.
 _COLD_QUERIES = {OURS: 21, "lancedb": 5}
 _WORDS = 3
 # Below this share of the rows, a peer may be quicker if it ignores its vector index.
@@ -28,7 +28,7 @@ _WORTH_SCANNING = 0.2
 
 
 def tune(run: Run) -> list[Section]:
-    """Does ahead all the slow work that is not timed. What it finds is kept for other parts."""
+    """Does the slow, untimed ingest and tuning in advance, and caches it for the other parts."""
     _check_columns(run)
     for name in run.among(*_SYSTEMS):
         store = run.store(name, _LAYOUT)
@@ -104,7 +104,7 @@ def _candidates(run: Run, store: Store, kept: Filter) -> list[Question]:
 
 
 def _phrases(run: Run, count: int) -> list[str]:
-    """For each query, the first longer words in the text of its nearest row."""
+    """For each query, the first few words of four or more letters in its nearest row's text."""
     texts = run.data.columns()["text"].take(run.data.truth[:count, 0]).to_pylist()
     return [" ".join(re.findall(r"[a-z]{4,}", text.lower())[:_WORDS]) or text for text in texts]
 

@@ -41,7 +41,7 @@ def encoders(run: Run) -> Iterator[Section]:
 
 
 def scan(run: Run) -> Iterator[Section]:
-    """The systems take turns, so that a drift in the machine's speed meets both."""
+    """Alternates between the systems, so that drift in the machine's speed affects both."""
     section = Section(f"HDC recall among {_ITEMS:,} random keys of {_DIMENSION:,} bits")
     shape = (_ITEMS + _CUES, _DIMENSION // 8)
     keys, cues = np.split(np.random.default_rng(0).integers(0, 256, shape, np.uint8), [_ITEMS])

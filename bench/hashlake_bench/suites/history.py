@@ -1,4 +1,4 @@
-"""What a diff costs, and what long work costs beside a steady writer."""
+"""The cost of a diff, and of merges, compactions and deletes under concurrent commits."""
 
 import json
 import subprocess
@@ -25,7 +25,7 @@ _READ, _WRITTEN, _REQUESTS, _MEMORY = "MB read", "MB written", "Requests", "Most
 
 
 def history(run: Run) -> Iterator[Section]:
-    """A branch gives new vectors to three rows in ten, and the writer to others among them."""
+    """A branch updates 30% of the vectors, and a steady writer updates other rows among them."""
     if OURS not in run.chosen:
         return
     place = _branched(run)
@@ -64,7 +64,7 @@ def _branched(run: Run) -> Place:
     with tempfile.TemporaryDirectory() as scratch:
         pq.write_table(changed, file := Path(scratch) / "changed.parquet")
         hashlake(place, "ingest", str(file), "--branch=changed", timed=False)
-    # With no change of its own, a branch would take the other's segments and upload no row.
+    # Change main too: otherwise the merge would reuse the branch's segments and upload no rows.
     hashlake(place, "delete", "5", timed=False)
     return place
 
@@ -89,7 +89,7 @@ def _diff(run: Run, place: Place) -> Section:
 
 
 def _measure(place: Place, *command: str) -> dict[str, float]:
-    """By the command's own count, since the proxy's would include the writer."""
+    """Measures a command by its `--stats`, since the proxy would count the writer too."""
     _, errors, peak = hashlake(place, *command, "--stats")
     stats = json.loads(errors[-1])
     return {
@@ -103,7 +103,7 @@ def _measure(place: Place, *command: str) -> dict[str, float]:
 
 @contextmanager
 def _writer(place: Place, branch: str, is_wanted: bool) -> Iterator[dict[str, float]]:
-    """Runs a writer for as long as the block does, and then fills in what it says of itself."""
+    """Runs a steady writer during the block, then fills the yielded dict with its figures."""
     pace: dict[str, float] = {}
     if not is_wanted:
         yield pace

@@ -1,4 +1,4 @@
-"""Recall and cold cost of each algorithm and lever: counts, not times, on a local folder."""
+"""Recall and cold cost of each index kind and tuning flag: counts, not times, in a local folder."""
 
 import json
 import statistics

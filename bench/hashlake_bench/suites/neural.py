@@ -61,7 +61,7 @@ def _index(base: Vectors) -> Iterator[_Index]:
 
 
 def speed(run: Run) -> Iterator[Section]:
-    """Both have M = 16 and a beam of 100 to build, and the narrowest beam that reaches 0.95."""
+    """Both build with M = 16 and ef = 100, and search with the least ef that reaches 0.95."""
     if OURS not in run.chosen or not run.data.is_from("sift"):
         return
     section, data = run.section("Vector mode"), run.data
@@ -154,7 +154,7 @@ def _learn(run: Run, topic: str, variants: list[str]) -> Iterator[Section]:
 
 
 def tiers(run: Run) -> Iterator[Section]:
-    """Recall is at a beam of 200, so that it is the tier that limits it."""
+    """Measures recall at ef = 200, so that the tier limits it and the search does not."""
     if OURS not in run.chosen or not run.data.is_from("wordnet"):
         return
     section, data = run.section("Tiers"), run.data

@@ -80,7 +80,7 @@ def package(run: Run) -> Iterator[Section]:
 
 @functools.cache
 def _wheel() -> Path:
-    """Built in release, unless `HASHLAKE_WHEEL` names one."""
+    """The package's wheel: a release build, unless `HASHLAKE_WHEEL` names one."""
     if prebuilt := os.environ.get("HASHLAKE_WHEEL"):
         return Path(prebuilt)
     folder = CHECKOUT / "target/bench-wheel"

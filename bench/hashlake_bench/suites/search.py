@@ -1,4 +1,4 @@
-"""Ingest and cold queries: what a store costs to make, and what one answer from it costs."""
+"""The cost of an ingest, and of a cold query."""
 
 from collections.abc import Iterator
 
@@ -29,7 +29,8 @@ def ingest(run: Run) -> Iterator[Section]:
             if store.kind.slow_to_ingest and not (store.is_new or run.fresh):
                 section.notes.append(f"{name}'s figures are from its ingest of {done.ended}.")
             elif not store.is_new:
-                # Elsewhere, so that the kept store stays the one that was tuned.
+                # Ingest under a scratch prefix, so that the cached store remains the one that was
+                # tuned.
                 done = Ingest.measure(run.rig, run.scratch(name), Layout())
             section.record(
                 name,
@@ -50,7 +51,7 @@ def ingest(run: Run) -> Iterator[Section]:
 
 
 def tune(run: Run) -> Iterator[Section]:
-    """Does ahead all the slow work that is not timed. What it finds is kept for other parts."""
+    """Does the slow, untimed ingest and tuning in advance, and caches it for the other parts."""
     section = run.section("Recall")
     for name in run.among(*IN_A_BUCKET):
         with section.measuring(name):
@@ -101,7 +102,7 @@ def cold_query(run: Run) -> Iterator[Section]:
 
 
 def stalls(run: Run) -> Iterator[Section]:
-    """Only hashlake: a peer's process takes seconds to start, and a p99 needs hundreds."""
+    """Measures only hashlake: a p99 needs hundreds of runs, and a peer takes seconds to start."""
     if OURS not in run.chosen:
         return
     section = run.section("Cold query with 1% of requests stalled for a second")

@@ -1,4 +1,4 @@
-"""Where no network is waited for: queries after a prefetch, and the start of the command."""
+"""Benchmarks with no network wait: queries after a prefetch, and the command's start-up."""
 
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING

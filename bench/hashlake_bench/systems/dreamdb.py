@@ -24,7 +24,8 @@ class DreamDb(Peer):
         return f"{version('dreamdb')}, IVF, {self.cells} cells, no columns"
 
     def load(self, layout: Layout) -> None:
-        # Its API wants a Python list for each row, which the collector would walk again and again.
+        # Its API needs a Python list per row, which Python's garbage collector would keep
+        # rescanning.
         gc.disable()
         base, backend = self.data.base, self._backend(self.place.proxy)
         count, dim = base.shape

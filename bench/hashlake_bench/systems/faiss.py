@@ -1,4 +1,4 @@
-"""FAISS in memory: the yardstick for warm queries. It has no bucket, so nothing else is timed."""
+"""FAISS in RAM: the baseline for warm queries. It has no object store, so nothing else is timed."""
 
 import json
 import math
@@ -61,7 +61,7 @@ class Faiss:
         return self._data.recall([hits[hits >= 0] for hits in rows])
 
     def tuned(self, wanted: float) -> Setting:
-        """The fastest setting that reaches the recall. Only the list of those that do is kept."""
+        """The fastest setting that reaches the recall. The candidates are cached, not timings."""
         file = self._file.with_suffix(f".{wanted:.4f}.json")
         if not file.exists():
             with cache.building(file) as draft:
@@ -95,7 +95,7 @@ class Faiss:
         """Queries a second, at the best of a few repeats."""
         parameters, best = setting.parameters(), math.inf
         for _ in range(_REPEATS):
-            # Pushes what the last repeat read out of the processor's caches.
+            # Evict the previous repeat's data from the CPU caches.
             np.ones(_MORE_THAN_ANY_CACHE, np.uint8).max()
             start = time.perf_counter()
             for queries in calls:

@@ -28,7 +28,7 @@ _STARTS = 31
 
 @dataclass(frozen=True)
 class CheckedWarm(Warm):
-    """With the requests made while the queries ran, and the hits of those very queries."""
+    """Warm query rates, with the requests and the hits of the same run, to check them."""
 
     requests: int
     hits: Hits

@@ -19,7 +19,7 @@ from hashlake_bench.systems.system import Crowd, Layout, Question, System, Timin
 
 T = TypeVar("T")
 
-# A peer's warm query takes tens of milliseconds, so it answers only the start of each half.
+# A peer's warm query takes tens of milliseconds, so only this many are timed in each mode.
 _WARM_BATCH = 48
 _WARM_SINGLES = 24
 _CONCURRENT_QUERIES = 8
@@ -28,7 +28,7 @@ _SPAWN = multiprocessing.get_context("spawn")
 
 
 class Peer(System):
-    """A subclass says how to load, open and search; the handle is whatever its library opens."""
+    """A competing system. Subclasses implement load, open and search with its own library."""
 
     @abstractmethod
     def load(self, layout: Layout) -> None: ...
@@ -54,7 +54,7 @@ class Peer(System):
         """Triggers whatever the library imports on first use, without touching the store."""
 
     def prefetch(self, handle: Any) -> None:
-        """Loads as much of the store as the library will keep."""
+        """Loads as much of the store as the library will cache."""
 
     @property
     def cells(self) -> int:
@@ -88,7 +88,7 @@ class Peer(System):
         return Writes(max(seconds), landed, refused, rows - crowd.rows)
 
     def __reduce__(self) -> tuple[type["Peer"], tuple[object, ...]]:
-        """A new process starts with no handle."""
+        """Pickles without the open handle, so that a new process starts cold."""
         return type(self), (self.place, self.data)
 
     @cached_property
@@ -134,7 +134,7 @@ class Peer(System):
             try:
                 landed.append(_seconds(partial(self.append, handle, rows)) * 1e3)
             except (OSError, RuntimeError, ValueError):
-                # A stale handle would be refused for ever.
+                # Reopen, since every later commit from a stale handle would be refused too.
                 handle = self.open(self.place.proxy)
         return time.perf_counter() - began, landed
 

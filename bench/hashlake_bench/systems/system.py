@@ -1,4 +1,4 @@
-"""What a suite may ask of a database that keeps its rows in a bucket."""
+"""The interface between the suites and a database on object storage."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -44,7 +44,7 @@ class Filter:
 
 @dataclass(frozen=True)
 class Question:
-    """A query for ten hits, less its vector. With no `probes`, the system chooses."""
+    """The settings of a top-10 query, without its vector. With no `probes`, the system chooses."""
 
     probes: int | None = None
     exact: bool = False
@@ -64,7 +64,7 @@ class Question:
 
 @dataclass(frozen=True)
 class Timing:
-    """From open to result, and for a command also from its start to its exit."""
+    """The time from open to result and, for a command, also that of its whole process."""
 
     milliseconds: float
     process_milliseconds: float | None = None
@@ -90,7 +90,7 @@ class Crowd:
         return f"{self.writers} writers, {self.commits} commits each"
 
     def batch(self, data: Dataset, number: int) -> pa.Table:
-        """Batch 0 creates the store."""
+        """The rows of batch `number`. Batch 0 is the one that creates the store."""
         ids = np.arange(number * self.rows, (number + 1) * self.rows)
         return Rows(data.base[ids % len(data.base)], {}).table().set_column(0, "id", [ids])
 
@@ -101,7 +101,7 @@ class Crowd:
 
 @dataclass(frozen=True)
 class Writes:
-    """What a crowd achieved: the time of each acknowledged commit, and the rows found after."""
+    """A crowd's results: each acknowledged commit's latency, and the rows found afterwards."""
 
     seconds: float
     milliseconds: list[float]
@@ -123,7 +123,7 @@ class System(ABC):
         """The version, and the settings that shape the store."""
 
     def fingerprint(self) -> str:
-        """Changes whenever a kept store must be made again."""
+        """A key that changes whenever a cached store must be rebuilt."""
         return self.describe()
 
     @abstractmethod
@@ -132,7 +132,7 @@ class System(ABC):
 
     @abstractmethod
     def answers(self, question: Question, count: int) -> Hits:
-        """Answers the first `count` queries. This is not timed, so it goes round the proxy."""
+        """Answers the first `count` queries. This is not timed, so it bypasses the proxy."""
 
     @abstractmethod
     def cold(self, question: Question, row: int) -> Timing:

@@ -9,7 +9,7 @@ use crate::failure::{Failure, Result};
 use crate::output::print_lines;
 use crate::units::{counted, size};
 
-/// Copy a store, or with --at one commit of it; run again, it sends only what is new
+/// Copy a store, or with --at one commit of it; a repeated copy sends only what is new
 #[derive(clap::Args)]
 pub struct CopyArgs {
     /// A folder or a URL
@@ -19,12 +19,12 @@ pub struct CopyArgs {
     destination: String,
 }
 
-/// Rebuild a head that is missing or damaged, and say what may be lost
+/// Rebuild a store's missing or damaged head, and report what may be lost
 #[derive(clap::Args)]
 pub struct RecoverArgs {
     /// A folder or a URL
     store: String,
-    /// Only say what would be recovered
+    /// Only report what would be recovered
     #[arg(long)]
     dry_run: bool,
 }

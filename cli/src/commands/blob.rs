@@ -12,7 +12,7 @@ use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::units::parse_size;
 
-/// Keep files by name, versioned with the rest of the store
+/// Store files by name, versioned with the rest of the store
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
@@ -39,17 +39,17 @@ enum Command {
         store: String,
         /// The blob's name
         name: String,
-        /// Write this file, which appears only once it is whole
+        /// Write to this file, which appears only once it is complete
         #[arg(long, short, value_name = "FILE")]
         output: Option<PathBuf>,
-        /// Start this far in
+        /// Start at this byte offset
         #[arg(long, value_name = "SIZE", value_parser = parse_size, default_value = "0")]
         offset: u64,
-        /// Stop after this much
+        /// Read at most this many bytes
         #[arg(long, value_name = "SIZE", value_parser = parse_size)]
         length: Option<u64>,
     },
-    /// Print the name, size and address of each blob
+    /// Print the name, size and content hash of each blob
     List {
         /// A folder or a URL
         store: String,
@@ -57,7 +57,7 @@ enum Command {
         #[arg(long, value_name = "P")]
         prefix: Option<String>,
     },
-    /// Take away a name; earlier commits keep it
+    /// Delete a blob; earlier commits keep it
     Delete {
         /// A folder or a URL
         store: String,
@@ -75,7 +75,7 @@ impl Args {
             Command::Put { store, name, file, message } => {
                 let content = match file.to_str() {
                     Some("-") => Content::stream(io::stdin()),
-                    // Checked here so that a slip creates no store.
+                    // Check the file first, so that a mistyped path does not create a store.
                     _ => match file.metadata().map_err(|why| Failure::file(&file, why))? {
                         found if found.is_dir() => {
                             return Err(Failure::file(&file, "it is a folder"));

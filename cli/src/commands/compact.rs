@@ -8,7 +8,7 @@ use crate::failure::Result;
 use crate::output::print_lines;
 use crate::units::{counted, size};
 
-/// Rewrite every track and memory, or only --track, without what was replaced or deleted
+/// Rewrite every track and memory, or only --track, dropping replaced and deleted data
 #[derive(clap::Args)]
 pub struct Args {
     /// A folder or a URL

@@ -16,7 +16,7 @@ pub struct Args {
     /// The ids of the rows
     #[arg(value_name = "ID", required_unless_present = "condition", allow_negative_numbers = true)]
     ids: Vec<String>,
-    /// The rows that pass this condition, such as "lang = 'en' AND year < 2020"
+    /// Delete the rows that match this condition, such as "lang = 'en' AND year < 2020"
     #[arg(long = "where", value_name = "SQL", conflicts_with = "ids")]
     condition: Option<String>,
     /// The commit's message

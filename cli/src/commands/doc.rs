@@ -16,10 +16,10 @@ use crate::lines::{json_lines, lines, parse};
 use crate::output::Format;
 use crate::units::counted;
 
-/// A listing by key is read in pages that double between these sizes.
+/// A listing in key order is read in pages, whose size doubles from the first value to the second.
 const PAGES: (usize, usize) = (1 << 10, 1 << 16);
 
-/// Keep JSON documents by key, with the history of each
+/// Store JSON documents by key, with the history of each
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
@@ -28,7 +28,7 @@ pub struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Give a key a value
+    /// Store a document under a key
     Put {
         #[command(flatten)]
         memory: Memory,
@@ -57,11 +57,11 @@ enum Command {
         memory: Memory,
         /// The document's key
         key: String,
-        /// As it was just after this event
+        /// Read it as it was just after this event (the number of a write)
         #[arg(long, value_name = "N")]
         at_event: Option<u64>,
     },
-    /// Print documents, by key
+    /// Print documents in key order
     List {
         #[command(flatten)]
         memory: Memory,
@@ -101,7 +101,7 @@ struct Choice {
     /// Only keys that start with this
     #[arg(long, value_name = "P")]
     prefix: Option<String>,
-    /// As they were just after this event
+    /// Read them as they were just after this event (the number of a write)
     #[arg(long, value_name = "N")]
     at_event: Option<u64>,
     /// Only values of this type: null, bool, integer, float, string, bytes, list, map or ref
@@ -180,7 +180,8 @@ impl Args {
 }
 
 impl Memory {
-    /// The library reads an unknown memory as empty, but in a command it is most likely a slip.
+    /// Opens a memory that must exist. The library reads an unknown one as empty, but on the
+    /// command line it is most likely a typo.
     fn existing(&self, store: &Store) -> Result<Documents> {
         if store.memories()?.iter().any(|memory| memory.name == self.name) {
             return Ok(store.documents(&self.name));
@@ -271,7 +272,7 @@ fn parse_value(mut json: String) -> Result<Value> {
         json.clear();
         for line in lines(Path::new("-"))?.1 {
             json.extend([line?.as_str(), "\n"]);
-            // No spelling of a value, however indented or escaped, comes near this.
+            // Stop unbounded input. A valid value is far smaller, even when indented or escaped.
             if json.len() > 16 * MAX_VALUE_BYTES {
                 return Err(Failure::new("the value is too large: store it as a blob"));
             }

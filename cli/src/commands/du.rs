@@ -6,7 +6,7 @@ use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::units::size;
 
-/// Show the live bytes of each branch, and what each tag, history and garbage hold besides
+/// Show the live bytes of each branch, and the further bytes in tags, history and garbage
 #[derive(clap::Args)]
 pub struct Args {
     /// A folder or a URL
@@ -25,7 +25,7 @@ impl Args {
         let live = usage.branches.iter().map(|(name, bytes)| ("live", Some(name), *bytes));
         let tags = usage.tags.iter().map(|(name, bytes)| ("tag", Some(name), *bytes));
         let rest = [("history", None, usage.history), ("garbage", None, usage.garbage)];
-        // A program can add them up, and would count a total twice.
+        // Only a table gets a total: a program that sums the records would count it twice.
         let total = context.is_table().then(|| ("total", None, usage.total()));
         context.print_records(live.chain(tags).chain(rest).chain(total).map(
             |(kind, name, bytes)| {

@@ -10,15 +10,15 @@ use crate::context::Context;
 use crate::failure::Result;
 use crate::units::{counted, parse_duration, size};
 
-/// Delete the objects that no kept commit needs; safe beside readers and writers
+/// Delete the objects that no retained commit needs; safe while others read and write
 #[derive(clap::Args)]
 pub struct Args {
     /// A folder or a URL
     store: String,
-    /// How long a reader or writer may take
+    /// The grace period: keep objects that were written or in use this recently
     #[arg(long, value_name = "DURATION", default_value = "1d", value_parser = parse_duration)]
     grace: Duration,
-    /// Let untagged history older than this go, such as 30d [default: keep it for ever]
+    /// Drop untagged history older than this, such as 30d [default: keep it for ever]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     keep: Option<Duration>,
     /// Only count what would be deleted

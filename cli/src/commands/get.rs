@@ -15,7 +15,7 @@ use crate::failure::{Failure, Result};
 pub struct Args {
     /// A folder or a URL
     store: String,
-    /// An id with no row gets a warning
+    /// The ids of the rows; an id with no row gets a warning
     #[arg(value_name = "ID", required = true, allow_negative_numbers = true)]
     ids: Vec<String>,
     /// Only the id and these columns

@@ -115,7 +115,7 @@ fn balance(index: &IndexInfo) -> String {
     )
 }
 
-/// The first points of the curve that pass some round recalls.
+/// Describes the first points of the recall curve that reach 0.8, 0.9, 0.95 and 0.99.
 fn curve(index: &IndexInfo) -> Option<String> {
     let passing = |least| index.curve.iter().find(|(_, recall)| *recall >= least);
     let mut points: Vec<_> = [0.8, 0.9, 0.95, 0.99].into_iter().filter_map(passing).collect();
@@ -139,7 +139,7 @@ fn segment_row((number, segment): (u32, &SegmentInfo)) -> Value {
     })
 }
 
-/// Everything about a segment.
+/// A segment's full description, for JSON Lines and CSV.
 fn layout(segment: &SegmentInfo) -> Value {
     let index = segment.index.as_ref();
     json!({

@@ -29,16 +29,16 @@ pub struct Args {
     /// The column that gives each row its time [default: the time of the commit]
     #[arg(long, value_name = "COL")]
     time: Option<String>,
-    /// Make the vectors from this column's text
+    /// Compute the vectors by embedding this column's text
     #[arg(long, value_name = "COL")]
     embed: Option<String>,
-    /// The model that does so: a name on Hugging Face, or a folder [default: all-MiniLM-L6-v2]
+    /// The embedding model: a name on Hugging Face, or a folder [default: all-MiniLM-L6-v2]
     #[arg(long, value_name = "NAME", requires = "embed")]
     model: Option<String>,
     /// Index this column's text for keyword search
     #[arg(long, value_name = "COL")]
     keywords: Option<String>,
-    /// How a new track scores vectors [default: cosine]
+    /// The similarity metric of a new track [default: cosine]
     #[arg(long, ignore_case = true, value_parser = one_of(METRICS))]
     metric: Option<Metric>,
     #[command(flatten)]
@@ -49,14 +49,14 @@ pub struct Args {
     /// Commit the good rows, and report the bad ones
     #[arg(long)]
     skip_bad_rows: bool,
-    /// Write nothing if a commit with this key has landed, so that a retried job writes once
+    /// Write nothing if a commit already has this key, so that a retried job writes once
     #[arg(long, value_name = "KEY")]
     idempotency_key: Option<String>,
     #[command(flatten)]
     reading: Reading,
 }
 
-// How to index rows, for every command that does.
+// The index flags, shared by `ingest` and `reindex`.
 #[derive(clap::Args)]
 pub struct Indexing {
     /// The kind of index [default: auto]
@@ -65,10 +65,10 @@ pub struct Indexing {
     /// The number of cells in the index [default: to suit the rows]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     cells: Option<u64>,
-    /// Place each row with this many independent indexes [default: 1]
+    /// The number of index tables: independent indexes of every row [default: 1]
     #[arg(long, value_name = "L", value_parser = clap::value_parser!(u32).range(1..=64))]
     tables: Option<u32>,
-    /// List each row in this many cells next to its own [default: 0]
+    /// Replicate each row's code and id in this many neighbouring cells [default: 0]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(..=64))]
     replicate_probes: Option<u32>,
 }
@@ -90,7 +90,7 @@ pub fn one_of<T: Clone + Send + Sync>(table: Choices<T>) -> impl TypedValueParse
     })
 }
 
-// How to read files, for every command that does.
+// The flags shared by every command that reads rows or vectors from files.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Reading files")]
 pub struct Reading {
@@ -124,7 +124,7 @@ impl Reading {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result {
-        // A mistyped file is found out before a store is created for it.
+        // Find the files first, so that a mistyped path does not create a store.
         let files = self.reading.files(&self.files)?;
         let options = WriteOptions::new()
             .given(self.id, WriteOptions::id)

@@ -11,7 +11,7 @@ use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::output::print_lines;
 
-/// Print the spatial key of each vector under an index, in base 2
+/// Print each vector's spatial key (the number of its cell) under an index, in binary
 #[derive(clap::Args)]
 pub struct Args {
     /// A SpatialIndex object, in CBOR

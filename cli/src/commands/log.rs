@@ -11,7 +11,7 @@ use crate::failure::Result;
 pub struct Args {
     /// A folder or a URL
     store: String,
-    /// Only this many
+    /// Print at most this many commits
     #[arg(long, short = 'n', value_name = "N")]
     limit: Option<usize>,
 }

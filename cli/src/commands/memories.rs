@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::context::Context;
 use crate::failure::Result;
 
-/// List a store's memories
+/// List a store's memories: its documents, HDC memories and cartridges
 #[derive(clap::Args)]
 pub struct Args {
     /// A folder or a URL

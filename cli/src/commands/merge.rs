@@ -18,13 +18,13 @@ pub struct Args {
     /// The branch to take changes from
     #[arg(value_name = "BRANCH")]
     from: String,
-    /// Whose row or memory item stands when both branches changed it [default: fail]
+    /// Which side wins when both branches changed a row or a memory's item [default: fail]
     #[arg(long, value_parser = one_of(SIDES), value_name = "SIDE")]
     prefer: Option<Prefer>,
     /// Only list the rows and memory items that both branches changed
     #[arg(long)]
     dry_run: bool,
-    /// The commit to take as the last that both share, if gc has let the true one go
+    /// Use this commit as the merge base, if gc has deleted the real one
     #[arg(long, value_name = "REV")]
     base: Option<String>,
     /// The commit's message

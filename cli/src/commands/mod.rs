@@ -103,7 +103,7 @@ impl Command {
 // Which rows and columns a command prints.
 #[derive(clap::Args)]
 struct Rows {
-    /// Only rows that pass this condition, such as "lang = 'en' AND year >= 2020"
+    /// Only rows that match this condition, such as "lang = 'en' AND year >= 2020"
     #[arg(long = "where", value_name = "SQL")]
     condition: Option<String>,
     /// Only these columns; _time, _sequence and _uri can be named too
@@ -111,7 +111,7 @@ struct Rows {
     select: Option<Vec<String>>,
 }
 
-/// An item of a list such as `id, title`.
+/// Trims one item of a comma-separated list such as `id, title`.
 fn column_name(item: &str) -> std::result::Result<String, std::convert::Infallible> {
     Ok(item.trim().to_owned())
 }

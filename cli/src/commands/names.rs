@@ -6,24 +6,24 @@ use serde_json::{Map, Value, json};
 use crate::context::Context;
 use crate::failure::Result;
 
-/// List the branches, or start one at the tip of --branch or at --at
+/// List the branches, or create one at the tip of --branch or at --at
 #[derive(clap::Args)]
 pub struct BranchArgs {
     /// A folder or a URL
     store: String,
-    /// The branch to start
+    /// The branch to create
     name: Option<String>,
     /// Delete the branch instead
     #[arg(long, short, requires = "name")]
     delete: bool,
 }
 
-/// List the tags, or name the tip of --branch or the commit at --at
+/// List the tags, or tag the tip of --branch or the commit at --at
 #[derive(clap::Args)]
 pub struct TagArgs {
     /// A folder or a URL
     store: String,
-    /// The tag to make; gc keeps its commit for as long as it exists
+    /// The tag to create; gc keeps its commit for as long as the tag exists
     name: Option<String>,
     /// Delete the tag instead
     #[arg(long, short, requires = "name")]

@@ -16,7 +16,7 @@ use super::ingest::Reading;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 
-/// A file of queries is searched in parts that give about this many hits, to bound memory.
+/// A file of queries is searched in batches of about this many hits, to bound the RAM used.
 const HITS_AT_ONCE: usize = 100_000;
 
 /// Find the rows nearest to a vector, a row, a text or some keywords
@@ -31,13 +31,13 @@ pub struct Args {
     store: String,
     #[command(flatten)]
     near: Near,
-    /// Words to find; with a vector or a text, the two rankings are fused
+    /// Search for these keywords; with a vector or a text, the two rankings are fused
     #[arg(long, value_name = "TEXT")]
     keywords: Option<String>,
     /// Hits for each query
     #[arg(short, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..=hashlake::MAX_K as i64))]
     k: u32,
-    /// Print the steps that the query would take, in place of running it
+    /// Print the query's plan instead of running it
     #[arg(long)]
     explain: bool,
     #[command(flatten)]
@@ -48,7 +48,7 @@ pub struct Args {
     reading: Reading,
 }
 
-// What to search near, for every command that does.
+// The flags that give the query's vector, shared with `neural query`.
 #[derive(clap::Args)]
 pub struct Near {
     /// One vector, such as '[1,2,3]'
@@ -68,32 +68,32 @@ pub struct Near {
     pub text: Option<String>,
 }
 
-// How hard to search, for every command that does.
+// The flags that trade cost for recall, shared with `recall`.
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("effort").args(["recall", "nprobe", "exact"]))]
 pub struct Effort {
-    /// The share of the true nearest rows to find [default: 0.95]
+    /// The target recall: the share of the true nearest rows to find [default: 0.95]
     #[arg(long, value_name = "R", value_parser = parse_recall)]
     recall: Option<f32>,
     /// Probe this many cells, in place of aiming for a recall
     #[arg(long, value_name = "N")]
     nprobe: Option<std::num::NonZeroUsize>,
-    /// Score every row
+    /// Score every row exactly (brute force)
     #[arg(long)]
     exact: bool,
     /// Let a probe of an lsh index flip at most this many bits
     #[arg(long, value_name = "BITS", requires = "nprobe")]
     max_hamming: Option<u32>,
-    /// Have each probe cover every cell that shares this many leading bits of its key
+    /// Widen each probe to every cell that shares this many leading bits of its key
     #[arg(long, value_name = "BITS", requires = "nprobe")]
     prefix_bits: Option<u32>,
-    /// Consult only this many of the index's tables
+    /// Probe only this many of the index tables
     #[arg(long, value_name = "L", requires = "nprobe", value_parser = clap::value_parser!(u32).range(1..))]
     tables: Option<u32>,
 }
 
 impl Near {
-    /// All but a file of vectors, which is read in parts.
+    /// Parses every flag but `--vectors`, whose file the caller reads in batches.
     pub fn parsed(&self) -> Result<face::Near> {
         Ok(face::Near {
             vectors: self.vector.as_deref().map(list).transpose()?.map(|vector| vec![vector]),
@@ -141,7 +141,7 @@ impl Args {
         context.queries.set(1);
         let mut batch = hits.record_batch().clone();
         if context.is_table() {
-            // `_query` says nothing when there is one.
+            // Drop the `_query` column, which is always 0 for a single query.
             batch.remove_column(0);
         }
         context.print_batch(&batch)
@@ -195,7 +195,7 @@ pub fn list(text: &str) -> Result<Vec<f32>> {
     })
 }
 
-/// Hits with `_query` counted from `first`.
+/// Adds `first` to the hits' `_query`, so that it counts from the start of the file.
 fn renumbered(hits: &RecordBatch, first: u32) -> Result<RecordBatch> {
     let mut columns = hits.columns().to_vec();
     let positions = columns[0].as_primitive::<UInt32Type>();

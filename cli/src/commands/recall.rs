@@ -11,12 +11,12 @@ use crate::units::counted;
 
 /// Measure the share of the true nearest rows that queries find
 ///
-/// The truth comes from an exact search, which reads every row once.
+/// The ground truth comes from an exact search, which reads every row once.
 #[derive(clap::Args)]
 pub struct Args {
     /// A folder or a URL
     store: String,
-    /// The most queries to run
+    /// The maximum number of queries to run
     #[arg(long, value_name = "N", default_value_t = 200, value_parser = clap::value_parser!(u32).range(1..=100_000))]
     sample: u32,
     /// Take the queries from the start of this file [default: rows of the track, at random]
@@ -28,7 +28,7 @@ pub struct Args {
     /// Hits for each query
     #[arg(short, default_value_t = 10, value_parser = clap::value_parser!(u32).range(1..=1000))]
     k: u32,
-    /// Search only the rows that pass this condition
+    /// Search only the rows that match this condition
     #[arg(long = "where", value_name = "SQL")]
     condition: Option<String>,
     #[command(flatten)]

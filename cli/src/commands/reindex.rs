@@ -9,14 +9,14 @@ use crate::context::Context;
 use crate::failure::Result;
 use crate::units::counted;
 
-/// Train a new index and rewrite the rows under it, beside writers and readers
+/// Train a new index and rewrite the rows under it, while others read and write
 ///
 /// The track remembers the settings given here. `--index auto` forgets them all.
 #[derive(clap::Args)]
 pub struct Args {
     /// A folder or a URL
     store: String,
-    /// Only split the heavy cells and merge the light ones, and rewrite only their rows
+    /// Reindex incrementally: split large cells, merge small ones, and rewrite only their rows
     #[arg(long, conflicts_with_all = ["index", "cells", "tables", "replicate_probes"])]
     step: bool,
     #[command(flatten)]

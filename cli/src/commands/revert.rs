@@ -5,7 +5,7 @@ use serde_json::json;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 
-/// Put every track and memory back as it was at a revision, in a new commit
+/// Restore every track and memory to a revision, in a new commit
 #[derive(clap::Args)]
 pub struct Args {
     /// A folder or a URL

@@ -8,10 +8,10 @@ use crate::failure::{Failure, Result};
 use crate::output::print_lines;
 use crate::units::{counted, size};
 
-/// The objects that the error itself names. Standard output has them all.
+/// How many damaged objects the error message names. Standard output lists them all.
 const NAMED: usize = 5;
 
-/// Check every object of every kept commit against its hash
+/// Check every object of every retained commit against its hash
 #[derive(clap::Args)]
 pub struct Args {
     /// A folder or a URL
@@ -37,7 +37,7 @@ impl Args {
             let record = |it: &Damage| json!({"object": it.key, "fault": it.fault.to_string()});
             context.print_records(damage.iter().map(record))
         };
-        // The damage decides the exit code, even if nobody read the list to its end.
+        // Ignore a closed pipe, which would exit with 0: damage must always fail the command.
         drop(printed);
         let named: Vec<_> = damage.iter().take(NAMED).map(|it| it.key.as_str()).collect();
         let more = if damage.len() > NAMED { ", and more" } else { "" };

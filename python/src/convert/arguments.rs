@@ -13,7 +13,7 @@ use super::value::{Clock, Value};
 use super::{MAX_DEPTH, to_python};
 use crate::error::{invalid, raise, wrong_type};
 
-/// Lets a type be an argument, by its `new`.
+/// Implements `FromPyObject` for each type, by calling its `new`.
 macro_rules! arguments {
     ($($name:ident),*) => {$(
         impl FromPyObject<'_, '_> for $name {
@@ -46,7 +46,8 @@ pub fn one_of<T: Copy>(
 pub struct Count(pub usize);
 
 impl Count {
-    /// For settings whose limits are far lower, so that the SDK still refuses a huge one.
+    /// Saturates to `u32`. Such settings have far lower limits, so the SDK still refuses a huge
+    /// value.
     pub fn small(self) -> u32 {
         self.0.try_into().unwrap_or(u32::MAX)
     }
@@ -84,7 +85,7 @@ impl Id {
     fn new(object: &Bound<'_, PyAny>) -> PyResult<Self> {
         Ok(Self(match Value::of(object) {
             Ok(Value::Text(text)) => text.to_str()?.into(),
-            // An integer too large to be one can still be an id that is text.
+            // An integer beyond `i64` can still match a text id.
             Ok(Value::Int(id)) => {
                 i64::try_from(id).map_or_else(|_| id.to_string().into(), Into::into)
             }
@@ -177,7 +178,7 @@ impl Params {
         }
     }
 
-    /// With the filter that they belong to.
+    /// Pairs the parameters with their filter. Parameters with no filter are an error.
     pub fn of(self, sql: Option<String>) -> PyResult<Option<(String, Vec<hashlake::Param>)>> {
         if sql.is_none() && !self.0.is_empty() {
             return Err(invalid("there are params, but no where for them to go in"));

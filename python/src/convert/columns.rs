@@ -1,4 +1,4 @@
-//! Builds Arrow columns from Python's values, finding their types on the way.
+//! Builds Arrow columns from Python's values, inferring their types.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -21,7 +21,7 @@ use super::buffer::Numbers;
 use super::value::{Clock, Value};
 use crate::error::{invalid, invalid_row, raise, wrong_type};
 
-/// As many as a track may have columns.
+/// The most distinct keys in a column of dicts, or among rows: a track's limit on columns.
 const MAX_KEYS: usize = 4096;
 /// Decimals keep at least this many places, so that later rows can have more than the first.
 const MIN_SCALE: usize = 9;
@@ -89,7 +89,7 @@ impl Kind {
     }
 }
 
-/// One column. Its kind says which of the vectors it uses.
+/// Builds one column. `kind` determines which of the buffers are used.
 #[derive(Default)]
 struct Builder {
     kind: Kind,
@@ -145,7 +145,7 @@ impl Builder {
         }
         match Value::of(object)? {
             Value::Null => self.pad(self.valid.len() + 1),
-            // This is how pandas spells a missing value of any type.
+            // pandas uses NaN for a missing value of any type.
             Value::Float(it) if it.is_nan() && !self.takes_floats() => {
                 self.pad(self.valid.len() + 1)
             }
@@ -171,7 +171,7 @@ impl Builder {
         matches!(self.kind, Kind::Unknown | Kind::Int | Kind::Float)
     }
 
-    /// Counts a value of this kind, which the caller then stores.
+    /// Records one valid value of this kind, widening the column if need be. The caller stores it.
     fn begin(&mut self, kind: Kind) -> PyResult<&mut Self> {
         match (self.kind, kind) {
             _ if self.kind == kind => {}
@@ -249,7 +249,7 @@ impl Builder {
 
     fn push_dict(&mut self, dict: &Bound<'_, PyDict>, depth: usize) -> Result<(), Fault> {
         let row = self.begin(Kind::Dict)?.valid.len() - 1;
-        // Converting a value may run code that changes the dict.
+        // Collect the items first: converting a value may run Python code that changes the dict.
         for (key, value) in dict.iter().collect::<Vec<_>>() {
             let text =
                 key.cast::<PyString>().map_err(|_| wrong_type("a key must be a str", &key))?;

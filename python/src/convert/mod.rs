@@ -11,5 +11,5 @@ pub use columns::{column_from_python, rows_from_python};
 pub use objects::to_python;
 pub use value::Value;
 
-/// How deep lists and dicts may nest. It is also what stops one that holds itself.
+/// How deep lists and dicts may nest. The limit also stops the recursion on a cyclic value.
 pub const MAX_DEPTH: usize = 32;

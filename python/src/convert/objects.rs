@@ -83,7 +83,7 @@ fn nanoseconds(unit: &TimeUnit) -> i64 {
     }
 }
 
-/// Hands ticks of so many nanoseconds to `hashlake._values.from_ticks`.
+/// Converts times with `hashlake._values.from_ticks`. `tick` is their unit, in nanoseconds.
 fn times<'py>(
     py: Python<'py>,
     array: &ArrayRef,

@@ -1,4 +1,4 @@
-//! Tells what kind of value a Python object is.
+//! Classifies Python objects for conversion.
 
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
@@ -26,7 +26,7 @@ pub enum Value<'py> {
 pub enum Clock {
     /// A datetime with a zone.
     Instant,
-    /// A datetime without.
+    /// A datetime with no zone.
     Naive,
     Date,
     Time,
@@ -34,7 +34,7 @@ pub enum Clock {
 }
 
 impl<'py> Value<'py> {
-    /// Built-in values and arrays are told here, and `hashlake._values.simplify` does the rest.
+    /// Classifies built-in values and arrays here, and the rest with `hashlake._values.simplify`.
     pub fn of(object: &Bound<'py, PyAny>) -> PyResult<Self> {
         static SIMPLIFY: PyOnceLock<Py<PyAny>> = PyOnceLock::new();
         if let Some(value) = Self::plain(object)? {
@@ -58,7 +58,8 @@ impl<'py> Value<'py> {
         Ok(Self::Ticks(clock, value.extract()?))
     }
 
-    /// A `bytearray` has a buffer too, and so has a NumPy time, which gives its raw bytes.
+    /// Whether a buffer is a one-dimensional array of numbers. A `bytearray` and a NumPy time also
+    /// expose buffers, of raw bytes, and do not count.
     fn is_row(object: &Bound<'py, PyAny>, numbers: &Numbers) -> bool {
         let is_bytes = numbers.elements.data_type() == &arrow_schema::DataType::UInt8;
         let is_array = || object.getattr("dtype").and(object.len()).is_ok();

@@ -118,7 +118,8 @@ impl Read for File {
             room.ok_or_else(|| io::Error::other("read() gave too much"))?.copy_from_slice(bytes);
             Ok::<_, PyErr>(bytes.len())
         };
-        // As text, since the exception must not be dropped or shown without the GIL.
+        // Convert the exception to text here, since it must not be dropped or shown without the
+        // GIL.
         let outcome = Python::try_attach(|py| read(py).map_err(|why| why.to_string()));
         outcome.unwrap_or_else(|| Err("Python is shutting down".into())).map_err(io::Error::other)
     }

@@ -145,7 +145,7 @@ fn pairs(iterable: &Bound<'_, PyAny>) -> PyResult<Vec<(String, Value)>> {
     iterable.try_iter()?.map(pair).collect()
 }
 
-/// The limit on depth is also what stops a list that holds itself.
+/// Converts a Python value. The depth limit also stops the recursion on a cyclic one.
 fn from_python(object: &Bound<'_, PyAny>, depth: usize) -> PyResult<Value> {
     use convert::Value as Kind;
     if depth > MAX_DEPTH {

@@ -1,7 +1,7 @@
 //! The same API without `await`, for programs that have no async runtime.
 //!
 //! Each call blocks its thread, and runs on a small runtime that the process starts when it first
-//! needs one. The types are documented on their async twins.
+//! needs one. The types are documented on their async counterparts.
 
 mod cartridge;
 mod hdc;
@@ -60,7 +60,7 @@ impl Store {
         wait(options.open(url)).map(Self)
     }
 
-    /// The async handle within.
+    /// The underlying async handle.
     pub fn as_async(&self) -> &crate::Store {
         &self.0
     }
@@ -220,7 +220,7 @@ impl Batches {
         self.0.schema()
     }
 
-    /// What the scan has asked of the store so far.
+    /// The scan's I/O to the object store so far.
     pub fn cost(&self) -> Cost {
         self.0.cost()
     }

@@ -27,7 +27,7 @@ pub fn wait<T>(future: impl Future<Output = T>) -> T {
     }
 }
 
-/// The flag keeps a wake-up that a nested wait would otherwise take for its own.
+/// Wakes a parked thread. Each wait has its own flag, since a nested wait may consume the unpark.
 struct Signal {
     thread: Thread,
     woken: AtomicBool,
@@ -40,7 +40,8 @@ impl Wake for Signal {
     }
 }
 
-/// Its threads drive only sockets and timers. A fork has none of them, so it starts its own.
+/// The shared runtime, whose threads drive only sockets and timers. A forked child does not inherit
+/// those threads, so it starts a runtime of its own.
 fn runtime() -> &'static Runtime {
     static RUNTIME: Mutex<Option<(u32, &'static Runtime)>> = Mutex::new(None);
     let (process, mut known) = (std::process::id(), lock(&RUNTIME));

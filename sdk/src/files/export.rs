@@ -8,8 +8,8 @@ use crate::blocking::{Store, wait};
 use crate::{Error, Result, Scan};
 
 impl Store {
-    /// Writes a scan's rows to a local file, and counts them. The file appears whole or not at all.
-    /// Its format is the one that its extension names, or else `fallback`.
+    /// Writes a scan's rows to a local file, atomically, and returns their number. The format is
+    /// the one that the extension names, or else `fallback`.
     pub fn export(&self, scan: &Scan, path: &Path, fallback: Option<Format>) -> Result<u64> {
         if path.to_string_lossy().contains("://") {
             return Err(Error::invalid(format!(

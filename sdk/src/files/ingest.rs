@@ -24,12 +24,12 @@ pub struct Ingest {
 }
 
 impl Ingest {
-    /// Finds the id and vector columns, and stops at the first bad row.
+    /// An ingest with the defaults: it detects the id and vector columns, and fails at a bad row.
     pub fn new(files: Files) -> Self {
         Self { files, options: WriteOptions::new(), progress: Box::new(|_, _| {}) }
     }
 
-    /// Names the special columns, the metric and the index, and says whether to skip bad rows.
+    /// Sets the write options: column roles, the metric, the index, and whether to skip bad rows.
     pub fn options(self, options: WriteOptions) -> Self {
         Self { options, ..self }
     }
@@ -59,7 +59,7 @@ pub struct Ingested {
     pub vector: Option<String>,
     /// The bad rows that were left out, apart from any that the commit reports.
     pub skipped: u64,
-    /// Why, for the first hundred of them, each with its file, row and column.
+    /// The reasons for the first hundred skipped rows, each with its file, row and column.
     pub skip_reasons: Vec<String>,
     /// Guesses that the user should know of, such as a file's encoding. They are also logged.
     pub warnings: Vec<String>,
@@ -127,7 +127,7 @@ impl Transaction {
     }
 }
 
-/// Names the file, and puts its own row in place of the "row N" that counts over the transaction.
+/// Rewrites an error to name the file and its row, in place of the row's number in the transaction.
 fn located(error: Error, origin: &Origin, first_row: usize) -> Error {
     let text = error.to_string();
     match (error.row(), text.find([',', ':'])) {

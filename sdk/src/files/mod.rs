@@ -67,13 +67,13 @@ impl Files {
         self
     }
 
-    /// Settles dates such as `01/02/2024`.
+    /// Sets how to read ambiguous dates such as `01/02/2024`.
     pub fn date_order(mut self, order: DateOrder) -> Self {
         self.options.date_order = Some(order);
         self
     }
 
-    /// Settles numbers such as `1.234`.
+    /// Sets how to read ambiguous numbers such as `1.234`.
     pub fn decimal_mark(mut self, mark: DecimalMark) -> Self {
         self.options.decimal_mark = Some(mark);
         self

@@ -20,7 +20,7 @@ use crate::{Id, Result};
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Difference {
-    /// Some rows of a track. A row that was written again with the same values is no difference.
+    /// Some rows of a track. A row that was rewritten with the same values is not reported.
     #[non_exhaustive]
     Rows {
         /// The track's name.

@@ -11,7 +11,7 @@ use super::diff::differences;
 use super::{Commit, Difference, retry_expired};
 use crate::{CommitId, Error, Result};
 
-/// A commit that a follower has come to.
+/// A new commit from [`Store::follow`](crate::Store::follow).
 #[derive(Clone, Debug)]
 pub struct Update {
     /// The commit.

@@ -15,7 +15,7 @@ use crate::{CommitId, Result};
 pub struct Commit {
     /// Its id, which is also a [`Revision`](crate::Revision).
     pub id: CommitId,
-    /// When it landed. Each commit is later than all before it.
+    /// When it was committed. Each commit is later than all before it.
     pub time: SystemTime,
     /// Its author, which may be empty.
     pub author: String,

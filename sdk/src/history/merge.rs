@@ -12,7 +12,7 @@ use crate::layers::{MemoryConflict, MemoryMerge, merge_branches};
 use crate::transaction::{AttemptError, run_upkeep};
 use crate::{CommitId, Error, ErrorKind, Result, Revision};
 
-/// The conflicts that an error names.
+/// How many conflicts an error message lists.
 const CONFLICTS_SHOWN: usize = 10;
 
 /// How to [merge](crate::Store::merge). By default, any conflict fails the merge.
@@ -25,13 +25,13 @@ pub struct MergeOptions {
     base: Option<Revision>,
 }
 
-/// Whose row, blob or other item stands when both branches changed it.
+/// Which side wins when both branches changed a row, blob or other item.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Prefer {
-    /// That of the branch that is merged into.
+    /// The branch that is merged into.
     Ours,
-    /// That of the branch that is merged.
+    /// The branch that is merged from.
     Theirs,
 }
 
@@ -41,7 +41,7 @@ impl MergeOptions {
         Self::default()
     }
 
-    /// Settles every conflict for one side.
+    /// Resolves every conflict in favour of one side.
     pub fn prefer(self, side: Prefer) -> Self {
         Self { prefer: Some(side), ..self }
     }
@@ -51,13 +51,13 @@ impl MergeOptions {
         Self { message: Some(message.into()), ..self }
     }
 
-    /// Writes nothing, and only finds the conflicts, which are then no error.
+    /// Writes nothing, and reports conflicts in the result instead of failing.
     pub fn dry_run(self, dry_run: bool) -> Self {
         Self { dry_run, ..self }
     }
 
-    /// Takes this commit as the last that the two branches share, for when `gc` has let go of the
-    /// one that they do. What differs from it on only one branch counts as that branch's change.
+    /// Uses this commit as the merge base, for when `gc` has deleted the real one. Whatever differs
+    /// from it on only one branch counts as that branch's change.
     pub fn base(self, revision: impl Into<Revision>) -> Self {
         Self { base: Some(revision.into()), ..self }
     }
@@ -69,7 +69,7 @@ impl MergeOptions {
 pub struct Merged {
     /// The merge commit. There is none after a dry run, or if the other branch had nothing new.
     pub commit: Option<CommitId>,
-    /// Every conflict in a track, whichever way it was settled.
+    /// Every conflict in a track, whichever way it was resolved.
     pub conflicts: Vec<MergeConflict>,
     /// The same for memories and blobs.
     pub memory_conflicts: Vec<MemoryConflict>,
@@ -115,7 +115,8 @@ pub(crate) async fn merge(
     Ok(Merged { commit: committed.map(|it| it.commit), ..merge.report() })
 }
 
-/// Returns `None` if this branch has all of the other already.
+/// Commits the merge, retrying after concurrent commits. Returns `None` if this branch already
+/// contains the other.
 async fn land<'a>(
     checkout: &'a Checkout,
     branch: &'a str,
@@ -228,7 +229,7 @@ impl<'a> Merge<'a> {
         Ok(Some(self))
     }
 
-    /// Lands the merge, unless it is a dry run.
+    /// Tries once to commit the merge, unless it is a dry run.
     async fn attempt(&mut self, attempts: &Attempts) -> Result<Option<Committed>, AttemptError> {
         let (context, Parents { theirs, base, prefer }) = (&self.context, &self.parents);
         if self.memories.is_none() {

@@ -23,7 +23,7 @@ impl Store {
         history::log(&self.checkout).await
     }
 
-    /// What turns `from` into `to`, in every track and memory. It reads only the rows that may
+    /// The changes from `from` to `to`, in every track and memory. It reads only the rows that may
     /// differ, within the memory budget. A large difference comes in parts, in no particular order.
     pub async fn diff<F: Into<Revision>, T: Into<Revision>>(
         &self,
@@ -40,11 +40,11 @@ impl Store {
         ))
     }
 
-    /// Every later commit on this handle's branch, once each and in order, without end. While there
-    /// is none, the head is read every `poll`.
+    /// An endless stream of the later commits on this handle's branch, each once and in order. When
+    /// it has caught up, it reads the head every `poll`.
     ///
-    /// To go on from where an earlier follower stopped, follow a handle [`at`](Self::at) its last
-    /// commit. If the commits since have been collected, the stream fails as expired.
+    /// To resume where an earlier follower stopped, follow a handle [`at`](Self::at) its last
+    /// commit. If `gc` has deleted the commits since, the stream fails as expired.
     pub async fn follow(
         &self,
         poll: Duration,
@@ -52,16 +52,16 @@ impl Store {
         history::follow(&self.checkout, poll).await
     }
 
-    /// Brings in what another branch has changed since the two parted, in one commit.
+    /// Merges another branch's changes since the merge base into this branch, in one commit.
     ///
-    /// It runs beside this branch's writers. If they keep changing the rows that it depends on,
-    /// it asks them to wait while it lands.
+    /// It runs concurrently with this branch's writers. If they keep changing the rows that it
+    /// depends on, it takes a turn: an advisory lock that makes them wait until it commits.
     pub async fn merge(&self, branch: &str, options: &MergeOptions) -> Result<Merged> {
         history::merge(&self.checkout, branch, options).await
     }
 
-    /// Makes a commit that puts every track and memory back as it was. History is not rewritten,
-    /// so this can be reverted in turn.
+    /// Restores every track and memory to `revision`, in a new commit. History is not rewritten, so
+    /// the revert can itself be reverted.
     pub async fn revert(&self, revision: impl Into<Revision>) -> Result<CommitId> {
         self.checkout.check_writable()?;
         let revision = &revision.into();
@@ -94,7 +94,7 @@ impl Store {
         }
     }
 
-    /// A revision, or else this branch's tip, by the head as it is now.
+    /// Rereads the head, and resolves a revision, or else this branch's tip.
     pub(super) async fn latest(&self, revision: Option<&Revision>) -> Result<View> {
         let timeline = &self.checkout.shared.timeline;
         let snapshot = timeline.refresh().await?;

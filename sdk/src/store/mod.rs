@@ -68,7 +68,7 @@ impl Store {
         Ok(self.checkout.state().await?.view.id)
     }
 
-    /// A handle that stays on the commit that this one reads now, and cannot write.
+    /// A read-only handle, fixed at the commit that this one reads now.
     pub async fn pinned(&self) -> Result<Self> {
         Ok(Self { checkout: self.checkout.pinned().await? })
     }
@@ -78,7 +78,7 @@ impl Store {
         self.checkout.refresh().await
     }
 
-    /// What all handles from this `open` have asked of the store, the opening included.
+    /// The total I/O of all the handles from one `open`, including the opening.
     pub fn cost(&self) -> Cost {
         self.checkout.shared.timeline.connector().cost()
     }

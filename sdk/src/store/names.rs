@@ -33,27 +33,27 @@ impl Store {
         self.branch(name).await
     }
 
-    /// Names the commit that this handle reads, and so keeps it from the collector.
+    /// Tags the commit that this handle reads, which protects it from garbage collection.
     pub async fn create_tag(&self, name: &str) -> Result<CommitId> {
         self.create_name(RefKind::Tag, name).await
     }
 
-    /// Deletes a branch. What it alone holds goes at a later [`gc`](Self::gc).
+    /// Deletes a branch. A later [`gc`](Self::gc) frees the objects that only it needed.
     pub async fn delete_branch(&self, name: &str) -> Result<()> {
         self.delete_name(RefKind::Branch, name).await
     }
 
-    /// Deletes a tag. What it alone holds goes at a later [`gc`](Self::gc).
+    /// Deletes a tag. A later [`gc`](Self::gc) frees the objects that only it needed.
     pub async fn delete_tag(&self, name: &str) -> Result<()> {
         self.delete_name(RefKind::Tag, name).await
     }
 
-    /// Every branch as it is now: the default one, and then the others by name.
+    /// Every branch as it is now: the default one, and then the others sorted by name.
     pub async fn branches(&self) -> Result<Vec<Name>> {
         retry_expired(|| self.names(RefKind::Branch)).await
     }
 
-    /// Every tag as it is now, by name.
+    /// Every tag as it is now, sorted by name.
     pub async fn tags(&self) -> Result<Vec<Name>> {
         retry_expired(|| self.names(RefKind::Tag)).await
     }
@@ -72,7 +72,8 @@ impl Store {
         let view = self.checkout.state().await?.view.clone();
         let same = &view.id.into();
         match create(view).await {
-            // A collector has run since the commit was found, so look whether it is still kept.
+            // Garbage collection has run since the commit was resolved, so check that it still
+            // exists.
             Err(error) if error.kind() == ErrorKind::Expired => {
                 retry_expired(|| async { create(self.latest(Some(same)).await?).await }).await
             }

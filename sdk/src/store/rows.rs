@@ -30,7 +30,7 @@ impl Store {
         self.checkout.read_table(search::indexes_for(query)?, explain).await
     }
 
-    /// Runs `query`, and then an exact search, which reads every row once, to see what it missed.
+    /// Measures the recall of `query` against an exact search, which reads every row once.
     pub async fn recall(&self, query: &Query) -> Result<Recall> {
         let recall = |table, reader| search::recall(table, reader, query);
         self.checkout.read_table(search::indexes_for(query)?, recall).await
@@ -64,7 +64,7 @@ impl Store {
         self.get_rows(&ids, Some(&columns)).await
     }
 
-    /// Streams rows. A scan that outlasts the collector's grace period may fail as expired.
+    /// Streams rows. A scan that outlasts garbage collection's grace period may fail as expired.
     pub async fn scan(&self, scan: &Scan) -> Result<Batches> {
         let start = |table, reader| std::future::ready(scan::scan(table, reader, scan));
         self.checkout.read_table(Lazy, start).await
@@ -79,7 +79,7 @@ impl Store {
         self.checkout.read(describe).await
     }
 
-    /// Reads the track into the memory cache, and into the disk cache if there is one. If it fits,
+    /// Reads the track into the RAM cache, and into the disk cache if there is one. If it fits,
     /// queries then make no request, except for values of over 16 KiB.
     pub async fn prefetch(&self) -> Result<Prefetched> {
         self.checkout.read_table(Eager, prefetch::prefetch).await
@@ -108,7 +108,7 @@ impl Store {
         transaction.commit().await
     }
 
-    /// Deletes the rows that pass a SQL condition, in one commit.
+    /// Deletes the rows that match a SQL condition, in one commit.
     pub async fn delete_where(
         &self,
         sql: &str,

@@ -1,4 +1,4 @@
-//! Many writes, one commit.
+//! Transactions, which make many writes in one commit.
 
 mod commit;
 mod upkeep;
@@ -19,9 +19,9 @@ use crate::{CommitId, Cost, Error, ErrorKind, Id, Result, WriteOptions};
 
 const MAX_NAME_BYTES: usize = 255;
 
-/// Writes to any tracks, memories and blobs of one branch, which land in one commit or not at all.
+/// Writes to any tracks, memories and blobs of one branch, which are committed atomically.
 ///
-/// Rows are uploaded as they come, in bounded memory, but nobody sees them before
+/// Rows are uploaded as they come, in bounded RAM, but no reader sees them before
 /// [`commit`](Self::commit). Dropping a transaction abandons it, and leaves only garbage for `gc`.
 #[must_use = "a transaction does nothing until it is committed"]
 pub struct Transaction {
@@ -33,7 +33,7 @@ pub struct Transaction {
     context: Option<WriteContext>,
     tracks: BTreeMap<Arc<str>, TrackWriter>,
     pub(crate) memories: Staged,
-    /// How many bad rows reading files has left out, and why. The commit does not report them.
+    /// The count and reasons of the bad rows skipped in files. The commit does not report them.
     pub(crate) skipped_in_files: (u64, Vec<String>),
     /// Set while a write is under way, and left set if it fails or is dropped half done.
     broken: bool,
@@ -49,11 +49,11 @@ pub struct Written {
     pub rows: u64,
     /// The rows left out because a later one in the input had the same id.
     pub duplicates: u64,
-    /// The rows that a filter deleted, and the ids deleted, whether or not they had rows.
+    /// The rows deleted by a filter, plus the ids given to delete, whether or not they existed.
     pub deleted: u64,
     /// The bad rows that were [skipped](WriteOptions::skip_bad_rows).
     pub skipped: u64,
-    /// Why, for the first few of them.
+    /// The reasons for the first few skipped rows.
     pub skip_reasons: Vec<String>,
     /// The id given to the first row that had none. The others follow in order.
     pub first_id: Option<i64>,
@@ -61,7 +61,7 @@ pub struct Written {
     pub events: BTreeMap<String, u64>,
     /// Whether an earlier commit had the same idempotency key, so that nothing was written now.
     pub repeated: bool,
-    /// What it asked of the store, the upkeep that followed included.
+    /// Its I/O to the object store, including the upkeep that followed.
     pub cost: Cost,
 }
 
@@ -99,22 +99,23 @@ impl Transaction {
         self
     }
 
-    /// Writes nothing if a commit with this key has landed on the branch, for any of the same
-    /// tracks and memories, so that a function that is run twice writes once. `docs/history.md`
-    /// says how long a key is remembered.
+    /// Makes the commit write nothing if an earlier one on the branch had this key and wrote to any
+    /// of the same tracks and memories, so that a retried job writes once. `docs/history.md` says
+    /// how long a key is remembered.
     pub fn idempotency_key(&mut self, key: impl Into<String>) -> &mut Self {
         self.key = Some(key.into());
         self
     }
 
-    /// Makes the commit fail with [`ErrorKind::Conflict`] unless this is still the latest one.
+    /// Makes the commit fail with [`ErrorKind::Conflict`] unless `commit` is still the branch's
+    /// tip.
     pub fn if_unchanged_since(&mut self, commit: CommitId) -> &mut Self {
         self.only_after = Some(commit);
         self
     }
 
-    /// Adds rows, replacing any with the same ids. A batch may add columns or leave them out.
-    /// One that is refused for a bad row or column leaves the transaction as it was.
+    /// Adds rows, replacing any with the same ids. A batch may add columns or leave them out. A
+    /// batch that is refused for a bad row or column leaves the transaction as it was.
     pub async fn upsert(&mut self, batch: RecordBatch) -> Result<()> {
         let mut context = self.enter().await?;
         let options = self.options.clone();
@@ -149,9 +150,9 @@ impl Transaction {
         Ok(())
     }
 
-    /// Deletes the rows that pass a SQL condition when [`commit`](Self::commit) is called. A row
-    /// that another writer then changes goes only if it still passes, and one that is added stays.
-    /// So do the rows that this transaction writes.
+    /// Deletes the rows that match a SQL condition when [`commit`](Self::commit) is called. A row
+    /// that another writer then changes is deleted only if it still matches. Rows that others then
+    /// add, and rows that this transaction writes, are not deleted.
     pub async fn delete_where(
         &mut self,
         sql: &str,

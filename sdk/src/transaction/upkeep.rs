@@ -1,4 +1,4 @@
-//! What follows a commit: merging the segments and the layers that it made due.
+//! Upkeep after a commit: merging the segments and layers that are now due for it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

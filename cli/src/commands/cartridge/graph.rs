@@ -17,13 +17,13 @@ enum Direction {
     Both,
 }
 
-// Which edges to take.
+// The flags that select which edges to follow.
 #[derive(clap::Args)]
 struct Limits {
     /// Only edges of these types
     #[arg(long, value_name = "A,B", value_delimiter = ',', value_parser = column_name)]
     types: Vec<String>,
-    /// Which way along edges
+    /// The direction in which to follow edges
     #[arg(long, value_enum, default_value = "out")]
     direction: Direction,
     /// Only edges that weigh at least this, after decay
@@ -32,7 +32,7 @@ struct Limits {
     /// Only edges that weigh at most this, after decay
     #[arg(long, value_name = "W")]
     max_weight: Option<f64>,
-    /// Judge validity and decay at this time [default: now]
+    /// Evaluate the edges' validity and decay at this time [default: now]
     #[arg(long, value_name = "TIME")]
     valid_at: Option<Time>,
     /// Only edges whose time is this or later
@@ -59,20 +59,20 @@ impl Limits {
     }
 }
 
-/// Print every other entity that edges lead to from one, nearest first
+/// Print every other entity that can be reached from one, nearest first
 #[derive(clap::Args)]
 pub struct Walk {
     #[command(flatten)]
     view: View,
-    /// Where to start
+    /// The id of the entity to start from
     id: String,
-    /// The most hops
+    /// The maximum number of hops
     #[arg(long, value_name = "N", default_value_t = 3)]
     depth: u32,
     /// Print only the entities that match this query, as `search` takes it
     #[arg(long = "where", value_name = "QUERY")]
     filter: Option<String>,
-    /// Print only this many, those whose paths weigh most
+    /// Print only the K entities whose paths weigh most
     #[arg(short)]
     k: Option<usize>,
     #[command(flatten)]
@@ -96,11 +96,11 @@ impl Walk {
 pub struct Path {
     #[command(flatten)]
     view: View,
-    /// Where to start
+    /// The id of the entity to start from
     from: String,
-    /// Where to end
+    /// The id of the entity to reach
     to: String,
-    /// The most hops
+    /// The maximum number of hops
     #[arg(long, value_name = "N", default_value_t = 6)]
     depth: u32,
     #[command(flatten)]
@@ -122,9 +122,9 @@ impl Path {
 pub struct Edges {
     #[command(flatten)]
     view: View,
-    /// The entity
+    /// The entity's id
     id: Option<String>,
-    /// Print only this many
+    /// Print at most this many edges
     #[arg(short)]
     k: Option<usize>,
     #[command(flatten)]
@@ -151,7 +151,7 @@ pub struct Central {
     /// Print only the entities that match this query, as `search` takes it
     #[arg(long = "where", value_name = "QUERY")]
     filter: Option<String>,
-    /// How many
+    /// The number of entities to print
     #[arg(short, default_value_t = 10)]
     k: usize,
     #[command(flatten)]

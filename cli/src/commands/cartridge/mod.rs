@@ -9,7 +9,7 @@ use hashlake::blocking::Cartridge;
 use crate::context::Context;
 use crate::failure::{Failure, Result};
 
-/// Keep entities, their topics and their relationships, and ask questions of them
+/// Store and query a property graph with a full-text index
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
@@ -64,7 +64,7 @@ impl Memory {
         Ok(context.create(&self.store)?.cartridge(&self.name))
     }
 
-    /// A name that is mistyped must not pass for an empty cartridge.
+    /// Opens a cartridge that must exist, so that a mistyped name is not read as an empty one.
     fn open(&self, context: &Context) -> Result<Cartridge> {
         let store = context.open(&self.store)?;
         if store.memories()?.iter().any(|memory| memory.name == self.name) {
@@ -92,7 +92,7 @@ impl View {
     }
 }
 
-/// A score with no more digits than it has.
+/// Widens a score through its decimal form, so that 0.1 does not print as 0.10000000149.
 fn score(score: f32) -> f64 {
     score.to_string().parse().unwrap_or_default()
 }

@@ -13,12 +13,12 @@ use crate::log;
 use crate::output::{Format, print_lines};
 use crate::units::{counted, parse_duration, size};
 
-/// Print entities
+/// Print entities by id
 #[derive(clap::Args)]
 pub struct Get {
     #[command(flatten)]
     view: View,
-    /// Their ids
+    /// The entities' ids
     #[arg(value_name = "ID", required = true)]
     ids: Vec<String>,
 }
@@ -34,7 +34,8 @@ impl Get {
     }
 }
 
-/// JSON Lines get a whole record. A table has no room for provenance, and spells out attributes.
+/// Flattens a record for a table or CSV: drops its provenance, and turns its attributes into JSON
+/// text. JSON Lines get the record unchanged.
 pub(super) fn flat(context: &Context, mut record: Value) -> Value {
     if let Some(fields) = record.as_object_mut().filter(|_| context.format != Some(Format::Jsonl)) {
         fields.shift_remove("provenance");
@@ -53,13 +54,13 @@ pub struct Search {
     view: View,
     /// Such as 'pager AND (btree OR cache)', or * for all
     query: String,
-    /// How many matches
+    /// The number of matches to print
     #[arg(short, default_value_t = 10)]
     k: usize,
-    /// Halve a match's score for each such span since its time, such as 30d
+    /// Decay a match's score by its age, with this half-life, such as 30d
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     half_life: Option<Duration>,
-    /// Search the messages of transactions
+    /// Search the messages of transactions instead of entities
     #[arg(long)]
     transactions: bool,
 }
@@ -83,7 +84,8 @@ impl Search {
     }
 }
 
-/// An error in a query shows the place on lines of their own, which a message may not have.
+/// Prints the extra lines with which a query error points at its position, and returns the first
+/// line as the failure, since a failure's message is a single line.
 pub(super) fn pointing(error: hashlake::Error) -> Failure {
     let text = error.to_string();
     let Some((message, place)) = text.split_once('\n') else { return error.into() };
@@ -91,7 +93,7 @@ pub(super) fn pointing(error: hashlake::Error) -> Failure {
     Failure::new(message)
 }
 
-/// Answer a plain question, such as "who changed files about eviction since March?"
+/// Answer a question in plain English, such as "who changed files about eviction since March?"
 #[derive(clap::Args)]
 pub struct Ask {
     #[command(flatten)]
@@ -105,7 +107,7 @@ pub struct Ask {
     /// Print the plan as JSON, and do not run it
     #[arg(long)]
     dry_run: bool,
-    /// How many findings
+    /// The number of results to print
     #[arg(short, default_value_t = 10)]
     k: usize,
 }
@@ -146,7 +148,7 @@ impl Ask {
 pub struct History {
     #[command(flatten)]
     view: View,
-    /// Its id
+    /// The entity's id
     id: String,
     /// Print the changes to its relationships
     #[arg(long)]

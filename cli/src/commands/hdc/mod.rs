@@ -17,7 +17,7 @@ use crate::failure::{Failure, Result};
 use crate::output::Format;
 use crate::units::counted;
 
-/// Store items under hypervectors, and recall them by resemblance
+/// Store items under hypervectors, and look them up by similarity
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
@@ -49,7 +49,7 @@ enum Verb {
         ids: Vec<String>,
     },
     Consolidate(settings::Consolidate),
-    /// Add the items of a KMF file, of either dialect
+    /// Import the items of a KMF file (Smritidb's format), in either dialect
     Import {
         #[command(flatten)]
         memory: Memory,
@@ -62,7 +62,7 @@ enum Verb {
         memory: Memory,
         /// The file to write
         file: PathBuf,
-        /// reference, which Smritidb reads, or draft, which keeps the attic
+        /// reference, which Smritidb reads, or draft, a full copy that keeps items archived
         #[arg(long, default_value = "reference")]
         dialect: Dialect,
     },
@@ -130,7 +130,7 @@ impl Args {
             }
             Verb::Export { memory, file, dialect } => {
                 let exported = memory.open(context)?.export(&file, dialect)?;
-                // A pipe may be standard output itself, where a summary would spoil the file.
+                // A pipe may be standard output itself, where a summary would corrupt the export.
                 if file.is_file() { print_count(context, "exported", exported) } else { Ok(()) }
             }
             Verb::Info { memory } => settings::print_info(context, &memory.open(context)?.info()?),
@@ -189,7 +189,7 @@ fn parse_field(field: &str) -> std::result::Result<(String, Value), &'static str
     Ok((name.to_owned(), scalar.unwrap_or_else(|| text.into())))
 }
 
-/// An item as a row, after the fields that `row` has.
+/// Adds an item's fields to `row`, after those that it already has.
 fn item_record(
     mut row: Value,
     item: Item,
@@ -207,7 +207,8 @@ fn item_record(
     }
     if all {
         row["tags"] = item.tags.into();
-        // In columns, every item would otherwise show every other's fields as nulls.
+        // Outside JSON Lines, metadata is one text column. With a column per field, each item would
+        // show the other items' fields as nulls.
         let metadata = Value::from(item.metadata);
         let nests = context.format == Some(Format::Jsonl);
         row["metadata"] = if nests { metadata } else { metadata.to_string().into() };

@@ -18,7 +18,7 @@ use crate::failure::{Failure, Result};
 pub struct Args {
     #[command(flatten)]
     memory: Memory,
-    /// The text to store it under; left out with --vector or --hypervector
+    /// The text to use as its key; omit it with --vector or --hypervector
     #[arg(required_unless_present_any = ["other_key", "from"], allow_negative_numbers = true)]
     key: Option<String>,
     /// Its value [default: empty]
@@ -29,7 +29,7 @@ pub struct Args {
     /// Take the value from this file, or - for standard input
     #[arg(long, value_name = "FILE")]
     value_file: Option<PathBuf>,
-    /// Its id; an item that has it is replaced [default: a new UUIDv7]
+    /// Its id, replacing any item with the same id [default: a new UUIDv7]
     #[arg(long)]
     id: Option<String>,
     /// Add a tag; may be repeated
@@ -39,7 +39,7 @@ pub struct Args {
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_field)]
     meta: Vec<(String, Value)>,
     /// Store each row of a file that `ingest` reads. Its vector is the key, the columns id, value
-    /// and tags are what they say, and the others are metadata
+    /// and tags fill those fields, and the other columns are metadata
     #[arg(long, value_name = "FILE", conflicts_with_all = ["key", "other_key", "value_file", "id"])]
     from: Option<String>,
     #[command(flatten)]
@@ -78,7 +78,8 @@ impl Args {
     }
 }
 
-/// Stops just past the highest cap, so that a huge file is refused without being read.
+/// Reads at most one byte more than the largest allowed value, so that a huge file is refused
+/// without being read whole.
 fn read_value(file: &Path) -> io::Result<Vec<u8>> {
     let source: Box<dyn Read> =
         if file.as_os_str() == "-" { Box::new(io::stdin()) } else { Box::new(File::open(file)?) };

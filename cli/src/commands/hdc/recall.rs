@@ -9,22 +9,22 @@ use super::{Memory, OtherKey, item_record, parse_field};
 use crate::context::Context;
 use crate::failure::Result;
 
-/// Print the items that most resemble a cue, best first
+/// Print the items whose keys are most similar to a cue, best first
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     memory: Memory,
-    /// The text to recall by
+    /// The text to look up
     #[arg(required_unless_present_any = ["other_key", "vectors"])]
     #[arg(conflicts_with_all = ["other_key", "vectors"])]
     #[arg(allow_negative_numbers = true)]
     cue: Option<String>,
     #[command(flatten)]
     other: OtherKey,
-    /// Recall by each embedding in this file, or - for standard input
+    /// Look up each embedding in this file, or - for standard input
     #[arg(long, value_name = "FILE", conflicts_with = "other_key")]
     vectors: Option<String>,
-    /// The most matches [default: the memory's, at first 10]
+    /// The maximum number of matches [default: the memory's, at first 10]
     #[arg(short)]
     k: Option<usize>,
     /// The lowest similarity, from 0 to 1 [default: the memory's, at first 0.5]
@@ -36,7 +36,7 @@ pub struct Args {
     /// Only items with this metadata; may be repeated
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_field)]
     meta: Vec<(String, Value)>,
-    /// Commit the accesses, so that consolidation learns from them
+    /// Commit a record of the items returned, which consolidation learns from
     #[arg(long, conflicts_with = "at")]
     record: bool,
 }

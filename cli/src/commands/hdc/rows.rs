@@ -1,4 +1,4 @@
-//! The rows of a file, as items.
+//! Reads the rows of a file as HDC items.
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Float32Type;

@@ -26,29 +26,29 @@ pub struct Create {
     /// The largest value, at most 256MiB [default: 16MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     value_cap: Option<u64>,
-    /// The most matches of a recall that does not say [default: 10]
+    /// The default maximum number of matches for a recall [default: 10]
     #[arg(short)]
     k: Option<usize>,
-    /// The lowest similarity of a recall that does not say [default: 0.5]
+    /// The default minimum similarity for a recall [default: 0.5]
     #[arg(long, value_name = "S", value_parser = parse_similarity)]
     min_similarity: Option<f64>,
     /// The zstd level of stored labels and values, or 0 for none [default: 3]
     #[arg(long, value_name = "LEVEL")]
     compression_level: Option<u8>,
-    /// Consolidate only on command, and not also as accesses are recorded
+    /// Consolidate only on `hdc consolidate`, not automatically as accesses are recorded
     #[arg(long)]
     manual_consolidation: bool,
-    /// The least time between two automatic passes [default: 60000]
+    /// The minimum time between automatic consolidations [default: 60000]
     #[arg(long, value_name = "MS")]
     interval_ms: Option<u32>,
-    /// How many of the latest recalls count towards a pull [default: 1000]
+    /// How many of the latest recalls count towards --pull-threshold [default: 1000]
     #[arg(long, value_name = "RECALLS")]
     window: Option<u32>,
     #[command(flatten)]
     thresholds: Thresholds,
 }
 
-/// Pull together items that are recalled together, and archive cold ones
+/// Move the keys of items that are recalled together closer, and archive seldom used items
 #[derive(clap::Args)]
 pub struct Consolidate {
     #[command(flatten)]
@@ -59,10 +59,10 @@ pub struct Consolidate {
 
 #[derive(clap::Args)]
 struct Thresholds {
-    /// Pull two items once more recalls than this returned both [in a new memory: 32]
+    /// Move two keys closer once more than N recalls returned both [in a new memory: 32]
     #[arg(long, value_name = "N")]
     pull_threshold: Option<u32>,
-    /// Archive items that were left alone for longer than this [in a new memory: 30]
+    /// Archive items that were unused for longer than this [in a new memory: 30]
     #[arg(long, value_name = "DAYS")]
     cold_days: Option<u32>,
     /// Never archive an item that was recalled this often [in a new memory: 3]

@@ -9,7 +9,7 @@ use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::output::print_lines;
 
-/// Add a text to a track that embeds its text, tie it to related rows, and publish
+/// Add a text to a track that embeds its text, link it to related rows, and publish
 #[derive(clap::Args)]
 pub struct Remember {
     #[command(flatten)]
@@ -28,14 +28,14 @@ impl Remember {
     }
 }
 
-/// Print the rows that bear on a text: its best hits, and those that edges lead to
+/// Print the rows related to a text: its best hits, and their neighbours in the graph
 #[derive(clap::Args)]
 pub struct Around {
     #[command(flatten)]
     index: Index,
     /// The text
     text: String,
-    /// The hops to follow
+    /// The number of hops to follow
     #[arg(long, value_name = "N", default_value_t = 1)]
     depth: usize,
 }
@@ -71,7 +71,7 @@ impl Ground {
     }
 }
 
-/// Print the expressions that fit a vector best
+/// Print the symbolic expressions that best match a vector
 #[derive(clap::Args)]
 pub struct Lift {
     #[command(flatten)]
@@ -79,7 +79,7 @@ pub struct Lift {
     /// The vector, such as '[1,2,3]'
     #[arg(long, value_name = "LIST", allow_hyphen_values = true)]
     vector: String,
-    /// How many
+    /// The number of expressions to print
     #[arg(short, default_value_t = 10)]
     k: usize,
 }

@@ -14,7 +14,7 @@ use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::units::counted;
 
-/// Build a graph of the track's rows, teach it from feedback, and query it
+/// Build an HNSW graph of the track's rows, train its reranker on feedback, and query it
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
@@ -34,13 +34,13 @@ enum Command {
     Train(teach::Train),
     Learn(teach::Learn),
     Query(query::Args),
-    /// Take in the track's later commits, and publish
+    /// Apply the track's newer commits to the graph, and publish
     Update(Index),
-    /// Move each vector to the precision that the queries in --file call for, and publish
+    /// Set each vector's tier (its precision) by the read counts in --file, and publish
     Retier {
         #[command(flatten)]
         index: Index,
-        /// Move every vector here instead: hot, warm, cool, cold or archive
+        /// Move every vector to this tier instead: hot, warm, cool, cold or archive
         #[arg(long, value_name = "TIER")]
         to: Option<Tier>,
     },
@@ -52,14 +52,14 @@ enum Command {
     Lift(bridges::Lift),
 }
 
-// Which index.
+// The arguments that name a neural index.
 #[derive(clap::Args)]
 struct Index {
     /// A folder or a URL
     store: String,
     /// The index's name
     name: String,
-    /// Keep a working copy here, which also counts what queries read
+    /// Keep a working copy in this file, which also counts how often queries read each row
     #[arg(long, value_name = "FILE")]
     file: Option<PathBuf>,
 }

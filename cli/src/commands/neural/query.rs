@@ -33,13 +33,13 @@ pub struct Args {
     /// Only these columns
     #[arg(long, value_name = "COL,COL", value_delimiter = ',', value_parser = column_name)]
     select: Option<Vec<String>>,
-    /// The candidates that a search keeps [default: hnsw_ef_search]
+    /// The size of the HNSW search's candidate list [default: hnsw_ef_search]
     #[arg(long, value_name = "N")]
     ef: Option<usize>,
     /// The hops that a subgraph reaches beyond the hits [default: 1]
     #[arg(long, value_name = "N")]
     depth: Option<usize>,
-    /// What soft mode divides scores by [default: the setting]
+    /// The softmax temperature of soft mode [default: the setting]
     #[arg(long, value_name = "T")]
     temperature: Option<f32>,
     /// Print this in place of the hits
@@ -55,7 +55,7 @@ enum Part {
     Attention,
     /// Every edge of the subgraph
     Edges,
-    /// The soft result
+    /// The softmax blend of the candidates' vectors
     Blend,
 }
 

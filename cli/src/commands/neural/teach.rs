@@ -10,7 +10,7 @@ use crate::context::Context;
 use crate::failure::{Failure, Result};
 use crate::lines::{json_lines, parse};
 
-/// Train the network, and publish it if it does better on the tenth that is held out
+/// Train the network, and publish it if it improves on a held-out tenth of the queries
 #[derive(clap::Args)]
 pub struct Train {
     #[command(flatten)]
@@ -44,7 +44,7 @@ impl Train {
     }
 }
 
-/// Learn from a little feedback at once, with nothing held out, and publish
+/// Learn online from a little feedback, with nothing held out, and publish
 #[derive(clap::Args)]
 pub struct Learn {
     #[command(flatten)]
@@ -63,7 +63,7 @@ impl Learn {
     }
 }
 
-/// The feedback in a file, and the line of each piece.
+/// The feedback in a file, with each example's line number for error messages.
 #[derive(Default)]
 struct Given {
     name: String,
