@@ -1,48 +1,24 @@
-"""python/api.txt lists what the package promises. After adding to it, run with UPDATE_DOCS=1."""
+"""The package and the command keep the last release's promises: see spec/released/README.md.
 
-import dataclasses
-import importlib
-import inspect
-import os
-import typing
+After adding to either, run this with UPDATE_DOCS=1.
+"""
 
-from bed import ROOT
+from bed import PROGRAMS, ROOT
 
-MODULES = ["hashlake", "hashlake.hdc", "hashlake.langchain", "hashlake.neural", "hashlake.ray"]
+from promises import dicts, flags, lists, output, python
 
 
-def is_ours(value):
-    return getattr(value, "__module__", "").startswith("hashlake")
+def test_the_package(tmp_path):
+    lists.check("python", [*python.package(), *dicts.returned(tmp_path)])
 
 
-def signature(function):
-    """The names, kinds and defaults of its arguments, and the keys of its `**options`."""
-    given = inspect.signature(function).parameters.values()
-    bare = [it if it.kind == it.VAR_KEYWORD else it.replace(annotation=it.empty) for it in given]
-    return str(inspect.Signature(bare)).replace("'Unpack[", "").replace("]'", "")
-
-
-def describe(name, value):
-    if typing.is_typeddict(value):
-        yield from (f"{name}[{key!r}]" for key in value.__annotations__)
-    elif inspect.isclass(value) and is_ours(value):
-        bases = [it.__name__ for it in value.__bases__ if issubclass(it, Exception)]
-        yield f"class {name}({', '.join(bases)})".removesuffix("()")
-        if dataclasses.is_dataclass(value):
-            yield from (f"{name}.{it.name}" for it in dataclasses.fields(value))
-        for owner in filter(is_ours, value.__mro__):
-            for member in (it for it in vars(owner) if not it.startswith("_")):
-                yield from describe(f"{name}.{member}", getattr(value, member))
-    else:
-        yield name + signature(value) if callable(value) else name
-
-
-def test_the_snapshot_is_current():
-    lines = set()
-    for module in map(importlib.import_module, MODULES):
-        for name in module.__all__:
-            lines.update(describe(f"{module.__name__}.{name}", getattr(module, name)))
-    current, path = sorted(lines, key=lambda it: it.removeprefix("class ")), ROOT / "python/api.txt"
-    if os.environ.get("UPDATE_DOCS"):
-        path.write_text("\n".join(current) + "\n")
-    assert path.read_text().splitlines() == current
+def test_the_command(tmp_path):
+    program, session = PROGRAMS / "hashlake", output.SESSION.read_text().splitlines()
+    helps = dict(flags.helps(program))
+    for command in (name for name, text in helps.items() if not flags.subcommands(text)):
+        assert any(f"{line} ".startswith(f"{command} ") for line in session), (
+            f"{output.SESSION} needs a line that runs `{command}`"
+        )
+    accepted = [line for it in helps.items() for line in flags.accepted(*it)]
+    printed = output.printed(program, session, tmp_path)
+    lists.check("command", [*accepted, *flags.variables(ROOT), *printed])
