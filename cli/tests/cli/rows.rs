@@ -156,15 +156,15 @@ fn a_retried_job_writes_once() {
 }
 
 #[test]
-fn keys_are_those_of_the_index() {
-    let cases = std::path::Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("../../shared/conformance/spatial-keys");
-    let Ok(entries) = std::fs::read_dir(cases) else {
-        return eprintln!("skipped: no conformance data");
-    };
-    let objects = entries
+#[ignore = "needs HASHLAKE_CONFORMANCE: see scripts/test"]
+fn keys_are_those_of_the_conformance_data() {
+    let folder = std::env::var("HASHLAKE_CONFORMANCE").expect("HASHLAKE_CONFORMANCE is set");
+    let objects: Vec<_> = std::fs::read_dir(std::path::Path::new(&folder).join("spatial-keys"))
+        .unwrap()
         .map(|entry| entry.unwrap().path())
-        .filter(|path| path.extension().unwrap() == "cbor");
+        .filter(|path| path.extension().unwrap() == "cbor")
+        .collect();
+    assert!(!objects.is_empty());
     for object in objects {
         let keys = Shell::new().ok(&format!(
             "key `{}` `{}`",

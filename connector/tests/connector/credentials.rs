@@ -7,14 +7,14 @@ use hashlake_connector::{Connector, Options};
 use serde_json::json;
 
 use crate::mock::{Mock, header, object, refusal, reply};
-use crate::{assert_says, child};
+use crate::{assert_says, child, from_parent};
 
 const FAR_OFF: &str = "2999-01-01T00:00:00Z";
 
 #[tokio::test]
 #[ignore = "a child process of other tests"]
 async fn reader() {
-    let Ok(pause) = std::env::var("PAUSE_MS") else { return };
+    let pause = from_parent("PAUSE_MS");
     let mut options = Options::new().hedge(false);
     if let Ok(profile) = std::env::var("PROFILE_SETTING") {
         options = options.set("profile", profile).unwrap();
@@ -125,12 +125,11 @@ async fn a_profile_gives_keys_and_a_region() {
 #[tokio::test]
 #[ignore = "a child process of other tests"]
 async fn addresser() {
-    if std::env::var_os("AWS_CONFIG_FILE").is_some() {
-        let store = Connector::open("s3://bucket", &Options::new()).unwrap();
-        // With no credentials this reads the profile, and then fails before it sends anything.
-        assert_says(store.get("key").await.unwrap_err(), "found no AWS credentials");
-        println!("{}", store.url_of("key"));
-    }
+    from_parent("AWS_CONFIG_FILE");
+    let store = Connector::open("s3://bucket", &Options::new()).unwrap();
+    // With no credentials this reads the profile, and then fails before it sends anything.
+    assert_says(store.get("key").await.unwrap_err(), "found no AWS credentials");
+    println!("{}", store.url_of("key"));
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::process::Stdio;
 
 use hashlake_connector::{Connector, Expect, Options, Swap};
 
-use crate::{child, until};
+use crate::{child, from_parent, until};
 
 const INCREMENTS: u64 = 25;
 
@@ -34,7 +34,7 @@ async fn increment(store: &Connector) {
 #[tokio::test]
 #[ignore = "a child process of other tests"]
 async fn incrementer() {
-    let (Ok(path), Ok(times)) = (std::env::var("STORE"), std::env::var("TIMES")) else { return };
+    let (path, times) = (from_parent("STORE"), from_parent("TIMES"));
     let store = open(&path);
     for _ in 0..times.parse().unwrap() {
         increment(&store).await;

@@ -33,6 +33,11 @@ fn child(test: &str) -> Command {
     command
 }
 
+/// A setting that a test gave its [`child`].
+fn from_parent(name: &str) -> String {
+    std::env::var(name).expect("this is no test by itself: another one starts it")
+}
+
 async fn until(condition: impl Fn() -> bool) {
     let wait = async {
         while !condition() {

@@ -1,4 +1,4 @@
-//! Objects and keys recorded from DreamDB, if `../shared/conformance` lies beside the checkout.
+//! Objects and keys recorded from DreamDB.
 
 use std::{fs, path::PathBuf};
 
@@ -8,8 +8,8 @@ use hashlake_protocol::{
 };
 
 fn folder() -> PathBuf {
-    let beside = || PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../../shared/conformance");
-    std::env::var_os("HASHLAKE_CONFORMANCE").map_or_else(beside, PathBuf::from).join("spatial-keys")
+    let folder = std::env::var("HASHLAKE_CONFORMANCE").expect("HASHLAKE_CONFORMANCE is set");
+    PathBuf::from(folder).join("spatial-keys")
 }
 
 /// The floats of a version 1 `.npy` file.
@@ -18,11 +18,9 @@ fn floats(npy: &[u8]) -> Vec<f32> {
 }
 
 #[test]
+#[ignore = "needs HASHLAKE_CONFORMANCE: see scripts/test"]
 fn dreamdb_objects_and_keys_match_on_every_kernel() {
-    let Ok(entries) = fs::read_dir(folder()) else {
-        return eprintln!("skipped: there is no {}", folder().display());
-    };
-    let paths = entries.map(|entry| entry.unwrap().path());
+    let paths = fs::read_dir(folder()).unwrap().map(|entry| entry.unwrap().path());
     let (mut objects, mut keys) = (0, 0);
     for path in paths.filter(|path| path.extension().is_some_and(|it| it == "cbor")) {
         let text = |extension| fs::read_to_string(path.with_extension(extension)).unwrap();

@@ -204,7 +204,7 @@ fn five_hundred_commits_cost_alike() {
 }
 
 #[test]
-#[ignore = "takes minutes in a debug build"]
+#[ignore = "takes minutes in a debug build: run scripts/test-slow"]
 fn five_thousand_commits_cost_alike() {
     stays_flat(5000);
 }

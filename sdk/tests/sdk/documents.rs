@@ -43,7 +43,7 @@ fn a_cold_get_takes_four_round_trips_through_three_levels_of_pages() {
 }
 
 #[test]
-#[ignore = "takes a minute in a debug build"]
+#[ignore = "takes a minute in a debug build: run scripts/test-slow"]
 fn a_cold_get_among_a_million_keys_takes_four_round_trips() {
     cold_reads_are_cheap(1_000_000, 100);
 }

@@ -273,7 +273,7 @@ fn a_drifting_track_stays_well_indexed_with_no_upkeep() {
 }
 
 #[test]
-#[ignore = "takes a minute unless it is built with --release"]
+#[ignore = "takes a minute in a debug build: run scripts/test-slow"]
 fn a_drifting_track_stays_well_indexed_up_to_300_000_rows() {
     grow(128, 60, 300_000);
 }

@@ -40,9 +40,9 @@ pub const TARGETS: [Target; 10] = [
     text::FILTERS,
 ];
 
-/// The contents of each file in a folder, by name. A folder that is not there has none.
-pub fn files_in(folder: &Path) -> Vec<Vec<u8>> {
-    let entries = std::fs::read_dir(folder).into_iter().flatten();
+/// The contents of each file in a folder, by name.
+fn files_in(folder: &Path) -> Vec<Vec<u8>> {
+    let entries = std::fs::read_dir(folder).expect("it is a folder");
     let mut paths: Vec<_> = entries.map(|entry| entry.expect("it lists").path()).collect();
     paths.sort();
     paths.iter().map(|path| std::fs::read(path).expect("it is a file")).collect()

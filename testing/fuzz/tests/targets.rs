@@ -1,12 +1,9 @@
-//! Keeps the targets working, and replays what they have found.
+//! Keeps the targets working.
 
-use std::path::Path;
-
-use hashlake_fuzz::{TARGETS, files_in};
+use hashlake_fuzz::TARGETS;
 
 #[test]
-fn every_target_takes_its_seeds_refuses_a_spoilt_one_and_survives_its_findings() {
-    let findings = Path::new(env!("CARGO_MANIFEST_DIR")).join("findings");
+fn every_target_takes_its_seeds_and_refuses_a_spoilt_one() {
     for target in TARGETS {
         let seeds = (target.seeds)();
         for (number, seed) in seeds.iter().enumerate() {
@@ -14,8 +11,5 @@ fn every_target_takes_its_seeds_refuses_a_spoilt_one_and_survives_its_findings()
         }
         let spoilt = |seed: &Vec<u8>| [&seed[..seed.len().div_ceil(2)], &[0xff; 64]].concat();
         assert!(seeds.iter().any(|it| (target.run)(&spoilt(it)).is_none()), "{}", target.name);
-        for input in files_in(&findings.join(target.name)) {
-            (target.run)(&input);
-        }
     }
 }

@@ -121,7 +121,7 @@ fn what_cannot_be_honoured_is_refused_by_name() {
 
 /// The similarities are those in the documentation of `sentence-transformers`.
 #[test]
-#[ignore = "downloads 440 MB, and wants --release"]
+#[ignore = "downloads 440 MB: run scripts/test-slow"]
 fn mpnet_gives_the_published_similarities() {
     let texts =
         ["The weather is lovely today.", "It's so sunny outside!", "He drove to the stadium."];

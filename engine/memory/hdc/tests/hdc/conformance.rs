@@ -1,4 +1,4 @@
-//! Agreement with Smritidb, on its own recorded results if they lie beside the checkout.
+//! Agreement with Smritidb, on its own recorded results.
 
 use std::path::Path;
 
@@ -8,13 +8,9 @@ use sha2::{Digest, Sha256};
 
 use crate::rig::{Rig, key};
 
-fn sample(name: &str) -> Option<Vec<u8>> {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../../shared/conformance/hdc");
-    if !folder.exists() {
-        eprintln!("skipped: there is no {}", folder.display());
-        return None;
-    }
-    Some(std::fs::read(folder.join(name)).unwrap())
+fn sample(name: &str) -> Vec<u8> {
+    let folder = std::env::var("HASHLAKE_CONFORMANCE").expect("HASHLAKE_CONFORMANCE is set");
+    std::fs::read(Path::new(&folder).join("hdc").join(name)).unwrap()
 }
 
 fn hex(bytes: &[u8]) -> String {
@@ -66,14 +62,16 @@ fn our_pinned_vectors_hold() {
 }
 
 #[test]
+#[ignore = "needs HASHLAKE_CONFORMANCE: see scripts/test"]
 fn recorded_operations_match() {
-    let Some(file) = sample("operations.jsonl") else { return };
+    let file = sample("operations.jsonl");
     String::from_utf8(file).unwrap().lines().for_each(check_operation);
 }
 
 #[test]
+#[ignore = "needs HASHLAKE_CONFORMANCE: see scripts/test"]
 fn the_golden_corpus_matches() {
-    let Some(file) = sample("smritidb-golden.json") else { return };
+    let file = sample("smritidb-golden.json");
     let corpus: serde_json::Map<String, Value> = serde_json::from_slice(&file).unwrap();
     let sections = corpus.iter().filter_map(|(name, cases)| Some((name, cases.as_array()?)));
     for (section, case) in sections.flat_map(|(name, cases)| cases.iter().map(move |c| (name, c))) {
@@ -107,11 +105,11 @@ fn the_golden_corpus_matches() {
 }
 
 #[test]
+#[ignore = "needs HASHLAKE_CONFORMANCE: see scripts/test"]
 fn reference_files_are_read_recalled_and_written_again_byte_for_byte() {
     for name in ["empty", "default-dimension", "odd-dimension"] {
-        let Some(file) = sample(&format!("{name}.kmf")) else { return };
-        let listed: Value =
-            serde_json::from_slice(&sample(&format!("{name}.json")).unwrap()).unwrap();
+        let file = sample(&format!("{name}.kmf"));
+        let listed: Value = serde_json::from_slice(&sample(&format!("{name}.json"))).unwrap();
         let mut rig = Rig::empty();
         assert_eq!(rig.import(&file).unwrap(), list(&listed["items"]).len());
         assert_eq!(rig.info().config.dimension, number(&listed["dimension"]));
