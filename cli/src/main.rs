@@ -36,6 +36,7 @@ struct Cli {
     context: Context,
 }
 
+#[expect(clippy::disallowed_methods, reason = "--stats reports real time")]
 fn main() -> ExitCode {
     let started = Instant::now();
     keep_candle_to_our_threads();

@@ -151,6 +151,7 @@ impl Root {
         Ok(staged)
     }
 
+    #[expect(clippy::disallowed_methods, reason = "it blocks a thread on a real process")]
     fn lock(&self) -> io::Result<Lock> {
         let path = self.path.join(STAGING).join(LOCK);
         let (file, began) =
@@ -232,6 +233,7 @@ fn sync_folder(folder: &FilePath) -> io::Result<()> {
 }
 
 /// Removes the staged files of crashed writers, as a best effort.
+#[expect(clippy::disallowed_methods, reason = "the file system dates files in real time")]
 fn sweep(staging: &FilePath) {
     for entry in fs::read_dir(staging).into_iter().flatten().flatten() {
         let modified = entry.metadata().and_then(|metadata| metadata.modified());

@@ -13,6 +13,8 @@
 //! Everything listens on loopback. Every call blocks, and works with or without a tokio runtime.
 //! This crate is internal to hashlake and may change in any release.
 
+#![expect(clippy::disallowed_methods, reason = "the server and the proxy run in real time")]
+
 mod background;
 mod bed;
 mod control;

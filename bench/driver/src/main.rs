@@ -1,5 +1,7 @@
 //! The long-lived processes that `bench/run` times. Each prints one line of JSON.
 
+#![expect(clippy::disallowed_methods, reason = "benchmarks measure real time")]
+
 mod cartridge;
 mod hdc;
 mod model;

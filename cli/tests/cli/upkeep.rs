@@ -77,6 +77,7 @@ fn verify_names_what_is_damaged_or_missing() {
 }
 
 /// Kills each command at moments that spread over the time that it takes.
+#[expect(clippy::disallowed_methods, reason = "it times a real process")]
 fn survives_kills(shell: &Shell, store: &str) {
     const MOMENTS: u32 = 8;
     shell.write("rows.jsonl", "{\"vector\": [1, 2]}\n".repeat(10));

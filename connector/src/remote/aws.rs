@@ -119,6 +119,7 @@ struct Cached {
 }
 
 impl Cached {
+    #[expect(clippy::disallowed_methods, reason = "credentials expire in real time")]
     fn new(credential: Arc<AwsCredential>, expires_at: Option<SystemTime>) -> Self {
         let now = SystemTime::now();
         let left = expires_at.map(|expiry| expiry.duration_since(now).unwrap_or_default());
@@ -141,6 +142,7 @@ impl Chain {
         self.current().await.is_ok_and(|keys| !is_refused(&keys))
     }
 
+    #[expect(clippy::disallowed_methods, reason = "credentials expire in real time")]
     pub async fn current(&self) -> Result<Arc<AwsCredential>> {
         let _alone = self.renewing.lock().await;
         let previous = lock(&self.cached).clone();

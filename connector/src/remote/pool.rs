@@ -93,6 +93,7 @@ impl Pool {
         Self { dialing, open: None }
     }
 
+    #[expect(clippy::disallowed_methods, reason = "connections age while a process is frozen")]
     pub fn client(&mut self, url: &Url) -> Result<reqwest::Client> {
         self.client_for(url, LastUse { at: SystemTime::now(), process: std::process::id() })
     }

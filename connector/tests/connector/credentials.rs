@@ -66,6 +66,7 @@ async fn credentials_are_fetched_once_while_they_last() {
 }
 
 #[tokio::test]
+#[expect(clippy::disallowed_methods, reason = "credentials expire in real time")]
 async fn credentials_are_renewed_before_they_expire() {
     let soon = || (chrono::Utc::now() + Duration::from_secs(4)).format("%FT%T%.3fZ").to_string();
     let issuer = issuer(move |n| if n == 1 { soon() } else { FAR_OFF.into() }).await;

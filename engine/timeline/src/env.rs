@@ -24,6 +24,7 @@ impl Env {
 
     /// The system's clock and randomness. Every draw asks the operating system, because a forked
     /// process or a restored VM snapshot would repeat the draws of a generator in RAM.
+    #[expect(clippy::disallowed_methods, reason = "this is the clock that the rest is given")]
     pub fn system() -> Self {
         let draw = || getrandom::u64().expect("the system has a source of randomness");
         Self::new(|| since_epoch(SystemTime::now()), draw)

@@ -34,6 +34,7 @@ async fn round_trips_are_the_longest_chain() {
 }
 
 #[tokio::test]
+#[expect(clippy::disallowed_methods, reason = "the proxy runs in real time")]
 async fn streams_share_their_connections_bandwidth() {
     let site = stocked().await;
     let settings =

@@ -56,6 +56,7 @@ impl Drop for Stop {
     }
 }
 
+#[expect(clippy::disallowed_methods, reason = "the simulator has no neural index")]
 pub(super) fn now() -> u32 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as u32)
 }
@@ -205,6 +206,7 @@ impl Writer {
         Ok(outcome?)
     }
 
+    #[expect(clippy::disallowed_methods, reason = "the simulator has no neural index")]
     pub async fn flush(&mut self) -> Result<usize> {
         self.held().flushed_at = Some(Instant::now());
         let flush = |held: &mut Held, _| match held {
@@ -214,6 +216,7 @@ impl Writer {
         self.run_held(flush).await
     }
 
+    #[expect(clippy::disallowed_methods, reason = "the simulator has no neural index")]
     pub async fn flush_if_due(&mut self) -> Result<()> {
         let (interval, held) = (self.graph().flush_interval(), self.held());
         if held.home.is_some() && held.flushed_at.is_none_or(|then| then.elapsed() >= interval) {
