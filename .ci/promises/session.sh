@@ -42,6 +42,7 @@ hashlake branch s
 true && hashlake ingest s ours.jsonl && hashlake ingest s theirs.jsonl --branch side
 hashlake diff s v1 side
 hashlake follow s --at v1 -n 1
+hashlake follow s --at v1 -n 1 --ends
 hashlake merge s side --dry-run
 hashlake merge s side
 hashlake merge s side --prefer theirs

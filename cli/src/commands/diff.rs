@@ -23,8 +23,7 @@ pub struct DiffArgs {
     to: String,
 }
 
-/// Print each change as it is committed, and then the commit's end, in JSON Lines, starting after
-/// the tip or after --at
+/// Print each change as it is committed, in JSON Lines, starting after the tip or after --at
 #[derive(clap::Args)]
 pub struct FollowArgs {
     /// A folder or a URL
@@ -35,6 +34,9 @@ pub struct FollowArgs {
     /// Stop after this many commits
     #[arg(long, short = 'n', value_name = "N")]
     limit: Option<usize>,
+    /// Print an `end` line after each commit, which says where it is safe to resume
+    #[arg(long)]
+    ends: bool,
 }
 
 impl DiffArgs {
@@ -52,7 +54,7 @@ impl FollowArgs {
         let updates = context.open(&self.store)?.follow(self.every)?;
         for update in updates.take(self.limit.unwrap_or(usize::MAX)) {
             let update = update?;
-            let end = std::iter::once(Ok(json!({"change": "end"})));
+            let end = self.ends.then(|| Ok(json!({"change": "end"})));
             stream_json(records(context, update.changes_blocking()).chain(end).map(|record| {
                 let mut record = record?;
                 record["commit"] = update.commit.id.to_string().into();

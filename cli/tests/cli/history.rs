@@ -37,9 +37,10 @@ fn the_past_is_read_by_commit_tag_and_time() {
     ];
     assert_eq!(shell.rows("diff lake v1 main"), expected);
     assert_eq!(shell.rows("diff lake main main").len(), 0);
-    let followed = shell.rows("follow lake --at v1 -n 1");
+    let followed = shell.rows("follow lake --at v1 -n 1 --ends");
     assert!(followed.iter().all(|line| line["commit"] == second), "{followed:?}");
     assert_eq!(followed[2..], [json!({"change": "end", "commit": second})]);
+    assert_eq!(shell.rows("follow lake --at v1 -n 1"), followed[..2]);
 
     shell.ok("revert lake v1");
     assert_eq!(shell.column("scan lake", "label"), json!(["old"]));
