@@ -60,6 +60,10 @@ def spell_function(text: str) -> str:
     if result.startswith("impl Future<Output = ") and len(split(result, "+")) == 1:
         prefix, result = f"async {prefix}", result.removeprefix("impl Future<Output = ")[:-1]
 
+    # From another crate, rustdoc leaves out an `Item` that belongs to a supertrait.
+    if found := re.match(r"impl (ExactSize|DoubleEnded)Iterator(?=<)", result):
+        result = f"{found[0]} {bracketed(result[found.end() :])[1]}".strip()
+
     types = ", ".join(map(_argument, split(arguments)))
     bounds = [it for it in split(generics) if ": " in it] + split(clauses)
     names = ", ".join(it.partition(": ")[0] for it in split(generics))

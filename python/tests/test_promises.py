@@ -39,6 +39,8 @@ impl Store {
     pub fn probe(&self, probe: Probe, _: &(dyn Embed + Sync)) -> Probe<'_> { loop {} }
     pub fn ids(ids: impl IntoIterator<Item: Into<Cost>>) {}
     pub fn each<F: Fn(u8) -> u8 + Send, T>(f: F, t: T) where T: Copy {}
+    pub fn sized(&self) -> impl ExactSizeIterator<Item = u8> + Send { 0..1 }
+    pub fn owned(&self) -> impl Iterator<Item = u8> + use<> { 0..1 }
     pub fn cause(cause: Box<dyn std::error::Error + Send + Sync>) {}
 }
 impl Iterator for Store { type Item = u8; fn next(&mut self) -> Option<Self::Item> { None } }
