@@ -27,7 +27,9 @@ def printed(program: Path, lines: Iterable[str], folder: Path) -> Iterator[str]:
             yield f"$ {line}: exits with {done.returncode}"
             yield from _records(f"$ {line}", done.stdout.splitlines())
             if "--stats" in line:
-                yield from _records(f"$ {line} (stderr)", done.stderr.splitlines()[-1:])
+                stats = _records(f"$ {line} (stderr)", done.stderr.splitlines()[-1:])
+                # The stages are the engine's own, and change with it.
+                yield from (it for it in stats if ".stages_ms." not in it)
         elif done.returncode:
             raise AssertionError(f"`{line}` failed: {done.stderr}")
 

@@ -17,6 +17,7 @@ hashlake query s --vector [1,2] --stats
 hashlake query s --vectors queries.jsonl
 hashlake query s --like 1 --select _time,_sequence,_uri
 hashlake query s --keywords note
+hashlake query s --vector [1,2] --explain
 hashlake query s --vector [1,2] --keywords note
 hashlake query s --no-such-flag
 hashlake get s 1

@@ -1,5 +1,7 @@
 //! The `hashlake` command: flags in, one call to the library, rows out.
 
+#![expect(clippy::disallowed_methods, reason = "the command reports real time")]
+
 mod commands;
 mod context;
 mod failure;
@@ -36,7 +38,6 @@ struct Cli {
     context: Context,
 }
 
-#[expect(clippy::disallowed_methods, reason = "--stats reports real time")]
 fn main() -> ExitCode {
     let started = Instant::now();
     keep_candle_to_our_threads();

@@ -33,7 +33,6 @@ pub struct Args {
 }
 
 impl Args {
-    #[expect(clippy::disallowed_methods, reason = "the demo reports real time")]
     pub fn run(self, context: &Context) -> Result {
         let url = self.store.as_deref().unwrap_or("memory://demo");
         let mut store = context.create(url)?;
