@@ -1,5 +1,7 @@
 //! The `hashlake` command: flags in, one call to the library, rows out.
 
+#![expect(clippy::disallowed_methods, reason = "the command reports real time")]
+
 mod commands;
 mod context;
 mod failure;

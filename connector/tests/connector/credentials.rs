@@ -7,14 +7,14 @@ use hashlake_connector::{Connector, Options};
 use serde_json::json;
 
 use crate::mock::{Mock, header, object, refusal, reply};
-use crate::{assert_says, child};
+use crate::{assert_says, child, from_parent};
 
 const FAR_OFF: &str = "2999-01-01T00:00:00Z";
 
 #[tokio::test]
 #[ignore = "a child process of other tests"]
 async fn reader() {
-    let Ok(pause) = std::env::var("PAUSE_MS") else { return };
+    let pause = from_parent("PAUSE_MS");
     let mut options = Options::new().hedge(false);
     if let Ok(profile) = std::env::var("PROFILE_SETTING") {
         options = options.set("profile", profile).unwrap();
@@ -66,6 +66,7 @@ async fn credentials_are_fetched_once_while_they_last() {
 }
 
 #[tokio::test]
+#[expect(clippy::disallowed_methods, reason = "credentials expire in real time")]
 async fn credentials_are_renewed_before_they_expire() {
     let soon = || (chrono::Utc::now() + Duration::from_secs(4)).format("%FT%T%.3fZ").to_string();
     let issuer = issuer(move |n| if n == 1 { soon() } else { FAR_OFF.into() }).await;
@@ -125,12 +126,11 @@ async fn a_profile_gives_keys_and_a_region() {
 #[tokio::test]
 #[ignore = "a child process of other tests"]
 async fn addresser() {
-    if std::env::var_os("AWS_CONFIG_FILE").is_some() {
-        let store = Connector::open("s3://bucket", &Options::new()).unwrap();
-        // With no credentials this reads the profile, and then fails before it sends anything.
-        assert_says(store.get("key").await.unwrap_err(), "found no AWS credentials");
-        println!("{}", store.url_of("key"));
-    }
+    from_parent("AWS_CONFIG_FILE");
+    let store = Connector::open("s3://bucket", &Options::new()).unwrap();
+    // With no credentials this reads the profile, and then fails before it sends anything.
+    assert_says(store.get("key").await.unwrap_err(), "found no AWS credentials");
+    println!("{}", store.url_of("key"));
 }
 
 #[test]
