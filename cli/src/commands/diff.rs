@@ -34,7 +34,7 @@ pub struct FollowArgs {
     /// Stop after this many commits
     #[arg(long, short = 'n', value_name = "N")]
     limit: Option<usize>,
-    /// Print an `end` line after each commit, which says where it is safe to resume
+    /// End each commit with a line of its own, even a commit that has no change to print
     #[arg(long)]
     ends: bool,
 }
@@ -55,10 +55,16 @@ impl FollowArgs {
         for update in updates.take(self.limit.unwrap_or(usize::MAX)) {
             let update = update?;
             let end = self.ends.then(|| Ok(json!({"change": "end"})));
-            stream_json(records(context, update.changes_blocking()).chain(end).map(|record| {
-                let mut record = record?;
-                record["commit"] = update.commit.id.to_string().into();
-                Ok(record)
+            let mut lines = records(context, update.changes_blocking()).chain(end).peekable();
+            let label = |mut line: Value, is_last: bool| {
+                line["commit"] = update.commit.id.to_string().into();
+                if is_last {
+                    line["end"] = true.into();
+                }
+                line
+            };
+            stream_json(std::iter::from_fn(|| {
+                Some(lines.next()?.map(|line| label(line, lines.peek().is_none())))
             }))?;
         }
         Ok(())

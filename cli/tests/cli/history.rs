@@ -39,8 +39,8 @@ fn the_past_is_read_by_commit_tag_and_time() {
     assert_eq!(shell.rows("diff lake main main").len(), 0);
     let followed = shell.rows("follow lake --at v1 -n 1 --ends");
     assert!(followed.iter().all(|line| line["commit"] == second), "{followed:?}");
-    assert_eq!(followed[2..], [json!({"change": "end", "commit": second})]);
-    assert_eq!(shell.rows("follow lake --at v1 -n 1"), followed[..2]);
+    assert_eq!(followed[2..], [json!({"change": "end", "commit": second, "end": true})]);
+    assert_eq!(shell.column("follow lake --at v1 -n 1", "end"), json!([null, true]));
 
     shell.ok("revert lake v1");
     assert_eq!(shell.column("scan lake", "label"), json!(["old"]));

@@ -1,8 +1,8 @@
 //! Compares a track as several commits have it, for diffs, merges and commits that lost a race.
 //!
-//! [`ChangedIds`] finds the ids whose rows may differ, from the segments that two commits do not
+//! `ChangedIds` finds the ids whose rows may differ, from the segments that two commits do not
 //! share. Only those rows are read, once each and in the order in which they are stored, and they
-//! are compared by [digest](Digester), so that memory does not grow with their size.
+//! are compared by digest, so that memory does not grow with their size.
 
 mod changed;
 mod diff;
