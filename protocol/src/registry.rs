@@ -40,7 +40,7 @@ pub struct Opaque {
     entry: Value,
     features: Vec<String>,
     stored: Vec<Stored>,
-    holds: Vec<(Stored, Extent)>,
+    references: Vec<(Stored, Extent)>,
 }
 
 impl Registry {
@@ -51,10 +51,10 @@ impl Registry {
     }
 
     /// The lists of other bundles that those bundles refer to: see
-    /// [`decode_held`](crate::memory::decode_held).
-    pub fn holds(&self) -> impl Iterator<Item = (&Stored, Extent)> {
-        let opaque = self.opaque.values().flat_map(|it| &it.holds);
-        self.memories.holds().chain(opaque.map(|(stored, extent)| (stored, *extent)))
+    /// [`decode_references`](crate::memory::decode_references).
+    pub fn references(&self) -> impl Iterator<Item = (&Stored, Extent)> {
+        let opaque = self.opaque.values().flat_map(|it| &it.references);
+        self.memories.references().chain(opaque.map(|(stored, extent)| (stored, *extent)))
     }
 
     /// Refuses a track or memory that requires a feature which this release lacks.
@@ -92,7 +92,7 @@ impl Opaque {
                 _ => items.iter().for_each(|item| self.find_references(item)),
             },
             Value::Map(fields) => {
-                self.holds.extend(field(value, "stored").zip(field(value, "holds")));
+                self.references.extend(field(value, "stored").zip(field(value, "holds")));
                 fields.iter().for_each(|(_, inner)| self.find_references(inner));
             }
             Value::Tag(_, inner) => self.find_references(inner),
@@ -169,7 +169,7 @@ fn decode_entries<T: DeserializeOwned>(
     for (name, entry) in entries {
         if let Some(features) = field(&entry, "requires") {
             let mut unknown =
-                Opaque { entry: Value::Null, features, stored: Vec::new(), holds: Vec::new() };
+                Opaque { entry: Value::Null, features, stored: Vec::new(), references: Vec::new() };
             unknown.find_references(&entry);
             opaque.insert(kind(name), Opaque { entry, ..unknown });
         } else {
@@ -201,7 +201,7 @@ mod tests {
 
         assert_eq!(crate::cbor::encode(&registry), bytes);
         assert_eq!(registry.stored().collect::<Vec<_>>(), [&near, &deep]);
-        assert_eq!(registry.holds().collect::<Vec<_>>(), [(&near, list)]);
+        assert_eq!(registry.references().collect::<Vec<_>>(), [(&near, list)]);
         let refusal = registry.check_supported(&Name::Track("t".into())).unwrap_err().to_string();
         assert!(refusal.contains("track \"t\"") && refusal.contains("warp"), "{refusal}");
         assert_eq!(registry.check_supported(&Name::Memory("t".into())), Ok(()));

@@ -7,7 +7,7 @@ use futures::stream::FuturesUnordered;
 use hashlake_protocol::Checksum;
 use hashlake_protocol::head::{Bounds, Head};
 use hashlake_protocol::manifest::Link;
-use hashlake_protocol::memory::decode_held;
+use hashlake_protocol::memory::decode_references;
 use hashlake_protocol::pack::{Extent, Stored};
 
 use crate::retention::kept_by;
@@ -162,7 +162,7 @@ async fn expand(
             let commit = timeline.read_manifest(snapshot, link).await?;
             let bundles = commit.registry.stored().copied().map(Node::Bundle);
             let referenced =
-                commit.registry.holds().map(|(layer, at)| Node::References(*layer, at));
+                commit.registry.references().map(|(layer, at)| Node::References(*layer, at));
             let children =
                 kept_by(&commit, bounds).map(Node::Manifest).chain(bundles).chain(referenced);
             let parents = commit.parents().map(|parent| parent.number).collect();
@@ -194,7 +194,7 @@ async fn expand(
                     hashlake_protocol::Error::malformed("layer", "a checksum does not match");
                 return Err(Error::unreadable(&key)(cause));
             }
-            let referenced = decode_held(&list, &layer).map_err(Error::unreadable(&key))?;
+            let referenced = decode_references(&list, &layer).map_err(Error::unreadable(&key))?;
             Ok(Expanded {
                 children: referenced.into_iter().map(Node::Bundle).collect(),
                 ..Expanded::default()

@@ -4,7 +4,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Edit, Layer, LayerId, Memories, Memory, Origin, Reservation, State};
+use super::{Layer, LayerId, Memories, Memory, Origin, Reservation, State};
 use crate::pack::Stored;
 use crate::track::Conflict;
 use crate::{Checksum, Lineage, cbor};
@@ -43,7 +43,7 @@ pub enum Action {
     },
 }
 
-/// An [`Edit`] whose layer is stored.
+/// A write to a memory, whose layer is already stored.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Write {
@@ -53,21 +53,21 @@ pub struct Write {
     pub found: Option<Lineage>,
     /// The memory of another branch that a merge unites with this one.
     pub joins: Lineage,
-    /// See [`Edit::config`].
+    /// The memory's settings from now on.
     pub config: Bytes,
     /// The settings that the writer found, if it changes them.
     pub old_config: Option<Bytes>,
     /// The layer, which has no origin yet.
     pub layer: Option<Layer>,
-    /// Bundles that were uploaded with the layer, for it to hold.
+    /// Bundles that were uploaded with the layer, which references them.
     pub attached: Vec<Stored>,
     /// How many events to assign.
     pub events: u64,
     /// The highest event that the writer saw, on this branch or on one that it merges.
     pub seen: u64,
-    /// See [`Edit::replace`].
+    /// Whether it replaces all layers and settings.
     pub replace: bool,
-    /// What must hold of the memory.
+    /// The condition that the memory must meet.
     pub only_if: Option<Condition>,
 }
 
@@ -79,8 +79,9 @@ pub enum Condition {
     Absent,
     /// Nothing has been written since this state.
     Unchanged(State),
-    /// These layers are there, and so is everything that they hold.
-    Holding(Vec<LayerId>),
+    /// These layers are still there, and so are the bundles that they reference.
+    #[serde(rename = "holding")]
+    HasLayers(Vec<LayerId>),
 }
 
 /// What a commit assigns to its changes.
@@ -95,34 +96,17 @@ pub struct Occasion<'a> {
 }
 
 impl Write {
-    /// The write for an `edit` that was prepared against `memory`, and whose contents are `layer`.
-    pub fn new(kind: &str, memory: Option<&Memory>, edit: &Edit, layer: Option<Layer>) -> Self {
-        Self {
-            kind: kind.to_owned(),
-            found: memory.map(|memory| memory.lineage.clone()),
-            joins: Lineage::default(),
-            config: edit.config.clone(),
-            old_config: memory.map(|it| it.config.clone()).filter(|old| *old != edit.config),
-            layer,
-            attached: Vec::new(),
-            events: edit.contents.as_ref().map_or(0, |contents| contents.events),
-            seen: memory.map_or(0, |memory| memory.events),
-            replace: edit.replace,
-            only_if: edit.condition(memory.map(|memory| memory.state)),
-        }
-    }
-
     fn fits(&self, memory: Option<&Memory>) -> bool {
         let has = |id: &LayerId| memory.is_some_and(|it| it.layers.iter().any(|l| l.id() == *id));
-        let holds = match &self.only_if {
+        let is_met = match &self.only_if {
             None => true,
             Some(Condition::Absent) => memory.is_none(),
             Some(Condition::Unchanged(state)) => memory.is_some_and(|it| it.state == *state),
-            Some(Condition::Holding(layers)) => layers.iter().all(has),
+            Some(Condition::HasLayers(layers)) => layers.iter().all(has),
         };
         let known = |config| config == &self.config || Some(config) == self.old_config.as_ref();
         let is_found = |found: &Lineage| memory.is_some_and(|it| it.lineage.is_same(found));
-        holds
+        is_met
             && self.found.as_ref().is_none_or(is_found)
             && memory.is_none_or(|it| it.kind == self.kind && known(&it.config))
     }
@@ -228,24 +212,44 @@ impl Memory {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::memory::Contents;
 
     const NOW: Occasion<'_> = Occasion { sequence: 1, time: 5, branch: "main" };
 
     fn layer(content: &[u8]) -> Layer {
-        Layer { stored: Stored::plain(content, 0), bytes: 1, holds: None, origin: None }
-    }
-
-    fn append(events: u64) -> Edit {
-        Edit::append(Contents::new(Vec::new(), events))
+        Layer { stored: Stored::plain(content, 0), bytes: 1, references: None, origin: None }
     }
 
     fn change(action: Action) -> MemoryChange {
         MemoryChange { name: "m".to_owned(), action }
     }
 
-    fn prepared(seen: &Memories, edit: &Edit) -> MemoryChange {
-        change(Action::Write(Write::new("kind", seen.get("m"), edit, Some(layer(b"x"))).into()))
+    /// An unconditional write by a writer that saw `seen`.
+    fn append(seen: &Memories, events: u64) -> Write {
+        Write {
+            kind: "kind".to_owned(),
+            found: seen.get("m").map(|memory| memory.lineage.clone()),
+            joins: Lineage::default(),
+            config: Bytes::new(),
+            old_config: seen.get("m").map(|memory| memory.config.clone()),
+            layer: Some(layer(b"x")),
+            attached: Vec::new(),
+            events,
+            seen: seen.events("m"),
+            replace: false,
+            only_if: None,
+        }
+    }
+
+    fn prepared(seen: &Memories, events: u64) -> MemoryChange {
+        change(Action::Write(append(seen, events).into()))
+    }
+
+    fn conditional(seen: &Memories, condition: Condition) -> MemoryChange {
+        change(Action::Write(Write { only_if: Some(condition), ..append(seen, 1) }.into()))
+    }
+
+    fn configuring(seen: &Memories, config: &'static str) -> MemoryChange {
+        change(Action::Write(Write { config: config.into(), ..append(seen, 1) }.into()))
     }
 
     fn merge_all(seen: &Memories) -> MemoryChange {
@@ -256,7 +260,7 @@ mod tests {
     #[test]
     fn plain_writes_rebase_and_take_the_next_events() {
         let mut memories = Memories::default();
-        let (first, second) = (prepared(&memories, &append(3)), prepared(&memories, &append(2)));
+        let (first, second) = (prepared(&memories, 3), prepared(&memories, 2));
         assert_eq!(memories.apply(&first, NOW), Ok(3));
         assert_eq!(memories.apply(&second, NOW), Ok(5));
         let layers = &memories.get("m").unwrap().layers;
@@ -269,13 +273,13 @@ mod tests {
     #[test]
     fn a_checked_write_survives_a_merge_of_layers_but_not_a_write() {
         let mut memories = Memories::default();
-        let create = prepared(&memories, &append(1).only_if_unchanged());
+        let create = conditional(&memories, Condition::Absent);
         memories.apply(&create, NOW).unwrap();
         assert_eq!(memories.apply(&create, NOW), Err(Conflict::Stale));
 
-        let checked = prepared(&memories, &append(1).only_if_unchanged());
-        let borrows_from = vec![memories.get("m").unwrap().layers[0].id()];
-        let borrowing = prepared(&memories, &Edit { borrows_from, ..append(1) });
+        let memory = memories.get("m").unwrap();
+        let checked = conditional(&memories, Condition::Unchanged(memory.state));
+        let borrowing = conditional(&memories, Condition::HasLayers(vec![memory.layers[0].id()]));
         assert_eq!(memories.clone().apply(&borrowing, NOW), Ok(2));
         memories.apply(&merge_all(&memories), NOW).unwrap();
         assert_eq!(memories.apply(&borrowing, NOW), Err(Conflict::Stale));
@@ -286,7 +290,7 @@ mod tests {
     #[test]
     fn a_merge_lands_once_and_keeps_later_layers() {
         let mut memories = Memories::default();
-        let write = prepared(&memories, &append(1));
+        let write = prepared(&memories, 1);
         (0..2).for_each(|_| _ = memories.apply(&write, NOW));
         let merge = merge_all(&memories);
         memories.apply(&write, NOW).unwrap();
@@ -298,17 +302,17 @@ mod tests {
     #[test]
     fn writers_must_agree_on_settings() {
         let mut memories = Memories::default();
-        let [ours, theirs] = ["a", "b"].map(|it| prepared(&memories, &append(1).config(it)));
+        let [ours, theirs] = ["a", "b"].map(|it| configuring(&memories, it));
         memories.apply(&ours, NOW).unwrap();
         assert_eq!(memories.apply(&theirs, NOW), Err(Conflict::Stale));
-        memories.apply(&prepared(&memories, &append(1).config("c")), NOW).unwrap();
+        memories.apply(&configuring(&memories, "c"), NOW).unwrap();
         assert_eq!(memories.apply(&ours, NOW), Err(Conflict::Stale));
     }
 
     #[test]
     fn a_revert_gives_out_no_event_twice() {
         let mut memories = Memories::default();
-        let write = prepared(&memories, &append(1));
+        let write = prepared(&memories, 1);
         memories.apply(&write, NOW).unwrap();
         let old = memories.clone();
         memories.apply(&write, NOW).unwrap();
@@ -319,9 +323,9 @@ mod tests {
     #[test]
     fn a_write_does_not_reach_a_memory_that_was_made_again() {
         let mut memories = Memories::default();
-        let create = prepared(&memories, &append(1));
+        let create = prepared(&memories, 1);
         memories.apply(&create, NOW).unwrap();
-        let queued = prepared(&memories, &append(1));
+        let queued = prepared(&memories, 1);
         let mut memories = memories.revert_to(&Memories::default());
         memories.apply(&create, Occasion { sequence: 3, ..NOW }).unwrap();
         assert_eq!(memories.apply(&queued, NOW), Err(Conflict::Stale));
@@ -330,7 +334,7 @@ mod tests {
     #[test]
     fn a_reservation_keeps_other_merges_off_until_it_lapses() {
         let mut memories = Memories::default();
-        let write = prepared(&memories, &append(1));
+        let write = prepared(&memories, 1);
         (0..2).for_each(|_| _ = memories.apply(&write, NOW));
         memories.apply(&change(Action::Reserve(9)), NOW).unwrap();
         let compaction = merge_all(&memories);

@@ -1,26 +1,20 @@
-//! Memories as a manifest holds them: stacks of immutable layers, oldest first.
+//! Memories as a manifest records them: stacks of immutable layers, oldest first.
 //!
 //! Every write adds a layer, and writers merge runs of layers as they go, so the oldest layer is a
-//! snapshot and the rest are the log since. The commit path sees only this module. What a layer
-//! holds is the business of the memory's [`Engine`].
+//! snapshot and the rest are the log since. The commit path and the collector see only this module.
+//! The content of a layer is up to the memory's engine, which builds on `hashlake-memory`.
 
-pub mod blob;
 mod change;
-mod engine;
-mod held;
-mod plan;
-mod shelf;
-pub mod table;
+mod references;
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 pub use change::{Action, Condition, MemoryChange, Occasion, Write};
-pub use engine::{Contents, Edit, Engine, Replay, Sides, Sink, Source};
-pub use held::{OWN_STAMP, decode_held, encode_held, read_held, write_held};
-pub use plan::plan_merge;
+pub use references::{
+    OWN_STAMP, decode_references, encode_references, read_reference, write_reference,
+};
 use serde::{Deserialize, Serialize};
-pub use shelf::Shelf;
 
 use crate::pack::{Extent, Stored};
 use crate::{Checksum, Lineage, cbor};
@@ -78,9 +72,9 @@ pub struct Layer {
     pub stored: Stored,
     /// The size of all the bundle's objects.
     pub bytes: u64,
-    /// A list of other bundles that it keeps alive: see [`decode_held`].
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub holds: Option<Extent>,
+    /// Where it lists the other bundles that it keeps alive: see [`decode_references`].
+    #[serde(rename = "holds", default, skip_serializing_if = "Option::is_none")]
+    pub references: Option<Extent>,
     /// What its commit assigned. A layer with none stores these values itself.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub origin: Option<Origin>,
@@ -125,9 +119,9 @@ impl Memories {
         self.layers().map(|layer| &layer.stored)
     }
 
-    /// Where to find the further bundles that the layers keep alive: see [`decode_held`].
-    pub fn holds(&self) -> impl Iterator<Item = (&Stored, Extent)> {
-        self.layers().filter_map(|layer| Some((&layer.stored, layer.holds?)))
+    /// Where to find the further bundles that the layers keep alive: see [`decode_references`].
+    pub fn references(&self) -> impl Iterator<Item = (&Stored, Extent)> {
+        self.layers().filter_map(|layer| Some((&layer.stored, layer.references?)))
     }
 
     /// The memories of `old`, except that no event's number will be given out again.

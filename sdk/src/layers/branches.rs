@@ -2,9 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use hashlake_protocol::memory::{
-    Action, Edit, Layer, Memories, Memory, MemoryChange, Replay, Sides, Sink, Source, Write, blob,
-};
+use hashlake_memory::{Edit, Replay, Sides, Sink, Source, blob};
+use hashlake_protocol::memory::{Action, Layer, Memories, Memory, MemoryChange, Write};
 use hashlake_protocol::three_way::{Base, Side, Verdict};
 use hashlake_track::store::WriteContext;
 
@@ -138,7 +137,7 @@ impl Versions<'_> {
         let Some(ours) = self.ours else { return Action::Adopt { memory: None, over: None } };
         let edit = Edit::default().config(ours.config.clone()).only_if_unchanged();
         let joins = self.theirs.filter(|_| unites).map(|it| it.lineage.clone()).unwrap_or_default();
-        let write = Write::new(&ours.kind, Some(ours), &edit, None);
+        let write = edit.to_write(&ours.kind, Some(ours), None);
         Action::Write(Write { seen: self.events, joins, ..write }.into())
     }
 
@@ -188,7 +187,7 @@ impl Versions<'_> {
         })
         .await?;
         let edit = Edit { contents: replay.contents.take(), config, ..Edit::default() };
-        let first = Write::new(&ours.kind, Some(ours), &edit.clone().only_if_unchanged(), layer);
+        let first = edit.clone().only_if_unchanged().to_write(&ours.kind, Some(ours), layer);
         let mut writes = vec![Write { seen: events, joins: theirs.lineage.clone(), ..first }];
 
         if let Some(sequel) = replay.sequel.take() {
@@ -198,7 +197,7 @@ impl Versions<'_> {
             })
             .await?;
             // It lands with the first write or not at all, and so needs no condition of its own.
-            writes.push(Write::new(&ours.kind, Some(ours), &Edit { contents, ..edit }, layer));
+            writes.push(Edit { contents, ..edit }.to_write(&ours.kind, Some(ours), layer));
         }
         Ok((writes.into_iter().map(|write| Action::Write(write.into())).collect(), replay))
     }
@@ -217,7 +216,7 @@ mod tests {
 
     fn written(memories: &Memories, sequence: u64) -> Memories {
         let edit = Edit::default().config(sequence.to_string());
-        let write = Write::new("kind", memories.get("m"), &edit, None);
+        let write = edit.to_write("kind", memories.get("m"), None);
         apply(memories, Action::Write(write.into()), sequence).unwrap()
     }
 

@@ -8,7 +8,8 @@ use std::sync::Mutex;
 use bytes::Bytes;
 use futures::future::{Either, select, try_join_all};
 use hashlake_base::lock;
-use hashlake_protocol::memory::{Contents, Layer, Memory, OWN_STAMP, Sink, Source};
+use hashlake_memory::{Contents, Sink, Source};
+use hashlake_protocol::memory::{Layer, Memory, OWN_STAMP};
 use hashlake_protocol::pack::{Bundle, Extent, Lane, Pack, PackWriter, Stored};
 use hashlake_timeline::Uploads;
 use hashlake_track::read::Reader;
@@ -163,9 +164,9 @@ pub(crate) struct BundleSink<'a> {
 
 impl BundleSink<'_> {
     fn into_layer(mut self, contents: &Contents) -> EngineResult<Layer> {
-        let holds = contents.put_holds(&mut self)?;
+        let references = contents.put_references(&mut self)?;
         let (stored, bytes) = self.finish(&contents.root)?;
-        Ok(Layer { stored, bytes, holds, origin: None })
+        Ok(Layer { stored, bytes, references, origin: None })
     }
 
     fn finish(self, root: &[u8]) -> EngineResult<(Stored, u64)> {

@@ -11,7 +11,8 @@ mod upkeep;
 pub use branches::MemoryConflict;
 pub(crate) use branches::{MemoryMerge, merge_branches};
 pub(crate) use bridge::Workbench;
-use hashlake_protocol::memory::{self, Engine, Layer, Memory};
+use hashlake_memory::Engine;
+use hashlake_protocol::memory::{Layer, Memory};
 use hashlake_protocol::registry::Name;
 use hashlake_track::store::OpenCommit;
 pub(crate) use staged::{Pending, Staged};
@@ -24,7 +25,7 @@ const MAX_NAME_BYTES: usize = 255;
 /// The engine of a memory, unless this release does not know its kind.
 fn engine(memory: &Memory) -> Result<Option<Box<dyn Engine>>> {
     Ok(Some(match memory.kind.as_str() {
-        memory::blob::KIND => Box::new(memory::blob::Blobs),
+        hashlake_memory::blob::KIND => Box::new(hashlake_memory::blob::Blobs),
         hashlake_cartridge::KIND => Box::new(hashlake_cartridge::Cartridges),
         hashlake_document::KIND => Box::new(hashlake_document::Documents),
         hashlake_hdc::KIND => Box::new(hashlake_hdc::HdcEngine::new(memory.config.clone())),
@@ -57,7 +58,7 @@ fn wrong_kind(name: &str, found: &str, wanted: &str) -> Error {
 
 fn check_name(name: &str, kind: &str) -> Result<()> {
     let plain = !name.starts_with('/') && !name.contains(char::is_control);
-    if kind == memory::blob::KIND || plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {
+    if kind == hashlake_memory::blob::KIND || plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {
         return Ok(());
     }
     Err(Error::invalid(format!(

@@ -5,10 +5,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::future::join_all;
-use hashlake_protocol::memory::{
-    Action, Edit, Layer, Memories, Memory, MemoryChange, OWN_STAMP, Occasion, State, Write,
-};
-use hashlake_protocol::pack::Stored;
+use hashlake_memory::Edit;
+use hashlake_protocol::memory::{Action, Memories, MemoryChange, Occasion, State, Write};
 use hashlake_track::store::WriteContext;
 
 use super::{Workbench, bridge, check_name, find, wrong_kind};
@@ -114,7 +112,7 @@ impl Part {
             Some(edit) => Prepared::Change(MemoryChange {
                 name: name.to_owned(),
                 action: Action::Write(
-                    Write { seen: events, ..write(self.kind, memory, &edit, layer) }.into(),
+                    Write { seen: events, ..edit.to_write(self.kind, memory, layer) }.into(),
                 ),
             }),
             None => Prepared::Nothing(memory.map(|memory| memory.state)),
@@ -132,12 +130,4 @@ impl Prepared {
             Self::Nothing(state) => *state == memories.get(name).map(|memory| memory.state),
         }
     }
-}
-
-fn write(kind: &str, memory: Option<&Memory>, edit: &Edit, layer: Option<Layer>) -> Write {
-    let held = edit.contents.iter().flat_map(|contents| &contents.holds);
-    let own = held.filter(|held| held.stamp == OWN_STAMP);
-    let attached =
-        own.filter_map(|own| Some(Stored { stamp: layer.as_ref()?.stored.stamp, ..*own }));
-    Write { attached: attached.collect(), ..Write::new(kind, memory, edit, layer) }
 }

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use hashlake_protocol::memory::{Action, Layer, Memory, MemoryChange, plan_merge};
+use hashlake_memory::plan_merge;
+use hashlake_protocol::memory::{Action, Layer, Memory, MemoryChange};
 use hashlake_timeline::{Change, Committed};
 use hashlake_track::store::{Checkout, WriteContext};
 use hashlake_track::upkeep::{is_superseded, retry};

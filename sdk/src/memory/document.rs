@@ -19,9 +19,9 @@ pub use hashlake_document::{
     Document, Filter, MAX_DEPTH, MAX_KEY_BYTES, MAX_VALUE_BYTES, Operation, Order, Provenance,
     Query, Value, ValueType,
 };
+use hashlake_memory::Edit;
 /// Why some text or value cannot be a [`Value`]. It converts to an [`Error`](crate::Error).
 pub use hashlake_protocol::Error as ValueError;
-use hashlake_protocol::memory::Edit;
 
 use super::Handle;
 use crate::layers::{Pending, Workbench, layers};

@@ -13,7 +13,8 @@ pub mod neural;
 use std::sync::{Arc, Mutex};
 
 use hashlake_base::lock;
-use hashlake_protocol::memory::{self, Edit, Memory, Source};
+use hashlake_memory::{Edit, Source};
+use hashlake_protocol::memory::Memory;
 use hashlake_track::store::OpenCommit;
 
 use crate::layers::{self, Workbench, bridge, find};
@@ -80,7 +81,7 @@ impl Store {
             layers: memory.layers.len(),
             bytes: memory.layers.iter().map(|layer| layer.bytes).sum(),
         };
-        Ok(all.filter(|(name, _)| *name != memory::blob::MEMORY).map(info).collect())
+        Ok(all.filter(|(name, _)| *name != hashlake_memory::blob::MEMORY).map(info).collect())
     }
 }
 

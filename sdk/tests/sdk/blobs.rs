@@ -5,8 +5,8 @@ use std::io::{self, Read};
 use hashlake::blob::Content;
 use hashlake::blocking::Store;
 use hashlake::{ErrorKind, OpenOptions};
+use hashlake_memory::blob::CHUNK_BYTES;
 use hashlake_protocol::Address;
-use hashlake_protocol::memory::blob::CHUNK_BYTES;
 use hashlake_protocol::seeded::Rng;
 use minio_testbed::TestBed;
 

@@ -4,7 +4,8 @@ use std::sync::{LazyLock, Mutex};
 
 use bytes::Bytes;
 use hashlake_cartridge::{Batch, Cartridges, Direction, Follow, NoCache, Reader, Search, Time};
-use hashlake_protocol::memory::{Engine, Layer, Shelf, Source};
+use hashlake_memory::{Engine, Shelf, Source};
+use hashlake_protocol::memory::Layer;
 use hashlake_protocol::pack::{Extent, PackWriter, Stored};
 use hashlake_protocol::{Result, wire};
 

@@ -7,10 +7,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
+use hashlake_memory::blob;
 use hashlake_protocol::cbor;
 use hashlake_protocol::head::{Bounds, DEFAULT_BRANCH, Head};
 use hashlake_protocol::manifest::{Link, Manifest, Nonce};
-use hashlake_protocol::memory::{blob, decode_held};
+use hashlake_protocol::memory::decode_references;
 use hashlake_protocol::pack::{Bundle, Extent, Stored};
 
 use crate::Violation;
@@ -177,7 +178,7 @@ impl Bucket {
                     links.extend(&manifest.released);
                 }
                 bundles.extend(manifest.registry.stored());
-                let holds = manifest.registry.holds();
+                let holds = manifest.registry.references();
                 bundles.extend(
                     holds.filter_map(|(layer, list)| self.referenced_by(layer, list)).flatten(),
                 );
@@ -195,7 +196,7 @@ impl Bucket {
     fn referenced_by(&self, layer: &Stored, list: Extent) -> Option<Vec<Stored>> {
         let object = self.bundle(*layer)?.object_of(&list).ok()?;
         let (bytes, range) = (&self.objects.get(&object.key())?.bytes, list.range());
-        decode_held(bytes.get(range.start as usize..range.end as usize)?, layer).ok()
+        decode_references(bytes.get(range.start as usize..range.end as usize)?, layer).ok()
     }
 
     fn bundle(&self, stored: Stored) -> Option<Bundle> {

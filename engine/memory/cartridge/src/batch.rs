@@ -1,6 +1,6 @@
 //! A batch: operations that take effect in order, all or none, as one transaction.
 
-use hashlake_protocol::memory::{Contents, Sink};
+use hashlake_memory::{Contents, Sink};
 use hashlake_protocol::threads::Threads;
 use hashlake_protocol::{Error, Result};
 use serde::Serialize;

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use foldhash::fast::RandomState;
-use hashlake_protocol::memory::{Contents, Sink};
+use hashlake_memory::{Contents, Sink};
 use hashlake_protocol::{Error, Result};
 
 use crate::edge::{self, Link};

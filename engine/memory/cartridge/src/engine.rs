@@ -3,8 +3,9 @@
 use std::iter::Peekable;
 
 use bytes::Bytes;
-use hashlake_protocol::memory::table::{self, Cursor, KeyRange};
-use hashlake_protocol::memory::{Contents, Engine, Layer, Replay, Sides, Sink, Source};
+use hashlake_memory::btree::{self, Cursor, KeyRange};
+use hashlake_memory::{Contents, Engine, Replay, Sides, Sink, Source};
+use hashlake_protocol::memory::Layer;
 use hashlake_protocol::{Error, Result};
 
 use crate::layer::{self, Log, Row, Section, Summary, Transaction, Unpacking};
@@ -59,7 +60,7 @@ impl Reader<'_> {
 
     /// Streams one section of every layer.
     pub(crate) fn cursor<'c>(&self, section: &'c Unpacking<'_>) -> Cursor<'c> {
-        Cursor::new(section, &self.tables(section.1), KeyRange::default())
+        Cursor::new(section, &self.trees(section.1), KeyRange::default())
     }
 
     /// Streams the newest version of every key, for a settled reader.
@@ -70,7 +71,7 @@ impl Reader<'_> {
     ) -> Result<()> {
         let section = Unpacking(&self.pages, log.newest());
         self.cursor(&section).try_for_each(|row| {
-            let table::Row { key, values } = row?;
+            let btree::Row { key, values } = row?;
             let (part, value) = &values[values.len() - 1];
             visit(&key, &self.parts[*part].root.upgrade(log, value)?)
         })
@@ -89,11 +90,11 @@ impl Reader<'_> {
     fn row(
         &self,
         log: Log,
-        row: Result<table::Row>,
+        row: Result<btree::Row>,
         older: &mut Peekable<Cursor<'_>>,
     ) -> Result<Option<Row>> {
-        let table::Row { key, mut values } = row?;
-        let belongs = |it: &Result<table::Row>| {
+        let btree::Row { key, mut values } = row?;
+        let belongs = |it: &Result<btree::Row>| {
             !it.as_ref().is_ok_and(|it| layer::without_txn(&it.key) > &key[..])
         };
         while let Some(version) = older.next_if(belongs) {

@@ -3,8 +3,9 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use hashlake_protocol::memory::table::{KeyRange, Table};
-use hashlake_protocol::memory::{Contents, Layer, Shelf, Source};
+use hashlake_memory::btree::{BTree, KeyRange};
+use hashlake_memory::{Contents, LocalBundles, Source};
+use hashlake_protocol::memory::Layer;
 use hashlake_protocol::{Checksum, Error, Result, wire};
 use roaring::RoaringBitmap;
 
@@ -72,7 +73,7 @@ impl<'a> Reader<'a> {
         now: Time,
         registry: &[Migration],
     ) -> Result<Self> {
-        let pages = Pages { source, cache, shelved: None };
+        let pages = Pages { source, cache, rewound: None };
         let key = |layer: &Layer| layer.stored.address.checksum();
         let roots = match layers.iter().map(|layer| pages.cached(key(layer))).collect() {
             Some(roots) => roots,
@@ -143,12 +144,12 @@ impl<'a> Reader<'a> {
         self.parts.last().map(|part| &part.root.summary)
     }
 
-    pub(crate) fn tables(&self, section: Section) -> Vec<Table> {
-        self.parts.iter().map(|part| part.table(section)).collect()
+    pub(crate) fn trees(&self, section: Section) -> Vec<BTree> {
+        self.parts.iter().map(|part| part.tree(section)).collect()
     }
 
     pub(crate) fn scan(&self, section: Section, ranges: &[KeyRange]) -> Result<Vec<Run>> {
-        tree::scan(&self.pages, section, &self.tables(section), ranges)
+        tree::scan(&self.pages, section, &self.trees(section), ranges)
     }
 
     /// Visits the record of each of `ids` that exists now.
@@ -205,21 +206,21 @@ impl<'a> Reader<'a> {
     ) -> Result<()> {
         let ranges: Vec<_> = prefixes.into_iter().map(|it| KeyRange::prefix(&it)).collect();
         let newest = self.scan(log.newest(), &ranges)?;
-        let tables: Vec<_> =
-            self.parts[older_from..].iter().map(|it| it.table(log.older())).collect();
-        let older = tree::scan(&self.pages, log.older(), &tables, &ranges)?;
+        let trees: Vec<_> =
+            self.parts[older_from..].iter().map(|it| it.tree(log.older())).collect();
+        let older = tree::scan(&self.pages, log.older(), &trees, &ranges)?;
         let (mut newest, mut older) = (newest.iter().peekable(), older.iter().peekable());
         let mut found = Vec::new();
         for at in 0..ranges.len() {
             found.clear();
             while let Some(run) = newest.next_if(|run| run.range == at) {
                 for (key, value) in run.entries() {
-                    found.push(Found { key, txn: layer::txn_of(value)?, value, part: run.table });
+                    found.push(Found { key, txn: layer::txn_of(value)?, value, part: run.tree });
                 }
             }
             while let Some(run) = older.next_if(|run| run.range == at) {
                 for (key, value) in run.entries() {
-                    let (key, part) = (layer::without_txn(key), older_from + run.table);
+                    let (key, part) = (layer::without_txn(key), older_from + run.tree);
                     found.push(Found { key, txn: layer::txn_of(value)?, value, part });
                 }
             }
@@ -258,15 +259,15 @@ impl<'a> Reader<'a> {
             return Ok(self.clone());
         };
         let alone = Self { parts: vec![last.clone()], ..self.clone() };
-        let shelved = self.pages.remember(alone.key("rewound"), || {
-            let shelf = Shelf::default();
-            let (layer, _) = shelf.layer(|sink| Ok(Contents::new(alone.rewrite(sink)?, 0)))?;
-            Ok(((layer.stored, shelf), layer.bytes as usize))
+        let rewound = self.pages.remember(alone.key("rewound"), || {
+            let local = LocalBundles::default();
+            let (layer, _) = local.layer(|sink| Ok(Contents::new(alone.rewrite(sink)?, 0)))?;
+            Ok(((layer.stored, local), layer.bytes as usize))
         })?;
-        let (stored, shelf) = &*shelved;
-        let root = Root::decode(&shelf.roots(&[*stored])?.concat(), &[])?.into();
+        let (stored, local) = &*rewound;
+        let root = Root::decode(&local.roots(&[*stored])?.concat(), &[])?.into();
         let parts = [below, &[Part { stored: *stored, root }]].concat();
-        let pages = Pages { shelved: Some(shelved), ..self.pages.clone() };
+        let pages = Pages { rewound: Some(rewound), ..self.pages.clone() };
         Ok(Self { pages, parts, until: None, now: self.now })
     }
 
@@ -298,7 +299,7 @@ impl<'a> Reader<'a> {
     pub(crate) fn indexed(&self, section: Section, range: KeyRange) -> Result<Vec<RoaringBitmap>> {
         let mut numbers = vec![Vec::new(); self.parts.len()];
         for run in self.scan(section, &[range])? {
-            run.entries().try_for_each(|(_, set)| index::read_set(set, &mut numbers[run.table]))?;
+            run.entries().try_for_each(|(_, set)| index::read_set(set, &mut numbers[run.tree]))?;
         }
         let set = |mut numbers: Vec<u32>| {
             numbers.sort_unstable();

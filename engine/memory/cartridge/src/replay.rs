@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use hashlake_memory::{Replay, Sides, Sink, Source};
 use hashlake_protocol::Result;
-use hashlake_protocol::memory::{Layer, Replay, Sides, Sink, Source};
+use hashlake_protocol::memory::Layer;
 use hashlake_protocol::three_way::{Side, Verdict};
 
 use crate::draft::{Draft, EdgeKey, Names, Needs};

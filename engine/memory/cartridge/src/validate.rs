@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
-use hashlake_protocol::memory::{Contents, Shelf, Source};
+use hashlake_memory::{Contents, LocalBundles, Source};
 use hashlake_protocol::pack::{Extent, Stored};
 use hashlake_protocol::{Checksum, Error, Result, text};
 use serde::Serialize;
@@ -104,7 +104,7 @@ impl Reader<'_> {
                 report.note(format!("{place}: its transactions do not follow those before it"));
             }
             let counting = Counting(self.pages.source, 0.into());
-            let pages = Pages { source: &counting, cache: &NoCache, shelved: None };
+            let pages = Pages { source: &counting, cache: &NoCache, rewound: None };
             let layer = Reader { pages, parts: vec![part.clone()], until: None, now: self.now };
             let mut digests = Vec::new();
             for section in SECTIONS {
@@ -135,9 +135,9 @@ impl Reader<'_> {
 
     /// The sections of this reader's one layer that a rewrite of it would change.
     fn differing(&self, digests: &[Option<Checksum>]) -> Result<Vec<Section>> {
-        let shelf = Shelf::default();
-        let (rewritten, _) = shelf.layer(|sink| Ok(Contents::new(self.rewrite(sink)?, 0)))?;
-        let rewritten = Reader::open(&shelf, &NoCache, &[rewritten], self.now)?;
+        let local = LocalBundles::default();
+        let (rewritten, _) = local.layer(|sink| Ok(Contents::new(self.rewrite(sink)?, 0)))?;
+        let rewritten = Reader::open(&local, &NoCache, &[rewritten], self.now)?;
         let mut differing = Vec::new();
         for (section, digest) in SECTIONS.into_iter().zip(digests) {
             differing.extend((Some(rewritten.digest(section)?) != *digest).then_some(section));

@@ -1,7 +1,7 @@
 //! Writes that are committed together.
 
 use bytes::Bytes;
-use hashlake_protocol::memory::{Contents, Sink};
+use hashlake_memory::{Contents, Sink};
 use hashlake_protocol::{Address, Error, Result};
 
 use crate::register::Write;

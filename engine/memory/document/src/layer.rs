@@ -1,8 +1,9 @@
 //! The bytes of a layer: a log of every write, and a snapshot of what the log comes to.
 
 use bytes::Bytes;
-use hashlake_protocol::memory::table::{Table, TableWriter};
-use hashlake_protocol::memory::{Origin, Sink};
+use hashlake_memory::Sink;
+use hashlake_memory::btree::{BTree, BTreeWriter};
+use hashlake_protocol::memory::Origin;
 use hashlake_protocol::pack::{Extent, Stored};
 use hashlake_protocol::wire::{self, Reader};
 use hashlake_protocol::{Address, Error, Result};
@@ -19,13 +20,13 @@ where
     I: Iterator<Item = Result<(String, Write)>>,
 {
     let mut root = vec![VERSION];
-    let mut snapshot = TableWriter::new(sink);
+    let mut snapshot = BTreeWriter::new(sink);
     for entry in fold(writes()) {
         let (key, register) = entry?;
         snapshot.push(key.as_bytes(), &encode_register(&register))?;
     }
     snapshot.finish()?.write(&mut root);
-    let mut log = TableWriter::new(sink);
+    let mut log = BTreeWriter::new(sink);
     for entry in writes() {
         let (key, write) = entry?;
         log.push(&log_key(&key, &write), &write.value)?;
@@ -35,11 +36,11 @@ where
 }
 
 /// The snapshot and the log of the layer with this root.
-pub fn tables(stored: Stored, root: &[u8]) -> Result<(Table, Table)> {
+pub fn trees(stored: Stored, root: &[u8]) -> Result<(BTree, BTree)> {
     let mut reader = Reader::new(WHAT, root);
     Error::check_version(WHAT, reader.u8()?.into(), VERSION.into())?;
     let (snapshot, log) = (Extent::read(&mut reader)?, Extent::read(&mut reader)?);
-    reader.finish().map(|()| (Table { stored, top: snapshot }, Table { stored, top: log }))
+    reader.finish().map(|()| (BTree { stored, top: snapshot }, BTree { stored, top: log }))
 }
 
 pub fn text(bytes: &[u8]) -> Result<String> {

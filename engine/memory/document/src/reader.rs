@@ -1,8 +1,9 @@
 //! Answers from a stack of layers.
 
 use bytes::Bytes;
-use hashlake_protocol::memory::table::{self, Cursor, KeyRange, Row, Table};
-use hashlake_protocol::memory::{Layer, Source};
+use hashlake_memory::Source;
+use hashlake_memory::btree::{self, BTree, Cursor, KeyRange, Row};
+use hashlake_protocol::memory::Layer;
 use hashlake_protocol::{Error, Result};
 
 use crate::register::{Register, Write, fold};
@@ -14,16 +15,16 @@ type Registers<'a> = Box<dyn Iterator<Item = Result<(String, Register)>> + 'a>;
 pub struct Reader<'a> {
     source: &'a dyn Source,
     layers: &'a [Layer],
-    snapshots: Vec<Table>,
-    logs: Vec<Table>,
+    snapshots: Vec<BTree>,
+    logs: Vec<BTree>,
 }
 
 impl<'a> Reader<'a> {
     /// Reads the roots of `layers`.
     pub fn open(source: &'a dyn Source, layers: &'a [Layer]) -> Result<Self> {
         let roots = layers.iter().zip(source.layer_roots(layers)?);
-        let tables = roots.map(|(layer, root)| layer::tables(layer.stored, &root));
-        let (snapshots, logs) = tables.collect::<Result<_>>()?;
+        let trees = roots.map(|(layer, root)| layer::trees(layer.stored, &root));
+        let (snapshots, logs) = trees.collect::<Result<_>>()?;
         Ok(Self { source, layers, snapshots, logs })
     }
 
@@ -85,7 +86,7 @@ impl<'a> Reader<'a> {
             let row = Row { key: key.as_bytes().to_vec(), values: values.collect() };
             (!row.values.is_empty()).then(|| Ok(self.combine(row)?.1.winner)).transpose()
         };
-        let found = table::get_many(self.source, &self.snapshots, keys);
+        let found = btree::get_many(self.source, &self.snapshots, keys);
         match found.and_then(|found| keys.iter().zip(found).map(winner).collect()) {
             Err(Error::Malformed { .. }) => {
                 let register = |key: &&str| self.current(only(key)).next().transpose();
@@ -159,8 +160,8 @@ fn only(key: &str) -> KeyRange {
 
 #[cfg(test)]
 mod tests {
-    use hashlake_protocol::memory::table::TableWriter;
-    use hashlake_protocol::memory::{Contents, Shelf};
+    use hashlake_memory::btree::BTreeWriter;
+    use hashlake_memory::{Contents, Shelf};
 
     use super::*;
     use crate::{Batch, Value};
@@ -178,12 +179,12 @@ mod tests {
         register.winner.value = Value::from("wrong").encode().unwrap().into();
         let mut top = None;
         let forged = shelf.layer(|sink| {
-            let mut snapshot = TableWriter::new(sink);
+            let mut snapshot = BTreeWriter::new(sink);
             snapshot.push(b"key", &layer::encode_register(&register))?;
             top = Some(snapshot.finish()?);
             Ok(Contents::default())
         });
-        reader.snapshots = vec![Table { stored: forged.unwrap().0.stored, top: top.unwrap() }];
+        reader.snapshots = vec![BTree { stored: forged.unwrap().0.stored, top: top.unwrap() }];
         assert_eq!(reader.get("key", None).unwrap().unwrap().value, "right".into());
 
         shelf.damage(reader.logs[0].stored, reader.logs[0].top).unwrap();

@@ -2,8 +2,9 @@
 
 use std::iter::Peekable;
 
-use hashlake_protocol::memory::table::KeyRange;
-use hashlake_protocol::memory::{Contents, Layer, Replay, Sides, Sink, Source};
+use hashlake_memory::btree::KeyRange;
+use hashlake_memory::{Contents, Replay, Sides, Sink, Source};
+use hashlake_protocol::memory::Layer;
 use hashlake_protocol::three_way::{Base, Side, Verdict};
 use hashlake_protocol::{Address, Result};
 

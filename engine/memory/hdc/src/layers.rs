@@ -6,8 +6,9 @@ use std::num::NonZeroUsize;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use bytes::Bytes;
+use hashlake_memory::{Contents, Edit, Engine, Replay, Sides, Sink, Source};
 use hashlake_protocol as protocol;
-use protocol::memory::{Contents, Edit, Engine, Layer, Replay, Sides, Sink, Source};
+use hashlake_protocol::memory::Layer;
 use protocol::pack::{Extent, Lane, Stored};
 use protocol::wire::{self, Reader};
 

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use hashlake_protocol::memory::{Replay, Sides};
+use hashlake_memory::{Replay, Sides};
 use hashlake_protocol::three_way::{Base, Side, Verdict};
 
 use crate::batch::{Writer, with_values};

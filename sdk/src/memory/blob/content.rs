@@ -5,8 +5,8 @@ use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
+use hashlake_memory::blob::{Blob, CHUNK_BYTES, ContentWriter};
 use hashlake_protocol::Address;
-use hashlake_protocol::memory::blob::{Blob, CHUNK_BYTES, ContentWriter};
 
 use crate::layers::Workbench;
 use crate::{Error, ErrorKind, Result};

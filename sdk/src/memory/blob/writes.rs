@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Mutex;
 
 use hashlake_base::lock;
+use hashlake_memory::Edit;
+use hashlake_memory::blob::{Blob, Catalog, KIND, MAX_NAME_BYTES, MEMORY, write_layer};
 use hashlake_protocol::Address;
-use hashlake_protocol::memory::Edit;
-use hashlake_protocol::memory::blob::{Blob, Catalog, KIND, MAX_NAME_BYTES, MEMORY, write_layer};
 
 use super::Content;
 use crate::layers::{Pending, Workbench, layers};
@@ -51,12 +51,12 @@ impl Writes {
         }
         let stored = Catalog::open(bench.source, layers(bench.memory))?.find(&addresses)?;
 
-        let (mut blobs, mut borrows_from) = (Vec::new(), Vec::new());
+        let (mut blobs, mut required_layers) = (Vec::new(), Vec::new());
         for ((put, address), stored) in self.names.values().flatten().zip(addresses).zip(stored) {
             let uploaded = lock(&self.uploaded).get(&address).copied();
             blobs.push(match (stored, uploaded) {
                 (Some((blob, layer)), _) => {
-                    borrows_from.extend((!borrows_from.contains(&layer)).then_some(layer));
+                    required_layers.extend((!required_layers.contains(&layer)).then_some(layer));
                     blob
                 }
                 (None, Some(blob)) => blob,
@@ -67,7 +67,7 @@ impl Writes {
         let entries = self.names.iter();
         let entries =
             entries.map(|(name, put)| Ok((name.clone(), put.as_ref().and_then(|_| next.next()))));
-        let edit = Edit { borrows_from, ..Edit::append(write_layer(&mut bench.sink, entries)?) };
+        let edit = Edit { required_layers, ..Edit::append(write_layer(&mut bench.sink, entries)?) };
         Ok((edit, blobs))
     }
 

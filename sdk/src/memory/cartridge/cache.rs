@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
 use hashlake_cartridge::{Cache, Decoded};
-use hashlake_protocol::memory::Source;
+use hashlake_memory::Source;
 use hashlake_protocol::pack::{Extent, Stored};
 use hashlake_protocol::{Checksum, Error, Result};
 

@@ -33,9 +33,10 @@ pub use hashlake_cartridge::{
     Report, Schema, Search, Time, TransactionHit, Version, Visit,
 };
 use hashlake_cartridge::{Cache, KIND, Reader};
+use hashlake_memory::Source;
 /// Why an operation cannot join a [`Batch`]. It converts to an [`Error`](crate::Error).
 pub use hashlake_protocol::Error as OperationError;
-use hashlake_protocol::memory::{Memory, Source};
+use hashlake_protocol::memory::Memory;
 
 use self::cache::{Offline, Shared};
 use super::Handle;

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use hashlake_base::lock;
 use hashlake_cartridge::KIND;
-use hashlake_protocol::memory::Edit;
+use hashlake_memory::Edit;
 
 use super::cache::Shared;
 use super::{Applied, Batch, Cartridge};

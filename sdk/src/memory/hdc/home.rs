@@ -11,7 +11,7 @@ use hashlake_base::lock;
 use hashlake_hdc::{
     Adapter, Error, KIND, LayerCache, Layers, Moment, Result, Session, Substrate, Writes,
 };
-use hashlake_protocol::memory::Edit;
+use hashlake_memory::Edit;
 use hashlake_timeline::Env;
 use hashlake_track::store::off_thread;
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use foldhash::fast::RandomState;
-use hashlake_protocol::memory::table::KeyRange;
+use hashlake_memory::btree::KeyRange;
 use hashlake_protocol::wire::{Reader, put_varint};
 use hashlake_protocol::{Checksum, Result};
 use serde_json::{Number, Value};

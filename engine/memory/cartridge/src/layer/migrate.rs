@@ -42,7 +42,8 @@ impl Root {
 
 #[cfg(test)]
 mod tests {
-    use hashlake_protocol::memory::{Contents, Layer, Shelf};
+    use hashlake_memory::{Contents, Shelf};
+    use hashlake_protocol::memory::Layer;
 
     use super::*;
     use crate::entity::{self, Record};
@@ -94,7 +95,7 @@ mod tests {
 
     #[test]
     fn a_damaged_header_names_its_cartridge() {
-        use hashlake_protocol::memory::Source;
+        use hashlake_memory::Source;
         let shelf = Shelf::default();
         let root = shelf.layer_roots(&layer_in_format(&shelf, VERSION)).unwrap().remove(0);
         for (magic, name) in [(b"ENT", "entity"), (b"TOP", "topic"), (b"REL", "relationship")] {

@@ -4,7 +4,7 @@ use std::any::Any;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hashlake_protocol::memory::{Shelf, Source};
+use hashlake_memory::{LocalBundles, Source};
 use hashlake_protocol::pack::{Extent, Stored};
 use hashlake_protocol::{Checksum, Result, wire};
 
@@ -43,20 +43,20 @@ pub(crate) struct Pages<'a> {
     pub source: &'a dyn Source,
     pub cache: &'a dyn Cache,
     /// A layer that exists only in this process.
-    pub shelved: Option<Arc<(Stored, Shelf)>>,
+    pub rewound: Option<Arc<(Stored, LocalBundles)>>,
 }
 
 impl Pages<'_> {
     /// Reads and unpacks pages, in one round trip.
     pub fn read(&self, section: Section, wanted: &[(Stored, Extent)]) -> Result<Vec<Vec<u8>>> {
-        let shelf = |stored: &Stored| self.shelved.as_ref().filter(|it| it.0 == *stored);
-        let remote: Vec<_> = wanted.iter().filter(|it| shelf(&it.0).is_none()).copied().collect();
+        let local = |stored: &Stored| self.rewound.as_ref().filter(|it| it.0 == *stored);
+        let remote: Vec<_> = wanted.iter().filter(|it| local(&it.0).is_none()).copied().collect();
         let read = || {
             let remote = if remote.is_empty() { Vec::new() } else { self.source.read(&remote)? };
             let mut remote = remote.into_iter();
             let unpack = |page: &(Stored, Extent)| {
-                let packed = match shelf(&page.0) {
-                    Some(shelved) => shelved.1.read(&[*page])?.pop(),
+                let packed = match local(&page.0) {
+                    Some(rewound) => rewound.1.read(&[*page])?.pop(),
                     None => remote.next(),
                 };
                 wire::decompress("page", &packed.unwrap_or_default(), MAX_PAGE_BYTES)
@@ -107,7 +107,7 @@ impl Pages<'_> {
     }
 }
 
-/// One section's pages, unpacked, for the shared table cursor to stream.
+/// One section's pages, unpacked, for the shared tree cursor to stream.
 pub(crate) struct Unpacking<'a>(pub &'a Pages<'a>, pub Section);
 
 impl Source for Unpacking<'_> {

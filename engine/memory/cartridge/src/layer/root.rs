@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use hashlake_protocol::memory::table::Table;
+use hashlake_memory::btree::BTree;
 use hashlake_protocol::pack::{Extent, Stored};
 use hashlake_protocol::wire::{Reader, put_bytes, put_signed, put_varint};
 use hashlake_protocol::{Checksum, Error, Result};
@@ -15,7 +15,7 @@ use crate::entity::{put_optional, read_optional};
 const WHAT: &str = "cartridge layer";
 const HEADER_BYTES: usize = 32;
 
-/// A table or a page that a root names, in the order in which it names them.
+/// A tree or a page that a root names, in the order in which it names them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Section {
     Names,
@@ -177,7 +177,7 @@ impl Part {
         (self.stored, self.root.extents[section as usize])
     }
 
-    pub fn table(&self, section: Section) -> Table {
-        Table { stored: self.stored, top: self.page(section).1 }
+    pub fn tree(&self, section: Section) -> BTree {
+        BTree { stored: self.stored, top: self.page(section).1 }
     }
 }

@@ -1,13 +1,13 @@
-//! Reads many ranges of many sorted tables at once, with one round trip for each level.
+//! Reads many ranges of many B-trees at once, with one round trip for each level.
 //!
-//! The tables are the shared ones, with each page compressed. A page is cached with its keys spelled
+//! The trees are the shared ones, with each page compressed. A page is cached with its keys spelled
 //! out, so that a warm read is a binary search at each level.
 
 use std::ops::Range;
 use std::sync::Arc;
 
+use hashlake_memory::btree::{BTree, KeyRange, MAX_KEY_BYTES};
 use hashlake_protocol::Result;
-use hashlake_protocol::memory::table::{KeyRange, MAX_KEY_BYTES, Table};
 use hashlake_protocol::pack::Extent;
 use hashlake_protocol::wire::Reader;
 
@@ -25,7 +25,7 @@ struct Page {
 
 impl Page {
     fn decode(bytes: Vec<u8>) -> Result<(Self, usize)> {
-        let mut reader = Reader::new("table page", &bytes);
+        let mut reader = Reader::new("B-tree page", &bytes);
         let (inner, mut page, mut key) = (reader.u8()? > 0, Self::default(), Vec::new());
         page.data.reserve(2 * bytes.len());
         while !reader.is_empty() {
@@ -33,7 +33,7 @@ impl Page {
             let (start, value) = (page.data.len(), reader.bytes()?);
             page.data.extend_from_slice(&key);
             if inner {
-                let (mut child, mut first) = (Reader::new("table page", value), key.clone());
+                let (mut child, mut first) = (Reader::new("B-tree page", value), key.clone());
                 page.children.push(Extent::read(&mut child)?);
                 read_key(&mut child, &mut first)?;
                 page.data.append(&mut first);
@@ -74,10 +74,10 @@ fn read_key(reader: &mut Reader<'_>, key: &mut Vec<u8>) -> Result<()> {
     if key.len() > MAX_KEY_BYTES { Err(reader.malformed("a key is too long")) } else { Ok(()) }
 }
 
-/// Adjacent entries of one table that lie in one range.
+/// Adjacent entries of one tree that lie in one range.
 pub(crate) struct Run {
     pub range: usize,
-    pub table: usize,
+    pub tree: usize,
     page: Arc<Page>,
     span: Range<usize>,
 }
@@ -89,38 +89,37 @@ impl Run {
     }
 }
 
-/// All that lies in `ranges`: by range, then by table, then by key.
+/// All that lies in `ranges`: by range, then by tree, then by key.
 pub(crate) fn scan(
     pages: &Pages<'_>,
     section: Section,
-    tables: &[Table],
+    trees: &[BTree],
     ranges: &[KeyRange],
 ) -> Result<Vec<Run>> {
     // With the ranges in order, the visits to one page are adjacent, and it is loaded once.
     let mut order: Vec<usize> = (0..ranges.len()).collect();
     order.sort_by_key(|&range| &ranges[range].start);
-    let mut visits = Vec::with_capacity(tables.len() * ranges.len());
-    for (at, table) in tables.iter().enumerate() {
-        visits.extend(order.iter().map(|&range| (at, table.top, range)));
+    let mut visits = Vec::with_capacity(trees.len() * ranges.len());
+    for (at, tree) in trees.iter().enumerate() {
+        visits.extend(order.iter().map(|&range| (at, tree.top, range)));
     }
     let mut runs = Vec::new();
     while !visits.is_empty() {
         let groups = || visits.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1));
-        let wanted: Vec<_> =
-            groups().map(|group| (tables[group[0].0].stored, group[0].1)).collect();
+        let wanted: Vec<_> = groups().map(|group| (trees[group[0].0].stored, group[0].1)).collect();
         let mut below = Vec::new();
         for (group, page) in groups().zip(pages.load(section, &wanted, Page::decode)?) {
-            for &(table, _, range) in group {
+            for &(tree, _, range) in group {
                 let span = page.span(&ranges[range]);
                 if !page.children.is_empty() {
-                    below.extend(page.children[span].iter().map(|&child| (table, child, range)));
+                    below.extend(page.children[span].iter().map(|&child| (tree, child, range)));
                 } else if !span.is_empty() {
-                    runs.push(Run { range, table, page: page.clone(), span });
+                    runs.push(Run { range, tree, page: page.clone(), span });
                 }
             }
         }
         visits = below;
     }
-    runs.sort_by_key(|run| (run.range, run.table));
+    runs.sort_by_key(|run| (run.range, run.tree));
     Ok(runs)
 }

@@ -3,8 +3,8 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use hashlake_protocol::memory::Sink;
-use hashlake_protocol::memory::table::TableWriter;
+use hashlake_memory::Sink;
+use hashlake_memory::btree::BTreeWriter;
 use hashlake_protocol::pack::{Extent, Lane};
 use hashlake_protocol::text::{self, Statistics};
 use hashlake_protocol::wire::{self, put_bytes, put_signed};
@@ -47,7 +47,7 @@ struct Writer<'a> {
     sections: BTreeMap<Section, Extent>,
 }
 
-/// Compresses pages. Two tables can be written at once, each in packs of its own.
+/// Compresses pages. Two trees can be written at once, each in packs of its own.
 struct Packing<'a, 's>(&'a RefCell<&'s mut dyn Sink>, u8);
 
 impl Sink for Packing<'_, '_> {
@@ -84,8 +84,8 @@ impl Writer<'_> {
         self.set(Section::Touched, touched.into_iter().collect())?;
         self.set(Section::Live, names.iter().map(|(number, _)| *number).collect())?;
         let names = names.into_iter().map(|(number, name)| (number.to_be_bytes(), name));
-        self.table(Section::Names, names)?;
-        self.table(Section::Indexes, indexes.entries())?;
+        self.tree(Section::Names, names)?;
+        self.tree(Section::Indexes, indexes.entries())?;
         let Statistics { documents, words } = self.text(Section::Terms, terms.finish())?;
         self.root.counts[1] = [documents, words];
         Ok(())
@@ -108,7 +108,7 @@ impl Writer<'_> {
             Ok(())
         })?;
         (self.root.counts[2], self.root.timed) = ([nodes.len(), count], timed);
-        self.table(Section::EdgeIndexes, indexes.entries())
+        self.tree(Section::EdgeIndexes, indexes.entries())
     }
 
     fn transactions(&mut self, all: impl Iterator<Item = Result<Transaction>>) -> Result<()> {
@@ -117,7 +117,7 @@ impl Writer<'_> {
             let full = |_| Error::Invalid("a cartridge takes fewer than 2^32 batches".to_owned());
             terms.add(transaction.txn.try_into().map_err(full)?, &transaction.message);
         }
-        self.table(Section::Transactions, all.iter().map(|it| (it.txn.to_be_bytes(), it.value())))?;
+        self.tree(Section::Transactions, all.iter().map(|it| (it.txn.to_be_bytes(), it.value())))?;
         self.text(Section::Messages, terms).map(drop)
     }
 
@@ -128,7 +128,7 @@ impl Writer<'_> {
         mut index: impl FnMut(&Row) -> Result<()>,
     ) -> Result<()> {
         let (mut first, mut second) = (Packing(&self.sink, 0), Packing(&self.sink, 1));
-        let (mut newest, mut older) = (TableWriter::new(&mut first), TableWriter::new(&mut second));
+        let (mut newest, mut older) = (BTreeWriter::new(&mut first), BTreeWriter::new(&mut second));
         for row in rows {
             let row = row?;
             newest.push(&row.key, &row.newest)?;
@@ -141,15 +141,15 @@ impl Writer<'_> {
         Ok(())
     }
 
-    fn table(
+    fn tree(
         &mut self,
         section: Section,
         mut entries: impl Iterator<Item = (impl AsRef<[u8]>, Vec<u8>)>,
     ) -> Result<()> {
         let mut packing = Packing(&self.sink, 0);
-        let mut table = TableWriter::new(&mut packing);
-        entries.try_for_each(|(key, value)| table.push(key.as_ref(), &value))?;
-        self.sections.insert(section, table.finish()?);
+        let mut tree = BTreeWriter::new(&mut packing);
+        entries.try_for_each(|(key, value)| tree.push(key.as_ref(), &value))?;
+        self.sections.insert(section, tree.finish()?);
         Ok(())
     }
 

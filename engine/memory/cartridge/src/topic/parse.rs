@@ -7,7 +7,7 @@
 //! atom  = ( "(" any ")" | "phrase" | word | word~[edits] | word* | * | name COMPARISON value ) [^boost]
 //! ```
 
-use hashlake_protocol::memory::table::KeyRange;
+use hashlake_memory::btree::KeyRange;
 use hashlake_protocol::text::{Token, query_tokens};
 use hashlake_protocol::{Error, Result};
 use serde_json::Value;

@@ -1,7 +1,7 @@
 //! Merging what two branches did.
 
 use hashlake_cartridge::{Batch, Cartridges, Follow, Operation};
-use hashlake_protocol::memory::{Engine, Replay, Sides};
+use hashlake_memory::{Engine, Replay, Sides};
 use hashlake_protocol::three_way::{Base, Side};
 
 use crate::rig::{Rig, time};

@@ -5,7 +5,8 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use hashlake_cartridge::{Applied, Batch, Cache, Cartridges, Decoded, Reader, Search, Time};
-use hashlake_protocol::memory::{Contents, Engine, Layer, Shelf};
+use hashlake_memory::{Contents, Engine, Shelf};
+use hashlake_protocol::memory::Layer;
 use hashlake_protocol::{Checksum, Result};
 
 #[derive(Default)]

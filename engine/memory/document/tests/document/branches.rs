@@ -1,7 +1,7 @@
 //! Three-way merges: reverts, preferences and several ancestors.
 
 use hashlake_document::{Batch, Query, Reader};
-use hashlake_protocol::memory::Shelf;
+use hashlake_memory::Shelf;
 use hashlake_protocol::seeded::Rng;
 use hashlake_protocol::three_way::{Base, Side};
 

@@ -7,7 +7,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use hashlake_document::{
     Batch, Documents, Filter, Operation, Order, Query, Reader, Value, ValueType,
 };
-use hashlake_protocol::memory::{Contents, Engine, Layer, Origin, Replay, Shelf, Sides, Sink};
+use hashlake_memory::{Contents, Engine, Replay, Shelf, Sides, Sink};
+use hashlake_protocol::memory::{Layer, Origin};
 use hashlake_protocol::seeded::Rng;
 use hashlake_protocol::three_way::{Base, Side};
 use hashlake_protocol::{Address, Checksum};

@@ -1,7 +1,7 @@
 //! Merging one branch's changes into another.
 
 use hashlake_hdc::*;
-use hashlake_protocol::memory::Engine;
+use hashlake_memory::Engine;
 use hashlake_protocol::three_way::{Base, Side};
 
 use crate::rig::{Rig, config, key, named};

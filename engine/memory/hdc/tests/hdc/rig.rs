@@ -5,9 +5,8 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use hashlake_hdc::*;
-use hashlake_protocol::memory::{
-    Action, Engine, Layer, Memories, Memory, MemoryChange, Occasion, Replay, Shelf, Sides, Write,
-};
+use hashlake_memory::{Engine, Replay, Shelf, Sides};
+use hashlake_protocol::memory::{Action, Layer, Memories, Memory, MemoryChange, Occasion};
 use hashlake_protocol::three_way::{Base, Side};
 
 pub const THREADS: NonZeroUsize = NonZeroUsize::new(3).unwrap();
@@ -107,7 +106,7 @@ impl Rig {
         let (result, edit) = outcome.unwrap();
         if let (Ok(_), Some(edit)) = (&result, edit) {
             let layer = edit.contents.is_some().then_some(layer);
-            self.apply(Action::Write(Write::new(KIND, self.memory(), &edit, layer).into()));
+            self.apply(Action::Write(edit.to_write(KIND, self.memory(), layer).into()));
         }
         result
     }
@@ -182,8 +181,8 @@ impl Rig {
         });
         if let Some(contents) = replay.contents.take() {
             let settings = self.memory().unwrap().config.clone();
-            let edit = hashlake_protocol::memory::Edit::append(contents).config(settings);
-            let write = Write::new(KIND, self.memory(), &edit, Some(written.unwrap().0));
+            let edit = hashlake_memory::Edit::append(contents).config(settings);
+            let write = edit.to_write(KIND, self.memory(), Some(written.unwrap().0));
             self.apply(Action::Write(write.into()));
         }
         replay

@@ -1,17 +1,17 @@
-//! Builds a table from rising keys, holding one page of each level.
+//! Builds a tree from rising keys, holding one page of each level.
 
 use super::MAX_KEY_BYTES;
 use super::page::{Child, put_key};
-use crate::memory::Sink;
-use crate::pack::{Extent, Lane};
-use crate::{Error, Result, wire};
+use crate::Sink;
+use hashlake_protocol::pack::{Extent, Lane};
+use hashlake_protocol::{Error, Result, wire};
 
 const LEAF_BYTES: usize = 16 << 10;
 /// About 900 children, so that three levels hold over 10 GB.
 const INNER_BYTES: usize = 32 << 10;
 
-/// Writes one table. Finish it before starting the next, so that its leaves lie together.
-pub struct TableWriter<'a> {
+/// Writes one tree. Finish it before starting the next, so that its leaves lie together.
+pub struct BTreeWriter<'a> {
     sink: &'a mut dyn Sink,
     /// The page being filled at each level, leaves first.
     levels: Vec<Draft>,
@@ -26,8 +26,8 @@ struct Draft {
     last: Vec<u8>,
 }
 
-impl<'a> TableWriter<'a> {
-    /// Starts a table in the bundle that `sink` is writing.
+impl<'a> BTreeWriter<'a> {
+    /// Starts a tree in the bundle that `sink` is writing.
     pub fn new(sink: &'a mut dyn Sink) -> Self {
         Self { sink, levels: vec![Draft::default()], started: false }
     }
@@ -38,13 +38,13 @@ impl<'a> TableWriter<'a> {
             return Err(Error::Invalid(format!("a key is longer than {MAX_KEY_BYTES} bytes")));
         }
         if self.started && key <= self.levels[0].last.as_slice() {
-            return Err(Error::malformed("table", "its keys are out of order"));
+            return Err(Error::malformed("B-tree", "its keys are out of order"));
         }
         self.started = true;
         self.push_at(0, key, key, value)
     }
 
-    /// Ends the table, and returns its top page.
+    /// Ends the tree, and returns its top page.
     pub fn finish(mut self) -> Result<Extent> {
         // Every reader fetches the top page, so a lone large value must not be in it.
         if self.levels[0].bytes.len() > LEAF_BYTES {

@@ -1,4 +1,4 @@
-//! One page of a table.
+//! One page of a tree.
 //!
 //! ```text
 //! page  = level | entry...
@@ -11,11 +11,11 @@
 use bytes::Bytes;
 
 use super::MAX_KEY_BYTES;
-use crate::Result;
-use crate::pack::Extent;
-use crate::wire::{self, Reader};
+use hashlake_protocol::Result;
+use hashlake_protocol::pack::Extent;
+use hashlake_protocol::wire::{self, Reader};
 
-const WHAT: &str = "table page";
+const WHAT: &str = "B-tree page";
 
 /// Appends `key` as what it shares with `known`, then the rest.
 pub(super) fn put_key(out: &mut Vec<u8>, known: &[u8], key: &[u8]) {

@@ -1,8 +1,8 @@
-//! Sorted tables: immutable B-trees from byte keys to byte values, read a page at a time.
+//! B-trees: immutable B-trees from byte keys to byte values, read a page at a time.
 //!
 //! The top page lies in the bundle's root object, and every page holds the checksums of the pages
-//! below it. Readers take several tables at once and descend them side by side, so that a memory of
-//! many layers costs no more round trips than its deepest table.
+//! below it. Readers take several trees at once and descend them side by side, so that a memory of
+//! many layers costs no more round trips than its deepest tree.
 
 mod cursor;
 mod page;
@@ -13,49 +13,49 @@ use std::collections::HashMap;
 use bytes::Bytes;
 pub use cursor::{Cursor, KeyRange, Row};
 use page::{Child, Page};
-pub use writer::TableWriter;
+pub use writer::BTreeWriter;
 
-use super::Source;
-use crate::Result;
-use crate::pack::{Extent, Stored};
+use crate::Source;
+use hashlake_protocol::Result;
+use hashlake_protocol::pack::{Extent, Stored};
 
 /// The longest key. It keeps an inner page's fan-out above one.
 pub const MAX_KEY_BYTES: usize = 8 << 10;
 
-/// A table in a bundle.
+/// A tree in a bundle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Table {
+pub struct BTree {
     /// The bundle.
     pub stored: Stored,
-    /// Its top page, as [`TableWriter::finish`] returned it.
+    /// Its top page, as [`BTreeWriter::finish`] returned it.
     pub top: Extent,
 }
 
-/// The value of `key` in each table.
-pub fn get(source: &dyn Source, tables: &[Table], key: &[u8]) -> Result<Vec<Option<Bytes>>> {
-    Ok(get_many(source, tables, &[key])?.pop().unwrap_or_default())
+/// The value of `key` in each tree.
+pub fn get(source: &dyn Source, trees: &[BTree], key: &[u8]) -> Result<Vec<Option<Bytes>>> {
+    Ok(get_many(source, trees, &[key])?.pop().unwrap_or_default())
 }
 
-/// For each key, its value in each table. Each page is read and walked once.
+/// For each key, its value in each tree. Each page is read and walked once.
 pub fn get_many(
     source: &dyn Source,
-    tables: &[Table],
+    trees: &[BTree],
     keys: &[impl AsRef<[u8]>],
 ) -> Result<Vec<Vec<Option<Bytes>>>> {
-    let mut found = vec![vec![None; tables.len()]; keys.len()];
+    let mut found = vec![vec![None; trees.len()]; keys.len()];
     let mut sorted: Vec<usize> = (0..keys.len()).collect();
     sorted.sort_by_key(|&key| keys[key].as_ref());
 
-    // Each visit is a table, one of its pages, and the sorted keys that may lie under that page.
+    // Each visit is a tree, one of its pages, and the sorted keys that may lie under that page.
     let mut visits: Vec<(usize, Extent, Vec<usize>)> =
-        tables.iter().enumerate().map(|(at, table)| (at, table.top, sorted.clone())).collect();
+        trees.iter().enumerate().map(|(at, tree)| (at, tree.top, sorted.clone())).collect();
     while !visits.is_empty() && !keys.is_empty() {
         let wanted: Vec<_> =
-            visits.iter().map(|(at, page, _)| (tables[*at].stored, *page)).collect();
+            visits.iter().map(|(at, page, _)| (trees[*at].stored, *page)).collect();
         let pages = source.read(&wanted)?;
         let mut below: Vec<(usize, Extent, Vec<usize>)> = Vec::new();
         let mut visit_of = HashMap::new();
-        for ((table, _, sought), bytes) in visits.into_iter().zip(pages) {
+        for ((tree, _, sought), bytes) in visits.into_iter().zip(pages) {
             let mut page = Page::open(bytes)?;
             for key in sought {
                 let sought = keys[key].as_ref();
@@ -63,13 +63,13 @@ pub fn get_many(
                     break;
                 }
                 if page.is_leaf() {
-                    found[key][table] = (page.key() == sought).then(|| page.value());
+                    found[key][tree] = (page.key() == sought).then(|| page.value());
                     continue;
                 }
                 let child = Child::read(&page)?;
                 if child.first.as_slice() <= sought {
-                    let visit = *visit_of.entry((table, child.page)).or_insert_with(|| {
-                        below.push((table, child.page, Vec::new()));
+                    let visit = *visit_of.entry((tree, child.page)).or_insert_with(|| {
+                        below.push((tree, child.page, Vec::new()));
                         below.len() - 1
                     });
                     below[visit].2.push(key);
@@ -86,20 +86,20 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
-    use crate::memory::Shelf;
-    use crate::seeded::Rng;
+    use crate::Shelf;
+    use hashlake_protocol::seeded::Rng;
 
     type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
-    fn table(shelf: &Shelf, model: &Model) -> Table {
+    fn tree(shelf: &Shelf, model: &Model) -> BTree {
         let (stored, top) = shelf
             .bundle(|sink| {
-                let mut writer = TableWriter::new(sink);
+                let mut writer = BTreeWriter::new(sink);
                 model.iter().try_for_each(|(key, value)| writer.push(key, value))?;
                 Ok((Vec::new(), writer.finish()?))
             })
             .unwrap();
-        Table { stored, top }
+        BTree { stored, top }
     }
 
     fn key(rng: &mut Rng) -> Vec<u8> {
@@ -116,9 +116,9 @@ mod tests {
 
     #[test]
     fn lookups_and_ranges_agree_with_a_map() {
-        let (shelf, mut rng) = (Shelf::default(), Rng::derive("table", 1));
+        let (shelf, mut rng) = (Shelf::default(), Rng::derive("B-tree", 1));
         let models = models(&mut rng);
-        let tables: Vec<_> = models.iter().map(|model| table(&shelf, model)).collect();
+        let trees: Vec<_> = models.iter().map(|model| tree(&shelf, model)).collect();
         let values = |key: &Vec<u8>| -> Vec<_> {
             models.iter().map(|model| model.get(key).cloned().map(Bytes::from)).collect()
         };
@@ -127,7 +127,7 @@ mod tests {
         keys.extend(models.iter().flat_map(|model| model.keys().take(20).cloned()));
         keys.extend([b"".to_vec(), b"zz".to_vec(), keys[0].clone()]);
         let before = shelf.reads();
-        let found = get_many(&shelf, &tables, &keys).unwrap();
+        let found = get_many(&shelf, &trees, &keys).unwrap();
         assert_eq!(shelf.reads() - before, 3, "one read for each level");
         assert_eq!(found, keys.iter().map(values).collect::<Vec<_>>());
 
@@ -136,7 +136,7 @@ mod tests {
             expected.retain(|key| key.starts_with(prefix.as_bytes()));
             expected.sort();
             expected.dedup();
-            let rows = Cursor::new(&shelf, &tables, KeyRange::prefix(prefix.as_bytes()));
+            let rows = Cursor::new(&shelf, &trees, KeyRange::prefix(prefix.as_bytes()));
             let rows: Vec<Row> = rows.collect::<Result<_>>().unwrap();
             assert_eq!(rows.iter().map(|row| &row.key).collect::<Vec<_>>(), expected);
             for row in rows {
@@ -152,9 +152,9 @@ mod tests {
         let shelf = Shelf::default();
         let large = (b"b".to_vec(), vec![7; 1 << 20]);
         let beside = [(b"a".to_vec(), vec![1]), large.clone(), (b"d".to_vec(), vec![2])];
-        let tables = [table(&shelf, &[large].into()), table(&shelf, &beside.into())];
+        let trees = [tree(&shelf, &[large].into()), tree(&shelf, &beside.into())];
         for key in [b"a", b"c", b"d", b"e"] {
-            get(&shelf, &tables, key).unwrap();
+            get(&shelf, &trees, key).unwrap();
         }
         assert!(shelf.bytes_read() < 1000, "{}", shelf.bytes_read());
     }
@@ -163,7 +163,7 @@ mod tests {
     fn keys_must_rise_and_fit() {
         let write = |keys: &[&[u8]]| {
             Shelf::default().bundle(|sink| {
-                let mut writer = TableWriter::new(sink);
+                let mut writer = BTreeWriter::new(sink);
                 keys.iter().try_for_each(|key| writer.push(key, b""))?;
                 Ok((Vec::new(), writer.finish()?))
             })

@@ -39,7 +39,7 @@ pub fn plan_merge(sizes: &[u64], budget: u64) -> Option<Range<usize>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::seeded::Rng;
+    use hashlake_protocol::seeded::Rng;
 
     /// The most layers ever seen, the bytes that merges wrote, and the number of merges.
     fn simulate(writes: impl Iterator<Item = u64>, budget: u64) -> (usize, u64, usize) {

@@ -1,7 +1,7 @@
 //! Blobs: named byte strings of any size.
 //!
 //! The content of a blob is a bundle of checksummed chunks. The names are a memory like any other,
-//! whose layers hold those bundles. A layer has two tables: one from name to blob, and one from
+//! whose layers hold those bundles. A layer has two trees: one from name to blob, and one from
 //! address to bundle, by which a writer finds content that is already stored.
 
 use std::collections::BTreeMap;
@@ -9,12 +9,14 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::table::{self, Cursor, KeyRange, Row, Table, TableWriter};
-use super::{Contents, Engine, Layer, LayerId, Replay, Sides, Sink, Source, read_held, write_held};
-use crate::pack::{Extent, Lane, Stored};
-use crate::three_way::Verdict;
-use crate::wire::{self, Reader};
-use crate::{Address, Error, Result};
+use hashlake_protocol::memory::{Layer, LayerId, read_reference, write_reference};
+use hashlake_protocol::pack::{Extent, Lane, Stored};
+use hashlake_protocol::three_way::Verdict;
+use hashlake_protocol::wire::{self, Reader};
+use hashlake_protocol::{Address, Error, Result};
+
+use crate::btree::{self, BTree, BTreeWriter, Cursor, KeyRange, Row};
+use crate::{Contents, Engine, Replay, Sides, Sink, Source};
 
 /// The kind of the memory that names blobs.
 pub const KIND: &str = "blob";
@@ -47,7 +49,7 @@ impl Blob {
         if let Some(blob) = blob {
             out.extend_from_slice(blob.address.digest());
             wire::put_varint(&mut out, blob.size);
-            write_held(&mut out, &blob.content);
+            write_reference(&mut out, &blob.content);
         }
         out
     }
@@ -58,7 +60,7 @@ impl Blob {
         }
         let mut reader = Reader::new(LAYER, bytes);
         let (address, size) = (Address::from_digest(reader.array()?), reader.varint()?);
-        let content = read_held(&mut reader, &layer.stored)?;
+        let content = read_reference(&mut reader, &layer.stored)?;
         reader.finish().map(|()| Some(Self { address, size, content }))
     }
 }
@@ -118,35 +120,35 @@ pub fn write_layer(
     entries: impl Iterator<Item = Result<(String, Option<Blob>)>>,
 ) -> Result<Contents> {
     let mut root = vec![VERSION];
-    let (mut by_address, mut holds) = (BTreeMap::new(), Vec::new());
-    let mut names = TableWriter::new(sink);
+    let (mut by_address, mut references) = (BTreeMap::new(), Vec::new());
+    let mut names = BTreeWriter::new(sink);
     for entry in entries {
         let (name, blob) = entry?;
         names.push(name.as_bytes(), &Blob::encode(blob.as_ref()))?;
         if let Some(blob) = blob {
             // Writers that raced may have stored equal content twice, and both copies are named.
             let first = by_address.entry(blob.address).or_insert_with(|| {
-                holds.push(blob.content);
+                references.push(blob.content);
                 blob
             });
-            holds.extend((first.content != blob.content).then_some(blob.content));
+            references.extend((first.content != blob.content).then_some(blob.content));
         }
     }
     names.finish()?.write(&mut root);
-    let mut addresses = TableWriter::new(sink);
+    let mut addresses = BTreeWriter::new(sink);
     for (address, blob) in &by_address {
         addresses.push(address.digest(), &Blob::encode(Some(blob)))?;
     }
     addresses.finish()?.write(&mut root);
-    Ok(Contents { root, events: 0, holds })
+    Ok(Contents { root, events: 0, references })
 }
 
 /// The blobs that some layers name.
 pub struct Catalog<'a> {
     source: &'a dyn Source,
     layers: &'a [Layer],
-    names: Vec<Table>,
-    addresses: Vec<Table>,
+    names: Vec<BTree>,
+    addresses: Vec<BTree>,
 }
 
 impl<'a> Catalog<'a> {
@@ -156,8 +158,8 @@ impl<'a> Catalog<'a> {
         for (layer, root) in layers.iter().zip(source.layer_roots(layers)?) {
             let mut reader = Reader::new(LAYER, &root);
             Error::check_version(LAYER, reader.u8()?.into(), VERSION.into())?;
-            for tables in [&mut names, &mut addresses] {
-                tables.push(Table { stored: layer.stored, top: Extent::read(&mut reader)? });
+            for trees in [&mut names, &mut addresses] {
+                trees.push(BTree { stored: layer.stored, top: Extent::read(&mut reader)? });
             }
             reader.finish()?;
         }
@@ -166,14 +168,14 @@ impl<'a> Catalog<'a> {
 
     /// The blob with this name.
     pub fn get(&self, name: &str) -> Result<Option<Blob>> {
-        let values = table::get(self.source, &self.names, name.as_bytes())?;
+        let values = btree::get(self.source, &self.names, name.as_bytes())?;
         Ok(self.newest(values)?.map(|(blob, _)| blob))
     }
 
     /// For each address, stored content that has it, and the layer that keeps that alive.
     pub fn find(&self, addresses: &[Address]) -> Result<Vec<Option<(Blob, LayerId)>>> {
         let keys: Vec<_> = addresses.iter().map(Address::digest).collect();
-        let found = table::get_many(self.source, &self.addresses, &keys)?.into_iter();
+        let found = btree::get_many(self.source, &self.addresses, &keys)?.into_iter();
         found.map(|values| Ok(self.newest(values)?.map(|(blob, it)| (blob, it.id())))).collect()
     }
 
@@ -251,8 +253,9 @@ impl Engine for Blobs {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::memory::{OWN_STAMP, Shelf, decode_held};
-    use crate::three_way::{Base, Side};
+    use crate::Shelf;
+    use hashlake_protocol::memory::{OWN_STAMP, decode_references};
+    use hashlake_protocol::three_way::{Base, Side};
 
     fn blob(bytes: &str) -> Option<Blob> {
         let content = Stored::plain(bytes.as_bytes(), 0);
@@ -285,7 +288,7 @@ mod tests {
         let run = [old, layer(&shelf, &[("a", "4"), ("b", "")])];
         for oldest in [false, true] {
             let (merged, contents) = shelf.layer(|s| Blobs.merge(&shelf, &run, oldest, s)).unwrap();
-            assert_eq!(contents.holds, ["4", "3"].map(|it| blob(it).unwrap().content));
+            assert_eq!(contents.references, ["4", "3"].map(|it| blob(it).unwrap().content));
             assert_eq!(entries(&shelf, &[merged]).len(), if oldest { 3 } else { 4 });
         }
     }
@@ -298,8 +301,8 @@ mod tests {
         let written = [Ok(("a".to_owned(), Some(own)))].into_iter();
         let mut layers = [shelf.layer(|sink| write_layer(sink, written)).unwrap().0];
         layers[0].stored.stamp = 9;
-        let list = shelf.read(&[(layers[0].stored, layers[0].holds.unwrap())]).unwrap();
-        assert_eq!(decode_held(&list[0], &layers[0].stored).unwrap()[0].stamp, 9);
+        let list = shelf.read(&[(layers[0].stored, layers[0].references.unwrap())]).unwrap();
+        assert_eq!(decode_references(&list[0], &layers[0].stored).unwrap()[0].stamp, 9);
         assert_eq!(entries(&shelf, &layers)[0].1.unwrap().content.stamp, 9);
     }
 

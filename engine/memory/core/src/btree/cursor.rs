@@ -1,16 +1,16 @@
-//! Reads a range of several tables as one, in key order.
+//! Reads a range of several trees as one, in key order.
 
 use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use super::Table;
+use super::BTree;
 use super::page::{Child, Page};
-use crate::memory::Source;
-use crate::pack::Extent;
-use crate::{Error, Result};
+use crate::Source;
+use hashlake_protocol::pack::Extent;
+use hashlake_protocol::{Error, Result};
 
-/// A table's read-ahead starts small, for a short range, and doubles up to the most.
+/// A tree's read-ahead starts small, for a short range, and doubles up to the most.
 const FIRST_WINDOW: usize = 64 << 10;
 const LAST_WINDOW: usize = 4 << 20;
 
@@ -50,13 +50,13 @@ impl KeyRange {
 pub struct Row {
     /// The key.
     pub key: Vec<u8>,
-    /// The position of each table that has the key, with its value there, in the tables' order.
+    /// The position of each tree that has the key, with its value there, in the trees' order.
     pub values: Vec<(usize, Bytes)>,
 }
 
 type Rekey<'a> = Box<dyn Fn(usize, &mut Vec<u8>) -> Result<()> + 'a>;
 
-/// An iterator over [`Row`]s that holds a bounded part of each table. It ends at its first error.
+/// An iterator over [`Row`]s that holds a bounded part of each tree. It ends at its first error.
 pub struct Cursor<'a> {
     source: &'a dyn Source,
     range: KeyRange,
@@ -65,7 +65,7 @@ pub struct Cursor<'a> {
 }
 
 struct Scan {
-    table: Table,
+    tree: BTree,
     /// The pages that are left, in key order.
     pages: VecDeque<Node>,
     window: usize,
@@ -81,24 +81,24 @@ enum Node {
 
 impl<'a> Cursor<'a> {
     /// Starts at the first key of `range`. Nothing is read until a row is asked for.
-    pub fn new(source: &'a dyn Source, tables: &[Table], range: KeyRange) -> Self {
-        let scan = |&table: &Table| Scan {
-            table,
-            pages: [Node::Unread(table.top)].into(),
+    pub fn new(source: &'a dyn Source, trees: &[BTree], range: KeyRange) -> Self {
+        let scan = |&tree: &BTree| Scan {
+            tree,
+            pages: [Node::Unread(tree.top)].into(),
             window: FIRST_WINDOW,
             ready: None,
             last_key: None,
         };
-        Self { source, range, scans: tables.iter().map(scan).collect(), rekey: None }
+        Self { source, range, scans: trees.iter().map(scan).collect(), rekey: None }
     }
 
-    /// Rewrites each key, given its table's position, before the tables are interleaved. The
-    /// rewrite must keep each table in order. The range applies to the keys as they are stored.
+    /// Rewrites each key, given its tree's position, before the trees are interleaved. The
+    /// rewrite must keep each tree in order. The range applies to the keys as they are stored.
     pub fn rekey(self, rekey: impl Fn(usize, &mut Vec<u8>) -> Result<()> + 'a) -> Self {
         Self { rekey: Some(Box::new(rekey)), ..self }
     }
 
-    /// Gives each unfinished table a ready entry, with one read for all that need a page.
+    /// Gives each unfinished tree a ready entry, with one read for all that need a page.
     fn fill(&mut self) -> Result<()> {
         loop {
             let (mut wanted, mut counts) = (Vec::new(), Vec::new());
@@ -108,7 +108,7 @@ impl<'a> Cursor<'a> {
                     rekey(at, key)?;
                 } else if scan.ready.is_none() && !scan.pages.is_empty() {
                     let before = wanted.len();
-                    wanted.extend(scan.next_window().map(|page| (scan.table.stored, page)));
+                    wanted.extend(scan.next_window().map(|page| (scan.tree.stored, page)));
                     counts.push((at, wanted.len() - before));
                 }
             }
@@ -148,7 +148,7 @@ impl Iterator for Cursor<'_> {
 }
 
 impl Scan {
-    /// Readies the next entry, unless the table has ended or a page must be read first.
+    /// Readies the next entry, unless the tree has ended or a page must be read first.
     fn step(&mut self, range: &KeyRange) -> Result<()> {
         while let Some(Node::Leaf(page)) = self.pages.front_mut() {
             if !page.seek(&range.start)? {
@@ -156,7 +156,7 @@ impl Scan {
             } else if range.ends_by(page.key()) {
                 self.pages.clear();
             } else if self.last_key.as_deref().is_some_and(|last| last >= page.key()) {
-                return Err(Error::malformed("table", "its keys are out of order"));
+                return Err(Error::malformed("B-tree", "its keys are out of order"));
             } else {
                 page.key().clone_into(self.last_key.get_or_insert_default());
                 self.ready = Some((page.key().to_vec(), page.value()));
