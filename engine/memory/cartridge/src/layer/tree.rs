@@ -1,20 +1,19 @@
 //! Reads many ranges of many B-trees at once, with one round trip for each level.
 //!
-//! The trees are the shared ones, with each page compressed. A page is cached with its keys spelled
-//! out, so that a warm read is a binary search at each level.
+//! A cartridge compresses each page. It caches a page with its keys expanded, so that a warm read is
+//! a binary search at each level.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use hashlake_memory::btree::{BTree, KeyRange, MAX_KEY_BYTES};
-use hashlake_protocol::Result;
+use hashlake_memory::btree::{BTree, Child, KeyRange, Page};
 use hashlake_protocol::pack::Extent;
-use hashlake_protocol::wire::Reader;
+use hashlake_protocol::{Error, Result};
 
 use super::{Pages, Section};
 
 #[derive(Default)]
-struct Page {
+struct DecodedPage {
     /// Each entry's key and then its value, which in an inner page is the child's first key.
     data: Vec<u8>,
     /// Where each entry's key starts, where its value starts, and where that ends.
@@ -23,25 +22,25 @@ struct Page {
     children: Vec<Extent>,
 }
 
-impl Page {
+impl DecodedPage {
     fn decode(bytes: Vec<u8>) -> Result<(Self, usize)> {
-        let mut reader = Reader::new("B-tree page", &bytes);
-        let (inner, mut page, mut key) = (reader.u8()? > 0, Self::default(), Vec::new());
-        page.data.reserve(2 * bytes.len());
-        while !reader.is_empty() {
-            read_key(&mut reader, &mut key)?;
-            let (start, value) = (page.data.len(), reader.bytes()?);
-            page.data.extend_from_slice(&key);
-            if inner {
-                let (mut child, mut first) = (Reader::new("B-tree page", value), key.clone());
-                page.children.push(Extent::read(&mut child)?);
-                read_key(&mut child, &mut first)?;
-                page.data.append(&mut first);
+        let mut page = Self { data: Vec::with_capacity(2 * bytes.len()), ..Self::default() };
+        let mut stored = Page::open(bytes.into())?;
+        while !stored.is_at_end() {
+            let start = page.data.len();
+            page.data.extend_from_slice(stored.key());
+            let middle = page.data.len();
+            if stored.is_leaf() {
+                page.data.extend_from_slice(stored.value());
             } else {
-                page.data.extend_from_slice(value);
+                let child = Child::read(&stored)?;
+                page.children.push(child.page);
+                page.data.extend_from_slice(&child.first);
             }
-            let end = u32::try_from(page.data.len()).map_err(|why| reader.malformed(why))?;
-            page.entries.push([start as u32, (start + key.len()) as u32, end]);
+            let end = u32::try_from(page.data.len());
+            let end = end.map_err(|why| Error::malformed("B-tree page", why))?;
+            page.entries.push([start as u32, middle as u32, end]);
+            stored.advance()?;
         }
         page.data.shrink_to_fit();
         page.entries.shrink_to_fit();
@@ -68,17 +67,11 @@ impl Page {
     }
 }
 
-fn read_key(reader: &mut Reader<'_>, key: &mut Vec<u8>) -> Result<()> {
-    key.truncate(reader.number()?);
-    key.extend_from_slice(reader.bytes()?);
-    if key.len() > MAX_KEY_BYTES { Err(reader.malformed("a key is too long")) } else { Ok(()) }
-}
-
 /// Adjacent entries of one tree that lie in one range.
 pub(crate) struct Run {
     pub range: usize,
     pub tree: usize,
-    page: Arc<Page>,
+    page: Arc<DecodedPage>,
     span: Range<usize>,
 }
 
@@ -108,7 +101,7 @@ pub(crate) fn scan(
         let groups = || visits.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1));
         let wanted: Vec<_> = groups().map(|group| (trees[group[0].0].stored, group[0].1)).collect();
         let mut below = Vec::new();
-        for (group, page) in groups().zip(pages.load(section, &wanted, Page::decode)?) {
+        for (group, page) in groups().zip(pages.load(section, &wanted, DecodedPage::decode)?) {
             for &(tree, _, range) in group {
                 let span = page.span(&ranges[range]);
                 if !page.children.is_empty() {

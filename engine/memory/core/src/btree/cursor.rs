@@ -159,7 +159,7 @@ impl Scan {
                 return Err(Error::malformed("B-tree", "its keys are out of order"));
             } else {
                 page.key().clone_into(self.last_key.get_or_insert_default());
-                self.ready = Some((page.key().to_vec(), page.value()));
+                self.ready = Some((page.key().to_vec(), page.shared_value()));
                 return page.advance();
             }
         }

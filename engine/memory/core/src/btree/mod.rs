@@ -12,7 +12,7 @@ use std::collections::HashMap;
 
 use bytes::Bytes;
 pub use cursor::{Cursor, KeyRange, Row};
-use page::{Child, Page};
+pub use page::{Child, Page};
 pub use writer::BTreeWriter;
 
 use crate::Source;
@@ -63,7 +63,7 @@ pub fn get_many(
                     break;
                 }
                 if page.is_leaf() {
-                    found[key][tree] = (page.key() == sought).then(|| page.value());
+                    found[key][tree] = (page.key() == sought).then(|| page.shared_value());
                     continue;
                 }
                 let child = Child::read(&page)?;

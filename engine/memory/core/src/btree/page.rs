@@ -17,7 +17,7 @@ use hashlake_protocol::wire::{self, Reader};
 
 const WHAT: &str = "B-tree page";
 
-/// Appends `key` as what it shares with `known`, then the rest.
+/// Prefix compression: appends the length that `key` shares with `known`, then the rest of it.
 pub(super) fn put_key(out: &mut Vec<u8>, known: &[u8], key: &[u8]) {
     let shared = known.iter().zip(key).take_while(|(a, b)| a == b).count();
     wire::put_varint(out, shared as u64);
@@ -37,7 +37,7 @@ fn read_key(reader: &mut Reader<'_>, known: &mut Vec<u8>) -> Result<()> {
 
 /// A page, and a position in it that only moves forward.
 #[derive(Debug)]
-pub(super) struct Page {
+pub struct Page {
     bytes: Bytes,
     level: u8,
     key: Vec<u8>,
@@ -54,22 +54,32 @@ impl Page {
         Ok(page)
     }
 
+    /// Whether its values are the tree's own, and not [children](Child).
     pub fn is_leaf(&self) -> bool {
         self.level == 0
     }
 
-    pub fn is_spent(&self) -> bool {
+    /// Whether the position is past the last entry.
+    pub fn is_at_end(&self) -> bool {
         self.value.is_none()
     }
 
+    /// The current entry's key.
     pub fn key(&self) -> &[u8] {
         &self.key
     }
 
-    pub fn value(&self) -> Bytes {
+    /// The current entry's value.
+    pub fn value(&self) -> &[u8] {
+        &self.bytes[self.value.clone().unwrap_or_default()]
+    }
+
+    /// The same, as a share of the page that outlives the position.
+    pub(super) fn shared_value(&self) -> Bytes {
         self.bytes.slice(self.value.clone().unwrap_or_default())
     }
 
+    /// Moves to the next entry.
     pub fn advance(&mut self) -> Result<()> {
         let Some(last) = self.value.take() else { return Ok(()) };
         let mut reader = Reader::new(WHAT, &self.bytes[last.end..]);
@@ -84,21 +94,24 @@ impl Page {
 
     /// Moves to the first entry at or after `key`, and says whether there is one.
     pub fn seek(&mut self, key: &[u8]) -> Result<bool> {
-        while !self.is_spent() && self.key() < key {
+        while !self.is_at_end() && self.key() < key {
             self.advance()?;
         }
-        Ok(!self.is_spent())
+        Ok(!self.is_at_end())
     }
 }
 
-/// What an inner page says of a page below it.
-pub(super) struct Child {
+/// An inner page's pointer to a page below it.
+#[derive(Debug)]
+pub struct Child {
+    /// Where that page is.
     pub page: Extent,
+    /// The first key under it.
     pub first: Vec<u8>,
 }
 
 impl Child {
-    pub fn encode(&self, last: &[u8]) -> Vec<u8> {
+    pub(super) fn encode(&self, last: &[u8]) -> Vec<u8> {
         let mut out = Vec::new();
         self.page.write(&mut out);
         put_key(&mut out, last, &self.first);
@@ -107,8 +120,7 @@ impl Child {
 
     /// Reads the current entry of an inner page.
     pub fn read(parent: &Page) -> Result<Self> {
-        let value = parent.value();
-        let mut reader = Reader::new(WHAT, &value);
+        let mut reader = Reader::new(WHAT, parent.value());
         let mut child = Self { page: Extent::read(&mut reader)?, first: parent.key.clone() };
         read_key(&mut reader, &mut child.first)?;
         reader.finish().map(|()| child)
