@@ -3,16 +3,14 @@
 use std::fmt;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use arrow_array::timezone::Tz;
 use arrow_array::types::{ArrowPrimitiveType, Float16Type};
-use arrow_cast::parse::{
-    parse_interval_month_day_nano, string_to_datetime, string_to_time_nanoseconds,
-};
+use arrow_cast::parse::{parse_interval_month_day_nano, string_to_time_nanoseconds};
 use arrow_schema::DataType;
+use hashlake_base::Timestamp;
 
 use super::ranges::KeyBounds;
 use crate::key::{Key, Kind, float_key, plain};
-use crate::temporal::{Clock, DAY, SECOND};
+use crate::temporal::{Clock, DAY};
 
 /// A parameter value for a `?` in a filter. It is never parsed as SQL, so it needs no escaping.
 #[derive(Debug, Clone, PartialEq)]
@@ -187,22 +185,13 @@ pub(super) fn scaled(number: &str, scale: i8) -> Option<(i128, bool)> {
 
 /// Nanoseconds, from ISO 8601 or an interval such as `90 minutes`. No offset means UTC.
 pub(super) fn parse_time(clock: Clock, text: &str) -> Option<i128> {
-    let mut text = text.trim().to_owned();
+    let text = text.trim();
     match clock {
-        Clock::Instant => {
-            const MINUTES: usize = "2024-01-31 09:30".len();
-            let bytes = text.as_bytes();
-            if bytes.get(MINUTES - 3) == Some(&b':') && bytes.get(MINUTES) != Some(&b':') {
-                text = format!("{}:00{}", text.get(..MINUTES)?, text.get(MINUTES..)?);
-            }
-            let text = text.strip_suffix("UTC").map_or(&*text, str::trim_end);
-            let time = string_to_datetime(&"+00:00".parse::<Tz>().ok()?, text).ok()?;
-            Some(i128::from(time.timestamp()) * SECOND + i128::from(time.timestamp_subsec_nanos()))
-        }
-        Clock::TimeOfDay => string_to_time_nanoseconds(&text).ok().map(i128::from),
+        Clock::Instant => Timestamp::parse(text).map(Timestamp::nanos),
+        Clock::TimeOfDay => string_to_time_nanoseconds(text).ok().map(i128::from),
         Clock::Duration => {
             // Without a unit the number would be months, and those have no fixed length.
-            let span = parse_interval_month_day_nano(&text).ok().filter(|span| span.months == 0)?;
+            let span = parse_interval_month_day_nano(text).ok().filter(|span| span.months == 0)?;
             Some(i128::from(span.days) * DAY + i128::from(span.nanoseconds))
         }
     }

@@ -4,7 +4,8 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use chrono::{DateTime, NaiveDate, NaiveDateTime, NaiveTime, SecondsFormat, Utc};
+use chrono::{DateTime, NaiveDate, NaiveTime, SecondsFormat, Utc};
+use hashlake_base::Timestamp;
 use hashlake_protocol::{Error, Result};
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -63,16 +64,7 @@ impl FromStr for Time {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let spelled = text.trim().replacen(' ', "T", 1).replace('/', "-");
-        let naive = |format| NaiveDateTime::parse_from_str(&spelled, format).map(|it| it.and_utc());
-        let time = DateTime::parse_from_rfc3339(&spelled);
-        let time = time.or_else(|_| DateTime::parse_from_str(&spelled, "%FT%T%.f%#z"));
-        let time = time.map(|it| it.to_utc());
-        let time = time.or_else(|_| naive("%FT%T%.f")).or_else(|_| naive("%FT%R"));
-        let time = time.map(|it| Self(it.timestamp_micros()));
-        let time = time.or_else(|_| NaiveDate::parse_from_str(&spelled, "%F").map(Self::midnight));
-        // The parser would take 01-02-03 for a day of the year 1.
-        time.ok().filter(|_| spelled.find('-') == Some(4)).ok_or_else(|| {
+        Timestamp::parse(text).map(|time| Self(time.micros())).ok_or_else(|| {
             Error::Invalid(format!(
                 "{text:?} is not a time: write it as 2026-03-01 or 2026-03-01T09:30:00Z"
             ))
