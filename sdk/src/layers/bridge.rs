@@ -20,8 +20,6 @@ use tokio::task::JoinSet;
 
 use crate::{Error, ErrorKind, Result};
 
-type EngineResult<T> = hashlake_protocol::Result<T>;
-
 /// A full pack counts as this many of the uploads that may be under way, and a small one as one.
 const PACK_WEIGHT: usize = 16;
 const MOST_WEIGHT: usize = 4 * PACK_WEIGHT;
@@ -33,8 +31,6 @@ struct Bridge {
     /// Closes when the caller has gone.
     caller: watch::Receiver<()>,
     bundles: Mutex<HashMap<Stored, Bundle>>,
-    /// The store's own error, of which the engine was told only the text.
-    failure: Mutex<Option<Error>>,
 }
 
 /// Runs a job that only reads.
@@ -83,23 +79,17 @@ async fn run<T: Send + 'static>(
 ) -> Result<T> {
     let _permit = shared.blocking_jobs.acquire().await;
     let (_waiting, caller) = watch::channel(());
-    let (runtime, bundles, failure) = (Handle::current(), Mutex::default(), Mutex::default());
-    let bridge = Bridge { reader, runtime, caller, bundles, failure };
-    off_thread(move || job(&bridge).map_err(|error| lock(&bridge.failure).take().unwrap_or(error)))
-        .await
+    let bridge = Bridge { reader, runtime: Handle::current(), caller, bundles: Mutex::default() };
+    off_thread(move || job(&bridge)).await
 }
 
 impl Bridge {
-    fn block_on<T>(&self, work: impl Future<Output = Result<T>>) -> EngineResult<T> {
+    fn block_on<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let mut caller = self.caller.clone();
-        let outcome = match self.runtime.block_on(select(pin!(caller.changed()), pin!(work))) {
+        match self.runtime.block_on(select(pin!(caller.changed()), pin!(work))) {
             Either::Left(_) => Err(Error::new(ErrorKind::Unavailable, "the caller has gone")),
             Either::Right((outcome, _)) => outcome,
-        };
-        outcome.map_err(|error| match error.kind() {
-            ErrorKind::Corrupt => hashlake_protocol::Error::malformed("layer", error),
-            _ => hashlake_protocol::Error::Invalid(lock(&self.failure).insert(error).to_string()),
-        })
+        }
     }
 
     async fn open(&self, bundles: impl Iterator<Item = Stored>) -> Result<Vec<Bundle>> {
@@ -116,12 +106,12 @@ impl Bridge {
 }
 
 impl Source for Bridge {
-    fn roots(&self, bundles: &[Stored]) -> EngineResult<Vec<Bytes>> {
+    fn roots(&self, bundles: &[Stored]) -> Result<Vec<Bytes>> {
         let bundles = self.block_on(self.open(bundles.iter().copied()))?;
         Ok(bundles.iter().map(|bundle| bundle.root().clone()).collect())
     }
 
-    fn read(&self, wanted: &[(Stored, Extent)]) -> EngineResult<Vec<Bytes>> {
+    fn read(&self, wanted: &[(Stored, Extent)]) -> Result<Vec<Bytes>> {
         self.block_on(async {
             let bundles = self.open(wanted.iter().map(|(stored, _)| *stored)).await?;
             let extents = wanted.iter().map(|(_, extent)| *extent);
@@ -163,20 +153,20 @@ pub(crate) struct BundleSink<'a> {
 }
 
 impl BundleSink<'_> {
-    fn into_layer(mut self, contents: &Contents) -> EngineResult<Layer> {
+    fn into_layer(mut self, contents: &Contents) -> Result<Layer> {
         let references = contents.put_references(&mut self)?;
         let (stored, bytes) = self.finish(&contents.root)?;
         Ok(Layer { stored, bytes, references, origin: None })
     }
 
-    fn finish(self, root: &[u8]) -> EngineResult<(Stored, u64)> {
+    fn finish(self, root: &[u8]) -> Result<(Stored, u64)> {
         let (stored, packs) = self.writer.finish(root);
         Ok((stored, self.sent + self.outbox.send(packs)?))
     }
 }
 
 impl Sink for BundleSink<'_> {
-    fn put(&mut self, lane: Lane, bytes: &[u8]) -> EngineResult<Extent> {
+    fn put(&mut self, lane: Lane, bytes: &[u8]) -> Result<Extent> {
         let extent = self.writer.append(lane, bytes);
         self.sent += self.outbox.send(self.writer.take_sealed())?;
         Ok(extent)
@@ -187,7 +177,7 @@ impl Sink for BundleSink<'_> {
 struct Discard(PackWriter);
 
 impl Sink for Discard {
-    fn put(&mut self, lane: Lane, bytes: &[u8]) -> EngineResult<Extent> {
+    fn put(&mut self, lane: Lane, bytes: &[u8]) -> Result<Extent> {
         let extent = self.0.append(lane, bytes);
         self.0.take_sealed();
         Ok(extent)
@@ -213,7 +203,7 @@ impl Outbox<'_> {
     }
 
     /// Starts to upload packs, and returns their size.
-    fn send(&self, packs: Vec<Pack>) -> EngineResult<u64> {
+    fn send(&self, packs: Vec<Pack>) -> Result<u64> {
         let size = packs.iter().map(|pack| pack.stored.size).sum();
         for Pack { stored, bytes } in packs {
             let weight = (bytes.len() * PACK_WEIGHT / self.pack_bytes()).clamp(1, MOST_WEIGHT);
@@ -226,7 +216,7 @@ impl Outbox<'_> {
         Ok(size)
     }
 
-    fn wait_until(&self, weight: usize) -> EngineResult<()> {
+    fn wait_until(&self, weight: usize) -> Result<()> {
         let (tasks, total) = &mut *self.under_way.borrow_mut();
         self.bridge.block_on(async {
             while *total > weight

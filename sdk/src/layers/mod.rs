@@ -5,12 +5,14 @@
 
 mod branches;
 pub(crate) mod bridge;
+mod cache;
 mod staged;
 mod upkeep;
 
 pub use branches::MemoryConflict;
 pub(crate) use branches::{MemoryMerge, merge_branches};
 pub(crate) use bridge::Workbench;
+pub(crate) use cache::StoreCache;
 use hashlake_memory::Engine;
 use hashlake_protocol::memory::{Layer, Memory};
 use hashlake_protocol::registry::Name;

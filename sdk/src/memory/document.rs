@@ -96,9 +96,9 @@ impl Documents {
 
     async fn read<T: Send + 'static>(
         &self,
-        read: impl Fn(&Reader<'_>) -> Result<T, ValueError> + Send + Sync + 'static,
+        read: impl Fn(&Reader<'_>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
-        self.0.read(move |source, memory| Ok(read(&Reader::open(source, layers(memory))?)?)).await
+        self.0.read(move |source, memory| read(&Reader::open(source, layers(memory))?)).await
     }
 
     async fn commit(&self, transaction: Transaction) -> Result<u64> {

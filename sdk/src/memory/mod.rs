@@ -98,6 +98,11 @@ impl Handle {
         Self { store: store.clone(), name: name.into(), kind }
     }
 
+    /// The store's cache, in which engines keep what they decode.
+    pub fn cache(&self) -> layers::StoreCache<'_> {
+        layers::StoreCache(&self.store.checkout.shared.resources)
+    }
+
     /// Runs a read on a thread where it may block. It is run again if its snapshot expires.
     pub async fn read<T: Send + 'static>(
         &self,

@@ -3,11 +3,12 @@
 use std::sync::{LazyLock, Mutex};
 
 use bytes::Bytes;
-use hashlake_cartridge::{Batch, Cartridges, Direction, Follow, NoCache, Reader, Search, Time};
-use hashlake_memory::{Engine, Shelf, Source};
+use hashlake_base::Result;
+use hashlake_cartridge::{Batch, Cartridges, Direction, Follow, Reader, Search, Time};
+use hashlake_memory::{Engine, NoCache, Shelf, Source};
 use hashlake_protocol::memory::Layer;
 use hashlake_protocol::pack::{Extent, PackWriter, Stored};
-use hashlake_protocol::{Result, wire};
+use hashlake_protocol::wire;
 
 use crate::{Target, tagged, texts};
 

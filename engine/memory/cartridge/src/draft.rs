@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 
 use foldhash::fast::RandomState;
+use hashlake_base::{Error, Result};
 use hashlake_memory::{Contents, Sink};
-use hashlake_protocol::{Error, Result};
 
 use crate::edge::{self, Link};
 use crate::entity::{self, Glance, Record};
@@ -204,7 +204,7 @@ impl<'a> Draft<'a> {
         check_size(&body)?;
         let slot = &mut self.slots[id as usize];
         if slot.number.is_none() {
-            let full = || Error::Invalid("a cartridge holds fewer than 2^32 ids".to_owned());
+            let full = || Error::invalid("a cartridge holds fewer than 2^32 ids");
             let next = self.numbers.checked_add(1).ok_or_else(full)?;
             slot.number = Some(std::mem::replace(&mut self.numbers, next));
         }
@@ -343,7 +343,7 @@ fn check_size(body: &[u8]) -> Result<()> {
     if body.len() <= MAX_RECORD_BYTES {
         return Ok(());
     }
-    Err(Error::Invalid(format!(
+    Err(Error::invalid(format!(
         "its text and attributes come to {} bytes, and the most is {MAX_RECORD_BYTES}",
         body.len()
     )))

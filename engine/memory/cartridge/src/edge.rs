@@ -1,7 +1,8 @@
 //! Relationships, and the bytes of one version. Each is stored twice, once under either end.
 
+use hashlake_base::Result;
+use hashlake_memory::malformed;
 use hashlake_protocol::wire::{Reader, put_bytes, put_signed, put_varint};
-use hashlake_protocol::{Error, Result};
 use serde::Serialize;
 
 use crate::entity::{put_attributes, put_optional, read_attributes, read_optional};
@@ -125,7 +126,7 @@ impl<'a> Link<'a> {
             Some((near, way == ">", rest.split_once('\0')?))
         });
         let (near, outgoing, (kind, far)) =
-            parts.ok_or_else(|| Error::malformed(WHAT, "its key does not name an edge"))?;
+            parts.ok_or_else(|| malformed(WHAT, "its key does not name an edge"))?;
         let mut reader = Reader::new(WHAT, value);
         let (txn, far_number) = (reader.varint()?, reader.number()?);
         Ok(Self { near, outgoing, kind, far, txn, far_number, body: reader.rest() })

@@ -3,13 +3,13 @@
 use std::iter::Peekable;
 
 use bytes::Bytes;
+use hashlake_base::Result;
 use hashlake_memory::btree::{self, Cursor, KeyRange};
-use hashlake_memory::{Contents, Engine, Replay, Sides, Sink, Source};
+use hashlake_memory::{Contents, Engine, NoCache, Replay, Sides, Sink, Source, malformed};
 use hashlake_protocol::memory::Layer;
-use hashlake_protocol::{Error, Result};
 
 use crate::layer::{self, Log, Row, Section, Summary, Transaction, Unpacking};
-use crate::{NoCache, Reader, Time, replay};
+use crate::{Reader, Time, replay};
 
 /// The kind of a memory of cartridges.
 pub const KIND: &str = "cartridge";
@@ -100,7 +100,7 @@ impl Reader<'_> {
         while let Some(version) = older.next_if(belongs) {
             let version = version?;
             if layer::without_txn(&version.key) != key {
-                return Err(Error::malformed(log.older().name(), "a version has no successor"));
+                return Err(malformed(log.older().name(), "a version has no successor"));
             }
             values.extend(version.values);
         }

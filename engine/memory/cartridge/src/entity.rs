@@ -1,6 +1,7 @@
 //! Entities and their attributes, and the bytes of one version.
 
-use hashlake_protocol::Result;
+use hashlake_base::Result;
+use hashlake_memory::malformed;
 use hashlake_protocol::wire::{Reader, put_bytes, put_signed, put_varint};
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
@@ -164,7 +165,7 @@ pub(crate) fn key(id: &str) -> Vec<u8> {
 /// The id in a [`key`].
 pub(crate) fn id_of(key: &[u8]) -> Result<&str> {
     let id = key.strip_suffix(&[0]).and_then(|id| str::from_utf8(id).ok());
-    id.ok_or_else(|| hashlake_protocol::Error::malformed(WHAT, "its key is not an id"))
+    id.ok_or_else(|| malformed(WHAT, "its key is not an id"))
 }
 
 pub(crate) fn put_optional(out: &mut Vec<u8>, number: Option<i64>) {
@@ -173,7 +174,7 @@ pub(crate) fn put_optional(out: &mut Vec<u8>, number: Option<i64>) {
 }
 
 pub(crate) fn read_optional(reader: &mut Reader<'_>) -> Result<Option<i64>> {
-    (reader.u8()? != 0).then(|| reader.signed()).transpose()
+    (reader.u8()? != 0).then(|| Ok(reader.signed()?)).transpose()
 }
 
 /// Provenance is left out where it is that of the attribute's owner, as it mostly is.

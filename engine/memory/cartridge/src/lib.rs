@@ -5,6 +5,7 @@
 //! crate is internal to hashlake and may change in any release. The format is in
 //! `spec/cartridges.md`.
 
+mod apply;
 mod ask;
 mod batch;
 mod draft;
@@ -20,13 +21,13 @@ mod time;
 mod topic;
 mod validate;
 
+pub use apply::Applied;
 pub use ask::{Answer, Finding, Plan, Schema};
-pub use batch::{Applied, Batch};
+pub use batch::Batch;
 pub use edge::{Edge, EdgeChange};
 pub use engine::{Cartridges, KIND};
 pub use entity::{Attribute, Entity, Version};
 pub use graph::{Central, Direction, Follow, Hop, Visit};
-pub use layer::{Cache, Decoded, NoCache};
 pub use operation::{MAX_DEPTH, MAX_ID_BYTES, MAX_NAME_BYTES, MAX_RECORD_BYTES, Operation};
 pub use reader::Reader;
 pub use time::Time;

@@ -3,10 +3,11 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
+use hashlake_base::{Error, Result};
 use hashlake_memory::btree::{BTree, KeyRange};
-use hashlake_memory::{Contents, LocalBundles, Source};
+use hashlake_memory::{Cache, Contents, LocalBundles, Source, malformed};
 use hashlake_protocol::memory::Layer;
-use hashlake_protocol::{Checksum, Error, Result, wire};
+use hashlake_protocol::{Checksum, wire};
 use roaring::RoaringBitmap;
 
 use crate::entity::{self, Glance, Record};
@@ -15,7 +16,7 @@ use crate::layer::tree::{self, Run};
 use crate::layer::{
     self, Log, MIGRATIONS, Migration, Pages, Part, Root, Section, Summary, Transaction,
 };
-use crate::{Cache, Entity, Time, Version};
+use crate::{Entity, Time, Version};
 
 /// Answers from a stack of layers.
 #[derive(Clone)]
@@ -52,7 +53,7 @@ pub(crate) struct Name {
 }
 
 pub(crate) fn no_entity(id: &str) -> Error {
-    Error::Invalid(format!("there is no entity {id:?}"))
+    Error::invalid(format!("there is no entity {id:?}"))
 }
 
 impl<'a> Reader<'a> {
@@ -75,11 +76,13 @@ impl<'a> Reader<'a> {
     ) -> Result<Self> {
         let pages = Pages { source, cache, rewound: None };
         let key = |layer: &Layer| layer.stored.address.checksum();
-        let roots = match layers.iter().map(|layer| pages.cached(key(layer))).collect() {
+        let roots = match layers.iter().map(|layer| pages.cache.get_as(key(layer))).collect() {
             Some(roots) => roots,
             None => {
                 let decode = |(layer, bytes): (&Layer, bytes::Bytes)| {
-                    Ok(pages.keep(key(layer), (Root::decode(&bytes, registry)?, 2 * bytes.len())))
+                    Ok(pages
+                        .cache
+                        .insert(key(layer), (Root::decode(&bytes, registry)?, 2 * bytes.len())))
                 };
                 layers
                     .iter()
@@ -99,7 +102,7 @@ impl<'a> Reader<'a> {
             let last = self.txn();
             let missing = || format!("there is no transaction {txn}: the last is {last}");
             let found = self.transactions(&[txn])?.pop().flatten();
-            self.now = found.ok_or_else(|| Error::Invalid(missing()))?.time;
+            self.now = found.ok_or_else(|| Error::invalid(missing()))?.time;
         }
         self.parts.retain(|part| part.root.summary.first <= txn);
         self.until = self.summary().is_some_and(|it| txn < it.last).then_some(txn);
@@ -259,7 +262,7 @@ impl<'a> Reader<'a> {
             return Ok(self.clone());
         };
         let alone = Self { parts: vec![last.clone()], ..self.clone() };
-        let rewound = self.pages.remember(alone.key("rewound"), || {
+        let rewound = self.pages.cache.get_or_insert_with(alone.key("rewound"), || {
             let local = LocalBundles::default();
             let (layer, _) = local.layer(|sink| Ok(Contents::new(alone.rewrite(sink)?, 0)))?;
             Ok(((layer.stored, local), layer.bytes as usize))
@@ -273,13 +276,13 @@ impl<'a> Reader<'a> {
 
     /// Needs a settled reader, as do `indexed` and `names`.
     pub(crate) fn members(&self) -> Result<Arc<Members>> {
-        self.pages.remember(self.key("members"), || {
+        self.pages.cache.get_or_insert_with(self.key("members"), || {
             let sets = |section| {
                 let pages: Vec<_> = self.parts.iter().map(|part| part.page(section)).collect();
                 self.pages.load(section, &pages, |bytes| {
                     match RoaringBitmap::deserialize_from(&bytes[..]) {
                         Ok(set) => Ok((set, bytes.len())),
-                        Err(why) => Err(Error::malformed("set", why)),
+                        Err(why) => Err(malformed("set", why)),
                     }
                 })
             };

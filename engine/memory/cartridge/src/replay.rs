@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hashlake_memory::{Replay, Sides, Sink, Source};
-use hashlake_protocol::Result;
+use hashlake_base::Result;
+use hashlake_memory::{NoCache, Replay, Sides, Sink, Source};
 use hashlake_protocol::memory::Layer;
 use hashlake_protocol::three_way::{Side, Verdict};
 
@@ -11,7 +11,7 @@ use crate::draft::{Draft, EdgeKey, Names, Needs};
 use crate::edge::Link;
 use crate::entity::{self, Record};
 use crate::layer::Log;
-use crate::{Attribute, Edge, Entity, NoCache, Reader, Time};
+use crate::{Attribute, Edge, Entity, Reader, Time};
 
 /// An entity or an edge, as the two branches have it.
 struct Item {

@@ -5,15 +5,16 @@ use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
-use hashlake_memory::{Contents, LocalBundles, Source};
+use hashlake_base::Result;
+use hashlake_memory::{Contents, LocalBundles, NoCache, Source, is_damage};
 use hashlake_protocol::pack::{Extent, Stored};
-use hashlake_protocol::{Checksum, Error, Result, text};
+use hashlake_protocol::{Checksum, text};
 use serde::Serialize;
 
+use crate::Reader;
 use crate::edge::Link;
 use crate::entity::{self, Record};
 use crate::layer::{Log, Pages, Section, Unpacking};
-use crate::{NoCache, Reader};
 
 /// A report lists this many problems at most.
 const MOST_PROBLEMS: usize = 100;
@@ -71,7 +72,7 @@ impl Report {
     /// Damage goes in the report. Any other failure ends the check.
     fn unless_damaged<T>(&mut self, place: &str, outcome: Result<T>) -> Result<Option<T>> {
         match outcome {
-            Err(error @ Error::Malformed { .. }) => self.note(format!("{place}: {error}")),
+            Err(error) if is_damage(&error) => self.note(format!("{place}: {error}")),
             outcome => return outcome.map(Some),
         }
         Ok(None)
@@ -157,7 +158,7 @@ impl Reader<'_> {
             Section::Terms | Section::Messages => {
                 let root =
                     text::Root::decode(&self.pages.read(section, &[(stored, top)])?.concat());
-                let root = root.map_err(|why| section.blame(why))?;
+                let root = root.map_err(|why| section.locate(why))?;
                 let pages: Vec<_> = root.extents().map(|page| (stored, page)).collect();
                 for some in pages.chunks(PAGES_AT_ONCE) {
                     self.pages.read(section, some)?.iter().for_each(|page| add(page));
@@ -165,7 +166,7 @@ impl Reader<'_> {
             }
             _ => {
                 for row in self.cursor(&Unpacking(&self.pages, section)) {
-                    let row = row.map_err(|why| section.blame(why))?;
+                    let row = row.map_err(|why| section.locate(why))?;
                     add(&[&row.key.len().to_le_bytes(), &row.key[..], &row.values[0].1].concat());
                 }
             }

@@ -9,14 +9,15 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use hashlake_base::Result;
+use hashlake_protocol::Address;
 use hashlake_protocol::memory::{Layer, LayerId, read_reference, write_reference};
 use hashlake_protocol::pack::{Extent, Lane, Stored};
 use hashlake_protocol::three_way::Verdict;
 use hashlake_protocol::wire::{self, Reader};
-use hashlake_protocol::{Address, Error, Result};
 
 use crate::btree::{self, BTree, BTreeWriter, Cursor, KeyRange, Row};
-use crate::{Contents, Engine, Replay, Sides, Sink, Source};
+use crate::{Contents, Engine, Replay, Sides, Sink, Source, check_version, malformed};
 
 /// The kind of the memory that names blobs.
 pub const KIND: &str = "blob";
@@ -61,7 +62,8 @@ impl Blob {
         let mut reader = Reader::new(LAYER, bytes);
         let (address, size) = (Address::from_digest(reader.array()?), reader.varint()?);
         let content = read_reference(&mut reader, &layer.stored)?;
-        reader.finish().map(|()| Some(Self { address, size, content }))
+        reader.finish()?;
+        Ok(Some(Self { address, size, content }))
     }
 }
 
@@ -91,17 +93,18 @@ impl ContentWriter {
 /// The chunks of `blob`, given the root of its content.
 pub fn chunks(blob: &Blob, root: &[u8]) -> Result<Vec<Extent>> {
     let mut reader = Reader::new(CONTENT, root);
-    Error::check_version(CONTENT, reader.u8()?.into(), VERSION.into())?;
+    check_version(CONTENT, reader.u8()?.into(), VERSION.into())?;
     let (mut chunks, mut left) = (Vec::new(), blob.size);
     while left > 0 {
         let chunk = Extent::read(&mut reader)?;
         if u64::from(chunk.len) != left.min(CHUNK_BYTES as u64) {
-            return Err(reader.malformed("a chunk has the wrong length"));
+            return Err(reader.malformed("a chunk has the wrong length").into());
         }
         left -= u64::from(chunk.len);
         chunks.push(chunk);
     }
-    reader.finish().map(|()| chunks)
+    reader.finish()?;
+    Ok(chunks)
 }
 
 /// For each chunk that `range` touches, its number and the part of it that is wanted.
@@ -157,7 +160,7 @@ impl<'a> Catalog<'a> {
         let (mut names, mut addresses) = (Vec::new(), Vec::new());
         for (layer, root) in layers.iter().zip(source.layer_roots(layers)?) {
             let mut reader = Reader::new(LAYER, &root);
-            Error::check_version(LAYER, reader.u8()?.into(), VERSION.into())?;
+            check_version(LAYER, reader.u8()?.into(), VERSION.into())?;
             for trees in [&mut names, &mut addresses] {
                 trees.push(BTree { stored: layer.stored, top: Extent::read(&mut reader)? });
             }
@@ -204,7 +207,7 @@ impl<'a> Catalog<'a> {
 }
 
 fn name(row: Row) -> Result<String> {
-    String::from_utf8(row.key).map_err(|why| Error::malformed(LAYER, why))
+    String::from_utf8(row.key).map_err(|why| malformed(LAYER, why))
 }
 
 /// The engine of the memory that names blobs.

@@ -1,11 +1,12 @@
 //! What an engine returns from a write: the new layer's contents, and how to commit them.
 
 use bytes::Bytes;
+use hashlake_base::Result;
+use hashlake_protocol::Lineage;
 use hashlake_protocol::memory::{
     Condition, Layer, LayerId, Memory, OWN_STAMP, Write, encode_references,
 };
 use hashlake_protocol::pack::{Extent, Lane, Stored};
-use hashlake_protocol::{Lineage, Result};
 
 use crate::Sink;
 

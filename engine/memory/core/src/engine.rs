@@ -1,7 +1,7 @@
 //! What each kind of memory implements: merging layers, and merging branches.
 
 use bytes::Bytes;
-use hashlake_protocol::Result;
+use hashlake_base::Result;
 use hashlake_protocol::memory::Layer;
 use hashlake_protocol::three_way::{Base, Side, Verdict};
 

@@ -1,15 +1,14 @@
 //! How an engine reads and writes stored bytes.
 
 use bytes::Bytes;
-use hashlake_protocol::Result;
+use hashlake_base::Result;
 use hashlake_protocol::memory::Layer;
 use hashlake_protocol::pack::{Extent, Lane, PackWriter, Stored};
 
 /// Verified bytes. Each call blocks for at most one round trip once the bundles' root objects are
 /// known, so ask for as much as possible at once.
 ///
-/// Damage gives [`Error::Malformed`](hashlake_protocol::Error::Malformed), which an engine may work around.
-/// Any other error must be passed on.
+/// An engine may work around [damage](crate::is_damage). It must pass on any other error.
 pub trait Source: Sync {
     /// The [root](crate::Contents::root) of each bundle.
     fn roots(&self, bundles: &[Stored]) -> Result<Vec<Bytes>>;

@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 
 use bytes::Bytes;
+use hashlake_base::Result;
 use hashlake_base::lock;
 use hashlake_protocol::memory::Layer;
 use hashlake_protocol::pack::{Bundle, Extent, PackWriter, Stored};
-use hashlake_protocol::{Address, Checksum, Error, Result};
+use hashlake_protocol::{Address, Checksum};
 
-use crate::{Contents, Sink, Source};
+use crate::{Contents, Sink, Source, malformed};
 
 /// A [`Source`] of the bundles that were written to it, which never leave this process.
 #[derive(Debug, Default)]
@@ -45,11 +46,11 @@ impl LocalBundles {
 
     pub(crate) fn object(&self, stored: Stored) -> Result<Bytes> {
         let object = lock(&self.objects).get(&stored.address).cloned();
-        object.ok_or_else(|| Error::malformed("bundle", format!("{} is missing", stored.key())))
+        object.ok_or_else(|| malformed("bundle", format!("{} is missing", stored.key())))
     }
 
     pub(crate) fn open(&self, stored: Stored) -> Result<Bundle> {
-        Bundle::decode(stored, self.object(stored)?)
+        Ok(Bundle::decode(stored, self.object(stored)?)?)
     }
 }
 
@@ -63,7 +64,7 @@ impl Source for LocalBundles {
             let object = self.object(self.open(*stored)?.object_of(extent)?)?;
             let bytes = object.slice(extent.range().start as usize..extent.range().end as usize);
             let sound = Checksum::of(&bytes) == extent.checksum;
-            sound.then_some(bytes).ok_or_else(|| Error::malformed("range", "its checksum differs"))
+            sound.then_some(bytes).ok_or_else(|| malformed("range", "its checksum differs"))
         };
         wanted.iter().map(read).collect()
     }

@@ -4,8 +4,8 @@ use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
+use hashlake_base::Result;
 use hashlake_base::lock;
-use hashlake_protocol::Result;
 use hashlake_protocol::pack::{Extent, Stored};
 
 use crate::{LocalBundles, Source};

@@ -1,8 +1,9 @@
 //! Writes that are committed together.
 
 use bytes::Bytes;
+use hashlake_base::{Error, Result};
 use hashlake_memory::{Contents, Sink};
-use hashlake_protocol::{Address, Error, Result};
+use hashlake_protocol::Address;
 
 use crate::register::Write;
 use crate::{Value, layer};
@@ -60,7 +61,7 @@ impl Batch {
     pub(crate) fn push(&mut self, key: &str, value: Bytes) -> Result<&mut Self> {
         if key.is_empty() || key.len() > MAX_KEY_BYTES || key.contains('\0') {
             let start: String = key.chars().take(40).collect();
-            return Err(Error::Invalid(format!(
+            return Err(Error::invalid(format!(
                 "{start:?} cannot be a key: a key has 1 to {MAX_KEY_BYTES} bytes, and no NUL"
             )));
         }

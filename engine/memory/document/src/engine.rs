@@ -1,8 +1,8 @@
 //! Merging layers, which is a union of their logs.
 
+use hashlake_base::Result;
 use hashlake_memory::btree::KeyRange;
 use hashlake_memory::{Contents, Engine, Replay, Sides, Sink, Source};
-use hashlake_protocol::Result;
 use hashlake_protocol::memory::Layer;
 
 use crate::{Reader, layer, replay};

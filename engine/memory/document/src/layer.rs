@@ -1,12 +1,13 @@
 //! The bytes of a layer: a log of every write, and a snapshot of what the log comes to.
 
 use bytes::Bytes;
-use hashlake_memory::Sink;
+use hashlake_base::Result;
 use hashlake_memory::btree::{BTree, BTreeWriter};
+use hashlake_memory::{Sink, check_version, malformed};
+use hashlake_protocol::Address;
 use hashlake_protocol::memory::Origin;
 use hashlake_protocol::pack::{Extent, Stored};
 use hashlake_protocol::wire::{self, Reader};
-use hashlake_protocol::{Address, Error, Result};
 
 use crate::register::{Register, Write, fold};
 
@@ -38,13 +39,14 @@ where
 /// The snapshot and the log of the layer with this root.
 pub fn trees(stored: Stored, root: &[u8]) -> Result<(BTree, BTree)> {
     let mut reader = Reader::new(WHAT, root);
-    Error::check_version(WHAT, reader.u8()?.into(), VERSION.into())?;
+    check_version(WHAT, reader.u8()?.into(), VERSION.into())?;
     let (snapshot, log) = (Extent::read(&mut reader)?, Extent::read(&mut reader)?);
-    reader.finish().map(|()| (BTree { stored, top: snapshot }, BTree { stored, top: log }))
+    reader.finish()?;
+    Ok((BTree { stored, top: snapshot }, BTree { stored, top: log }))
 }
 
 pub fn text(bytes: &[u8]) -> Result<String> {
-    str::from_utf8(bytes).map(str::to_owned).map_err(|why| Error::malformed(WHAT, why))
+    str::from_utf8(bytes).map(str::to_owned).map_err(|why| malformed(WHAT, why))
 }
 
 /// Sorts by key, then as writes do. Neither a key nor a branch holds a zero byte.
@@ -70,7 +72,8 @@ pub fn decode_write(log_key: &[u8], value: Bytes) -> Result<(String, Write)> {
         time: i64::from_be_bytes(reader.array()?) ^ i64::MIN,
         value,
     };
-    reader.finish().map(|()| (key, write))
+    reader.finish()?;
+    Ok((key, write))
 }
 
 pub fn encode_register(Register { winner, others }: &Register) -> Vec<u8> {
@@ -115,6 +118,6 @@ fn read_hash(reader: &mut Reader<'_>) -> Result<Option<Address>> {
     match reader.u8()? {
         0 => Ok(None),
         1 => Ok(Some(Address::from_digest(reader.array()?))),
-        _ => Err(reader.malformed("a write is neither a put nor a delete")),
+        _ => Err(reader.malformed("a write is neither a put nor a delete").into()),
     }
 }

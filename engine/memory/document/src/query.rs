@@ -1,7 +1,7 @@
 //! Which documents, in which order.
 
+use hashlake_base::Result;
 use hashlake_memory::btree::KeyRange;
-use hashlake_protocol::Result;
 
 use crate::{Document, Value, ValueType};
 

@@ -1,10 +1,10 @@
 //! Answers from a stack of layers.
 
 use bytes::Bytes;
-use hashlake_memory::Source;
+use hashlake_base::Result;
 use hashlake_memory::btree::{self, BTree, Cursor, KeyRange, Row};
+use hashlake_memory::{Source, is_damage};
 use hashlake_protocol::memory::Layer;
-use hashlake_protocol::{Error, Result};
 
 use crate::register::{Register, Write, fold};
 use crate::{Document, Provenance, Query, layer};
@@ -88,7 +88,7 @@ impl<'a> Reader<'a> {
         };
         let found = btree::get_many(self.source, &self.snapshots, keys);
         match found.and_then(|found| keys.iter().zip(found).map(winner).collect()) {
-            Err(Error::Malformed { .. }) => {
+            Err(error) if is_damage(&error) => {
                 let register = |key: &&str| self.current(only(key)).next().transpose();
                 keys.iter().map(|key| Ok(register(key)?.map(|(_, it)| it.winner))).collect()
             }
@@ -125,7 +125,7 @@ impl<'a> Reader<'a> {
                 left.start = after(&key);
                 Some(Ok((key, register)))
             }
-            Err(damage @ Error::Malformed { .. }) if !rebuilding => {
+            Err(damage) if is_damage(&damage) && !rebuilding => {
                 tracing::warn!("rebuilding documents from their log: {damage}");
                 (registers, rebuilding) = (self.replayed(left.clone(), u64::MAX), true);
                 registers.next()
@@ -188,6 +188,6 @@ mod tests {
         assert_eq!(reader.get("key", None).unwrap().unwrap().value, "right".into());
 
         shelf.damage(reader.logs[0].stored, reader.logs[0].top).unwrap();
-        assert!(matches!(reader.get("key", None), Err(Error::Malformed { .. })));
+        assert!(is_damage(&reader.get("key", None).unwrap_err()));
     }
 }

@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use hashlake_base::Result;
+use hashlake_memory::malformed;
+use hashlake_protocol::Address;
 use hashlake_protocol::memory::Origin;
-use hashlake_protocol::{Address, Error, Result};
 
 use crate::{Document, Operation, Provenance, Value};
 
@@ -30,7 +32,7 @@ impl Write {
 
     pub fn verify(&self, key: &str) -> Result<()> {
         if self.hash.is_some_and(|hash| hash != Address::of(&self.value)) {
-            return Err(Error::malformed("document", format!("{key:?} does not match its hash")));
+            return Err(malformed("document", format!("{key:?} does not match its hash")));
         }
         Ok(())
     }

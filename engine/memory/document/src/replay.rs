@@ -2,11 +2,12 @@
 
 use std::iter::Peekable;
 
+use hashlake_base::Result;
 use hashlake_memory::btree::KeyRange;
 use hashlake_memory::{Contents, Replay, Sides, Sink, Source};
+use hashlake_protocol::Address;
 use hashlake_protocol::memory::Layer;
 use hashlake_protocol::three_way::{Base, Side, Verdict};
-use hashlake_protocol::{Address, Result};
 
 use crate::register::Write;
 use crate::{Batch, Reader, layer};

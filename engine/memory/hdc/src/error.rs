@@ -83,6 +83,27 @@ impl Error {
         }
     }
 
+    /// Undoes the conversion to the store's error, as which an operation's error passes through
+    /// the store. One of the store's own becomes [`Storage`](Self::Storage).
+    #[doc(hidden)]
+    pub fn from_store(error: hashlake_base::Error) -> Self {
+        match error.source_as() {
+            Some(&Self::DimensionMismatch { ref what, expected, found }) => {
+                Self::DimensionMismatch { what: what.clone(), expected, found }
+            }
+            Some(&Self::ValueTooLarge { ref id, cap }) => {
+                Self::ValueTooLarge { id: id.clone(), cap }
+            }
+            Some(&Self::NotFound { what, ref name }) => Self::NotFound { what, name: name.clone() },
+            Some(Self::CorruptSnapshot(why)) => Self::corrupt(why),
+            Some(Self::UnsupportedSpecVersion { found, supported }) => {
+                Self::UnsupportedSpecVersion { found: found.clone(), supported: supported.clone() }
+            }
+            Some(Self::Invalid(why)) => Self::invalid(why),
+            Some(Self::Storage(_)) | None => Self::storage(error),
+        }
+    }
+
     /// Wraps the failure of an adapter.
     pub fn storage(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Self {
         Self::Storage(cause.into())
@@ -125,5 +146,24 @@ impl From<Error> for hashlake_base::Error {
             _ => ErrorKind::InvalidInput,
         };
         Self::wrap(kind, error)
+    }
+}
+
+impl From<hashlake_protocol::Error> for Error {
+    fn from(error: hashlake_protocol::Error) -> Self {
+        Self::storage(error)
+    }
+}
+
+impl From<Error> for hashlake_protocol::Error {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Storage(cause) => match cause.downcast() {
+                Ok(error) => *error,
+                Err(cause) => Self::Invalid(cause.to_string()),
+            },
+            Error::CorruptSnapshot(why) => Self::malformed("HDC layer", why),
+            other => Self::Invalid(other.to_string()),
+        }
     }
 }

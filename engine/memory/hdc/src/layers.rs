@@ -1,16 +1,18 @@
 //! The adapter for a store: a memory's layers, each of which is a run of batches.
 
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
 use std::mem::take;
 use std::num::NonZeroUsize;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use hashlake_memory::{Contents, Edit, Engine, Replay, Sides, Sink, Source};
-use hashlake_protocol as protocol;
-use hashlake_protocol::memory::Layer;
-use protocol::pack::{Extent, Lane, Stored};
-use protocol::wire::{self, Reader};
+use hashlake_memory::{
+    Cache, Contents, Edit, Engine, NoCache, Replay, Sides, Sink, Source, check_version,
+};
+use hashlake_protocol::Checksum;
+use hashlake_protocol::memory::{Layer, Memory, write_reference};
+use hashlake_protocol::pack::{Extent, Lane, Stored};
+use hashlake_protocol::wire::{self, Reader};
 
 use crate::adapter::{Adapter, Assumes, Batch, BatchId, BlockId};
 use crate::batch::{Logged, Replica, Writer};
@@ -30,23 +32,18 @@ const SMALL_BATCH: usize = 32 << 10;
 const COPY_BYTES: u64 = 32 << 20;
 
 /// Where each batch of some layers lies.
-#[derive(Debug, Default)]
 struct Directory {
-    layers: Vec<Stored>,
     ids: Arc<[BatchId]>,
     batches: Vec<(Stored, Vec<Extent>)>,
 }
-
-/// The directory that a handle last used, so that a warm recall decodes nothing.
-#[derive(Debug, Default)]
-pub struct LayerCache(Mutex<Arc<Directory>>);
 
 /// One transaction on a memory in a store.
 pub struct Layers<'a> {
     source: &'a dyn Source,
     settings: Option<&'a Bytes>,
     layers: &'a [Layer],
-    cache: &'a LayerCache,
+    cache: &'a dyn Cache,
+    directory: OnceCell<Arc<Directory>>,
     writing: RefCell<Writing<'a>>,
 }
 
@@ -59,28 +56,27 @@ struct Writing<'a> {
 }
 
 impl Directory {
-    fn read(source: &dyn Source, layers: Vec<Stored>) -> protocol::Result<Self> {
+    /// Also returns its size in RAM.
+    fn read(source: &dyn Source, layers: &[Layer]) -> hashlake_base::Result<(Self, usize)> {
         let (mut ids, mut batches) = (Vec::new(), Vec::new());
-        for (stored, root) in layers.iter().zip(source.roots(&layers)?) {
+        for (layer, root) in layers.iter().zip(source.layer_roots(layers)?) {
             let mut root = Reader::new(WHAT, &root);
-            protocol::Error::check_version(WHAT, root.varint()?, FORMAT)?;
+            check_version(WHAT, root.varint()?, FORMAT)?;
             while !root.is_empty() {
                 ids.push(root.array()?);
                 let extents = (0..root.count(Extent::MIN_BYTES)?).map(|_| Extent::read(&mut root));
-                batches.push((*stored, extents.collect::<protocol::Result<_>>()?));
+                batches.push((layer.stored, extents.collect::<Result<Vec<_>, _>>()?));
             }
         }
-        Ok(Self { layers, ids: ids.into(), batches })
+        let extents: usize = batches.iter().map(|(_, extents)| size_of_val(&extents[..])).sum();
+        let size = size_of_val(&ids[..]) + size_of_val(&batches[..]) + extents;
+        Ok((Self { ids: ids.into(), batches }, size))
     }
 }
 
 impl<'a> Layers<'a> {
     /// A transaction that reads `memory`, or finds that there is none.
-    pub fn new(
-        source: &'a dyn Source,
-        memory: Option<&'a protocol::memory::Memory>,
-        cache: &'a LayerCache,
-    ) -> Self {
+    pub fn new(source: &'a dyn Source, memory: Option<&'a Memory>, cache: &'a dyn Cache) -> Self {
         let layers = memory.map_or(&[][..], |memory| &memory.layers);
         Self::of(source, memory.map(|memory| &memory.config), layers, cache)
     }
@@ -100,20 +96,29 @@ impl<'a> Layers<'a> {
         source: &'a dyn Source,
         settings: Option<&'a Bytes>,
         layers: &'a [Layer],
-        cache: &'a LayerCache,
+        cache: &'a dyn Cache,
     ) -> Self {
-        Self { source, settings, layers, cache, writing: RefCell::default() }
+        Self {
+            source,
+            settings,
+            layers,
+            cache,
+            directory: OnceCell::new(),
+            writing: RefCell::default(),
+        }
     }
 
-    fn directory(&self) -> Result<Arc<Directory>> {
-        let cache = || self.cache.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let layers: Vec<Stored> = self.layers.iter().map(|layer| layer.stored).collect();
-        let mut directory = cache().clone();
-        if directory.layers != layers {
-            directory = Arc::new(Directory::read(self.source, layers)?);
-            *cache() = directory.clone();
+    /// The directory is cached by the layers' bundles, so a warm recall decodes nothing.
+    fn directory(&self) -> Result<&Directory> {
+        if let Some(directory) = self.directory.get() {
+            return Ok(directory);
         }
-        Ok(directory)
+        let mut key = WHAT.as_bytes().to_vec();
+        self.layers.iter().for_each(|layer| write_reference(&mut key, &layer.stored));
+        let read = || Directory::read(self.source, self.layers);
+        let directory = self.cache.get_or_insert_with(Checksum::of(&key), read);
+        let directory = directory.map_err(Error::storage)?;
+        Ok(self.directory.get_or_init(|| directory))
     }
 
     /// The layer that the staged batches make.
@@ -170,7 +175,8 @@ impl Adapter for Layers<'_> {
             Some((*stored, *extents.get(id.block)?))
         };
         let wanted: Option<Vec<_>> = blocks.iter().map(locate).collect();
-        Ok(self.source.read(&wanted.ok_or_else(|| Error::corrupt("a batch lacks a block"))?)?)
+        let wanted = wanted.ok_or_else(|| Error::corrupt("a batch lacks a block"))?;
+        self.source.read(&wanted).map_err(Error::storage)
     }
 
     fn stage(&self, batch: Batch) -> Result<()> {
@@ -181,7 +187,8 @@ impl Adapter for Layers<'_> {
         wire::put_varint(listing, batch.blocks.len() as u64);
         for (position, block) in batch.blocks.iter().enumerate() {
             let near = small || position < Batch::TABLE_BLOCKS;
-            sink.put(if near { Lane::Near } else { Lane::Packs(1) }, block)?.write(listing);
+            let lane = if near { Lane::Near } else { Lane::Packs(1) };
+            sink.put(lane, block).map_err(Error::storage)?.write(listing);
         }
         Ok(())
     }
@@ -224,9 +231,8 @@ impl Engine for HdcEngine {
         run: &[Layer],
         oldest: bool,
         sink: &mut dyn Sink,
-    ) -> protocol::Result<Contents> {
-        let cache = LayerCache::default();
-        let layers = Layers::of(source, Some(&self.settings), run, &cache).writing(sink);
+    ) -> hashlake_base::Result<Contents> {
+        let layers = Layers::of(source, Some(&self.settings), run, &NoCache).writing(sink);
         if oldest {
             let substrate = Substrate::new(KIND, NonZeroUsize::MIN);
             substrate.transact(&layers, true, |session| session.snapshot())?;
@@ -241,14 +247,12 @@ impl Engine for HdcEngine {
         source: &dyn Source,
         sides: Sides<'_>,
         sink: &mut dyn Sink,
-    ) -> protocol::Result<Replay> {
+    ) -> hashlake_base::Result<Replay> {
         let config = Descriptor::decode(&self.settings)?.config;
-        let caches: [LayerCache; 2] = Default::default();
-        let ours = Layers::of(source, None, sides.ours, &caches[0]).writing(sink);
-        let theirs = Layers::of(source, None, sides.theirs, &caches[1]);
+        let ours = Layers::of(source, None, sides.ours, &NoCache).writing(sink);
+        let theirs = Layers::of(source, None, sides.theirs, &NoCache);
         let table = |layers| {
-            let cache = LayerCache::default();
-            Ok(Layers::of(source, None, layers, &cache).replica(config.dimension)?.table)
+            Ok(Layers::of(source, None, layers, &NoCache).replica(config.dimension)?.table)
         };
         let tables = sides.stacks().into_iter().map(table).collect::<Result<Vec<_>>>()?;
         let mut writer = Writer::new(&ours, &config);
@@ -262,24 +266,5 @@ impl Engine for HdcEngine {
         let mut ours = Descriptor::decode(ours).ok()?;
         ours.config.admit(&Descriptor::decode(theirs).ok()?.config, "the other branch").ok()?;
         ours.encode().ok()
-    }
-}
-
-impl From<protocol::Error> for Error {
-    fn from(error: protocol::Error) -> Self {
-        Self::storage(error)
-    }
-}
-
-impl From<Error> for protocol::Error {
-    fn from(error: Error) -> Self {
-        match error {
-            Error::Storage(cause) => match cause.downcast() {
-                Ok(error) => *error,
-                Err(cause) => Self::Invalid(cause.to_string()),
-            },
-            Error::CorruptSnapshot(why) => Self::malformed(WHAT, why),
-            other => Self::Invalid(other.to_string()),
-        }
     }
 }

@@ -35,7 +35,7 @@ pub use error::{Error, Result};
 pub use hypervector::{Hypervector, MAX_DIMENSION};
 pub use item::{Item, Metadata, Moment, Put, Writes};
 pub use kmf::{Dialect, Kmf};
-pub use layers::{HdcEngine, KIND, LayerCache, Layers};
+pub use layers::{HdcEngine, KIND, Layers};
 pub use recall::{Match, Recall};
 #[cfg(feature = "sqlite")]
 pub use sqlite::Sqlite;

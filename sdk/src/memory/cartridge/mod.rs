@@ -17,7 +17,6 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-mod cache;
 mod columns;
 mod feed;
 mod git;
@@ -32,18 +31,15 @@ pub use hashlake_cartridge::{
     Follow, Hit, Hop, MAX_DEPTH, MAX_ID_BYTES, MAX_NAME_BYTES, MAX_RECORD_BYTES, Operation, Plan,
     Report, Schema, Search, Time, TransactionHit, Version, Visit,
 };
-use hashlake_cartridge::{Cache, KIND, Reader};
-use hashlake_memory::Source;
+use hashlake_cartridge::{KIND, Reader};
+use hashlake_memory::{Cache, Source, try_read};
 /// Why an operation cannot join a [`Batch`]. It converts to an [`Error`](crate::Error).
 pub use hashlake_protocol::Error as OperationError;
 use hashlake_protocol::memory::Memory;
 
-use self::cache::{Offline, Shared};
 use super::Handle;
 use crate::layers::{find, layers};
 use crate::{Result, Store};
-
-type Answered<T> = hashlake_protocol::Result<T>;
 
 /// A memory of entities, topics and relationships. Until its first batch it reads as empty.
 ///
@@ -193,11 +189,11 @@ impl Cartridge {
 
     async fn read<T: Send + 'static>(
         &self,
-        read: impl Fn(&Reader<'_>) -> Answered<T> + Send + Sync + 'static,
+        read: impl Fn(&Reader<'_>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
         let this = self.clone();
         let job = move |source: &dyn Source, memory: Option<&Memory>| {
-            Ok(read(&this.open(source, &Shared(&this.handle.store), memory)?)?)
+            read(&this.open(source, &this.handle.cache(), memory)?)
         };
         self.handle.read(job).await
     }
@@ -205,13 +201,15 @@ impl Cartridge {
     /// A read of a few cached pages takes less time than a change of threads, so it is tried here.
     async fn read_light<T: Send + 'static>(
         &self,
-        read: impl Fn(&Reader<'_>) -> Answered<T> + Send + Sync + 'static,
+        read: impl Fn(&Reader<'_>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
         if let Ok(state) = self.handle.store.checkout.state().await {
-            let (memory, offline) =
-                (find(&state, &self.handle.name, KIND)?, Offline::new(&self.handle.store));
-            if let Ok(answer) = self.open(&offline, &offline, memory).and_then(|it| read(&it)) {
-                return Ok(answer);
+            let memory = find(&state, &self.handle.name, KIND)?;
+            let cached = try_read(&self.handle.cache(), |source, cache| {
+                read(&self.open(source, cache, memory)?)
+            });
+            if let Some(outcome) = cached {
+                return outcome;
             }
         }
         self.read(read).await
@@ -222,7 +220,7 @@ impl Cartridge {
         source: &'a dyn Source,
         cache: &'a dyn Cache,
         memory: Option<&Memory>,
-    ) -> Answered<Reader<'a>> {
+    ) -> Result<Reader<'a>> {
         let now = Time::from_micros(self.handle.store.checkout.shared.timeline.env().now());
         self.as_of
             .into_iter()

@@ -6,7 +6,6 @@ use hashlake_base::lock;
 use hashlake_cartridge::KIND;
 use hashlake_memory::Edit;
 
-use super::cache::Shared;
 use super::{Applied, Batch, Cartridge};
 use crate::layers::{Pending, Workbench};
 use crate::{Error, ErrorKind, Result, Store, Transaction};
@@ -20,7 +19,7 @@ struct Staging {
 
 impl Pending for Staging {
     fn prepare(&self, bench: &mut Workbench<'_>) -> Result<Option<Edit>> {
-        let cache = Shared(&self.cartridge.handle.store);
+        let cache = self.cartridge.handle.cache();
         let reader = self.cartridge.open(bench.source, &cache, bench.memory)?;
         let (contents, applied) = reader.apply(&self.batch, bench.events, &mut bench.sink)?;
         *lock(&self.applied) = applied;

@@ -8,10 +8,8 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use hashlake_base::lock;
-use hashlake_hdc::{
-    Adapter, Error, KIND, LayerCache, Layers, Moment, Result, Session, Substrate, Writes,
-};
-use hashlake_memory::Edit;
+use hashlake_hdc::{Adapter, Error, KIND, Layers, Moment, Result, Session, Substrate, Writes};
+use hashlake_memory::{Cache, Edit, NoCache};
 use hashlake_timeline::Env;
 use hashlake_track::store::off_thread;
 
@@ -28,7 +26,7 @@ pub(super) struct Home {
 
 #[derive(Clone)]
 enum Keeper {
-    Store(Handle, Arc<LayerCache>),
+    Store(Handle),
     Adapter(Arc<Mutex<dyn Adapter + Send>>),
 }
 
@@ -37,7 +35,7 @@ impl Home {
         Self {
             substrate: Arc::new(substrate(name, store.checkout.shared.settings.threads.count())),
             env: store.checkout.shared.timeline.env().clone(),
-            keeper: Keeper::Store(Handle::new(store, name, KIND), Arc::default()),
+            keeper: Keeper::Store(Handle::new(store, name, KIND)),
         }
     }
 
@@ -53,9 +51,11 @@ impl Home {
         let run = self.runner(false, operation);
         match self.keeper.clone() {
             Keeper::Adapter(adapter) => blocking(move || run(&*lock(&adapter))).await,
-            Keeper::Store(handle, cache) => {
-                let read = handle
-                    .read(move |source, memory| sort(run(&Layers::new(source, memory, &cache))));
+            Keeper::Store(handle) => {
+                let own = handle.clone();
+                let read = handle.read(move |source, memory| {
+                    sort(run(&Layers::new(source, memory, &own.cache())))
+                });
                 read.await.map_err(Error::storage)?
             }
         }
@@ -68,8 +68,9 @@ impl Home {
         let run = self.runner(true, operation);
         match self.keeper.clone() {
             Keeper::Adapter(adapter) => blocking(move || run(&*lock(&adapter))).await,
-            Keeper::Store(handle, cache) => {
-                let write = handle.write(move |bench| prepare(bench, &cache, &run));
+            Keeper::Store(handle) => {
+                let own = handle.clone();
+                let write = handle.write(move |bench| prepare(bench, &own.cache(), &run));
                 write.await.map_err(Error::storage)?.0
             }
         }
@@ -90,7 +91,7 @@ impl Home {
 impl fmt::Debug for Home {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.keeper {
-            Keeper::Store(handle, _) => handle.fmt(f),
+            Keeper::Store(handle) => handle.fmt(f),
             Keeper::Adapter(_) => f.write_str("Adapter"),
         }
     }
@@ -111,7 +112,7 @@ impl Staged {
 impl Pending for Staged {
     fn prepare(&self, bench: &mut Workbench<'_>) -> crate::Result<Option<Edit>> {
         let run = self.home.runner(true, |session, now| session.write(&self.writes, now));
-        let (edit, result) = prepare(bench, &LayerCache::default(), run)?;
+        let (edit, result) = prepare(bench, &NoCache, run)?;
         Ok(result.map(|()| edit)?)
     }
 }
@@ -128,7 +129,7 @@ pub(super) fn moment(env: &Env) -> Moment {
 
 fn prepare<T>(
     bench: &mut Workbench<'_>,
-    cache: &LayerCache,
+    cache: &dyn Cache,
     run: impl Fn(&dyn Adapter) -> Result<T>,
 ) -> crate::Result<(Option<Edit>, Result<T>)> {
     let layers = Layers::new(bench.source, bench.memory, cache).writing(&mut bench.sink);

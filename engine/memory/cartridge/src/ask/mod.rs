@@ -8,7 +8,8 @@ use std::collections::BTreeSet;
 use std::collections::hash_map::{Entry, HashMap};
 use std::fmt;
 
-use hashlake_protocol::{Error, Result, cbor};
+use hashlake_base::{Error, ErrorKind, Result};
+use hashlake_protocol::cbor;
 use serde::{Deserialize, Serialize};
 
 use crate::graph::Node;
@@ -124,16 +125,16 @@ impl Reader<'_> {
         let schema = self.schema()?;
         let plan = question::read(question, &schema, self.now)
             .and_then(|it| route::plan(self, &schema, it));
-        plan.map_err(|error| match error {
-            Error::Invalid(why) => Error::Invalid(format!("cannot understand the question: {why}")),
-            error => error,
+        plan.map_err(|error| match error.kind() {
+            ErrorKind::InvalidInput => error.context("cannot understand the question"),
+            _ => error,
         })
     }
 
     /// The best `k` findings of a plan.
     pub fn run(&self, plan: &Plan, k: usize) -> Result<Answer> {
         if plan.search.is_none() && plan.ids.is_empty() {
-            return Err(Error::Invalid("a plan starts from \"search\" or from \"ids\"".to_owned()));
+            return Err(Error::invalid("a plan starts from \"search\" or from \"ids\""));
         }
         let (mut nodes, mut unfollowed, mut query) = (Vec::new(), 0, None);
         for id in BTreeSet::from_iter(&plan.ids) {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use hashlake_protocol::{Error, Result};
+use hashlake_base::{Error, Result};
 
 use super::Schema;
 use super::period::{self, Period};
@@ -60,7 +60,7 @@ pub(super) struct Question {
 }
 
 pub(super) fn read(text: &str, schema: &Schema, now: Time) -> Result<Question> {
-    let refuse = |why: String| Err(Error::Invalid(why));
+    let refuse = |why: String| Err(Error::invalid(why));
     if text.len() > MAX_QUESTION_BYTES {
         return refuse(format!("it is longer than {MAX_QUESTION_BYTES} bytes"));
     }

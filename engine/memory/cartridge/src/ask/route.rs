@@ -1,6 +1,6 @@
 //! Turns a question's parts into a plan: where to start, and which edges lead to what is wanted.
 
-use hashlake_protocol::{Error, Result};
+use hashlake_base::{Error, Result};
 
 use super::question::{Question, Side};
 use super::{Plan, Schema};
@@ -17,7 +17,7 @@ pub(super) fn plan(reader: &Reader<'_>, schema: &Schema, question: Question) -> 
         let until = period.until.map(|time| format!("time<{time}"));
         let parts: Vec<_> = [query(&wanted), since, until].into_iter().flatten().collect();
         if parts.is_empty() {
-            return Err(Error::Invalid("it names no type, topic or time".to_owned()));
+            return Err(Error::invalid("it names no type, topic or time"));
         }
         return Ok(Plan::search(parts.join(" ")));
     };
@@ -76,7 +76,7 @@ fn resolve(reader: &Reader<'_>, side: &Side) -> Result<(String, String)> {
     let hits = reader.search(&Search::new(text).k(NAMESAKES))?;
     let lower = name.to_lowercase();
     let hit = hits.iter().find(|hit| hit.id.to_lowercase().contains(&lower)).or(hits.first());
-    let unknown = || Error::Invalid(format!("no entity has {name:?} as its id or in its text"));
+    let unknown = || Error::invalid(format!("no entity has {name:?} as its id or in its text"));
     hit.map(|hit| (hit.id.clone(), hit.kind.clone())).ok_or_else(unknown)
 }
 
@@ -114,6 +114,6 @@ fn route(
         let [anchor, wanted] = [anchor, wanted].map(|kind| kind.unwrap_or("anything"));
         let (source, target) =
             if direction == Direction::Out { (anchor, wanted) } else { (wanted, anchor) };
-        Error::Invalid(format!("no relationship {verb:?} leads from {source} to {target}"))
+        Error::invalid(format!("no relationship {verb:?} leads from {source} to {target}"))
     })
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use hashlake_protocol::Result;
+use hashlake_base::Result;
 use serde::Serialize;
 
 use super::Follow;
@@ -34,11 +34,14 @@ impl Reader<'_> {
     pub fn centrality(&self, follow: &Follow, k: usize) -> Result<Vec<Central>> {
         let reader = self.settled()?;
         let edges = Follow { filter: None, ..follow.clone() };
-        let ranks = self.pages.remember(self.key(("ranks", &edges, self.clock())), || {
-            let ranks = reader.page_rank(&edges)?;
-            let size = size_of_val(&ranks[..]);
-            Ok((ranks, size))
-        })?;
+        let ranks = self.pages.cache.get_or_insert_with(
+            self.key(("ranks", &edges, self.clock())),
+            || {
+                let ranks = reader.page_rank(&edges)?;
+                let size = size_of_val(&ranks[..]);
+                Ok((ranks, size))
+            },
+        )?;
         let mut ranks = (*ranks).clone();
         if let Some(filter) = &follow.filter {
             let passed = reader.passing(filter, ranks.iter().map(|it| it.0))?;

@@ -7,8 +7,8 @@ use std::fmt;
 use std::ops::RangeBounds;
 
 pub use centrality::Central;
+use hashlake_base::Result;
 use hashlake_memory::btree::KeyRange;
-use hashlake_protocol::Result;
 use roaring::RoaringBitmap;
 use serde::{Deserialize, Serialize};
 pub(crate) use walk::Node;

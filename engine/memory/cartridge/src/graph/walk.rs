@@ -4,7 +4,7 @@ use std::collections::hash_map::{Entry, HashMap};
 use std::fmt;
 use std::ops::Range;
 
-use hashlake_protocol::Result;
+use hashlake_base::Result;
 use roaring::RoaringBitmap;
 use serde::Serialize;
 
@@ -186,14 +186,16 @@ impl Reader<'_> {
 
     /// The heaviest of the shortest paths, if `follow` allows one. Answers are cached.
     pub fn path(&self, from: &str, to: &str, follow: &Follow) -> Result<Option<Vec<Hop>>> {
-        let path =
-            self.pages.remember(self.key(("path", from, to, follow, self.clock())), || {
+        let path = self.pages.cache.get_or_insert_with(
+            self.key(("path", from, to, follow, self.clock())),
+            || {
                 let path = self.find_path(from, to, follow)?;
                 let size =
                     |hop: &Hop| size_of::<Hop>() + hop.from.len() + hop.kind.len() + hop.to.len();
                 let size = path.iter().flatten().map(size).sum();
                 Ok((path, size))
-            })?;
+            },
+        )?;
         Ok((*path).clone())
     }
 

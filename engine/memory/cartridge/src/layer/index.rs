@@ -3,9 +3,10 @@
 use std::collections::HashMap;
 
 use foldhash::fast::RandomState;
+use hashlake_base::Result;
 use hashlake_memory::btree::KeyRange;
+use hashlake_protocol::Checksum;
 use hashlake_protocol::wire::{Reader, put_varint};
-use hashlake_protocol::{Checksum, Result};
 use serde_json::{Number, Value};
 
 use crate::Time;

@@ -3,7 +3,8 @@
 
 use std::borrow::Cow;
 
-use hashlake_protocol::{Error, Result};
+use hashlake_base::Result;
+use hashlake_memory::{check_version, malformed};
 
 use super::{Log, Root};
 
@@ -23,11 +24,11 @@ pub(crate) struct Migration {
 
 /// The steps from `version` to the current format.
 pub(super) fn path(registry: &[Migration], version: u8) -> Result<Vec<Migration>> {
-    Error::check_version("cartridge layer", version.into(), VERSION.into())?;
+    check_version("cartridge layer", version.into(), VERSION.into())?;
     let step = |from| {
         let missing = || format!("no migration leads on from format version {from}");
         let step = registry.iter().find(|step| step.from == from).copied();
-        step.ok_or_else(|| Error::malformed("cartridge layer", missing()))
+        step.ok_or_else(|| malformed("cartridge layer", missing()))
     };
     (version..VERSION).map(step).collect()
 }
@@ -42,13 +43,13 @@ impl Root {
 
 #[cfg(test)]
 mod tests {
-    use hashlake_memory::{Contents, Shelf};
+    use hashlake_memory::{Contents, NoCache, Shelf};
     use hashlake_protocol::memory::Layer;
 
     use super::*;
     use crate::entity::{self, Record};
     use crate::layer::{self, Row, Summary};
-    use crate::{Entity, NoCache, Reader, Schema, Time};
+    use crate::{Entity, Reader, Schema, Time};
 
     /// In a made-up format 0, an entity's time was in seconds.
     const SECONDS_TO_MICROS: Migration = Migration {

@@ -9,10 +9,9 @@ pub(crate) mod tree;
 mod writer;
 
 use bytes::Bytes;
-use hashlake_protocol::Result;
+use hashlake_base::Result;
 use hashlake_protocol::wire::{Reader, put_signed};
 pub(crate) use migrate::{MIGRATIONS, Migration};
-pub use pages::{Cache, Decoded, NoCache};
 pub(crate) use pages::{Pages, Unpacking};
 pub(crate) use root::{Part, Root, Section, Summary};
 pub(crate) use writer::write;
@@ -45,7 +44,7 @@ impl Log {
 
 /// The transaction with which every version starts, in every version of the format.
 pub(crate) fn txn_of(version: &[u8]) -> Result<u64> {
-    Reader::new("version", version).varint()
+    Ok(Reader::new("version", version).varint()?)
 }
 
 /// The key that a version in [`Log::older`] belongs to.

@@ -4,39 +4,15 @@ use std::any::Any;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use hashlake_memory::{LocalBundles, Source};
+use hashlake_base::Result;
+use hashlake_memory::{Cache, LocalBundles, Source};
 use hashlake_protocol::pack::{Extent, Stored};
-use hashlake_protocol::{Checksum, Result, wire};
+use hashlake_protocol::wire;
 
 use super::Section;
 
 /// The most that a page may unpack to.
 const MAX_PAGE_BYTES: usize = 1 << 30;
-
-/// Something that was worked out from stored bytes.
-pub type Decoded = Arc<dyn Any + Send + Sync>;
-
-/// Room for decoded pages, postings and paths. A key is a digest of all that its value depends on,
-/// so no entry can be stale.
-pub trait Cache: Sync {
-    /// What was put under `key`, if it is still there.
-    fn get(&self, key: Checksum) -> Option<Decoded>;
-
-    /// Offers a value that holds about so many bytes.
-    fn put(&self, key: Checksum, value: Decoded, bytes: usize);
-}
-
-/// A [`Cache`] that keeps nothing.
-#[derive(Clone, Copy, Debug)]
-pub struct NoCache;
-
-impl Cache for NoCache {
-    fn get(&self, _: Checksum) -> Option<Decoded> {
-        None
-    }
-
-    fn put(&self, _: Checksum, _: Decoded, _: usize) {}
-}
 
 #[derive(Clone)]
 pub(crate) struct Pages<'a> {
@@ -59,11 +35,11 @@ impl Pages<'_> {
                     Some(rewound) => rewound.1.read(&[*page])?.pop(),
                     None => remote.next(),
                 };
-                wire::decompress("page", &packed.unwrap_or_default(), MAX_PAGE_BYTES)
+                Ok(wire::decompress("page", &packed.unwrap_or_default(), MAX_PAGE_BYTES)?)
             };
             wanted.iter().map(unpack).collect::<Result<Vec<_>>>()
         };
-        read().map_err(|why| section.blame(why))
+        read().map_err(|why| section.locate(why))
     }
 
     /// The same through the cache. `decode` gives a value and its size.
@@ -73,37 +49,19 @@ impl Pages<'_> {
         wanted: &[(Stored, Extent)],
         decode: impl Fn(Vec<u8>) -> Result<(T, usize)>,
     ) -> Result<Vec<Arc<T>>> {
-        let found: Vec<_> = wanted.iter().map(|(_, page)| self.cached(page.checksum)).collect();
+        let found: Vec<_> =
+            wanted.iter().map(|(_, page)| self.cache.get_as(page.checksum)).collect();
         let missing = wanted.iter().zip(&found).filter(|(_, found)| found.is_none());
         let missing: Vec<_> = missing.map(|(page, _)| *page).collect();
         let mut read = self.read(section, &missing)?.into_iter();
         let fill = |(found, (_, page)): (Option<Arc<T>>, &(Stored, Extent))| match found {
             Some(value) => Ok(value),
             None => match decode(read.next().unwrap_or_default()) {
-                Ok(decoded) => Ok(self.keep(page.checksum, decoded)),
-                Err(why) => Err(section.blame(why)),
+                Ok(decoded) => Ok(self.cache.insert(page.checksum, decoded)),
+                Err(why) => Err(section.locate(why)),
             },
         };
         found.into_iter().zip(wanted).map(fill).collect()
-    }
-
-    pub fn cached<T: Any + Send + Sync>(&self, key: Checksum) -> Option<Arc<T>> {
-        self.cache.get(key)?.downcast().ok()
-    }
-
-    pub fn keep<T: Any + Send + Sync>(&self, key: Checksum, (value, bytes): (T, usize)) -> Arc<T> {
-        let value = Arc::new(value);
-        self.cache.put(key, value.clone(), bytes);
-        value
-    }
-
-    /// What is cached under `key`, or else what `make` gives, with its size.
-    pub fn remember<T: Any + Send + Sync>(
-        &self,
-        key: Checksum,
-        make: impl FnOnce() -> Result<(T, usize)>,
-    ) -> Result<Arc<T>> {
-        self.cached(key).map_or_else(|| Ok(self.keep(key, make()?)), Ok)
     }
 }
 

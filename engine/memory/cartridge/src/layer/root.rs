@@ -3,10 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use hashlake_base::{Error, Result};
 use hashlake_memory::btree::BTree;
+use hashlake_memory::{is_damage, malformed};
+use hashlake_protocol::Checksum;
+use hashlake_protocol::Error::Malformed;
 use hashlake_protocol::pack::{Extent, Stored};
 use hashlake_protocol::wire::{Reader, put_bytes, put_signed, put_varint};
-use hashlake_protocol::{Checksum, Error, Result};
 
 use super::migrate::{self, Migration, VERSION};
 use crate::Time;
@@ -52,11 +55,16 @@ impl Section {
         }
     }
 
-    /// Says that damage lies in this section.
-    pub fn blame(self, error: Error) -> Error {
-        match error {
-            Error::Malformed { why, .. } => Error::malformed(self.name(), why),
-            error => error,
+    /// If the error is damage, names this section as its place.
+    pub fn locate(self, error: impl Into<Error>) -> Error {
+        let error = error.into();
+        match error.source_as() {
+            // The section replaces a decoder's vaguer subject, but not the store's name of an object.
+            Some(cause @ Malformed { why, .. }) if cause.to_string() == error.to_string() => {
+                malformed(self.name(), why)
+            }
+            _ if is_damage(&error) => malformed(self.name(), error),
+            _ => error,
         }
     }
 }
@@ -146,17 +154,18 @@ impl Root {
             let mut cartridge = Reader::new(name, reader.bytes()?);
             let (header, sum) = (cartridge.take(HEADER_BYTES - 4)?, cartridge.array()?);
             if sum != checksum(header, cartridge.rest()) {
-                return Err(cartridge.malformed("its checksum differs"));
+                return Err(cartridge.malformed("its checksum differs").into());
             }
             if header[..3] != *magic || header[3] != version {
-                return Err(cartridge.malformed("it has another magic number or version"));
+                return Err(cartridge.malformed("it has another magic number or version").into());
             }
             for _ in 0..index + data {
                 root.extents.push(Extent::read(&mut cartridge)?);
             }
             cartridge.finish()?;
         }
-        reader.finish().map(|()| root)
+        reader.finish()?;
+        Ok(root)
     }
 }
 

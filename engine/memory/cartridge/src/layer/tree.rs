@@ -6,9 +6,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use hashlake_base::Result;
 use hashlake_memory::btree::{BTree, Child, KeyRange, Page};
+use hashlake_memory::malformed;
 use hashlake_protocol::pack::Extent;
-use hashlake_protocol::{Error, Result};
 
 use super::{Pages, Section};
 
@@ -38,7 +39,7 @@ impl DecodedPage {
                 page.data.extend_from_slice(&child.first);
             }
             let end = u32::try_from(page.data.len());
-            let end = end.map_err(|why| Error::malformed("B-tree page", why))?;
+            let end = end.map_err(|why| malformed("B-tree page", why))?;
             page.entries.push([start as u32, middle as u32, end]);
             stored.advance()?;
         }

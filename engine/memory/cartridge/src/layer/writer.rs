@@ -3,12 +3,13 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
+use hashlake_base::{Error, Result};
 use hashlake_memory::Sink;
 use hashlake_memory::btree::BTreeWriter;
 use hashlake_protocol::pack::{Extent, Lane};
 use hashlake_protocol::text::{self, Statistics};
 use hashlake_protocol::wire::{self, put_bytes, put_signed};
-use hashlake_protocol::{Checksum, Error, Result, cbor};
+use hashlake_protocol::{Checksum, cbor};
 use roaring::RoaringBitmap;
 
 use super::index::{self, DECAYING, Key};
@@ -114,7 +115,7 @@ impl Writer<'_> {
     fn transactions(&mut self, all: impl Iterator<Item = Result<Transaction>>) -> Result<()> {
         let (all, mut terms) = (all.collect::<Result<Vec<_>>>()?, text::Builder::new());
         for transaction in &all {
-            let full = |_| Error::Invalid("a cartridge takes fewer than 2^32 batches".to_owned());
+            let full = |_| Error::invalid("a cartridge takes fewer than 2^32 batches");
             terms.add(transaction.txn.try_into().map_err(full)?, &transaction.message);
         }
         self.tree(Section::Transactions, all.iter().map(|it| (it.txn.to_be_bytes(), it.value())))?;

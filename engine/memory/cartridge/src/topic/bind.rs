@@ -4,9 +4,10 @@ use std::any::Any;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
+use hashlake_base::{Error, Result};
+use hashlake_protocol::Checksum;
 use hashlake_protocol::pack::Stored;
 use hashlake_protocol::text::{self, Postings, Spans, Statistics, Token, Vocabulary};
-use hashlake_protocol::{Checksum, Error, Result};
 use roaring::RoaringBitmap;
 
 use super::evaluate::{Clause, Leaf};
@@ -36,8 +37,10 @@ impl Query {
     /// Binds `text` to one of the two text indexes of a settled reader.
     pub fn bind(reader: &Reader<'_>, section: Section, text: &str) -> Result<Self> {
         let mut node = parse(text)?;
-        let corpus =
-            reader.pages.remember(reader.key(section), || Corpus::open(reader, section))?;
+        let corpus = reader
+            .pages
+            .cache
+            .get_or_insert_with(reader.key(section), || Corpus::open(reader, section))?;
         let mut binder = Binder {
             reader,
             section,
@@ -48,10 +51,11 @@ impl Query {
         let (mut terms, mut placed) = (Vec::new(), Vec::new());
         binder.expand(&mut node, &mut { MAX_EXPANSIONS }, &mut terms, &mut placed)?;
         binder.terms = binder.load(&terms, false, |token, pages| {
-            Postings::decode(&pages[0], &token.term).map(|it| (it.memory(), it))
+            Ok(Postings::decode(&pages[0], &token.term).map(|it| (it.memory(), it))?)
         })?;
         binder.spans = binder.load(&placed, true, |token, pages| {
-            Spans::decode(&pages[0], &pages[1], token).map(|it| (2 * it.postings().memory(), it))
+            let spans = Spans::decode(&pages[0], &pages[1], token)?;
+            Ok((2 * spans.postings().memory(), spans))
         })?;
         let clause = binder.clause(node, 1.0)?;
         let expired =
@@ -153,7 +157,7 @@ impl Binder<'_> {
         })?;
         let found: BTreeMap<_, _> = vocabularies.iter().flat_map(|all| find(all)).collect();
         *room = room.checked_sub(found.len()).ok_or_else(|| {
-            Error::Invalid(format!(
+            Error::invalid(format!(
                 "the words with * or ~ stand for more than {MAX_EXPANSIONS} terms: make them longer"
             ))
         })?;
@@ -185,7 +189,7 @@ impl Binder<'_> {
                 let mut key = Vec::from_iter(extents.iter().flat_map(|it| it.checksum.0));
                 key.extend_from_slice(token.term.as_bytes());
                 let key = Checksum::of(&key);
-                match pages.cached(key) {
+                match pages.cache.get_as(key) {
                     Some(found) => list[layer] = found,
                     None => {
                         let place = *places.entry((layer, page.postings)).or_insert_with(|| {
@@ -201,9 +205,9 @@ impl Binder<'_> {
         let read = pages.read(self.section, &wanted)?;
         for (token, layer, key, place) in missing {
             let decoded = decode(token, &read[place..place + width]);
-            let (size, value) = decoded.map_err(|why| self.section.blame(why))?;
+            let (size, value) = decoded.map_err(|why| self.section.locate(why))?;
             lists.get_mut(&token.term).expect("it was listed")[layer] =
-                pages.keep(key, (value, size));
+                pages.cache.insert(key, (value, size));
         }
         Ok(lists)
     }
@@ -229,10 +233,10 @@ impl Binder<'_> {
                 (format!("{} NEAR {}", label(&first), label(&second)), lists.collect())
             }
             Node::Filter(_) if self.section != Section::Terms => {
-                return Err(Error::Invalid("a search of transactions takes no filter".to_owned()));
+                return Err(Error::invalid("a search of transactions takes no filter"));
             }
             Node::Filter(range) => {
-                return Ok(Clause::Set(self.reader.pages.remember(
+                return Ok(Clause::Set(self.reader.pages.cache.get_or_insert_with(
                     self.reader.key(&range),
                     || {
                         let sets = self.reader.indexed(Section::Indexes, range.clone())?;

@@ -6,7 +6,7 @@ mod parse;
 
 use std::time::Duration;
 
-use hashlake_protocol::Result;
+use hashlake_base::Result;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::bind::Query;

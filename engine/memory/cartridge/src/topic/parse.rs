@@ -7,9 +7,9 @@
 //! atom  = ( "(" any ")" | "phrase" | word | word~[edits] | word* | * | name COMPARISON value ) [^boost]
 //! ```
 
+use hashlake_base::{Error, Result};
 use hashlake_memory::btree::KeyRange;
 use hashlake_protocol::text::{Token, query_tokens};
-use hashlake_protocol::{Error, Result};
 use serde_json::Value;
 
 use crate::layer::index::{Comparison, Key};
@@ -43,7 +43,7 @@ pub(crate) fn quote(text: &str) -> String {
 
 pub(super) fn parse(text: &str) -> Result<Node> {
     if text.len() > MAX_QUERY_BYTES {
-        return Err(Error::Invalid(format!("a query has at most {MAX_QUERY_BYTES} bytes")));
+        return Err(Error::invalid(format!("a query has at most {MAX_QUERY_BYTES} bytes")));
     }
     let mut parser = Parser { text, at: 0, depth: 0 };
     let node = parser.any()?;
@@ -264,7 +264,7 @@ impl<'a> Parser<'a> {
         let shown = self.text.chars().skip(skipped).take(2 * SHOWN_CHARS);
         let shown: String = shown.map(|c| if c.is_control() { ' ' } else { c }).collect();
         let (indent, column) = (" ".repeat(column - skipped), column + 1);
-        Error::Invalid(format!(
+        Error::invalid(format!(
             "the query does not parse at column {column}: {why}\n  {shown}\n  {indent}^"
         ))
     }

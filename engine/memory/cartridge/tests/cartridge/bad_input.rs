@@ -1,6 +1,7 @@
 //! Bad lines, bad queries and damaged pages.
 
-use hashlake_cartridge::{Batch, NoCache, Operation, Reader, Search};
+use hashlake_cartridge::{Batch, Operation, Reader, Search};
+use hashlake_memory::NoCache;
 use hashlake_protocol::pack::Extent;
 
 use crate::rig::Rig;

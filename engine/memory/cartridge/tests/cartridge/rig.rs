@@ -4,10 +4,11 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-use hashlake_cartridge::{Applied, Batch, Cache, Cartridges, Decoded, Reader, Search, Time};
-use hashlake_memory::{Contents, Engine, Shelf};
+use hashlake_base::Result;
+use hashlake_cartridge::{Applied, Batch, Cartridges, Reader, Search, Time};
+use hashlake_memory::{Cache, Contents, Decoded, Engine, Shelf};
+use hashlake_protocol::Checksum;
 use hashlake_protocol::memory::Layer;
-use hashlake_protocol::{Checksum, Result};
 
 #[derive(Default)]
 pub struct Everything(Mutex<HashMap<Checksum, Decoded>>);

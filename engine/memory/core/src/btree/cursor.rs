@@ -6,9 +6,9 @@ use bytes::Bytes;
 
 use super::BTree;
 use super::page::{Child, Page};
-use crate::Source;
+use crate::{Source, malformed};
+use hashlake_base::Result;
 use hashlake_protocol::pack::Extent;
-use hashlake_protocol::{Error, Result};
 
 /// A tree's read-ahead starts small, for a short range, and doubles up to the most.
 const FIRST_WINDOW: usize = 64 << 10;
@@ -156,7 +156,7 @@ impl Scan {
             } else if range.ends_by(page.key()) {
                 self.pages.clear();
             } else if self.last_key.as_deref().is_some_and(|last| last >= page.key()) {
-                return Err(Error::malformed("B-tree", "its keys are out of order"));
+                return Err(malformed("B-tree", "its keys are out of order"));
             } else {
                 page.key().clone_into(self.last_key.get_or_insert_default());
                 self.ready = Some((page.key().to_vec(), page.shared_value()));

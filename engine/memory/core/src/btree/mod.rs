@@ -16,7 +16,7 @@ pub use page::{Child, Page};
 pub use writer::BTreeWriter;
 
 use crate::Source;
-use hashlake_protocol::Result;
+use hashlake_base::Result;
 use hashlake_protocol::pack::{Extent, Stored};
 
 /// The longest key. It keeps an inner page's fan-out above one.

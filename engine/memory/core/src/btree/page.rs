@@ -11,7 +11,7 @@
 use bytes::Bytes;
 
 use super::MAX_KEY_BYTES;
-use hashlake_protocol::Result;
+use hashlake_base::Result;
 use hashlake_protocol::pack::Extent;
 use hashlake_protocol::wire::{self, Reader};
 
@@ -28,7 +28,7 @@ pub(super) fn put_key(out: &mut Vec<u8>, known: &[u8], key: &[u8]) {
 fn read_key(reader: &mut Reader<'_>, known: &mut Vec<u8>) -> Result<()> {
     let (shared, rest): (usize, _) = (reader.number()?, reader.bytes()?);
     if shared > known.len() || shared + rest.len() > MAX_KEY_BYTES {
-        return Err(reader.malformed("a key has an impossible length"));
+        return Err(reader.malformed("a key has an impossible length").into());
     }
     known.truncate(shared);
     known.extend_from_slice(rest);
@@ -123,6 +123,7 @@ impl Child {
         let mut reader = Reader::new(WHAT, parent.value());
         let mut child = Self { page: Extent::read(&mut reader)?, first: parent.key.clone() };
         read_key(&mut reader, &mut child.first)?;
-        reader.finish().map(|()| child)
+        reader.finish()?;
+        Ok(child)
     }
 }

@@ -2,9 +2,10 @@
 
 use super::MAX_KEY_BYTES;
 use super::page::{Child, put_key};
-use crate::Sink;
+use crate::{Sink, malformed};
+use hashlake_base::{Error, Result};
 use hashlake_protocol::pack::{Extent, Lane};
-use hashlake_protocol::{Error, Result, wire};
+use hashlake_protocol::wire;
 
 const LEAF_BYTES: usize = 16 << 10;
 /// About 900 children, so that three levels hold over 10 GB.
@@ -35,10 +36,10 @@ impl<'a> BTreeWriter<'a> {
     /// Adds an entry whose key is above all before it.
     pub fn push(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
         if key.len() > MAX_KEY_BYTES {
-            return Err(Error::Invalid(format!("a key is longer than {MAX_KEY_BYTES} bytes")));
+            return Err(Error::invalid(format!("a key is longer than {MAX_KEY_BYTES} bytes")));
         }
         if self.started && key <= self.levels[0].last.as_slice() {
-            return Err(Error::malformed("B-tree", "its keys are out of order"));
+            return Err(malformed("B-tree", "its keys are out of order"));
         }
         self.started = true;
         self.push_at(0, key, key, value)

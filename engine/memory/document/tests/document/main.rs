@@ -30,7 +30,7 @@ impl Branch {
     fn append(
         &mut self,
         shelf: &Shelf,
-        write: impl FnOnce(&mut dyn Sink) -> hashlake_protocol::Result<Contents>,
+        write: impl FnOnce(&mut dyn Sink) -> hashlake_base::Result<Contents>,
     ) {
         let origin = Origin { first_event: self.events + 1, time: 7, branch: self.name.into() };
         let (layer, contents) = shelf.layer(write).unwrap();
@@ -178,7 +178,7 @@ fn all_nine_types_come_back_and_queries_pick_among_them() {
     assert_eq!(keys(Query::new().order_by(Order::Newest).limit(3)), "k0k1k2");
     assert_eq!(keys(Query::new().prefix("k1").prefix("k2")), "");
     assert_eq!(reader.keys("k").unwrap().len(), 9);
-    assert_eq!(reader.get("k1\0", Some(99)), Ok(None));
+    assert_eq!(reader.get("k1\0", Some(99)).unwrap(), None);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use hashlake_hdc::*;
-use hashlake_memory::{Engine, Replay, Shelf, Sides};
+use hashlake_memory::{Engine, NoCache, Replay, Shelf, Sides};
 use hashlake_protocol::memory::{Action, Layer, Memories, Memory, MemoryChange, Occasion};
 use hashlake_protocol::three_way::{Base, Side};
 
@@ -17,7 +17,6 @@ pub struct Rig {
     pub now: u64,
     memories: Memories,
     substrate: Substrate,
-    cache: LayerCache,
 }
 
 pub fn config(dimension: usize) -> Config {
@@ -73,13 +72,7 @@ impl Rig {
     }
 
     fn on(shelf: Arc<Shelf>, memories: Memories, now: u64) -> Self {
-        Self {
-            shelf,
-            now,
-            memories,
-            substrate: Substrate::new("m", THREADS),
-            cache: LayerCache::default(),
-        }
+        Self { shelf, now, memories, substrate: Substrate::new("m", THREADS) }
     }
 
     pub fn memory(&self) -> Option<&Memory> {
@@ -91,18 +84,22 @@ impl Rig {
     }
 
     pub fn read<T>(&self, operation: impl FnOnce(Session, Moment) -> Result<T>) -> Result<T> {
-        let layers = Layers::new(&*self.shelf, self.memory(), &self.cache);
+        let layers = Layers::new(&*self.shelf, self.memory(), &NoCache);
         self.substrate.transact(&layers, false, |session| operation(session, self.moment()))
     }
 
     pub fn write<T>(&mut self, operation: impl FnOnce(Session, Moment) -> Result<T>) -> Result<T> {
         let mut outcome = None;
-        let (layer, _) = self.shelf.layer(|sink| {
-            let layers = Layers::new(&*self.shelf, self.memory(), &self.cache).writing(sink);
-            let result = self.substrate.transact(&layers, true, |it| operation(it, self.moment()));
-            let (_, edit) = outcome.insert((result, layers.into_edit()));
-            Ok(edit.as_ref().and_then(|edit| edit.contents.clone()).unwrap_or_default())
-        })?;
+        let (layer, _) = self
+            .shelf
+            .layer(|sink| {
+                let layers = Layers::new(&*self.shelf, self.memory(), &NoCache).writing(sink);
+                let result =
+                    self.substrate.transact(&layers, true, |it| operation(it, self.moment()));
+                let (_, edit) = outcome.insert((result, layers.into_edit()));
+                Ok(edit.as_ref().and_then(|edit| edit.contents.clone()).unwrap_or_default())
+            })
+            .unwrap();
         let (result, edit) = outcome.unwrap();
         if let (Ok(_), Some(edit)) = (&result, edit) {
             let layer = edit.contents.is_some().then_some(layer);
