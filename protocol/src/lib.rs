@@ -26,7 +26,6 @@ pub mod seeded;
 pub mod segment;
 pub mod spatial;
 pub mod text;
-pub mod threads;
 pub mod three_way;
 pub mod track;
 pub mod wire;

@@ -11,7 +11,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use error::{Error, ErrorKind, Result};
 #[cfg(feature = "threads")]
-pub use threads::Threads;
+pub use threads::{Task, Threads};
 pub use time::Timestamp;
 
 /// Locks a mutex, ignoring poisoning. Use it only where a panic cannot leave an update half done.

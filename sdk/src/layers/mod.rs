@@ -28,7 +28,7 @@ const MAX_NAME_BYTES: usize = 255;
 fn engine(memory: &Memory) -> Result<Option<Box<dyn Engine>>> {
     Ok(Some(match memory.kind.as_str() {
         hashlake_memory::blob::KIND => Box::new(hashlake_memory::blob::Blobs),
-        hashlake_cartridge::KIND => Box::new(hashlake_cartridge::Cartridges),
+        hashlake_cartridge::KIND => Box::new(hashlake_cartridge::Cartridges::default()),
         hashlake_document::KIND => Box::new(hashlake_document::Documents),
         hashlake_hdc::KIND => Box::new(hashlake_hdc::HdcEngine::new(memory.config.clone())),
         _ => return Ok(None),

@@ -124,7 +124,7 @@ fn exercise(source: &dyn Source) -> Option<()> {
         past.and_then(|past| past.walk("b", &follow)).is_ok(),
         reader.validate().is_ok_and(|report| report.problems.is_empty()),
         reader.apply(&batch, 0, sink).is_ok(),
-        Cartridges.merge(source, layers, true, sink).is_ok(),
+        Cartridges::default().merge(source, layers, true, sink).is_ok(),
     ];
     outcomes.iter().all(|&sound| sound).then_some(())
 }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use hashlake_protocol::threads::Threads;
+use hashlake_base::Threads;
 use hashlake_protocol::{Error, Result};
 
 use crate::Operation;
@@ -10,7 +10,7 @@ use crate::draft::Names;
 use crate::operation::Verb;
 
 const LINES_AT_ONCE: usize = 16_384;
-/// Fewer are not worth starting a thread for.
+/// Fewer lines are not worth handing to another thread.
 const LINES_A_THREAD: usize = 1024;
 
 /// Operations to be applied together. It is held in memory until then.
@@ -83,12 +83,21 @@ impl Batch {
 
     /// As [`Batch::from_jsonl`], from a file's lines. They are parsed on every core.
     pub fn from_lines<L: AsRef<str> + Sync>(lines: impl IntoIterator<Item = L>) -> Result<Self> {
+        Self::from_lines_on(lines, None)
+    }
+
+    /// As [`Batch::from_lines`], on at most so many threads. It is not part of the public API.
+    #[doc(hidden)]
+    pub fn from_lines_on<L: AsRef<str> + Sync>(
+        lines: impl IntoIterator<Item = L>,
+        threads: Option<usize>,
+    ) -> Result<Self> {
         let (mut batch, mut lines, threads) =
-            (Self::new(), lines.into_iter().zip(1..), Threads::all());
+            (Self::new(), lines.into_iter().zip(1..), Threads::new(threads));
         loop {
             let some: Vec<_> = lines.by_ref().take(LINES_AT_ONCE).collect();
-            let shares = threads.share(some.len(), some.len() / LINES_A_THREAD, |share| {
-                let filled = some[share].iter().filter_map(|(line, number)| {
+            let parts = threads.map_ranges(some.len(), some.len() / LINES_A_THREAD, |range| {
+                let filled = some[range].iter().filter_map(|(line, number)| {
                     let line = line.as_ref().trim_start_matches('\u{feff}').trim();
                     (!line.is_empty()).then_some((Place::Line(*number), line))
                 });
@@ -96,8 +105,8 @@ impl Batch {
                     .map(|(place, line)| Ok((place, parse(place, line)?)))
                     .collect::<Result<Vec<_>>>()
             });
-            for share in shares {
-                share?
+            for part in parts {
+                part?
                     .into_iter()
                     .for_each(|(place, operation)| batch.push_checked(place, operation));
             }

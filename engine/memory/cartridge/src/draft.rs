@@ -317,8 +317,15 @@ impl<'a> Draft<'a> {
             bookmarks: self.bookmarks.clone(),
         };
         let transaction = [Ok(Transaction { txn, time, message: message.to_owned() })].into_iter();
-        let root =
-            layer::write(sink, summary, &self.schema()?, entity_rows, edge_rows, transaction)?;
+        let root = layer::write(
+            sink,
+            self.reader.threads,
+            summary,
+            &self.schema()?,
+            entity_rows,
+            edge_rows,
+            transaction,
+        )?;
         Ok((Some(Contents::new(root, 1)), applied))
     }
 

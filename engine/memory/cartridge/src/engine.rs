@@ -3,7 +3,7 @@
 use std::iter::Peekable;
 
 use bytes::Bytes;
-use hashlake_base::Result;
+use hashlake_base::{Result, Threads};
 use hashlake_memory::btree::{self, Cursor, KeyRange};
 use hashlake_memory::{Contents, Engine, NoCache, Replay, Sides, Sink, Source, malformed};
 use hashlake_protocol::memory::Layer;
@@ -15,8 +15,11 @@ use crate::{Reader, Time, replay};
 pub const KIND: &str = "cartridge";
 
 /// The engine of a memory of cartridges.
-#[derive(Clone, Copy, Debug)]
-pub struct Cartridges;
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Cartridges {
+    /// Where it indexes text.
+    pub threads: Threads,
+}
 
 impl Engine for Cartridges {
     fn merge(
@@ -26,11 +29,12 @@ impl Engine for Cartridges {
         _oldest: bool,
         sink: &mut dyn Sink,
     ) -> Result<Contents> {
-        Ok(Contents::new(Reader::open(source, &NoCache, run, Time::default())?.rewrite(sink)?, 0))
+        let reader = Reader::open(source, &NoCache, run, Time::default())?.on(self.threads);
+        Ok(Contents::new(reader.rewrite(sink)?, 0))
     }
 
     fn replay(&self, source: &dyn Source, sides: Sides<'_>, sink: &mut dyn Sink) -> Result<Replay> {
-        replay::replay(source, sides, sink)
+        replay::replay(source, sides, self.threads, sink)
     }
 }
 
@@ -55,7 +59,7 @@ impl Reader<'_> {
             .map(|row| row.and_then(|row| Transaction::decode(&row.key, &row.values[0].1)));
         let transactions =
             transactions.filter(|it| !it.as_ref().is_ok_and(|it| it.txn > self.txn()));
-        layer::write(sink, summary, &self.schema()?, entities, edges, transactions)
+        layer::write(sink, self.threads, summary, &self.schema()?, entities, edges, transactions)
     }
 
     /// Streams one section of every layer.

@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use hashlake_base::{Error, Result};
+use hashlake_base::{Error, Result, Threads};
 use hashlake_memory::btree::{BTree, KeyRange};
 use hashlake_memory::{Cache, Contents, LocalBundles, Source, malformed};
 use hashlake_protocol::memory::Layer;
@@ -28,6 +28,8 @@ pub struct Reader<'a> {
     pub(crate) until: Option<u64>,
     /// What times to live, validity and decay are measured at.
     pub(crate) now: Time,
+    /// Where text is indexed, when it writes a layer.
+    pub(crate) threads: Threads,
 }
 
 /// One version of a key, and the layer that has it.
@@ -93,7 +95,12 @@ impl<'a> Reader<'a> {
         };
         let parts =
             layers.iter().zip(roots).map(|(layer, root)| Part { stored: layer.stored, root });
-        Ok(Self { parts: parts.collect(), pages, until: None, now })
+        Ok(Self { parts: parts.collect(), pages, until: None, now, threads: Threads::ONE })
+    }
+
+    /// Indexes text on these threads, and not on the caller's, when it writes a layer.
+    pub fn on(self, threads: Threads) -> Self {
+        Self { threads, ..self }
     }
 
     /// The cartridge as it was just after a transaction, and at that time. As of 0 it is empty.
@@ -271,7 +278,7 @@ impl<'a> Reader<'a> {
         let root = Root::decode(&local.roots(&[*stored])?.concat(), &[])?.into();
         let parts = [below, &[Part { stored: *stored, root }]].concat();
         let pages = Pages { rewound: Some(rewound), ..self.pages.clone() };
-        Ok(Self { pages, parts, until: None, now: self.now })
+        Ok(Self { pages, parts, until: None, ..*self })
     }
 
     /// Needs a settled reader, as do `indexed` and `names`.

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use hashlake_base::Result;
+use hashlake_base::{Result, Threads};
 use hashlake_memory::{NoCache, Replay, Sides, Sink, Source};
 use hashlake_protocol::memory::Layer;
 use hashlake_protocol::three_way::{Side, Verdict};
@@ -58,8 +58,14 @@ struct ThreeWay<'a> {
     readers: Vec<Reader<'a>>,
 }
 
-pub(crate) fn replay(source: &dyn Source, sides: Sides<'_>, sink: &mut dyn Sink) -> Result<Replay> {
-    let open = |layers: &[Layer]| Reader::open(source, &NoCache, layers, Time::default());
+pub(crate) fn replay(
+    source: &dyn Source,
+    sides: Sides<'_>,
+    threads: Threads,
+    sink: &mut dyn Sink,
+) -> Result<Replay> {
+    let open =
+        |layers: &[Layer]| Ok(Reader::open(source, &NoCache, layers, Time::default())?.on(threads));
     let mut readers = sides.stacks().into_iter().map(open).collect::<Result<Vec<_>>>()?;
     let tips = &mut readers[sides.ancestors.len()..];
     tips[0].now = tips.iter().filter_map(|it| Some(it.summary()?.time)).max().unwrap_or_default();

@@ -106,7 +106,7 @@ impl Reader<'_> {
             }
             let counting = Counting(self.pages.source, 0.into());
             let pages = Pages { source: &counting, cache: &NoCache, rewound: None };
-            let layer = Reader { pages, parts: vec![part.clone()], until: None, now: self.now };
+            let layer = Reader { pages, parts: vec![part.clone()], until: None, ..*self };
             let mut digests = Vec::new();
             for section in SECTIONS {
                 digests.push(report.unless_damaged(&place, layer.digest(section))?);

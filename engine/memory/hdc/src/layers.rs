@@ -2,10 +2,10 @@
 
 use std::cell::{OnceCell, RefCell};
 use std::mem::take;
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use hashlake_base::Threads;
 use hashlake_memory::{
     Cache, Contents, Edit, Engine, NoCache, Replay, Sides, Sink, Source, check_version,
 };
@@ -234,7 +234,7 @@ impl Engine for HdcEngine {
     ) -> hashlake_base::Result<Contents> {
         let layers = Layers::of(source, Some(&self.settings), run, &NoCache).writing(sink);
         if oldest {
-            let substrate = Substrate::new(KIND, NonZeroUsize::MIN);
+            let substrate = Substrate::new(KIND, Threads::ONE);
             substrate.transact(&layers, true, |session| session.snapshot())?;
             return Ok(layers.into_edit().and_then(|edit| edit.contents).unwrap_or_default());
         }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use hashlake_protocol::threads::Threads;
+use hashlake_base::Threads;
 use serde_json::Value;
 
 use crate::change::{Entry, Values};
@@ -14,7 +14,7 @@ use crate::hypervector::{Hypervector, similarity};
 use crate::item::{Item, Metadata};
 use crate::table::Table;
 
-/// A thread is worth starting to encode this many keys.
+/// Fewer keys than this are not worth handing to another thread.
 const KEYS_PER_THREAD: usize = 16;
 
 type Predicate = dyn Fn(&[String], &Metadata) -> bool + Send + Sync;
@@ -130,8 +130,8 @@ pub(crate) fn encode_all(
     if let [key] = keys {
         return Ok(vec![config.encode(key)?]);
     }
-    let encoded = threads.share(keys.len(), keys.len() / KEYS_PER_THREAD, |share| {
-        keys[share].iter().map(|key| config.encode(key)).collect::<Vec<_>>()
+    let encoded = threads.map_ranges(keys.len(), keys.len() / KEYS_PER_THREAD, |range| {
+        keys[range].iter().map(|key| config.encode(key)).collect::<Vec<_>>()
     });
     let name = |(encoded, n): (Result<Hypervector>, usize)| {
         encoded.map_err(|error| match error {

@@ -1,10 +1,9 @@
 //! Every operation on a memory, over any [`Adapter`].
 
 use std::io::{Read, Seek, Write};
-use std::num::NonZeroUsize;
 use std::sync::{Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use hashlake_protocol::threads::Threads;
+use hashlake_base::Threads;
 
 use crate::adapter::{Adapter, Assumes};
 use crate::batch::{Logged, Replica, Writer};
@@ -22,6 +21,7 @@ use crate::table::Report;
 pub struct Substrate {
     name: String,
     threads: Threads,
+    /// Taken only outside the pool, whose threads could otherwise deadlock on it: see [`Threads`].
     replica: RwLock<Replica>,
     accesses: Mutex<Accesses>,
 }
@@ -49,9 +49,9 @@ pub struct Info {
 
 impl Substrate {
     /// Nothing is loaded until an operation needs it. The name is for messages.
-    pub fn new(name: impl Into<String>, threads: NonZeroUsize) -> Self {
+    pub fn new(name: impl Into<String>, threads: Threads) -> Self {
         let replica = RwLock::new(Replica::new(0));
-        Self { name: name.into(), threads: Threads(threads), replica, accesses: Mutex::default() }
+        Self { name: name.into(), threads, replica, accesses: Mutex::default() }
     }
 
     /// Runs `operation` as one transaction of `adapter`.

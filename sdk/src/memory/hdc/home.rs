@@ -3,7 +3,6 @@
 use std::fmt;
 use std::fs::File;
 use std::io::{self, Seek};
-use std::num::NonZeroUsize;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
@@ -118,8 +117,7 @@ impl Pending for Staged {
 }
 
 fn substrate(name: &str, threads: usize) -> Substrate {
-    let cores = || std::thread::available_parallelism().unwrap_or(NonZeroUsize::MIN);
-    Substrate::new(name, NonZeroUsize::new(threads).unwrap_or_else(cores))
+    Substrate::new(name, hashlake_base::Threads::new(Some(threads)))
 }
 
 pub(super) fn moment(env: &Env) -> Moment {

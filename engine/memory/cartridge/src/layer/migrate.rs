@@ -43,6 +43,7 @@ impl Root {
 
 #[cfg(test)]
 mod tests {
+    use hashlake_base::Threads;
     use hashlake_memory::{Contents, NoCache, Shelf};
     use hashlake_protocol::memory::Layer;
 
@@ -69,7 +70,15 @@ mod tests {
             let rows = [Ok(Row::single(entity::key("a"), record.encode()))].into_iter();
             let (summary, schema) =
                 (Summary { first: 1, last: 1, ..Summary::default() }, Schema::default());
-            let root = layer::write(sink, summary, &schema, rows, [].into_iter(), [].into_iter())?;
+            let root = layer::write(
+                sink,
+                Threads::ONE,
+                summary,
+                &schema,
+                rows,
+                [].into_iter(),
+                [].into_iter(),
+            )?;
             Ok(Contents::new(Root::decode(&root, &[])?.encode_as(version), 1))
         });
         [written.unwrap().0]

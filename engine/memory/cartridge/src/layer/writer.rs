@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use hashlake_base::{Error, Result};
+use hashlake_base::{Error, Result, Threads};
 use hashlake_memory::Sink;
 use hashlake_memory::btree::BTreeWriter;
 use hashlake_protocol::pack::{Extent, Lane};
@@ -27,6 +27,7 @@ const INLINE_TEXT_BYTES: usize = 64 << 10;
 /// Writes a layer, and returns its root.
 pub(crate) fn write(
     sink: &mut dyn Sink,
+    threads: Threads,
     summary: Summary,
     schema: &Schema,
     entities: impl Iterator<Item = Result<Row>>,
@@ -35,7 +36,7 @@ pub(crate) fn write(
 ) -> Result<Vec<u8>> {
     let root = Root { summary, ..Root::default() };
     let mut writer = Writer { sink: RefCell::new(sink), root, sections: BTreeMap::new() };
-    writer.entities(entities)?;
+    writer.entities(entities, Terms::new(threads))?;
     writer.edges(edges)?;
     writer.transactions(transactions)?;
     writer.page(Section::Schema, &cbor::encode(schema))?;
@@ -59,8 +60,12 @@ impl Sink for Packing<'_, '_> {
 }
 
 impl Writer<'_> {
-    fn entities(&mut self, rows: impl Iterator<Item = Result<Row>>) -> Result<()> {
-        let (mut indexes, mut terms) = (index::Builder::default(), Terms::default());
+    fn entities(
+        &mut self,
+        rows: impl Iterator<Item = Result<Row>>,
+        mut terms: Terms,
+    ) -> Result<()> {
+        let mut indexes = index::Builder::default();
         let (mut names, mut touched, mut expiries) = (Vec::new(), Vec::new(), None);
         self.log(Log::Entities, rows, |row| {
             for version in row.older.iter().chain([&row.newest]) {

@@ -32,7 +32,7 @@ fn merged(
     let sides = Sides { prefer, ..Sides::new(base, &ancestors, &ours.layers, &theirs.layers) };
     let (mut merged, mut replay) = (ours.clone(), Replay::default());
     let written = ours.shelf.layer(|sink| {
-        replay = Cartridges.replay(&*ours.shelf, sides, sink)?;
+        replay = Cartridges::default().replay(&*ours.shelf, sides, sink)?;
         Ok(replay.contents.clone().unwrap_or_default())
     });
     merged.layers.extend(replay.contents.as_ref().map(|_| written.unwrap().0));

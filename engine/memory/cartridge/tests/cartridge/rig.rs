@@ -64,7 +64,8 @@ impl Rig {
 
     pub fn merge(&mut self, run: Range<usize>) {
         let (shelf, layers) = (&*self.shelf, &self.layers[run.clone()]);
-        let merged = shelf.layer(|sink| Cartridges.merge(shelf, layers, run.start == 0, sink));
+        let merged =
+            shelf.layer(|sink| Cartridges::default().merge(shelf, layers, run.start == 0, sink));
         self.layers.splice(run, [merged.unwrap().0]);
     }
 

@@ -6,7 +6,7 @@ use std::io::{Read, Seek, SeekFrom};
 use std::path::Path;
 
 use bytes::Bytes;
-use hashlake_protocol::threads::Threads;
+use hashlake_base::Threads;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 

@@ -3,8 +3,8 @@
 use std::collections::BinaryHeap;
 use std::ops::Range;
 
+use hashlake_base::Threads;
 use hashlake_protocol::kernel::Kernel;
-use hashlake_protocol::threads::Threads;
 
 use super::{Row, Rows, Table};
 use crate::change::Entry;
@@ -15,7 +15,7 @@ use crate::popcount::{distance, distances};
 const TILE_LINES: usize = 320;
 /// The lines of cues in a group: they stay in the second-level cache.
 const GROUP_LINES: usize = 4096;
-/// A thread is worth starting for this many lines of work.
+/// Fewer lines of work than this are not worth handing to another thread.
 const LINES_PER_THREAD: usize = 1 << 17;
 
 /// Decides which items a search may return.
@@ -69,9 +69,9 @@ struct Scan<'a, 'b> {
 
 impl<'a> Scan<'a, '_> {
     fn in_parallel(&self, cues: &[Hypervector], threads: Threads) -> Vec<Nearest<'a>> {
-        let worth = self.rows.len() * self.rows.stride() * cues.len() / LINES_PER_THREAD;
-        let shares = threads.share(self.rows.len(), worth, |share| self.over(share, cues));
-        let merged = shares.into_iter().reduce(|mut ours, theirs| {
+        let max_parts = self.rows.len() * self.rows.stride() * cues.len() / LINES_PER_THREAD;
+        let parts = threads.map_ranges(self.rows.len(), max_parts, |range| self.over(range, cues));
+        let merged = parts.into_iter().reduce(|mut ours, theirs| {
             for (ours, theirs) in ours.iter_mut().zip(theirs) {
                 theirs.heap.into_iter().for_each(|(distance, id)| ours.offer(distance, id));
             }

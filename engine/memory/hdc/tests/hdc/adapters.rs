@@ -6,7 +6,7 @@ use std::path::Path;
 
 use hashlake_hdc::*;
 
-use crate::rig::{THREADS, named};
+use crate::rig::{named, threads};
 
 const NOW: Moment = Moment { millis: 1, nonce: 0 };
 
@@ -14,7 +14,7 @@ struct Handle(Substrate, Sqlite);
 
 impl Handle {
     fn open(path: &Path, name: &str) -> Self {
-        Self(Substrate::new(name, THREADS), Sqlite::open(path, name, true).unwrap())
+        Self(Substrate::new(name, threads()), Sqlite::open(path, name, true).unwrap())
     }
 
     fn put(&self, puts: &[Put]) -> Result<Vec<String>> {

@@ -1,15 +1,14 @@
 //! A memory on a shelf, with a clock that the test sets.
 
 use std::io::Cursor;
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
+use hashlake_base::Threads;
 use hashlake_hdc::*;
 use hashlake_memory::{Engine, NoCache, Replay, Shelf, Sides};
 use hashlake_protocol::memory::{Action, Layer, Memories, Memory, MemoryChange, Occasion};
 use hashlake_protocol::three_way::{Base, Side};
 
-pub const THREADS: NonZeroUsize = NonZeroUsize::new(3).unwrap();
 pub const DAY: u64 = 24 * 60 * 60 * 1000;
 
 pub struct Rig {
@@ -17,6 +16,10 @@ pub struct Rig {
     pub now: u64,
     memories: Memories,
     substrate: Substrate,
+}
+
+pub fn threads() -> Threads {
+    Threads::new(Some(3))
 }
 
 pub fn config(dimension: usize) -> Config {
@@ -72,7 +75,7 @@ impl Rig {
     }
 
     fn on(shelf: Arc<Shelf>, memories: Memories, now: u64) -> Self {
-        Self { shelf, now, memories, substrate: Substrate::new("m", THREADS) }
+        Self { shelf, now, memories, substrate: Substrate::new("m", threads()) }
     }
 
     pub fn memory(&self) -> Option<&Memory> {
