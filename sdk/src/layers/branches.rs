@@ -190,9 +190,9 @@ impl Versions<'_> {
         let first = edit.clone().only_if_unchanged().to_write(&ours.kind, Some(ours), layer);
         let mut writes = vec![Write { seen: events, joins: theirs.lineage.clone(), ..first }];
 
-        if let Some(sequel) = replay.sequel.take() {
+        if let Some(second_layer) = replay.second_layer.take() {
             let (layer, contents) = bridge::write(context, None, |bench| {
-                let contents = Some(sequel(&mut bench.sink)?);
+                let contents = Some(second_layer(&mut bench.sink)?);
                 Ok((contents.clone(), contents))
             })
             .await?;

@@ -5,7 +5,7 @@ use hashlake_memory::{Contents, Sink};
 use serde::Serialize;
 
 use crate::batch::Step;
-use crate::draft::{Draft, EdgeKey, Needs};
+use crate::draft::{Draft, EdgeKey, EdgesToLoad};
 use crate::operation::Verb;
 use crate::{Batch, Operation, Reader};
 
@@ -32,16 +32,16 @@ impl Reader<'_> {
         events: u64,
         sink: &mut dyn Sink,
     ) -> Result<(Option<Contents>, Applied)> {
-        let mut needs = Needs::default();
+        let mut to_load = EdgesToLoad::default();
         for step in &batch.steps {
             match (step.verb, step.edge()) {
-                (Verb::Remove, Some(edge)) => needs.edges.push(edge),
-                (Verb::Remove | Verb::Delete, _) => needs.all_edges_of.push(step.subject),
+                (Verb::Remove, Some(edge)) => to_load.edges.push(edge),
+                (Verb::Remove | Verb::Delete, _) => to_load.all_edges_of.push(step.subject),
                 _ => {}
             }
         }
         let txn = self.txn().max(events) + 1;
-        let mut draft = Draft::load(self, txn, batch.ids.clone(), batch.kinds.clone(), needs)?;
+        let mut draft = Draft::load(self, txn, batch.ids.clone(), batch.kinds.clone(), to_load)?;
         if let Some((name, from, to)) = &batch.bookmark {
             if self.bookmark(name) != from.as_deref() {
                 let why = format!("another writer has moved the bookmark {name:?}");

@@ -6,18 +6,18 @@ use hashlake_base::Threads;
 use hashlake_protocol::{Error, Result};
 
 use crate::Operation;
-use crate::draft::Names;
+use crate::draft::Interner;
 use crate::operation::Verb;
 
 const LINES_AT_ONCE: usize = 16_384;
 /// Fewer lines are not worth handing to another thread.
 const LINES_A_THREAD: usize = 1024;
 
-/// Operations to be applied together. It is held in memory until then.
+/// Operations to be applied together. It stays in RAM until then.
 #[derive(Clone, Debug, Default)]
 pub struct Batch {
-    pub(crate) ids: Names,
-    pub(crate) kinds: Names,
+    pub(crate) ids: Interner,
+    pub(crate) kinds: Interner,
     pub(crate) steps: Vec<Step>,
     /// What the transaction is about. It is its commit's message too.
     pub message: String,
@@ -29,7 +29,7 @@ pub struct Batch {
 #[derive(Clone, Debug)]
 pub(crate) struct Step {
     pub verb: Verb,
-    pub place: Place,
+    pub place: Position,
     /// The entity, or the source.
     pub subject: u32,
     pub kind: Option<u32>,
@@ -39,12 +39,12 @@ pub(crate) struct Step {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Place {
+pub(crate) enum Position {
     Line(usize),
     Operation(usize),
 }
 
-impl Place {
+impl Position {
     /// Prefixes the reason that an operation is refused with its place.
     fn locate(self, error: Error) -> Error {
         match error {
@@ -54,7 +54,7 @@ impl Place {
     }
 }
 
-impl fmt::Display for Place {
+impl fmt::Display for Position {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Line(number) => write!(f, "line {number}"),
@@ -99,7 +99,7 @@ impl Batch {
             let parts = threads.map_ranges(some.len(), some.len() / LINES_A_THREAD, |range| {
                 let filled = some[range].iter().filter_map(|(line, number)| {
                     let line = line.as_ref().trim_start_matches('\u{feff}').trim();
-                    (!line.is_empty()).then_some((Place::Line(*number), line))
+                    (!line.is_empty()).then_some((Position::Line(*number), line))
                 });
                 filled
                     .map(|(place, line)| Ok((place, parse(place, line)?)))
@@ -118,7 +118,7 @@ impl Batch {
 
     /// Adds an operation. One that is refused leaves the batch as it was.
     pub fn push(&mut self, operation: Operation) -> Result<()> {
-        let place = Place::Operation(self.steps.len() + 1);
+        let place = Position::Operation(self.steps.len() + 1);
         operation.check().map_err(|why| place.locate(why))?;
         self.push_checked(place, operation);
         Ok(())
@@ -126,19 +126,19 @@ impl Batch {
 
     /// Adds an operation that is given as JSON.
     pub fn push_json(&mut self, json: &str) -> Result<()> {
-        let place = Place::Operation(self.steps.len() + 1);
+        let place = Position::Operation(self.steps.len() + 1);
         self.push_checked(place, parse(place, json.trim())?);
         Ok(())
     }
 
-    /// Says what the transaction is about. Transactions are searched by this.
+    /// Sets the transaction's message, by which transactions are searched.
     #[must_use]
     pub fn message(self, message: impl Into<String>) -> Self {
         Self { message: message.into(), ..self }
     }
 
     /// Moves a bookmark with the batch, which fails unless the bookmark is still at `from`. An
-    /// extractor keeps its place in one, so that it takes in nothing twice.
+    /// extractor keeps its place in one, so that it processes no row twice.
     #[must_use]
     pub fn bookmark(self, name: &str, from: Option<&str>, to: &str) -> Self {
         Self { bookmark: Some((name.into(), from.map(Into::into), to.into())), ..self }
@@ -154,7 +154,7 @@ impl Batch {
         self.steps.is_empty()
     }
 
-    fn push_checked(&mut self, place: Place, mut operation: Operation) {
+    fn push_checked(&mut self, place: Position, mut operation: Operation) {
         let subject = operation.id.take().or(operation.source.take()).unwrap_or_default();
         self.steps.push(Step {
             verb: operation.op,
@@ -170,7 +170,7 @@ impl Batch {
 }
 
 /// Reads an operation, and checks it.
-fn parse(place: Place, json: &str) -> Result<Operation> {
+fn parse(place: Position, json: &str) -> Result<Operation> {
     let refuse = |why: &str| place.locate(Error::Invalid(why.replace(" line 1 column", " column")));
     if !json.starts_with('{') {
         return Err(refuse("an operation is a JSON object, on a line of its own"));

@@ -1,4 +1,4 @@
-//! A transaction in the making: all that it touches, read in a few trips and changed in memory.
+//! A transaction being built. It reads all that it touches in a few round trips, and changes it in RAM.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
@@ -8,22 +8,22 @@ use hashlake_base::{Error, Result};
 use hashlake_memory::{Contents, Sink};
 
 use crate::edge::{self, Link};
-use crate::entity::{self, Glance, Record};
+use crate::entity::{self, EntityHeader, Record};
 use crate::layer::{self, Log, Row, Summary, Transaction};
 use crate::reader::no_entity;
 use crate::{Applied, Entity, MAX_RECORD_BYTES, Reader, Schema, Time};
 
-/// Entities are looked up this many at a time, which bounds the pages held.
+/// Entities are looked up this many at a time, which bounds the pages in RAM.
 const LOOKUPS: usize = 1 << 16;
 
-/// Strings, each with a small number.
+/// Gives each distinct string a small number.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Names {
+pub(crate) struct Interner {
     numbers: HashMap<Arc<str>, u32, RandomState>,
     names: Vec<Arc<str>>,
 }
 
-impl Names {
+impl Interner {
     pub fn intern(&mut self, name: &str) -> u32 {
         if let Some(&number) = self.numbers.get(name) {
             return number;
@@ -59,7 +59,7 @@ pub(crate) struct EdgeKey {
 
 /// The stored edges that a transaction may end.
 #[derive(Default)]
-pub(crate) struct Needs {
+pub(crate) struct EdgesToLoad {
     pub edges: Vec<EdgeKey>,
     pub all_edges_of: Vec<u32>,
 }
@@ -86,14 +86,14 @@ struct EdgeSlot {
 pub(crate) struct Draft<'a> {
     reader: &'a Reader<'a>,
     txn: u64,
-    ids: Names,
+    ids: Interner,
     /// The ids that the transaction names, sorted.
     order: Vec<u32>,
-    kinds: Names,
+    kinds: Interner,
     /// One for each of `ids`.
     slots: Vec<Slot>,
     edges: HashMap<EdgeKey, EdgeSlot, RandomState>,
-    /// Every edge of each entity that may lose them all.
+    /// All the edges of each entity that the transaction may delete or replace.
     watched: HashMap<u32, Vec<EdgeKey>, RandomState>,
     numbers: u32,
     pub bookmarks: BTreeMap<String, String>,
@@ -103,9 +103,9 @@ impl<'a> Draft<'a> {
     pub fn load(
         reader: &'a Reader<'a>,
         txn: u64,
-        ids: Names,
-        kinds: Names,
-        mut needs: Needs,
+        ids: Interner,
+        kinds: Interner,
+        mut to_load: EdgesToLoad,
     ) -> Result<Self> {
         let mut slots = vec![Slot::default(); ids.names.len()];
         let (order, _) = ids.sorted(Vec::new());
@@ -117,8 +117,8 @@ impl<'a> Draft<'a> {
                 slots[chunk[at] as usize] =
                     Slot { number, version, created, body: body.to_vec(), stored, changed: false };
                 // An entity that takes the id of an expired one must not inherit its edges.
-                if Glance::of(body)?.is_some_and(|it| it.expires.is_some()) {
-                    needs.all_edges_of.push(chunk[at]);
+                if EntityHeader::of(body)?.is_some_and(|it| it.expires.is_some()) {
+                    to_load.all_edges_of.push(chunk[at]);
                 }
                 Ok(())
             })?;
@@ -132,11 +132,11 @@ impl<'a> Draft<'a> {
             kinds,
             slots,
             edges: HashMap::default(),
-            watched: needs.all_edges_of.into_iter().map(|id| (id, Vec::new())).collect(),
+            watched: to_load.all_edges_of.into_iter().map(|id| (id, Vec::new())).collect(),
             numbers: last.map_or(0, |it| it.numbers),
             bookmarks: last.map(|it| it.bookmarks.clone()).unwrap_or_default(),
         };
-        draft.load_edges(&needs.edges)?;
+        draft.load_edges(&to_load.edges)?;
         Ok(draft)
     }
 
@@ -180,10 +180,11 @@ impl<'a> Draft<'a> {
         format!("relationship {:?} from {source:?} to {target:?}", self.kind(edge.kind))
     }
 
-    /// What this transaction wrote counts, even if its time to live is already over.
+    /// An entity that this transaction wrote exists, even if its time to live is already over.
     pub fn exists(&self, id: u32) -> Result<bool> {
         let slot = &self.slots[id as usize];
-        Ok(Glance::of(&slot.body)?.is_some_and(|it| slot.changed || it.lives_at(self.now())))
+        Ok(EntityHeader::of(&slot.body)?
+            .is_some_and(|it| slot.changed || it.is_live_at(self.now())))
     }
 
     pub fn entity(&self, id: u32) -> Result<Option<Entity>> {
@@ -204,7 +205,8 @@ impl<'a> Draft<'a> {
         check_size(&body)?;
         let slot = &mut self.slots[id as usize];
         if slot.number.is_none() {
-            let full = || Error::invalid("a cartridge holds fewer than 2^32 ids");
+            let full =
+                || Error::invalid("the cartridge has run out of ids: it takes fewer than 2^32");
             let next = self.numbers.checked_add(1).ok_or_else(full)?;
             slot.number = Some(std::mem::replace(&mut self.numbers, next));
         }
@@ -262,7 +264,7 @@ impl<'a> Draft<'a> {
         let written = |&id: &u32| counts(slot(id).changed, slot(id).stored, &slot(id).body);
         let entities: Vec<u32> = order.into_iter().filter(written).collect();
 
-        // Sorting by places is sorting by keys, with no key made yet.
+        // Sorting by the names' ranks gives key order without building the keys.
         let mut links = Vec::new();
         for (key, edge) in
             self.edges.iter().filter(|(_, it)| counts(it.changed, it.stored, &it.body))
@@ -330,7 +332,7 @@ impl<'a> Draft<'a> {
     }
 
     fn schema(&self) -> Result<Schema> {
-        let kind = |slot| Ok(Glance::of(slot)?.map(|glance| glance.kind));
+        let kind = |slot| Ok(EntityHeader::of(slot)?.map(|header| header.kind));
         let kinds: Vec<_> =
             self.slots.iter().map(|slot| kind(&slot.body)).collect::<Result<_>>()?;
         let link = |key: &EdgeKey| {

@@ -26,9 +26,9 @@ pub struct Edge {
     pub weight: f64,
     /// When it came about: the time that its operation gave, or else its transaction's.
     pub time: Time,
-    /// When it starts to hold.
+    /// When it becomes valid.
     pub valid_from: Option<Time>,
-    /// When it no longer holds.
+    /// When it stops being valid.
     pub valid_to: Option<Time>,
     /// The seconds in which its weight halves.
     pub half_life: Option<f64>,
@@ -58,9 +58,9 @@ pub struct EdgeChange {
     pub edge: Option<Edge>,
 }
 
-/// What decides whether a walk takes an edge.
+/// The first fields of an edge's body, which decide whether a walk takes it.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Traits {
+pub(crate) struct EdgeHeader {
     pub weight: f64,
     pub time: Time,
     pub valid_from: Option<Time>,
@@ -68,7 +68,7 @@ pub(crate) struct Traits {
     pub half_life: Option<Span>,
 }
 
-impl Traits {
+impl EdgeHeader {
     /// The part of a [`Link`] that is the same at both ends.
     pub fn body(&self, by: &str, attributes: &[Attribute]) -> Vec<u8> {
         let mut out = Vec::with_capacity(24);
@@ -86,7 +86,7 @@ impl Traits {
         self.valid_from.is_some() || self.valid_to.is_some() || self.half_life.is_some()
     }
 
-    pub fn holds_at(&self, time: Time) -> bool {
+    pub fn is_valid_at(&self, time: Time) -> bool {
         self.valid_from.is_none_or(|from| from <= time) && self.valid_to.is_none_or(|to| time < to)
     }
 
@@ -149,8 +149,10 @@ impl<'a> Link<'a> {
         if self.outgoing { (self.near, self.far) } else { (self.far, self.near) }
     }
 
-    pub fn traits(&self) -> Result<Option<Traits>> {
-        (!self.body.is_empty()).then(|| Traits::read(&mut Reader::new(WHAT, self.body))).transpose()
+    pub fn header(&self) -> Result<Option<EdgeHeader>> {
+        (!self.body.is_empty())
+            .then(|| EdgeHeader::read(&mut Reader::new(WHAT, self.body)))
+            .transpose()
     }
 
     pub fn edge(&self) -> Result<Option<Edge>> {
@@ -158,7 +160,8 @@ impl<'a> Link<'a> {
             return Ok(None);
         }
         let mut reader = Reader::new(WHAT, self.body);
-        let Traits { weight, time, valid_from, valid_to, half_life } = Traits::read(&mut reader)?;
+        let EdgeHeader { weight, time, valid_from, valid_to, half_life } =
+            EdgeHeader::read(&mut reader)?;
         let (by, (source, target)) = (reader.text()?, self.ends());
         Ok(Some(Edge {
             source: source.to_owned(),

@@ -8,7 +8,7 @@ use hashlake_memory::btree::{self, Cursor, KeyRange};
 use hashlake_memory::{Contents, Engine, NoCache, Replay, Sides, Sink, Source, malformed};
 use hashlake_protocol::memory::Layer;
 
-use crate::layer::{self, Log, Row, Section, Summary, Transaction, Unpacking};
+use crate::layer::{self, Decompressed, Log, Row, Section, Summary, Transaction};
 use crate::{Reader, Time, replay};
 
 /// The kind of a memory of cartridges.
@@ -41,7 +41,7 @@ impl Engine for Cartridges {
 impl Reader<'_> {
     /// Writes all that this reader sees as one layer, and returns its root.
     pub(crate) fn rewrite(&self, sink: &mut dyn Sink) -> Result<Vec<u8>> {
-        let first = self.parts.first().map_or(0, |part| part.root.summary.first);
+        let first = self.layers.first().map_or(0, |layer| layer.root.summary.first);
         let last = self.summary().cloned().unwrap_or_default();
         let summary = Summary { first, last: self.txn(), ..last };
         let [records, versions, adjacency, edge_versions, transactions] = [
@@ -51,7 +51,7 @@ impl Reader<'_> {
             Section::EdgeVersions,
             Section::Transactions,
         ]
-        .map(|section| Unpacking(&self.pages, section));
+        .map(|section| Decompressed(&self.pages, section));
         let entities = self.rows(Log::Entities, &records, &versions);
         let edges = self.rows(Log::Edges, &adjacency, &edge_versions);
         let transactions = self
@@ -63,29 +63,29 @@ impl Reader<'_> {
     }
 
     /// Streams one section of every layer.
-    pub(crate) fn cursor<'c>(&self, section: &'c Unpacking<'_>) -> Cursor<'c> {
+    pub(crate) fn cursor<'c>(&self, section: &'c Decompressed<'_>) -> Cursor<'c> {
         Cursor::new(section, &self.trees(section.1), KeyRange::default())
     }
 
-    /// Streams the newest version of every key, for a settled reader.
+    /// Streams the newest version of every key, for a rewound reader.
     pub(crate) fn each_newest(
         &self,
         log: Log,
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
     ) -> Result<()> {
-        let section = Unpacking(&self.pages, log.newest());
+        let section = Decompressed(&self.pages, log.newest());
         self.cursor(&section).try_for_each(|row| {
             let btree::Row { key, values } = row?;
-            let (part, value) = &values[values.len() - 1];
-            visit(&key, &self.parts[*part].root.upgrade(log, value)?)
+            let (layer, value) = &values[values.len() - 1];
+            visit(&key, &self.layers[*layer].root.upgrade(log, value)?)
         })
     }
 
     fn rows(
         &self,
         log: Log,
-        newest: &Unpacking<'_>,
-        older: &Unpacking<'_>,
+        newest: &Decompressed<'_>,
+        older: &Decompressed<'_>,
     ) -> impl Iterator<Item = Result<Row>> {
         let mut older = self.cursor(older).peekable();
         self.cursor(newest).filter_map(move |row| self.row(log, row, &mut older).transpose())
@@ -109,8 +109,8 @@ impl Reader<'_> {
             values.extend(version.values);
         }
         let mut versions = Vec::with_capacity(values.len());
-        for (part, value) in values {
-            let (txn, root) = (layer::txn_of(&value)?, &self.parts[part].root);
+        for (layer, value) in values {
+            let (txn, root) = (layer::txn_of(&value)?, &self.layers[layer].root);
             if txn <= self.txn() && root.migrations.is_empty() {
                 versions.push((txn, value));
             } else if txn <= self.txn() {

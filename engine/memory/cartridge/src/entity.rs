@@ -87,7 +87,7 @@ impl Entity {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Record<'a> {
     pub txn: u64,
-    /// What stands for the id in every index, in every layer, for ever.
+    /// The number that stands for the id in the indexes of every layer. It never changes.
     pub number: u32,
     pub version: u64,
     pub created: u64,
@@ -112,8 +112,8 @@ impl<'a> Record<'a> {
     }
 
     pub fn entity(&self, id: &str) -> Result<Option<Entity>> {
-        let Some((glance, mut reader)) = Glance::read(self.body)? else { return Ok(None) };
-        let Glance { time, expires, kind } = glance;
+        let Some((header, mut reader)) = EntityHeader::read(self.body)? else { return Ok(None) };
+        let EntityHeader { time, expires, kind } = header;
         let (by, text) = (reader.text()?, reader.text()?);
         Ok(Some(Entity {
             id: id.to_owned(),
@@ -130,19 +130,19 @@ impl<'a> Record<'a> {
     }
 }
 
-/// The start of an entity's body, which costs nothing to read.
-pub(crate) struct Glance<'a> {
+/// The first fields of an entity's body, which decode without allocating.
+pub(crate) struct EntityHeader<'a> {
     pub time: Time,
     pub expires: Option<Time>,
     pub kind: &'a str,
 }
 
-impl<'a> Glance<'a> {
+impl<'a> EntityHeader<'a> {
     pub fn of(body: &'a [u8]) -> Result<Option<Self>> {
-        Ok(Self::read(body)?.map(|(glance, _)| glance))
+        Ok(Self::read(body)?.map(|(header, _)| header))
     }
 
-    pub fn lives_at(&self, now: Time) -> bool {
+    pub fn is_live_at(&self, now: Time) -> bool {
         self.expires.is_none_or(|end| now < end)
     }
 
@@ -157,7 +157,7 @@ impl<'a> Glance<'a> {
     }
 }
 
-/// An entity's key. No id holds a NUL, so no key is the start of another.
+/// An entity's key. No id contains a NUL, so no key is the start of another.
 pub(crate) fn key(id: &str) -> Vec<u8> {
     [id.as_bytes(), &[0]].concat()
 }

@@ -6,7 +6,7 @@ use hashlake_protocol::{Error, Result};
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
-use crate::edge::Traits;
+use crate::edge::EdgeHeader;
 use crate::time::Span;
 use crate::{Attribute, Entity, Time};
 
@@ -121,17 +121,17 @@ impl Operation {
         Self { add_text: Some(text.into()), ..self }
     }
 
-    /// Says who or what is the source of this operation and its attributes.
+    /// Sets who or what is the source of this operation and its attributes.
     pub fn by(self, source: impl Into<String>) -> Self {
         Self { by: Some(source.into()), ..self }
     }
 
-    /// Says how sure the source is of this operation's attributes, from 0 to 1.
+    /// Sets how sure the source is of this operation's attributes, from 0 to 1.
     pub fn confidence(self, confidence: f64) -> Self {
         Self { confidence: Some(confidence), ..self }
     }
 
-    /// Says when it happened, if not at its transaction.
+    /// Sets when it happened, if not at its transaction.
     pub fn time(self, time: impl Into<Time>) -> Self {
         Self { time: Some(time.into()), ..self }
     }
@@ -146,12 +146,12 @@ impl Operation {
         Self { weight: Some(weight), ..self }
     }
 
-    /// Lets a relationship hold from this time on.
+    /// Makes a relationship valid from this time on.
     pub fn valid_from(self, time: impl Into<Time>) -> Self {
         Self { valid_from: Some(time.into()), ..self }
     }
 
-    /// Lets a relationship hold only before this time.
+    /// Makes a relationship valid only before this time.
     pub fn valid_to(self, time: impl Into<Time>) -> Self {
         Self { valid_to: Some(time.into()), ..self }
     }
@@ -201,7 +201,7 @@ impl Operation {
         self.fields()[5..].iter().any(|(_, given, ..)| *given)
     }
 
-    /// Refuses what is wrong whatever the cartridge holds.
+    /// Refuses what is wrong whatever is in the cartridge.
     pub(crate) fn check(&self) -> Result<()> {
         let refuse = |why: String| Err(Error::Invalid(why));
         for (name, given, taken, needed) in self.fields() {
@@ -261,8 +261,8 @@ impl Operation {
     pub(crate) fn edge_body(&self, weight: f64, now: Time) -> Vec<u8> {
         let Self { valid_from, valid_to, half_life, .. } = *self;
         let time = self.time.unwrap_or(now);
-        let traits = Traits { weight, time, valid_from, valid_to, half_life };
-        traits.body(self.by.as_deref().unwrap_or_default(), &self.attributes_over(Vec::new(), time))
+        let header = EdgeHeader { weight, time, valid_from, valid_to, half_life };
+        header.body(self.by.as_deref().unwrap_or_default(), &self.attributes_over(Vec::new(), time))
     }
 
     fn attributes_over(&self, mut attributes: Vec<Attribute>, time: Time) -> Vec<Attribute> {

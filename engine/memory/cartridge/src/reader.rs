@@ -10,11 +10,11 @@ use hashlake_protocol::memory::Layer;
 use hashlake_protocol::{Checksum, wire};
 use roaring::RoaringBitmap;
 
-use crate::entity::{self, Glance, Record};
+use crate::entity::{self, EntityHeader, Record};
 use crate::layer::index::{self, Comparison, Key};
 use crate::layer::tree::{self, Run};
 use crate::layer::{
-    self, Log, MIGRATIONS, Migration, Pages, Part, Root, Section, Summary, Transaction,
+    self, Log, MIGRATIONS, Migration, OpenLayer, Pages, Root, Section, Summary, Transaction,
 };
 use crate::{Entity, Time, Version};
 
@@ -23,30 +23,30 @@ use crate::{Entity, Time, Version};
 pub struct Reader<'a> {
     pub(crate) pages: Pages<'a>,
     /// Oldest first.
-    pub(crate) parts: Vec<Part>,
-    /// The last transaction that counts, where the newest layer also holds later ones.
+    pub(crate) layers: Vec<OpenLayer>,
+    /// The last transaction that counts, where the newest layer also has later ones.
     pub(crate) until: Option<u64>,
-    /// What times to live, validity and decay are measured at.
+    /// The time at which expiry, validity and decay are judged.
     pub(crate) now: Time,
     /// Where text is indexed, when it writes a layer.
     pub(crate) threads: Threads,
 }
 
 /// One version of a key, and the layer that has it.
-pub(crate) struct Found<'a> {
+pub(crate) struct FoundVersion<'a> {
     pub key: &'a [u8],
     pub txn: u64,
     value: &'a [u8],
-    part: usize,
+    layer: usize,
 }
 
-/// For each layer, the entities whose newest version it holds, and those that later layers wrote.
-pub(crate) struct Members {
+/// For each layer, the entities whose newest version is there, and those that later layers hide.
+pub(crate) struct Visibility {
     pub visible: Vec<RoaringBitmap>,
     pub hidden: Vec<RoaringBitmap>,
 }
 
-/// What a number stands for.
+/// The id, type and time of the entity with some number.
 #[derive(Clone, Default)]
 pub(crate) struct Name {
     pub id: String,
@@ -93,9 +93,9 @@ impl<'a> Reader<'a> {
                     .collect::<Result<Vec<_>>>()?
             }
         };
-        let parts =
-            layers.iter().zip(roots).map(|(layer, root)| Part { stored: layer.stored, root });
-        Ok(Self { parts: parts.collect(), pages, until: None, now, threads: Threads::ONE })
+        let open =
+            layers.iter().zip(roots).map(|(layer, root)| OpenLayer { stored: layer.stored, root });
+        Ok(Self { layers: open.collect(), pages, until: None, now, threads: Threads::ONE })
     }
 
     /// Indexes text on these threads, and not on the caller's, when it writes a layer.
@@ -111,7 +111,7 @@ impl<'a> Reader<'a> {
             let found = self.transactions(&[txn])?.pop().flatten();
             self.now = found.ok_or_else(|| Error::invalid(missing()))?.time;
         }
-        self.parts.retain(|part| part.root.summary.first <= txn);
+        self.layers.retain(|layer| layer.root.summary.first <= txn);
         self.until = self.summary().is_some_and(|it| txn < it.last).then_some(txn);
         Ok(self)
     }
@@ -121,7 +121,7 @@ impl<'a> Reader<'a> {
         self.until.or(self.summary().map(|it| it.last)).unwrap_or(0)
     }
 
-    /// Where a [bookmark](crate::Batch::bookmark) stands.
+    /// The value of a [bookmark](crate::Batch::bookmark).
     pub fn bookmark(&self, name: &str) -> Option<&str> {
         self.summary()?.bookmarks.get(name).map(String::as_str)
     }
@@ -134,7 +134,9 @@ impl<'a> Reader<'a> {
     /// The same for many ids, with shared reads.
     pub fn get_many(&self, ids: &[impl AsRef<str>]) -> Result<Vec<Option<Entity>>> {
         let mut entities = vec![None; ids.len()];
-        self.living(ids, |at, record| record.entity(ids[at].as_ref()).map(|it| entities[at] = it))?;
+        self.visit_live(ids, |at, record| {
+            record.entity(ids[at].as_ref()).map(|it| entities[at] = it)
+        })?;
         Ok(entities)
     }
 
@@ -151,11 +153,11 @@ impl<'a> Reader<'a> {
     }
 
     pub(crate) fn summary(&self) -> Option<&Summary> {
-        self.parts.last().map(|part| &part.root.summary)
+        self.layers.last().map(|layer| &layer.root.summary)
     }
 
     pub(crate) fn trees(&self, section: Section) -> Vec<BTree> {
-        self.parts.iter().map(|part| part.tree(section)).collect()
+        self.layers.iter().map(|layer| layer.tree(section)).collect()
     }
 
     pub(crate) fn scan(&self, section: Section, ranges: &[KeyRange]) -> Result<Vec<Run>> {
@@ -163,7 +165,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Visits the record of each of `ids` that exists now.
-    pub(crate) fn living(
+    pub(crate) fn visit_live(
         &self,
         ids: &[impl AsRef<str>],
         mut visit: impl FnMut(usize, Record<'_>) -> Result<()>,
@@ -171,23 +173,23 @@ impl<'a> Reader<'a> {
         let keys = ids.iter().map(|id| entity::key(id.as_ref()));
         self.latest(Log::Entities, keys, |at, _, value| {
             let record = Record::decode(value)?;
-            let lives = Glance::of(record.body)?.is_some_and(|it| it.lives_at(self.now));
+            let lives = EntityHeader::of(record.body)?.is_some_and(|it| it.is_live_at(self.now));
             if lives { visit(at, record) } else { Ok(()) }
         })
     }
 
-    /// Visits the version that counts of each key under each prefix, with the prefix's position.
+    /// Visits the newest visible version of each key under each prefix, with the prefix's position.
     pub(crate) fn latest(
         &self,
         log: Log,
         prefixes: impl IntoIterator<Item = Vec<u8>>,
         mut visit: impl FnMut(usize, &[u8], &[u8]) -> Result<()>,
     ) -> Result<()> {
-        let older_from = self.parts.len().saturating_sub(self.until.is_some().into());
+        let older_from = self.layers.len().saturating_sub(self.until.is_some().into());
         self.gather(log, prefixes, older_from, |at, found| {
             found.chunk_by(|a, b| a.key == b.key).try_for_each(|versions| {
-                let Found { key, value, part, .. } = versions[0];
-                visit(at, key, &self.parts[part].root.upgrade(log, value)?)
+                let FoundVersion { key, value, layer, .. } = versions[0];
+                visit(at, key, &self.layers[layer].root.upgrade(log, value)?)
             })
         })
     }
@@ -200,8 +202,9 @@ impl<'a> Reader<'a> {
         mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,
     ) -> Result<()> {
         self.gather(log, [prefix], 0, |_, found| {
-            let upgraded =
-                |it: &Found<'_>| visit(it.key, &self.parts[it.part].root.upgrade(log, it.value)?);
+            let upgraded = |it: &FoundVersion<'_>| {
+                visit(it.key, &self.layers[it.layer].root.upgrade(log, it.value)?)
+            };
             found.iter().try_for_each(upgraded)
         })
     }
@@ -212,12 +215,12 @@ impl<'a> Reader<'a> {
         log: Log,
         prefixes: impl IntoIterator<Item = Vec<u8>>,
         older_from: usize,
-        mut visit: impl FnMut(usize, &[Found<'_>]) -> Result<()>,
+        mut visit: impl FnMut(usize, &[FoundVersion<'_>]) -> Result<()>,
     ) -> Result<()> {
         let ranges: Vec<_> = prefixes.into_iter().map(|it| KeyRange::prefix(&it)).collect();
         let newest = self.scan(log.newest(), &ranges)?;
         let trees: Vec<_> =
-            self.parts[older_from..].iter().map(|it| it.tree(log.older())).collect();
+            self.layers[older_from..].iter().map(|it| it.tree(log.older())).collect();
         let older = tree::scan(&self.pages, log.older(), &trees, &ranges)?;
         let (mut newest, mut older) = (newest.iter().peekable(), older.iter().peekable());
         let mut found = Vec::new();
@@ -225,13 +228,18 @@ impl<'a> Reader<'a> {
             found.clear();
             while let Some(run) = newest.next_if(|run| run.range == at) {
                 for (key, value) in run.entries() {
-                    found.push(Found { key, txn: layer::txn_of(value)?, value, part: run.tree });
+                    found.push(FoundVersion {
+                        key,
+                        txn: layer::txn_of(value)?,
+                        value,
+                        layer: run.tree,
+                    });
                 }
             }
             while let Some(run) = older.next_if(|run| run.range == at) {
                 for (key, value) in run.entries() {
-                    let (key, part) = (layer::without_txn(key), older_from + run.tree);
-                    found.push(Found { key, txn: layer::txn_of(value)?, value, part });
+                    let (key, layer) = (layer::without_txn(key), older_from + run.tree);
+                    found.push(FoundVersion { key, txn: layer::txn_of(value)?, value, layer });
                 }
             }
             found.retain(|it| self.until.is_none_or(|until| it.txn <= until));
@@ -255,7 +263,7 @@ impl<'a> Reader<'a> {
     /// A cache key for something that depends on what this reader sees, and on `subject`.
     pub(crate) fn key(&self, subject: impl Debug) -> Checksum {
         let mut bytes = format!("{subject:?} {:?}", self.until).into_bytes();
-        for Part { stored, .. } in &self.parts {
+        for OpenLayer { stored, .. } in &self.layers {
             bytes.extend_from_slice(stored.address.digest());
             wire::put_varint(&mut bytes, stored.stamp);
         }
@@ -264,11 +272,11 @@ impl<'a> Reader<'a> {
 
     /// A reader whose indexes are as of its transaction. A layer indexes only its newest versions,
     /// so one that was merged across that transaction is written again, in memory.
-    pub(crate) fn settled(&self) -> Result<Self> {
-        let (Some(_), Some((last, below))) = (self.until, self.parts.split_last()) else {
+    pub(crate) fn rewound(&self) -> Result<Self> {
+        let (Some(_), Some((last, below))) = (self.until, self.layers.split_last()) else {
             return Ok(self.clone());
         };
-        let alone = Self { parts: vec![last.clone()], ..self.clone() };
+        let alone = Self { layers: vec![last.clone()], ..self.clone() };
         let rewound = self.pages.cache.get_or_insert_with(alone.key("rewound"), || {
             let local = LocalBundles::default();
             let (layer, _) = local.layer(|sink| Ok(Contents::new(alone.rewrite(sink)?, 0)))?;
@@ -276,16 +284,16 @@ impl<'a> Reader<'a> {
         })?;
         let (stored, local) = &*rewound;
         let root = Root::decode(&local.roots(&[*stored])?.concat(), &[])?.into();
-        let parts = [below, &[Part { stored: *stored, root }]].concat();
+        let layers = [below, &[OpenLayer { stored: *stored, root }]].concat();
         let pages = Pages { rewound: Some(rewound), ..self.pages.clone() };
-        Ok(Self { pages, parts, until: None, ..*self })
+        Ok(Self { pages, layers, until: None, ..*self })
     }
 
-    /// Needs a settled reader, as do `indexed` and `names`.
-    pub(crate) fn members(&self) -> Result<Arc<Members>> {
+    /// Needs a [rewound](Self::rewound) reader, as do `indexed` and `names`.
+    pub(crate) fn visibility(&self) -> Result<Arc<Visibility>> {
         self.pages.cache.get_or_insert_with(self.key("members"), || {
             let sets = |section| {
-                let pages: Vec<_> = self.parts.iter().map(|part| part.page(section)).collect();
+                let pages: Vec<_> = self.layers.iter().map(|layer| layer.page(section)).collect();
                 self.pages.load(section, &pages, |bytes| {
                     match RoaringBitmap::deserialize_from(&bytes[..]) {
                         Ok(set) => Ok((set, bytes.len())),
@@ -293,21 +301,21 @@ impl<'a> Reader<'a> {
                     }
                 })
             };
-            let mut members = Members { visible: Vec::new(), hidden: Vec::new() };
+            let mut visibility = Visibility { visible: Vec::new(), hidden: Vec::new() };
             let mut later = RoaringBitmap::new();
             for (live, touched) in sets(Section::Live)?.iter().zip(sets(Section::Touched)?).rev() {
-                members.visible.insert(0, &**live - &later);
-                members.hidden.insert(0, &**live & &later);
+                visibility.visible.insert(0, &**live - &later);
+                visibility.hidden.insert(0, &**live & &later);
                 later |= &*touched;
             }
-            let size = weigh(&members.visible) + weigh(&members.hidden);
-            Ok((members, size))
+            let size = size_of_sets(&visibility.visible) + size_of_sets(&visibility.hidden);
+            Ok((visibility, size))
         })
     }
 
     /// For each layer, the numbers under a range of an index. Some may be hidden.
     pub(crate) fn indexed(&self, section: Section, range: KeyRange) -> Result<Vec<RoaringBitmap>> {
-        let mut numbers = vec![Vec::new(); self.parts.len()];
+        let mut numbers = vec![Vec::new(); self.layers.len()];
         for run in self.scan(section, &[range])? {
             run.entries().try_for_each(|(_, set)| index::read_set(set, &mut numbers[run.tree]))?;
         }
@@ -334,19 +342,19 @@ impl<'a> Reader<'a> {
 
     /// The entities that are not deleted, but whose time to live is over.
     pub(crate) fn expired(&self) -> Result<RoaringBitmap> {
-        if !self.parts.iter().any(|part| part.root.expires.is_some_and(|end| end <= self.now)) {
+        if !self.layers.iter().any(|layer| layer.root.expires.is_some_and(|end| end <= self.now)) {
             return Ok(RoaringBitmap::new());
         }
-        let reader = self.settled()?;
+        let reader = self.rewound()?;
         let due =
             reader.indexed(Section::Indexes, Key::expires(self.now).range(Comparison::AtMost))?;
-        let members = reader.members()?;
-        let due = due.into_iter().zip(&members.visible).map(|(due, visible)| due & visible);
+        let visibility = reader.visibility()?;
+        let due = due.into_iter().zip(&visibility.visible).map(|(due, visible)| due & visible);
         Ok(due.fold(RoaringBitmap::new(), |all, due| all | due))
     }
 }
 
-/// About how much memory some sets hold.
-pub(crate) fn weigh(sets: &[RoaringBitmap]) -> usize {
+/// About how much RAM some sets take.
+pub(crate) fn size_of_sets(sets: &[RoaringBitmap]) -> usize {
     sets.iter().map(RoaringBitmap::serialized_size).sum()
 }

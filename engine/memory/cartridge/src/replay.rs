@@ -7,7 +7,7 @@ use hashlake_memory::{NoCache, Replay, Sides, Sink, Source};
 use hashlake_protocol::memory::Layer;
 use hashlake_protocol::three_way::{Side, Verdict};
 
-use crate::draft::{Draft, EdgeKey, Names, Needs};
+use crate::draft::{Draft, EdgeKey, EdgesToLoad, Interner};
 use crate::edge::Link;
 use crate::entity::{self, Record};
 use crate::layer::Log;
@@ -30,7 +30,7 @@ type Items = BTreeMap<Vec<u8>, Item>;
 
 impl Item {
     /// The side that has it, if just one does.
-    fn keeper(&self) -> Option<Side> {
+    fn only_side(&self) -> Option<Side> {
         match (self.is_ours, !self.theirs.is_empty()) {
             (true, false) => Some(Side::Ours),
             (false, true) => Some(Side::Theirs),
@@ -41,14 +41,14 @@ impl Item {
     /// Whether one side deleted it, and the other left it as it was.
     fn is_plainly_deleted(&self) -> bool {
         matches!(
-            (self.keeper(), self.verdict),
+            (self.only_side(), self.verdict),
             (Some(Side::Ours), Verdict::Theirs) | (Some(Side::Theirs), Verdict::Untouched)
         )
     }
 
     /// Whether one side deleted it, and the other has it still.
     fn is_deleted(&self) -> bool {
-        self.is_plainly_deleted() || self.keeper().is_some() && self.verdict == Verdict::Conflict
+        self.is_plainly_deleted() || self.only_side().is_some() && self.verdict == Verdict::Conflict
     }
 }
 
@@ -106,8 +106,8 @@ impl ThreeWay<'_> {
         let judge = |(key, mut bodies): (Vec<u8>, Vec<Vec<u8>>)| {
             let mut verdict = self.sides.judge(&bodies);
             if verdict == Verdict::Conflict {
-                let gists = bodies.iter().map(|body| Gist::of(log, &key, body));
-                verdict = self.sides.judge(&gists.collect::<Result<Vec<_>>>()?);
+                let contents = bodies.iter().map(|body| Content::of(log, &key, body));
+                verdict = self.sides.judge(&contents.collect::<Result<Vec<_>>>()?);
             }
             let item = Item {
                 verdict,
@@ -128,7 +128,7 @@ impl ThreeWay<'_> {
         let mut attached = BTreeSet::new();
         for (side, reader) in [(Side::Ours, ours), (Side::Theirs, theirs)] {
             let kept =
-                entities.iter().filter(|(_, it)| it.is_deleted() && it.keeper() == Some(side));
+                entities.iter().filter(|(_, it)| it.is_deleted() && it.only_side() == Some(side));
             reader.latest(Log::Edges, kept.map(|(key, _)| key.clone()), |_, key, value| {
                 let link = Link::decode(key, value)?;
                 let (near, far) = link.ends();
@@ -163,24 +163,24 @@ impl ThreeWay<'_> {
 
     fn write(&self, mut entities: Items, edges: Items, sink: &mut dyn Sink) -> Result<Replay> {
         entities.retain(|_, it| it.takes_theirs || it.conflicts || it.verdict == Verdict::Theirs);
-        let (mut ids, mut kinds, mut needs) =
-            (Names::default(), Names::default(), Needs::default());
+        let (mut ids, mut kinds, mut to_load) =
+            (Interner::default(), Interner::default(), EdgesToLoad::default());
         let mut entity_ids = Vec::new();
         for (key, entity) in &entities {
             let id = ids.intern(entity::id_of(key)?);
-            needs.all_edges_of.extend(entity.theirs.is_empty().then_some(id));
+            to_load.all_edges_of.extend(entity.theirs.is_empty().then_some(id));
             entity_ids.push(id);
         }
         for key in edges.keys() {
             let Link { near, kind, far, .. } = Link::decode(key, &[0, 0])?;
             let (source, target) = (ids.intern(near), ids.intern(far));
-            needs.edges.push(EdgeKey { source, kind: kinds.intern(kind), target });
+            to_load.edges.push(EdgeKey { source, kind: kinds.intern(kind), target });
         }
 
         let (_, ours, theirs) = self.sides.split(&self.readers);
         let txn = ours.txn().max(theirs.txn()).max(self.sides.events) + 1;
-        let (edge_keys, mut replay) = (needs.edges.clone(), Replay::default());
-        let mut draft = Draft::load(ours, txn, ids, kinds, needs)?;
+        let (edge_keys, mut replay) = (to_load.edges.clone(), Replay::default());
+        let mut draft = Draft::load(ours, txn, ids, kinds, to_load)?;
         for (id, entity) in entity_ids.into_iter().zip(entities.into_values()) {
             replay.conflicts.extend(entity.conflicts.then(|| draft.id(id).to_owned()));
             if !entity.takes_theirs {
@@ -216,7 +216,7 @@ impl ThreeWay<'_> {
         Ok(Replay { contents: draft.write("merge", sink)?.0, ..replay })
     }
 
-    /// One that both sides moved is no conflict: each has only taken in its own branch's rows.
+    /// A bookmark that both sides moved is no conflict: each has processed only its own branch's rows.
     fn move_bookmarks(&self, bookmarks: &mut BTreeMap<String, String>) {
         let summaries = self.readers.iter().filter_map(Reader::summary);
         for name in summaries.flat_map(|it| it.bookmarks.keys()) {
@@ -239,12 +239,12 @@ fn ends(key: &[u8]) -> Result<[Vec<u8>; 2]> {
 
 /// What a body says, apart from when it was written and by whom.
 #[derive(PartialEq)]
-enum Gist {
+enum Content {
     Entity(Option<Entity>),
     Edge(Option<Edge>),
 }
 
-impl Gist {
+impl Content {
     fn of(log: Log, key: &[u8], body: &[u8]) -> Result<Self> {
         let time = Time::default();
         let bare = |all: Vec<Attribute>| {

@@ -14,7 +14,7 @@ use serde::Serialize;
 use crate::Reader;
 use crate::edge::Link;
 use crate::entity::{self, Record};
-use crate::layer::{Log, Pages, Section, Unpacking};
+use crate::layer::{Decompressed, Log, Pages, Section};
 
 /// A report lists this many problems at most.
 const MOST_PROBLEMS: usize = 100;
@@ -97,19 +97,20 @@ impl Reader<'_> {
     /// Reads and checks all of the cartridge.
     pub fn validate(&self) -> Result<Report> {
         let whole = Self { until: None, ..self.clone() };
-        let mut report = Report { txn: whole.txn(), layers: self.parts.len(), ..Report::default() };
+        let mut report =
+            Report { txn: whole.txn(), layers: self.layers.len(), ..Report::default() };
         let mut previous = 0;
-        for (part, number) in self.parts.iter().zip(1..) {
-            let (place, summary) = (format!("layer {number}"), &part.root.summary);
+        for (layer, number) in self.layers.iter().zip(1..) {
+            let (place, summary) = (format!("layer {number}"), &layer.root.summary);
             if summary.first <= std::mem::replace(&mut previous, summary.last) {
                 report.note(format!("{place}: its transactions do not follow those before it"));
             }
             let counting = Counting(self.pages.source, 0.into());
             let pages = Pages { source: &counting, cache: &NoCache, rewound: None };
-            let layer = Reader { pages, parts: vec![part.clone()], until: None, ..*self };
+            let alone = Reader { pages, layers: vec![layer.clone()], until: None, ..*self };
             let mut digests = Vec::new();
             for section in SECTIONS {
-                digests.push(report.unless_damaged(&place, layer.digest(section))?);
+                digests.push(report.unless_damaged(&place, alone.digest(section))?);
                 *match section {
                     _ if section <= Section::Schema => &mut report.entity_bytes,
                     _ if section <= Section::Messages => &mut report.topic_bytes,
@@ -117,8 +118,8 @@ impl Reader<'_> {
                 } += counting.1.swap(0, Relaxed);
             }
             // An older format's records differ from what a rewrite makes of them.
-            if !digests.contains(&None) && part.root.migrations.is_empty() {
-                let differing = report.unless_damaged(&place, layer.differing(&digests))?;
+            if !digests.contains(&None) && layer.root.migrations.is_empty() {
+                let differing = report.unless_damaged(&place, alone.differing(&digests))?;
                 for section in differing.into_iter().flatten() {
                     report.note(format!(
                         "{place}: the {} disagrees with the records",
@@ -148,7 +149,7 @@ impl Reader<'_> {
 
     /// A digest of a section of this reader's one layer that does not depend on where pages lie.
     fn digest(&self, section: Section) -> Result<Checksum> {
-        let (stored, top) = self.parts[0].page(section);
+        let (stored, top) = self.layers[0].page(section);
         let mut digest = Checksum([0; 16]);
         let mut add = |bytes: &[u8]| digest = Checksum::of(&[&digest.0, bytes].concat());
         match section {
@@ -165,7 +166,7 @@ impl Reader<'_> {
                 }
             }
             _ => {
-                for row in self.cursor(&Unpacking(&self.pages, section)) {
+                for row in self.cursor(&Decompressed(&self.pages, section)) {
                     let row = row.map_err(|why| section.locate(why))?;
                     add(&[&row.key.len().to_le_bytes(), &row.key[..], &row.values[0].1].concat());
                 }
@@ -189,7 +190,7 @@ impl Reader<'_> {
         })?;
         report.entities = numbers.len() as u64;
 
-        // The two copies of an edge cancel, so nothing is left if each has its twin.
+        // The checksums of an edge's two copies cancel under XOR, so a sound graph leaves zero.
         let mut unpaired = 0;
         self.each_newest(Log::Edges, |key, value| {
             let link = Link::decode(key, value)?;

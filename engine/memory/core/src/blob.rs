@@ -1,7 +1,7 @@
 //! Blobs: named byte strings of any size.
 //!
 //! The content of a blob is a bundle of checksummed chunks. The names are a memory like any other,
-//! whose layers hold those bundles. A layer has two trees: one from name to blob, and one from
+//! whose layers reference those bundles. A layer has two B-trees: one from name to blob, and one from
 //! address to bundle, by which a writer finds content that is already stored.
 
 use std::collections::BTreeMap;
@@ -25,21 +25,21 @@ pub const KIND: &str = "blob";
 pub const MEMORY: &str = "/blobs";
 /// The longest name, in bytes.
 pub const MAX_NAME_BYTES: usize = 4096;
-/// What a read by range is rounded out to.
+/// The size of a chunk. A read by range fetches whole chunks.
 pub const CHUNK_BYTES: usize = 256 << 10;
 
 const VERSION: u8 = 1;
 const LAYER: &str = "blob layer";
 const CONTENT: &str = "blob";
 
-/// What a name stands for.
+/// The content under one name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Blob {
     /// The address of its bytes.
     pub address: Address,
     /// How many there are.
     pub size: u64,
-    /// The bundle that holds them.
+    /// The bundle that stores them.
     pub content: Stored,
 }
 
@@ -199,7 +199,7 @@ impl<'a> Catalog<'a> {
         Ok(Blob::decode(&value, layer)?.map(|blob| (blob, layer)))
     }
 
-    /// What the layers at these positions make of a row.
+    /// The row's blob in the newest of the layers at these positions that has the name.
     fn among(&self, row: &Row, layers: Range<usize>) -> Result<Option<Blob>> {
         let newest = row.values.iter().rfind(|(at, _)| layers.contains(at));
         newest.map_or(Ok(None), |(at, value)| Blob::decode(value, &self.layers[*at]))
@@ -285,7 +285,7 @@ mod tests {
     }
 
     #[test]
-    fn a_merge_lets_go_of_what_no_name_holds() {
+    fn a_merge_drops_references_that_no_name_needs() {
         let shelf = Shelf::default();
         let old = layer(&shelf, &[("a", "1"), ("b", "2"), ("c", "3"), ("d", "3")]);
         let run = [old, layer(&shelf, &[("a", "4"), ("b", "")])];

@@ -18,7 +18,7 @@ pub struct Sides<'a> {
     pub ours: &'a [Layer],
     /// The layers of the other branch.
     pub theirs: &'a [Layer],
-    /// Whose item stands in a conflict. With no preference it is ours.
+    /// Whose item wins a conflict. With no preference it is ours.
     pub prefer: Option<Side>,
     /// The highest event that either branch has used, reverted ones included.
     pub events: u64,
@@ -40,7 +40,7 @@ impl<'a> Sides<'a> {
         [self.ancestors, &[self.ours, self.theirs]].concat()
     }
 
-    /// Takes apart values that are in the order of [`stacks`](Self::stacks).
+    /// Splits values that are in the order of [`stacks`](Self::stacks).
     pub fn split<'v, V>(&self, values: &'v [V]) -> (&'v [V], &'v V, &'v V) {
         let (ancestors, tips) = values.split_at(self.ancestors.len());
         (ancestors, &tips[0], &tips[1])
@@ -68,27 +68,27 @@ impl<'a> Sides<'a> {
     }
 }
 
-/// The other side's changes, played again on ours.
+/// The result of a branch merge: their changes, as a layer to go above ours.
 #[derive(Default)]
 pub struct Replay {
     /// The layer to add, if any change is left.
     pub contents: Option<Contents>,
-    /// Writes a second layer, for new writes that take their events from the commit where the
-    /// first layer keeps those of the other branch.
-    pub sequel: Option<Sequel>,
+    /// Writes a second layer, for writes that the merge itself makes. Those take new events from
+    /// the commit, whereas the first layer keeps the other branch's.
+    pub second_layer: Option<WriteLayer>,
     /// The key of each item that both sides changed differently, however it was settled.
     pub conflicts: Vec<String>,
     /// A line for each change of theirs that was left out.
     pub skipped: Vec<String>,
 }
 
-/// See [`Replay::sequel`].
-type Sequel = Box<dyn FnOnce(&mut dyn Sink) -> Result<Contents> + Send>;
+/// See [`Replay::second_layer`].
+type WriteLayer = Box<dyn FnOnce(&mut dyn Sink) -> Result<Contents> + Send>;
 
-/// What the shared mechanism needs of each kind of memory.
+/// What the store needs from each kind of memory.
 pub trait Engine: Send + Sync {
-    /// Writes one layer that reads as `run` does. It gets no origin, so it must store what the
-    /// origins of `run` say. If the run is the `oldest`, its tombstones hide nothing.
+    /// Writes one layer that reads as `run` does. It gets no origin, so it must store the values
+    /// of the run's origins. If the run is the `oldest`, its tombstones can be dropped.
     fn merge(
         &self,
         source: &dyn Source,

@@ -1,4 +1,4 @@
-//! Which layers to merge next.
+//! The merge policy: which run of layers to merge next.
 
 use std::cmp::Reverse;
 use std::ops::Range;
@@ -7,12 +7,12 @@ use std::ops::Range;
 const SHORTEST_RUN: usize = 6;
 /// A byte moves only into a layer this many times larger, and so moves a logarithmic number of times.
 const GROWTH: u64 = 3;
-/// What a layer costs a reader, however small it is.
+/// A layer counts as at least this large, since each has a fixed cost to read.
 const LEAST_BYTES: u64 = 2 << 10;
-/// Past this many layers the budget gives way, since the manifest must stay small.
-const CROWDED: usize = 32;
-/// Past this many, so does the rule of growth.
-const MOST_LAYERS: usize = 48;
+/// Past this many layers a merge may exceed its budget, since the manifest must stay small.
+const SOFT_LAYER_LIMIT: usize = 32;
+/// Past this many, a merge may also ignore [`GROWTH`].
+const HARD_LAYER_LIMIT: usize = 48;
 
 /// The run to merge among layers of these sizes, if one is due: the longest that fits `budget`
 /// bytes. Every writer that sees the same layers picks the same run.
@@ -20,18 +20,18 @@ pub fn plan_merge(sizes: &[u64], budget: u64) -> Option<Range<usize>> {
     let weights = |run: &Range<usize>| sizes[run.clone()].iter().map(|&size| size.max(LEAST_BYTES));
     let total = |run: &Range<usize>| weights(run).fold(0, u64::saturating_add);
     let grows = |run: &Range<usize>| weights(run).max() <= Some(total(run) / GROWTH);
-    // Writers that outran every merge leave a long tail, which is taken a piece at a time.
+    // If writes outpace merges the tail grows long, so a run's length is capped.
     let runs = |shortest: usize| {
         (0..sizes.len()).flat_map(move |start| {
-            let ends = start + shortest..=sizes.len().min(start + 2 * MOST_LAYERS);
+            let ends = start + shortest..=sizes.len().min(start + 2 * HARD_LAYER_LIMIT);
             ends.map(move |end| start..end)
         })
     };
 
     let affordable = runs(SHORTEST_RUN).filter(|run| total(run) <= budget && grows(run));
     affordable.min_by_key(|run| (Reverse(run.len()), total(run))).or_else(|| match sizes.len() {
-        count if count > MOST_LAYERS => runs(SHORTEST_RUN).min_by_key(total),
-        count if count > CROWDED => runs(SHORTEST_RUN).filter(grows).min_by_key(total),
+        count if count > HARD_LAYER_LIMIT => runs(SHORTEST_RUN).min_by_key(total),
+        count if count > SOFT_LAYER_LIMIT => runs(SHORTEST_RUN).filter(grows).min_by_key(total),
         _ => None,
     })
 }
@@ -69,7 +69,7 @@ mod tests {
         let mut rng = Rng::derive("plan", 1);
         let sizes: Vec<u64> = (0..1000).map(|_| 1 << rng.below(28)).collect();
         let (most, moved, _) = simulate(sizes.iter().copied(), 1 << 20);
-        assert!(most <= MOST_LAYERS + 1, "{most} layers");
+        assert!(most <= HARD_LAYER_LIMIT + 1, "{most} layers");
         assert!(moved < 8 * sizes.iter().sum::<u64>());
     }
 

@@ -34,12 +34,12 @@ impl Batch {
         self.push(key, Bytes::new())
     }
 
-    /// How many writes it holds.
+    /// How many writes it has.
     pub fn len(&self) -> usize {
         self.writes.len()
     }
 
-    /// Whether it holds none.
+    /// Whether it has none.
     pub fn is_empty(&self) -> bool {
         self.writes.is_empty()
     }

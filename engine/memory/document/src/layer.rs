@@ -1,4 +1,4 @@
-//! The bytes of a layer: a log of every write, and a snapshot of what the log comes to.
+//! The bytes of a layer: a log of every write, and a snapshot of each key's current state.
 
 use bytes::Bytes;
 use hashlake_base::Result;
@@ -49,7 +49,7 @@ pub fn text(bytes: &[u8]) -> Result<String> {
     str::from_utf8(bytes).map(str::to_owned).map_err(|why| malformed(WHAT, why))
 }
 
-/// Sorts by key, then as writes do. Neither a key nor a branch holds a zero byte.
+/// Sorts by key, then as writes do. Neither a key nor a branch contains a zero byte.
 pub fn log_key(key: &str, write: &Write) -> Vec<u8> {
     let mut out = Vec::with_capacity(key.len() + write.branch.len() + 51);
     out.extend_from_slice(key.as_bytes());
@@ -99,7 +99,7 @@ pub fn decode_register(bytes: &Bytes, origin: Option<&Origin>) -> Result<Registe
     let others = others.collect::<Result<_>>()?;
     let mut winner = Write { event, branch, hash, time, value: bytes.slice_ref(reader.rest()) };
     if let Some(origin) = origin {
-        winner.settle(origin);
+        winner.apply_origin(origin);
     }
     Ok(Register { winner, others })
 }

@@ -66,7 +66,7 @@ impl<'a> Reader<'a> {
         let rows = Cursor::new(self.source, &self.logs, range).rekey(|at, log_key| {
             if let Some(origin) = &self.layers[at].origin {
                 let (key, mut write) = layer::decode_write(log_key, Bytes::new())?;
-                write.settle(origin);
+                write.apply_origin(origin);
                 *log_key = layer::log_key(&key, &write);
             }
             Ok(())
@@ -153,7 +153,7 @@ fn after(key: &str) -> Vec<u8> {
 }
 
 fn only(key: &str) -> KeyRange {
-    // No key holds a zero byte, and in a log one would match the writes of the key before it.
+    // No key contains a zero byte, and in a log one would match the writes of the key before it.
     let end = if key.contains('\0') { Vec::new() } else { after(key) };
     KeyRange { start: key.into(), end: Some(end) }
 }

@@ -1,4 +1,4 @@
-//! The CRDT: one key's writes, and what any set of them comes to.
+//! The CRDT: one key's writes, and the state that any set of them gives.
 
 use std::collections::BTreeMap;
 
@@ -23,8 +23,8 @@ pub struct Write {
 }
 
 impl Write {
-    /// Fills in what was not known until its layer was committed.
-    pub fn settle(&mut self, origin: &Origin) {
+    /// Fills in the event, branch and time that its layer's commit assigned.
+    pub fn apply_origin(&mut self, origin: &Origin) {
         self.event = self.event.saturating_add(origin.first_event);
         self.branch.clone_from(&origin.branch);
         self.time = origin.time;

@@ -26,12 +26,12 @@ pub(crate) fn replay(source: &dyn Source, sides: Sides<'_>, sink: &mut dyn Sink)
     let readers = readers.collect::<Result<Vec<_>>>()?;
     let has = |stack: &&[Layer]| Vec::from_iter(layers.iter().map(|it| stack.contains(it)));
     let members = Vec::from_iter(stacks.iter().map(has));
-    // A write that the base has is not news, even in a merged layer: we have it or have reverted it.
+    // A write that the base has is not new, even in a merged layer: we have it or have reverted it.
     let writes = || {
         differing.located(KeyRange::default()).map(|entry| {
             let (key, write, found) = entry?;
-            let held = Vec::from_iter(members.iter().map(|has| found.iter().any(|&at| has[at])));
-            let (ancestors, ours, theirs) = sides.split(&held);
+            let is_in = Vec::from_iter(members.iter().map(|has| found.iter().any(|&at| has[at])));
+            let (ancestors, ours, theirs) = sides.split(&is_in);
             Ok((key, write, *theirs && !ours && sides.base.value(ancestors) != Some(&true)))
         })
     };
@@ -44,7 +44,7 @@ pub(crate) fn replay(source: &dyn Source, sides: Sides<'_>, sink: &mut dyn Sink)
         let winners = readers.iter().map(|it| it.winners(&keys)).collect::<Result<Vec<_>>>()?;
         for (at, (key, news)) in step.into_iter().enumerate() {
             let winners = Vec::from_iter(winners.iter().map(|side| side[at].as_ref()));
-            let answer = settle(&sides, &key, &winners, &mut replay);
+            let answer = resolve(&sides, &key, &winners, &mut replay);
             has_news |= news.is_some();
             if hash(answer) != hash(news.as_ref().max(*sides.split(&winners).1)) {
                 // A copy, since a slice would keep its whole page alive.
@@ -60,7 +60,7 @@ pub(crate) fn replay(source: &dyn Source, sides: Sides<'_>, sink: &mut dyn Sink)
         replay.contents = Some(Contents::new(layer::write(sink, || writes().filter_map(new))?, 0));
     }
     if !corrections.is_empty() {
-        replay.sequel = Some(Box::new(move |sink| corrections.write(sink)));
+        replay.second_layer = Some(Box::new(move |sink| corrections.write(sink)));
     }
     Ok(replay)
 }
@@ -87,7 +87,7 @@ fn next_step(
 }
 
 /// The write whose value a key must end with, given its winner in each stack.
-fn settle<'w>(
+fn resolve<'w>(
     sides: &Sides<'_>,
     key: &str,
     winners: &[Option<&'w Write>],
@@ -97,7 +97,7 @@ fn settle<'w>(
     match (sides.judge(&Vec::from_iter(winners.iter().copied().map(hash))), sides.prefer) {
         (Verdict::Untouched | Verdict::Agreed, _) => ours,
         (Verdict::Theirs, _) => theirs,
-        (Verdict::Conflict, None) => by_the_rule(at_base(sides.base, ancestors), ours, theirs),
+        (Verdict::Conflict, None) => last_writer_wins(at_base(sides.base, ancestors), ours, theirs),
         (Verdict::Conflict, Some(side)) => {
             replay.conflicts.push(key.to_owned());
             if side == Side::Theirs {
@@ -109,19 +109,19 @@ fn settle<'w>(
     }
 }
 
-/// The winner at the base, if it is known. Ancestors that conflict merge by the rule like any
+/// The winner at the base, if it is known. Ancestors that conflict merge by last writer wins, like any
 /// others, so a later revert of the write that won still counts as a change.
 fn at_base<'w>(base: &Base, winners: &[Option<&'w Write>]) -> Option<Option<&'w Write>> {
     match base {
         Base::Merged(parts) => {
             let [base, left, right] = parts.each_ref().map(|part| at_base(part, winners));
-            Some(by_the_rule(base, left?, right?))
+            Some(last_writer_wins(base, left?, right?))
         }
         _ => base.value(winners).copied(),
     }
 }
 
-fn by_the_rule<'w>(
+fn last_writer_wins<'w>(
     base: Option<Option<&Write>>,
     left: Option<&'w Write>,
     right: Option<&'w Write>,

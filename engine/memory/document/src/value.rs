@@ -16,7 +16,7 @@ const WHAT: &str = "document value";
 /// CBOR's tag for an identifier.
 const REF_TAG: u64 = 39;
 
-/// What a document holds.
+/// The value of a document.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum Value {
     /// Nothing, which is not the same as a deleted document.

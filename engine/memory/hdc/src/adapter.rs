@@ -19,7 +19,7 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// How many leading blocks hold the changes and keys. The others hold values.
+    /// How many leading blocks contain the changes and keys. The others contain values.
     pub const TABLE_BLOCKS: usize = 2;
 }
 

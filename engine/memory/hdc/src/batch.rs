@@ -7,11 +7,11 @@ use bytes::Bytes;
 
 use crate::adapter::{Adapter, Batch, BatchId, BlockId};
 use crate::block::{self, MAX_EXPANDED, VALUE_BLOCK};
-use crate::change::{Change, Entry, Place, Values};
+use crate::change::{Change, Entry, ValueLocation, Values};
 use crate::config::Config;
 use crate::error::{Error, Result};
+use crate::index::{ItemIndex, Row};
 use crate::item::Record;
-use crate::table::{Row, Table};
 
 /// A batch is closed at this size, which bounds the memory of a write of any length.
 const BATCH_BYTES: usize = 8 << 20;
@@ -46,7 +46,7 @@ impl<'a> Writer<'a> {
         }
     }
 
-    /// Adds a change that holds no value.
+    /// Adds a change that has no value.
     pub(crate) fn change(&mut self, change: Change, key: &[u8]) -> Result<()> {
         debug_assert_eq!(change.has_key(), !key.is_empty());
         self.changes.push(change);
@@ -70,7 +70,7 @@ impl<'a> Writer<'a> {
         if self.open_values.len() + value.len() > VALUE_BLOCK {
             self.close_values()?;
         }
-        let place = Place {
+        let place = ValueLocation {
             batch: 0,
             block: Batch::TABLE_BLOCKS + self.closed_values.len(),
             slot: self.next_slot,
@@ -83,19 +83,19 @@ impl<'a> Writer<'a> {
         self.change(change(Entry { record, place }), key)
     }
 
-    /// Adds all of a table's items, and its attic.
-    pub(crate) fn table(&mut self, table: &Table, values: &dyn Values) -> Result<()> {
-        with_values(&table.rows(), values, |row, value| {
+    /// Adds every item of an index, and its attic.
+    pub(crate) fn items(&mut self, items: &ItemIndex, values: &dyn Values) -> Result<()> {
+        with_values(&items.rows(), values, |row, value| {
             self.item(Change::Set, row.entry.record.clone(), row.packed_key(), &value)
         })?;
-        table.bundles().try_for_each(|(summary, members)| {
+        items.bundles().try_for_each(|(summary, members)| {
             self.change(Change::Archive(members), summary.as_bytes())
         })
     }
 
-    /// Adds what a table knows of past recalls.
-    pub(crate) fn history(&mut self, table: &Table) -> Result<()> {
-        self.change(Change::History(table.history().clone()), &[])
+    /// Adds an index's history of recalls.
+    pub(crate) fn history(&mut self, items: &ItemIndex) -> Result<()> {
+        self.change(Change::History(items.history().clone()), &[])
     }
 
     /// Stages what has been added so far.
@@ -132,30 +132,30 @@ fn prefix<const N: usize>(hash: blake3::Hash) -> [u8; N] {
     std::array::from_fn(|i| hash.as_bytes()[i])
 }
 
-/// A table, and the batches that made it.
+/// An index, and the batches of the log that have been applied to it.
 #[derive(Debug)]
-pub(crate) struct Replica {
-    pub(crate) table: Table,
+pub(crate) struct LoadedIndex {
+    pub(crate) items: ItemIndex,
     applied: Vec<BatchId>,
 }
 
-impl Replica {
+impl LoadedIndex {
     pub(crate) fn new(dimension: usize) -> Self {
-        Self { table: Table::new(dimension), applied: Vec::new() }
+        Self { items: ItemIndex::new(dimension), applied: Vec::new() }
     }
 
     pub(crate) fn is_at(&self, batches: &[BatchId], dimension: usize) -> bool {
-        self.applied == batches && self.table.dimension() == dimension
+        self.applied == batches && self.items.dimension() == dimension
     }
 
-    /// Brings the table to the end of `batches`, reading only the new ones if the log just grew.
+    /// Brings the index to the end of `batches`, reading only the new ones if the log just grew.
     pub(crate) fn catch_up(
         &mut self,
         adapter: &dyn Adapter,
         batches: &[BatchId],
         dimension: usize,
     ) -> Result<()> {
-        if !batches.starts_with(&self.applied) || self.table.dimension() != dimension {
+        if !batches.starts_with(&self.applied) || self.items.dimension() != dimension {
             *self = Self::new(dimension);
         }
         let new = self.applied.len()..batches.len();
@@ -163,7 +163,7 @@ impl Replica {
             new.clone().flat_map(|batch| [CHANGES, KEYS].map(|block| BlockId { batch, block }));
         let blocks = read(adapter, &wanted.collect::<Vec<_>>())?;
         let key_bytes = dimension.div_ceil(8);
-        self.table.reserve(blocks.chunks(2).map(|blocks| blocks[KEYS].len() / key_bytes).sum());
+        self.items.reserve(blocks.chunks(2).map(|blocks| blocks[KEYS].len() / key_bytes).sum());
 
         let mut blocks = blocks.into_iter();
         for batch in new {
@@ -179,7 +179,7 @@ impl Replica {
                     entry.place.batch = batch;
                 }
                 let key = change.has_key().then(|| keys.next()).flatten();
-                self.table.apply(change, key.unwrap_or_default());
+                self.items.apply(change, key.unwrap_or_default());
             }
             self.applied.push(batches[batch]);
         }
@@ -196,12 +196,12 @@ fn read(adapter: &dyn Adapter, wanted: &[BlockId]) -> Result<Vec<Bytes>> {
 }
 
 /// The values in an adapter's log.
-pub(crate) struct Logged<'a>(pub(crate) &'a dyn Adapter);
+pub(crate) struct LogValues<'a>(pub(crate) &'a dyn Adapter);
 
-impl Values for Logged<'_> {
-    fn fetch(&self, places: &[Place]) -> Result<Vec<Bytes>> {
+impl Values for LogValues<'_> {
+    fn fetch(&self, places: &[ValueLocation]) -> Result<Vec<Bytes>> {
         let mut users: BTreeMap<BlockId, Vec<usize>> = BTreeMap::new();
-        for (user, &Place { batch, block, .. }) in places.iter().enumerate() {
+        for (user, &ValueLocation { batch, block, .. }) in places.iter().enumerate() {
             users.entry(BlockId { batch, block }).or_default().push(user);
         }
         let blocks = read(self.0, &users.keys().copied().collect::<Vec<_>>())?;
@@ -222,7 +222,7 @@ impl Values for Logged<'_> {
     }
 }
 
-/// Calls `each` with every row and its value, holding only a bounded run of values at a time.
+/// Calls `each` with every row and its value, reading a bounded run of values at a time.
 pub(crate) fn with_values<'a>(
     mut rows: &[Row<'a>],
     values: &dyn Values,
@@ -236,7 +236,7 @@ pub(crate) fn with_values<'a>(
         };
         let run;
         (run, rows) = rows.split_at(rows.iter().take_while(fits).count().max(1));
-        let places: Vec<Place> = run.iter().map(|row| row.entry.place).collect();
+        let places: Vec<ValueLocation> = run.iter().map(|row| row.entry.place).collect();
         run.iter().zip(values.fetch(&places)?).try_for_each(|(row, value)| each(*row, value))?;
     }
     Ok(())

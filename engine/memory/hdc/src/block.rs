@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use crate::config::MAX_VALUE_CAP;
 use crate::error::{Error, Result};
 
-/// No format of ours nests half as deep.
+/// Limits recursion on untrusted MessagePack. No format of ours nests half as deep.
 const MAX_DEPTH: usize = 16;
 /// The most that a compressed block may expand to: the largest value, and its neighbours.
 pub(crate) const MAX_EXPANDED: usize = MAX_VALUE_CAP as usize + (16 << 20);
@@ -57,7 +57,7 @@ pub(crate) fn push_value(block: &mut Vec<u8>, value: &[u8]) {
     block.extend_from_slice(value);
 }
 
-/// The values in a block, compressed or not, which may hold `at_most` of them.
+/// The values in a block, compressed or not, which may contain `at_most` of them.
 pub(crate) fn split_values(block: Bytes, at_most: usize) -> Result<Vec<Bytes>> {
     let mut rest = expand(block, MAX_EXPANDED, "a block of values")?;
     let mut values = Vec::new();

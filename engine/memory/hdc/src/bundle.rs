@@ -15,7 +15,7 @@ pub fn bundle<'a>(members: impl IntoIterator<Item = &'a Hypervector>) -> Result<
     Ok(tally.majority())
 }
 
-/// A counter for each bit, sliced: plane `p` holds bit `p` of every counter, so one word operation
+/// A counter for each bit, sliced: plane `p` has bit `p` of every counter, so one word operation
 /// advances 64 counters.
 pub(crate) struct Tally {
     dimension: usize,

@@ -37,16 +37,16 @@ impl Change {
     }
 }
 
-/// An item without its key, and with the place of its value.
+/// An item without its key, and with the location of its value.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Entry {
     pub(crate) record: Record,
-    pub(crate) place: Place,
+    pub(crate) place: ValueLocation,
 }
 
-/// Where a value lies. Places sort in the order in which they were written.
+/// Where a value lies. Locations sort in the order in which they were written.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Place {
+pub(crate) struct ValueLocation {
     /// The batch's position in the log, which is known only when it is read.
     #[serde(skip)]
     pub(crate) batch: usize,
@@ -58,9 +58,9 @@ pub(crate) struct Place {
     pub(crate) digest: u64,
 }
 
-/// Whatever holds the values that a table's places point at.
+/// Where the values are stored that an index points at: a log, or a KMF file.
 pub(crate) trait Values {
-    fn fetch(&self, places: &[Place]) -> Result<Vec<Bytes>>;
+    fn fetch(&self, places: &[ValueLocation]) -> Result<Vec<Bytes>>;
 }
 
 /// Recalls that a handle has gathered. Its size is bounded by the items and by the window.

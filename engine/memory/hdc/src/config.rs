@@ -147,7 +147,7 @@ where
 /// The version of everything that an adapter stores.
 const FORMAT: u32 = 1;
 
-/// What an adapter keeps beside the log.
+/// The settings that an adapter stores beside the log.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(crate) struct Descriptor {

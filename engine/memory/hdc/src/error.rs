@@ -23,7 +23,7 @@ pub enum Error {
          store it as a blob, or create the memory with a higher cap"
     )]
     ValueTooLarge {
-        /// The item that holds the value.
+        /// The id of the item.
         id: String,
         /// The memory's cap, in bytes.
         cap: u32,

@@ -15,7 +15,7 @@ use hashlake_protocol::pack::{Extent, Lane, Stored};
 use hashlake_protocol::wire::{self, Reader};
 
 use crate::adapter::{Adapter, Assumes, Batch, BatchId, BlockId};
-use crate::batch::{Logged, Replica, Writer};
+use crate::batch::{LoadedIndex, LogValues, Writer};
 use crate::config::Descriptor;
 use crate::error::{Error, Result};
 use crate::replay::replay;
@@ -38,7 +38,7 @@ struct Directory {
 }
 
 /// One transaction on a memory in a store.
-pub struct Layers<'a> {
+pub struct LayerAdapter<'a> {
     source: &'a dyn Source,
     settings: Option<&'a Bytes>,
     layers: &'a [Layer],
@@ -50,8 +50,8 @@ pub struct Layers<'a> {
 #[derive(Default)]
 struct Writing<'a> {
     sink: Option<&'a mut dyn Sink>,
-    /// The entry of each staged batch.
-    listing: Vec<u8>,
+    /// The root's entry for each staged batch: its id, and the extents of its blocks.
+    root_entries: Vec<u8>,
     edit: Option<Edit>,
 }
 
@@ -74,7 +74,7 @@ impl Directory {
     }
 }
 
-impl<'a> Layers<'a> {
+impl<'a> LayerAdapter<'a> {
     /// A transaction that reads `memory`, or finds that there is none.
     pub fn new(source: &'a dyn Source, memory: Option<&'a Memory>, cache: &'a dyn Cache) -> Self {
         let layers = memory.map_or(&[][..], |memory| &memory.layers);
@@ -125,15 +125,15 @@ impl<'a> Layers<'a> {
     fn contents(&self) -> Contents {
         let mut root = Vec::new();
         wire::put_varint(&mut root, FORMAT);
-        root.append(&mut self.writing.borrow_mut().listing);
+        root.append(&mut self.writing.borrow_mut().root_entries);
         Contents::new(root, 0)
     }
 
     fn has_staged(&self) -> bool {
-        !self.writing.borrow().listing.is_empty()
+        !self.writing.borrow().root_entries.is_empty()
     }
 
-    /// Stages every batch as it is, which leaves valid the tables that handles have built of them.
+    /// Stages every batch as it is, so the indexes that handles have built stay valid.
     fn copy(&self) -> Result<()> {
         let directory = self.directory()?;
         let (mut run, mut size) = (Vec::new(), 0);
@@ -152,14 +152,14 @@ impl<'a> Layers<'a> {
         Ok(())
     }
 
-    fn replica(&self, dimension: usize) -> Result<Replica> {
-        let mut replica = Replica::new(dimension);
-        replica.catch_up(self, &self.load()?, dimension)?;
-        Ok(replica)
+    fn loaded(&self, dimension: usize) -> Result<LoadedIndex> {
+        let mut loaded = LoadedIndex::new(dimension);
+        loaded.catch_up(self, &self.load()?, dimension)?;
+        Ok(loaded)
     }
 }
 
-impl Adapter for Layers<'_> {
+impl Adapter for LayerAdapter<'_> {
     fn settings(&self) -> Result<Option<Bytes>> {
         Ok(self.settings.cloned())
     }
@@ -180,15 +180,15 @@ impl Adapter for Layers<'_> {
     }
 
     fn stage(&self, batch: Batch) -> Result<()> {
-        let Writing { sink, listing, .. } = &mut *self.writing.borrow_mut();
+        let Writing { sink, root_entries, .. } = &mut *self.writing.borrow_mut();
         let sink = sink.as_mut().ok_or_else(|| Error::invalid("this transaction only reads"))?;
         let small = batch.blocks.iter().map(Bytes::len).sum::<usize>() <= SMALL_BATCH;
-        listing.extend_from_slice(&batch.id);
-        wire::put_varint(listing, batch.blocks.len() as u64);
+        root_entries.extend_from_slice(&batch.id);
+        wire::put_varint(root_entries, batch.blocks.len() as u64);
         for (position, block) in batch.blocks.iter().enumerate() {
             let near = small || position < Batch::TABLE_BLOCKS;
             let lane = if near { Lane::Near } else { Lane::Packs(1) };
-            sink.put(lane, block).map_err(Error::storage)?.write(listing);
+            sink.put(lane, block).map_err(Error::storage)?.write(root_entries);
         }
         Ok(())
     }
@@ -232,7 +232,7 @@ impl Engine for HdcEngine {
         oldest: bool,
         sink: &mut dyn Sink,
     ) -> hashlake_base::Result<Contents> {
-        let layers = Layers::of(source, Some(&self.settings), run, &NoCache).writing(sink);
+        let layers = LayerAdapter::of(source, Some(&self.settings), run, &NoCache).writing(sink);
         if oldest {
             let substrate = Substrate::new(KIND, Threads::ONE);
             substrate.transact(&layers, true, |session| session.snapshot())?;
@@ -249,15 +249,15 @@ impl Engine for HdcEngine {
         sink: &mut dyn Sink,
     ) -> hashlake_base::Result<Replay> {
         let config = Descriptor::decode(&self.settings)?.config;
-        let ours = Layers::of(source, None, sides.ours, &NoCache).writing(sink);
-        let theirs = Layers::of(source, None, sides.theirs, &NoCache);
-        let table = |layers| {
-            Ok(Layers::of(source, None, layers, &NoCache).replica(config.dimension)?.table)
+        let ours = LayerAdapter::of(source, None, sides.ours, &NoCache).writing(sink);
+        let theirs = LayerAdapter::of(source, None, sides.theirs, &NoCache);
+        let load = |layers| {
+            Ok(LayerAdapter::of(source, None, layers, &NoCache).loaded(config.dimension)?.items)
         };
-        let tables = sides.stacks().into_iter().map(table).collect::<Result<Vec<_>>>()?;
+        let indexes = sides.stacks().into_iter().map(load).collect::<Result<Vec<_>>>()?;
         let mut writer = Writer::new(&ours, &config);
-        let values = [&Logged(&ours) as _, &Logged(&theirs) as _];
-        let replay = replay(&sides, &tables, values, &config, &mut writer)?;
+        let values = [&LogValues(&ours) as _, &LogValues(&theirs) as _];
+        let replay = replay(&sides, &indexes, values, &config, &mut writer)?;
         writer.flush()?;
         Ok(Replay { contents: ours.has_staged().then(|| ours.contents()), ..replay })
     }

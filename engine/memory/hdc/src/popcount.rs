@@ -71,9 +71,9 @@ mod x86 {
     /// AVX2 has no population count, so each nibble's is looked up with a shuffle.
     #[target_feature(enable = "avx2")]
     pub(super) fn avx2(cue: &[Line], rows: &[Line], out: &mut [u32]) {
-        let table: __m256i = cast([[0u8, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4]; 2]);
+        let counts: __m256i = cast([[0u8, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4]; 2]);
         let (nibble, zero) = (_mm256_set1_epi8(0x0f), _mm256_setzero_si256());
-        let look_up = |bits| _mm256_shuffle_epi8(table, _mm256_and_si256(bits, nibble));
+        let look_up = |bits| _mm256_shuffle_epi8(counts, _mm256_and_si256(bits, nibble));
         let count = |a, b| {
             let differing = _mm256_xor_si256(a, b);
             _mm256_add_epi8(look_up(differing), look_up(_mm256_srli_epi16::<4>(differing)))

@@ -11,8 +11,8 @@ use crate::config::{Config, within};
 use crate::encode::Key;
 use crate::error::{Error, Result};
 use crate::hypervector::{Hypervector, similarity};
+use crate::index::ItemIndex;
 use crate::item::{Item, Metadata};
-use crate::table::Table;
 
 /// Fewer keys than this are not worth handing to another thread.
 const KEYS_PER_THREAD: usize = 16;
@@ -87,7 +87,7 @@ impl Recall {
         &self,
         cues: &[Key],
         config: &Config,
-        table: &Table,
+        items: &ItemIndex,
         values: &dyn Values,
         threads: Threads,
     ) -> Result<Vec<Vec<Match>>> {
@@ -103,7 +103,7 @@ impl Recall {
         let cues = encode_all(&cues.iter().collect::<Vec<_>>(), config, "cue", threads)?;
         let k = self.k.unwrap_or(config.default_top_k);
         let filter = (!self.filters.is_empty()).then_some(&passes as _);
-        let found = table.search(&cues, k, radius, filter, threads);
+        let found = items.search(&cues, k, radius, filter, threads);
 
         let places: Vec<_> = found.iter().flatten().map(|(_, row)| row.entry.place).collect();
         let mut values = values.fetch(&places)?.into_iter();

@@ -1,4 +1,4 @@
-//! Merging branches: what one side changed, played again on the other.
+//! Merging branches: what one side changed, applied to the other.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -9,8 +9,8 @@ use crate::batch::{Writer, with_values};
 use crate::change::{Change, Values};
 use crate::config::Config;
 use crate::error::Result;
+use crate::index::{ItemIndex, Row};
 use crate::item::Record;
-use crate::table::{Row, Table};
 
 /// A key that differs in more than this share of its bits was replaced, and not just moved by
 /// consolidation. Unrelated keys differ in half.
@@ -36,20 +36,21 @@ enum Outcome<'a> {
     Stored(Side, Row<'a>, Record, &'a [u8]),
 }
 
-/// Writes their changes. There is a table for each of the stacks, and values for ours and theirs.
+/// Writes their changes. There is an index for each of the stacks, and values for ours and theirs.
 pub(crate) fn replay(
     sides: &Sides<'_>,
-    tables: &[Table],
+    indexes: &[ItemIndex],
     values: [&dyn Values; 2],
     config: &Config,
     writer: &mut Writer,
 ) -> Result<Replay> {
-    let (_, ours, theirs) = sides.split(tables);
-    let ids = BTreeSet::from_iter([ours, theirs].into_iter().flat_map(Table::rows).map(Row::id));
+    let (_, ours, theirs) = sides.split(indexes);
+    let ids =
+        BTreeSet::from_iter([ours, theirs].into_iter().flat_map(ItemIndex::rows).map(Row::id));
     let (mut replay, mut stored, mut merged) =
         (Replay::default(), [vec![], vec![]], HashMap::new());
     for id in ids {
-        let rows = Vec::from_iter(tables.iter().map(|table| table.get(id)));
+        let rows = Vec::from_iter(indexes.iter().map(|items| items.get(id)));
         let verdict = sides.judge(&Vec::from_iter(rows.iter().map(|row| row.map(Content))));
         replay.conflicts.extend((verdict == Verdict::Conflict).then(|| id.to_string()));
         let skip = |why: &str| replay.skipped.push(format!("item {id:?}: {why}"));

@@ -23,8 +23,8 @@ const SCHEMA: &str = "
         bytes BLOB NOT NULL, PRIMARY KEY (sequence, position));";
 
 /// How long a writer waits for another.
-const PATIENCE: Duration = Duration::from_secs(120);
-/// What a batch costs a reader, however small it is.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
+/// A batch counts as at least this large, since each has a fixed cost to read.
 const LEAST_BATCH_BYTES: i64 = 4 << 10;
 /// A journal is folded once it is larger than both this and the snapshot.
 const LEAST_JOURNAL_BYTES: i64 = 4 << 20;
@@ -54,7 +54,7 @@ impl Sqlite {
         flags.set(OpenFlags::SQLITE_OPEN_CREATE, create);
         // An absolute path cannot be taken for a URI, for `:memory:` or for a temporary database.
         let connection = Connection::open_with_flags(std::path::absolute(&path)?, flags)
-            .and_then(|connection| connection.busy_timeout(PATIENCE).map(|()| connection))
+            .and_then(|connection| connection.busy_timeout(BUSY_TIMEOUT).map(|()| connection))
             .map_err(|cause| failure(&path, cause))?;
         Ok(Self { connection, path, name: name.to_owned(), transaction: RefCell::default() })
     }
@@ -77,7 +77,7 @@ fn failure(path: &Path, cause: rusqlite::Error) -> Error {
 impl Adapter for Sqlite {
     fn begin(&self, writes: bool) -> Result<()> {
         self.transaction.take();
-        // One left open by a panic, or by a failure to begin, must not become part of this one.
+        // A transaction left open by a panic, or by a failure to begin, must not become part of this one.
         self.end(false)?;
         if !writes {
             return self.run(|db| db.execute_batch("BEGIN"));

@@ -6,23 +6,23 @@ use std::sync::{Mutex, MutexGuard, PoisonError, RwLock, RwLockReadGuard, RwLockW
 use hashlake_base::Threads;
 
 use crate::adapter::{Adapter, Assumes};
-use crate::batch::{Logged, Replica, Writer};
+use crate::batch::{LoadedIndex, LogValues, Writer};
 use crate::change::{Accesses, Change, Values};
 use crate::config::{Config, Consolidation, Descriptor};
 use crate::encode::Key;
 use crate::error::{Error, Result};
+use crate::index::Report;
 use crate::item::{Id, Item, Moment, Put, Record, Writes};
 use crate::kmf::{self, Dialect, Kmf};
 use crate::recall::{Match, Recall, encode_all};
-use crate::table::Report;
 
-/// What a process keeps of one memory between operations: its table, and unrecorded accesses.
+/// One memory's state in this process, between operations: its index, and unrecorded accesses.
 #[derive(Debug)]
 pub struct Substrate {
     name: String,
     threads: Threads,
     /// Taken only outside the pool, whose threads could otherwise deadlock on it: see [`Threads`].
-    replica: RwLock<Replica>,
+    loaded: RwLock<LoadedIndex>,
     accesses: Mutex<Accesses>,
 }
 
@@ -50,8 +50,8 @@ pub struct Info {
 impl Substrate {
     /// Nothing is loaded until an operation needs it. The name is for messages.
     pub fn new(name: impl Into<String>, threads: Threads) -> Self {
-        let replica = RwLock::new(Replica::new(0));
-        Self { name: name.into(), threads, replica, accesses: Mutex::default() }
+        let loaded = RwLock::new(LoadedIndex::new(0));
+        Self { name: name.into(), threads, loaded, accesses: Mutex::default() }
     }
 
     /// Runs `operation` as one transaction of `adapter`.
@@ -69,12 +69,12 @@ impl Substrate {
         Ok(result)
     }
 
-    /// Hands over the accesses gathered so far, for [`Session::record`].
+    /// Takes the accesses gathered so far, for [`Session::record`].
     pub fn take_accesses(&self) -> Accesses {
         std::mem::take(&mut self.accesses())
     }
 
-    /// Takes back accesses that could not be recorded.
+    /// Puts back accesses that could not be recorded, for the next attempt.
     pub fn return_accesses(&self, mut earlier: Accesses) {
         let mut accesses = self.accesses();
         earlier.extend(std::mem::take(&mut accesses));
@@ -135,8 +135,8 @@ impl<'a> Session<'a> {
     /// The memory's size and settings.
     pub fn info(self) -> Result<Info> {
         let Descriptor { created_at, config, .. } = self.existing()?;
-        let table = &self.replica(&config)?.table;
-        Ok(Info { items: table.len(), archived: table.archived(), created_at, config })
+        let items = &self.loaded(&config)?.items;
+        Ok(Info { items: items.len(), archived: items.archived(), created_at, config })
     }
 
     /// Stores items, creating the memory if need be, and returns their ids. It reads no items.
@@ -150,7 +150,7 @@ impl<'a> Session<'a> {
     pub fn put(self, put: &Put, now: Moment) -> Result<Item> {
         let earlier = match (&put.id, self.descriptor()?) {
             (Some(id), Some(Descriptor { config, .. })) => {
-                self.replica(&config)?.table.get(id).map(|row| row.entry.record.clone())
+                self.loaded(&config)?.items.get(id).map(|row| row.entry.record.clone())
             }
             _ => None,
         };
@@ -173,18 +173,18 @@ impl<'a> Session<'a> {
 
     /// The item with this id. Reading it so is not an access.
     pub fn get(self, id: &str) -> Result<Item> {
-        let replica = self.replica(&self.config()?)?;
+        let loaded = self.loaded(&self.config()?)?;
         let absent = || Error::NotFound { what: "item", name: id.to_owned() };
-        let row = replica.table.get(id).ok_or_else(absent)?;
-        let value = Logged(self.adapter).fetch(&[row.entry.place])?.pop();
+        let row = loaded.items.get(id).ok_or_else(absent)?;
+        let value = LogValues(self.adapter).fetch(&[row.entry.place])?.pop();
         Ok(row.item(value.unwrap_or_default()))
     }
 
     /// Deletes items, and says of each id whether it was there.
     pub fn delete(self, ids: &[String]) -> Result<Vec<bool>> {
         let descriptor = self.existing()?;
-        let replica = self.replica(&descriptor.config)?;
-        let rows: Vec<_> = ids.iter().map(|id| replica.table.get(id)).collect();
+        let loaded = self.loaded(&descriptor.config)?;
+        let rows: Vec<_> = ids.iter().map(|id| loaded.items.get(id)).collect();
         if rows.iter().any(Option::is_some) {
             // A delete is right whatever has been written since, so busy writers cannot starve it.
             self.append(&descriptor, Assumes::SameSettings, |writer| {
@@ -198,9 +198,9 @@ impl<'a> Session<'a> {
     /// The matches of each cue, best first. The accesses are gathered, and nothing is written.
     pub fn recall(self, cues: &[Key], options: &Recall, now: Moment) -> Result<Vec<Vec<Match>>> {
         let config = self.config()?;
-        let replica = self.replica(&config)?;
-        let (values, threads) = (Logged(self.adapter), self.substrate.threads);
-        let matches = options.run(cues, &config, &replica.table, &values, threads)?;
+        let loaded = self.loaded(&config)?;
+        let (values, threads) = (LogValues(self.adapter), self.substrate.threads);
+        let matches = options.run(cues, &config, &loaded.items, &values, threads)?;
         let mut accesses = self.substrate.accesses();
         for matches in &matches {
             let hits = matches.iter().map(|found| Id::from(found.item.id.as_str())).collect();
@@ -222,14 +222,14 @@ impl<'a> Session<'a> {
     /// Whether the memory's settings call for a pass of consolidation by now.
     pub fn consolidation_is_due(self) -> Result<bool> {
         let config = self.config()?;
-        Ok(self.replica(&config)?.table.consolidation_is_due(&config.consolidation))
+        Ok(self.loaded(&config)?.items.consolidation_is_due(&config.consolidation))
     }
 
     /// Runs a pass under `settings`, or the memory's own. One with nothing to do writes nothing.
     pub fn consolidate(self, settings: Option<&Consolidation>) -> Result<Report> {
         let descriptor = self.existing()?;
         let settings = settings.unwrap_or(&descriptor.config.consolidation);
-        let pass = self.replica(&descriptor.config)?.table.consolidate(settings);
+        let pass = self.loaded(&descriptor.config)?.items.consolidate(settings);
         if !pass.changes.is_empty() {
             self.append(&descriptor, Assumes::SameLog, |writer| {
                 for (change, key) in pass.changes {
@@ -252,27 +252,27 @@ impl<'a> Session<'a> {
             descriptor.config.warn_if_large();
         }
         self.append(&descriptor, Assumes::SameSettings, |writer| {
-            writer.table(&file.table, file)?;
-            if is_new { writer.history(&file.table) } else { Ok(()) }
+            writer.items(&file.items, file)?;
+            if is_new { writer.history(&file.items) } else { Ok(()) }
         })?;
-        Ok(file.table.len())
+        Ok(file.items.len())
     }
 
     /// Writes the whole memory as KMF, and returns the number of items.
     pub fn export(self, dialect: Dialect, file: impl Write + Seek) -> Result<usize> {
         let descriptor = self.existing()?;
-        let table = &self.replica(&descriptor.config)?.table;
-        kmf::write(&descriptor, table, &Logged(self.adapter), dialect, file)?;
-        Ok(table.len())
+        let items = &self.loaded(&descriptor.config)?.items;
+        kmf::write(&descriptor, items, &LogValues(self.adapter), dialect, file)?;
+        Ok(items.len())
     }
 
     /// Folds the log into a snapshot, which drops whatever was replaced or deleted.
     pub fn snapshot(self) -> Result<()> {
         let descriptor = self.existing()?;
-        let table = &self.replica(&descriptor.config)?.table;
+        let items = &self.loaded(&descriptor.config)?.items;
         let mut writer = Writer::new(self.adapter, &descriptor.config);
-        writer.table(table, &Logged(self.adapter))?;
-        writer.history(table)?;
+        writer.items(items, &LogValues(self.adapter))?;
+        writer.history(items)?;
         writer.flush()?;
         self.adapter.snapshot(descriptor.encode()?)
     }
@@ -337,16 +337,16 @@ impl<'a> Session<'a> {
         self.descriptor()?.ok_or_else(absent)
     }
 
-    /// The table as of this transaction. Sessions that see the same log share it.
-    fn replica(self, config: &Config) -> Result<RwLockReadGuard<'a, Replica>> {
-        let (batches, lock) = (self.adapter.load()?, &self.substrate.replica);
+    /// The index as of this transaction. Sessions that see the same log share it.
+    fn loaded(self, config: &Config) -> Result<RwLockReadGuard<'a, LoadedIndex>> {
+        let (batches, lock) = (self.adapter.load()?, &self.substrate.loaded);
         let shared = lock.read().unwrap_or_else(PoisonError::into_inner);
         if shared.is_at(&batches, config.dimension) {
             return Ok(shared);
         }
         drop(shared);
-        let mut replica = lock.write().unwrap_or_else(PoisonError::into_inner);
-        replica.catch_up(self.adapter, &batches, config.dimension)?;
-        Ok(RwLockWriteGuard::downgrade(replica))
+        let mut loaded = lock.write().unwrap_or_else(PoisonError::into_inner);
+        loaded.catch_up(self.adapter, &batches, config.dimension)?;
+        Ok(RwLockWriteGuard::downgrade(loaded))
     }
 }

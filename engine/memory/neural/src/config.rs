@@ -145,7 +145,7 @@ impl Default for Tiers {
 }
 
 impl Config {
-    /// Reads the tables `[neural]` and `[tiers]`. A key that is left out keeps its default.
+    /// Reads the TOML sections `[neural]` and `[tiers]`. A key that is left out keeps its default.
     pub fn from_toml(text: &str) -> Result<Self> {
         if text.len() > MAX_BYTES {
             return Err(Error::invalid(format!("the settings are over {MAX_BYTES} bytes long")));
@@ -169,8 +169,8 @@ impl Config {
     pub(crate) fn check(&self) -> Result<()> {
         let Self { neural, tiers } = self;
         macro_rules! limits {
-            ($($table:ident.$key:ident: $range:expr,)*) => {
-                $(within(stringify!($key), &$table.$key, $range)?;)*
+            ($($section:ident.$key:ident: $range:expr,)*) => {
+                $(within(stringify!($key), &$section.$key, $range)?;)*
             };
         }
         limits! {

@@ -21,7 +21,7 @@ pub use bridge::Expression;
 pub use config::Config;
 pub use error::{Error, Result};
 pub use graph::{Graph, Info, Source, Watch};
-pub use image::Home;
+pub use image::GraphFile;
 pub use network::{Feedback, Trained};
 pub use query::{Answer, Edge, MAX_K, Mode, Search};
 pub use soft::Soft;

@@ -168,7 +168,7 @@ impl Graph {
             Mode::Soft => search.k * BLENDED,
             _ => search.k,
         };
-        // Up to a tenth of what a beam holds may be removed nodes.
+        // Up to a tenth of a beam may be removed nodes.
         let spare = if self.state.removed > 0 { wanted / 4 + 8 } else { 0 };
         let levels =
             self.descend(&query, |level| if level == 0 { ef.max(wanted + spare) } else { 1 })?;

@@ -7,7 +7,9 @@ use std::path::Path;
 use std::sync::{Arc, Mutex};
 
 use hashlake_base::lock;
-use hashlake_hdc::{Adapter, Error, KIND, Layers, Moment, Result, Session, Substrate, Writes};
+use hashlake_hdc::{
+    Adapter, Error, KIND, LayerAdapter, Moment, Result, Session, Substrate, Writes,
+};
 use hashlake_memory::{Cache, Edit, NoCache};
 use hashlake_timeline::Env;
 use hashlake_track::store::off_thread;
@@ -53,7 +55,7 @@ impl Home {
             Keeper::Store(handle) => {
                 let own = handle.clone();
                 let read = handle.read(move |source, memory| {
-                    sort(run(&Layers::new(source, memory, &own.cache())))
+                    sort(run(&LayerAdapter::new(source, memory, &own.cache())))
                 });
                 read.await.map_err(Error::storage)?
             }
@@ -130,7 +132,7 @@ fn prepare<T>(
     cache: &dyn Cache,
     run: impl Fn(&dyn Adapter) -> Result<T>,
 ) -> crate::Result<(Option<Edit>, Result<T>)> {
-    let layers = Layers::new(bench.source, bench.memory, cache).writing(&mut bench.sink);
+    let layers = LayerAdapter::new(bench.source, bench.memory, cache).writing(&mut bench.sink);
     let result = sort(run(&layers))?;
     Ok((layers.into_edit().filter(|_| result.is_ok()), result))
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Instant, SystemTime};
 
 use futures::TryStreamExt;
-use hashlake_neural::{Graph, Home};
+use hashlake_neural::{Graph, GraphFile};
 use hashlake_protocol::Address;
 use hashlake_track::Work;
 use hashlake_track::store::off_thread;
@@ -26,7 +26,7 @@ type Outcome<T> = hashlake_neural::Result<T>;
 #[derive(Debug, Default)]
 pub(super) struct Held {
     graph: Option<Graph>,
-    home: Option<Home>,
+    home: Option<GraphFile>,
     /// The commit that the graph is known to have the rows of.
     pub commit: Option<CommitId>,
     flushed_at: Option<Instant>,
@@ -101,7 +101,7 @@ impl Neural {
         let mut held = self.held.clone().write_owned().await;
         if let Some(path) = path.filter(|_| held.home.is_none()) {
             let home = claim(path)?;
-            if home.is_occupied() && !home.holds_a_graph() {
+            if home.is_occupied() && !home.is_graph() {
                 return Err(Error::invalid(format!("{} is some other file", path.display())));
             }
             held.home = Some(home);
@@ -129,7 +129,7 @@ impl Neural {
             }
         }
         .map_err(|error| error.context(place))?;
-        graph.move_out();
+        graph.detach_from_file();
         Ok(graph)
     }
 }
@@ -162,8 +162,8 @@ async fn copy(blob: &Blob, mut file: &File) -> Result<()> {
     Ok(())
 }
 
-fn claim(path: &Path) -> Result<Home> {
-    Home::claim(path).map_err(at(path))
+fn claim(path: &Path) -> Result<GraphFile> {
+    GraphFile::lock(path).map_err(at(path))
 }
 
 fn at<E: Into<hashlake_neural::Error>>(path: &Path) -> impl Fn(E) -> Error {

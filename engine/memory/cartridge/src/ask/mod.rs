@@ -100,7 +100,7 @@ pub struct Finding {
     pub score: f64,
     /// The strongest of those paths, in words.
     pub explanation: String,
-    /// The terms of the search that the start of that path holds.
+    /// The terms of the search that the start of that path contains.
     pub terms: Vec<String>,
     /// That path.
     pub path: Vec<Hop>,
@@ -109,7 +109,7 @@ pub struct Finding {
 impl Reader<'_> {
     /// The types of entity and the kinds of edge.
     pub fn schema(&self) -> Result<Schema> {
-        let pages: Vec<_> = self.parts.iter().map(|part| part.page(Section::Schema)).collect();
+        let pages: Vec<_> = self.layers.iter().map(|layer| layer.page(Section::Schema)).collect();
         let decode =
             |bytes: Vec<u8>| Ok((cbor::decode::<Schema>("schema", &bytes)?, 4 * bytes.len()));
         let mut all = Schema::default();
@@ -141,7 +141,7 @@ impl Reader<'_> {
             nodes.push(Node::start(id.clone(), self.number(id)?, 1.0));
         }
         if let Some(search) = &plan.search {
-            let reader = self.settled()?;
+            let reader = self.rewound()?;
             let mut matches =
                 query.insert(Query::bind(&reader, Section::Terms, search)?).matches(None);
             matches.retain(|it| nodes.iter().all(|named| named.number != it.0));
@@ -150,7 +150,7 @@ impl Reader<'_> {
             for (&(number, score), name) in
                 seeds.iter().zip(reader.names(seeds.iter().map(|it| it.0))?)
             {
-                // Filters give no score, and a start worth nothing would make every path so.
+                // Filters give no score, and a start of score 0 would zero every path from it.
                 nodes.push(Node::start(
                     name.id,
                     number,

@@ -7,7 +7,7 @@ use super::{Plan, Schema};
 use crate::topic::quote;
 use crate::{Direction, Follow, Reader, Search};
 
-/// A name is looked for among this many of the entities whose text holds it.
+/// A name is looked for among this many of the entities whose text contains it.
 const NAMESAKES: usize = 200;
 
 pub(super) fn plan(reader: &Reader<'_>, schema: &Schema, question: Question) -> Result<Plan> {

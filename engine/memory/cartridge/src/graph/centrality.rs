@@ -32,7 +32,7 @@ impl Reader<'_> {
     /// The `k` most central entities, by the edges that `follow` takes and in its direction. The
     /// first call reads the whole graph, and the ranks are cached.
     pub fn centrality(&self, follow: &Follow, k: usize) -> Result<Vec<Central>> {
-        let reader = self.settled()?;
+        let reader = self.rewound()?;
         let edges = Follow { filter: None, ..follow.clone() };
         let ranks = self.pages.cache.get_or_insert_with(
             self.key(("ranks", &edges, self.clock())),

@@ -20,7 +20,7 @@ use crate::layer::{Log, Section};
 use crate::reader::no_entity;
 use crate::{Edge, EdgeChange, Reader, Time, entity};
 
-/// The edges of this many entities are read at a time, which bounds the pages held.
+/// The edges of this many entities are read at a time, which bounds the pages in RAM.
 const SOURCES: usize = 1 << 14;
 
 /// Which way along edges.
@@ -55,8 +55,8 @@ impl Direction {
     }
 }
 
-/// Which edges to follow, and how far. The default is one hop, outwards, along any edge that holds
-/// now.
+/// Which edges to follow, and how far. The default is one hop, outwards, along any edge that is
+/// valid now.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[must_use]
@@ -150,8 +150,8 @@ impl Follow {
     /// An edge's weight after decay, if it may be taken.
     fn weigh(&self, link: &Link<'_>, now: Time) -> Result<Option<f64>> {
         let at = self.valid_at.unwrap_or(now);
-        let timely = link.traits()?.filter(|it| {
-            it.holds_at(at)
+        let timely = link.header()?.filter(|it| {
+            it.is_valid_at(at)
                 && self.since.is_none_or(|since| since <= it.time)
                 && self.until.is_none_or(|until| it.time < until)
         });
@@ -195,7 +195,7 @@ impl Reader<'_> {
     /// The `k` heaviest edges of the whole graph that `follow` takes, whichever way. The type and
     /// weight indexes say whose edges to read.
     pub fn relationships(&self, follow: &Follow, k: usize) -> Result<Vec<Edge>> {
-        let reader = self.settled()?;
+        let reader = self.rewound()?;
         let under = |ranges: Vec<KeyRange>| -> Result<RoaringBitmap> {
             ranges.into_iter().try_fold(RoaringBitmap::new(), |all, range| {
                 let sets = reader.indexed(Section::EdgeIndexes, range)?;
@@ -255,7 +255,7 @@ impl Reader<'_> {
     /// The number of an entity that must exist.
     pub(crate) fn number(&self, id: &str) -> Result<u32> {
         let mut number = None;
-        self.living(&[id], |_, record| {
+        self.visit_live(&[id], |_, record| {
             number = Some(record.number);
             Ok(())
         })?;
@@ -293,7 +293,8 @@ impl Reader<'_> {
 
     /// The time that a cached answer about the graph depends on, if it depends on one.
     fn clock(&self) -> Option<Time> {
-        let timed = self.parts.iter().any(|part| part.root.timed || part.root.expires.is_some());
+        let timed =
+            self.layers.iter().any(|layer| layer.root.timed || layer.root.expires.is_some());
         (timed || self.until.is_some()).then_some(self.now)
     }
 }

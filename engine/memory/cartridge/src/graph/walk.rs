@@ -232,7 +232,7 @@ impl Reader<'_> {
         numbers: impl Iterator<Item = u32>,
     ) -> Result<RoaringBitmap> {
         let among: Vec<_> = RoaringBitmap::from_iter(numbers).iter().map(|it| (it, 0.0)).collect();
-        let query = Query::bind(&self.settled()?, Section::Terms, query)?;
+        let query = Query::bind(&self.rewound()?, Section::Terms, query)?;
         Ok(query.matches(Some(&among)).into_iter().map(|(number, _)| number).collect())
     }
 }

@@ -14,7 +14,7 @@ use crate::Time;
 /// A longer string is indexed by this much of it, and its checksum.
 const STRING_BYTES: usize = 128;
 
-/// The key of the sources of edges whose weight decays, and so may be anything below the stored one.
+/// Indexes the sources of decaying edges, whose weight may be anything below the stored one.
 pub(crate) const DECAYING: &[u8] = b"d";
 
 /// A key, as the family within which keys compare and its value there.
@@ -79,7 +79,7 @@ impl Key {
         }
     }
 
-    /// The keys of its family that compare so with it.
+    /// The keys of its family that satisfy `comparison` with it.
     pub fn range(&self, comparison: Comparison) -> KeyRange {
         let family = KeyRange::prefix(&self.bytes[..self.family]);
         let (this, next) = (self.bytes.clone(), [&self.bytes[..], &[0]].concat());

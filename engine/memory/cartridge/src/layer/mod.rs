@@ -12,13 +12,13 @@ use bytes::Bytes;
 use hashlake_base::Result;
 use hashlake_protocol::wire::{Reader, put_signed};
 pub(crate) use migrate::{MIGRATIONS, Migration};
-pub(crate) use pages::{Pages, Unpacking};
-pub(crate) use root::{Part, Root, Section, Summary};
+pub(crate) use pages::{Decompressed, Pages};
+pub(crate) use root::{OpenLayer, Root, Section, Summary};
 pub(crate) use writer::write;
 
 use crate::Time;
 
-/// What is kept version by version. The newest version in a layer lies apart from the older ones.
+/// The two kinds of versioned record. A layer stores each key's newest version apart from the older.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Log {
     Entities,
@@ -42,7 +42,7 @@ impl Log {
     }
 }
 
-/// The transaction with which every version starts, in every version of the format.
+/// The transaction that wrote a version. It is the first field in every format.
 pub(crate) fn txn_of(version: &[u8]) -> Result<u64> {
     Ok(Reader::new("version", version).varint()?)
 }
@@ -66,7 +66,7 @@ impl Row {
     }
 }
 
-/// What is kept of a batch besides its effects.
+/// The record of a batch: its number, time and message.
 pub(crate) struct Transaction {
     pub txn: u64,
     pub time: Time,

@@ -1,4 +1,4 @@
-//! Reads compressed pages, and keeps what is decoded from them.
+//! Reads compressed pages, and caches what is decoded from them.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -11,33 +11,33 @@ use hashlake_protocol::wire;
 
 use super::Section;
 
-/// The most that a page may unpack to.
+/// The most that a page may decompress to.
 const MAX_PAGE_BYTES: usize = 1 << 30;
 
 #[derive(Clone)]
 pub(crate) struct Pages<'a> {
     pub source: &'a dyn Source,
     pub cache: &'a dyn Cache,
-    /// A layer that exists only in this process.
+    /// The layer that [`Reader::rewound`](crate::Reader::rewound) wrote, which only this process has.
     pub rewound: Option<Arc<(Stored, LocalBundles)>>,
 }
 
 impl Pages<'_> {
-    /// Reads and unpacks pages, in one round trip.
+    /// Reads and decompresses pages, in one round trip.
     pub fn read(&self, section: Section, wanted: &[(Stored, Extent)]) -> Result<Vec<Vec<u8>>> {
         let local = |stored: &Stored| self.rewound.as_ref().filter(|it| it.0 == *stored);
         let remote: Vec<_> = wanted.iter().filter(|it| local(&it.0).is_none()).copied().collect();
         let read = || {
             let remote = if remote.is_empty() { Vec::new() } else { self.source.read(&remote)? };
             let mut remote = remote.into_iter();
-            let unpack = |page: &(Stored, Extent)| {
+            let decompress = |page: &(Stored, Extent)| {
                 let packed = match local(&page.0) {
                     Some(rewound) => rewound.1.read(&[*page])?.pop(),
                     None => remote.next(),
                 };
                 Ok(wire::decompress("page", &packed.unwrap_or_default(), MAX_PAGE_BYTES)?)
             };
-            wanted.iter().map(unpack).collect::<Result<Vec<_>>>()
+            wanted.iter().map(decompress).collect::<Result<Vec<_>>>()
         };
         read().map_err(|why| section.locate(why))
     }
@@ -65,10 +65,10 @@ impl Pages<'_> {
     }
 }
 
-/// One section's pages, unpacked, for the shared tree cursor to stream.
-pub(crate) struct Unpacking<'a>(pub &'a Pages<'a>, pub Section);
+/// A source of one section's pages, decompressed, for a B-tree cursor to stream.
+pub(crate) struct Decompressed<'a>(pub &'a Pages<'a>, pub Section);
 
-impl Source for Unpacking<'_> {
+impl Source for Decompressed<'_> {
     fn roots(&self, bundles: &[Stored]) -> Result<Vec<Bytes>> {
         self.0.source.roots(bundles)
     }

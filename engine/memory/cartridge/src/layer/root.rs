@@ -1,4 +1,4 @@
-//! A layer's root: what its transactions came to, then each cartridge's header and sections.
+//! A layer's root: a summary of its transactions, then each cartridge's header and sections.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -176,12 +176,12 @@ fn checksum(header: &[u8], body: &[u8]) -> [u8; 4] {
 
 /// An open layer.
 #[derive(Clone, Debug)]
-pub(crate) struct Part {
+pub(crate) struct OpenLayer {
     pub stored: Stored,
     pub root: Arc<Root>,
 }
 
-impl Part {
+impl OpenLayer {
     pub fn page(&self, section: Section) -> (Stored, Extent) {
         (self.stored, self.root.extents[section as usize])
     }

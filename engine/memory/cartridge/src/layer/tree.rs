@@ -55,7 +55,7 @@ impl DecodedPage {
         (&self.data[start..middle], &self.data[middle..end])
     }
 
-    /// The entries in `range`, or the children that may hold some.
+    /// The entries in `range`, or the children that may have some.
     fn span(&self, range: &KeyRange) -> Range<usize> {
         let key = |entry: &[u32; 3]| &self.data[entry[0] as usize..entry[1] as usize];
         let start = self.entries.partition_point(|entry| key(entry) < &range.start[..]);

@@ -16,12 +16,12 @@ use super::index::{self, DECAYING, Key};
 use super::terms::Terms;
 use super::{Log, Root, Row, Section, Summary, Transaction, txn_of};
 use crate::edge::Link;
-use crate::entity::{self, Glance, Record};
+use crate::entity::{self, EntityHeader, Record};
 use crate::{Entity, Schema};
 
 /// A page this small lies in the root object, which every reader fetches whole.
 const INLINE_BYTES: usize = 8 << 10;
-/// So does all of a text index whose builder held no more than this.
+/// So does all of a text index whose builder took no more than this.
 const INLINE_TEXT_BYTES: usize = 64 << 10;
 
 /// Writes a layer, and returns its root.
@@ -50,9 +50,9 @@ struct Writer<'a> {
 }
 
 /// Compresses pages. Two trees can be written at once, each in packs of its own.
-struct Packing<'a, 's>(&'a RefCell<&'s mut dyn Sink>, u8);
+struct Compressor<'a, 's>(&'a RefCell<&'s mut dyn Sink>, u8);
 
-impl Sink for Packing<'_, '_> {
+impl Sink for Compressor<'_, '_> {
     fn put(&mut self, lane: Lane, bytes: &[u8]) -> Result<Extent> {
         let lane = if lane == Lane::Root { lane } else { Lane::Packs(self.1) };
         self.0.borrow_mut().put(lane, &wire::compress(bytes))
@@ -69,7 +69,8 @@ impl Writer<'_> {
         let (mut names, mut touched, mut expiries) = (Vec::new(), Vec::new(), None);
         self.log(Log::Entities, rows, |row| {
             for version in row.older.iter().chain([&row.newest]) {
-                let expires = Glance::of(Record::decode(version)?.body)?.and_then(|it| it.expires);
+                let expires =
+                    EntityHeader::of(Record::decode(version)?.body)?.and_then(|it| it.expires);
                 expiries = [expiries, expires].into_iter().flatten().min();
             }
             let record = Record::decode(&row.newest)?;
@@ -102,14 +103,14 @@ impl Writer<'_> {
         let (mut count, mut timed) = (0, false);
         self.log(Log::Edges, rows, |row| {
             let link = Link::decode(&row.key, &row.newest)?;
-            let Some(traits) = link.traits()? else { return Ok(()) };
+            let Some(header) = link.header()? else { return Ok(()) };
             nodes.insert(link.far_number);
             // The copy under the target is the one that has the source's number.
             if !link.outgoing {
                 indexes.add(Key::kind(link.kind), link.far_number);
-                indexes.add(Key::weight(traits.weight), link.far_number);
-                traits.half_life.into_iter().for_each(|_| indexes.add(DECAYING, link.far_number));
-                (count, timed) = (count + 1, timed || traits.depends_on_the_clock());
+                indexes.add(Key::weight(header.weight), link.far_number);
+                header.half_life.into_iter().for_each(|_| indexes.add(DECAYING, link.far_number));
+                (count, timed) = (count + 1, timed || header.depends_on_the_clock());
             }
             Ok(())
         })?;
@@ -133,7 +134,7 @@ impl Writer<'_> {
         rows: impl Iterator<Item = Result<Row>>,
         mut index: impl FnMut(&Row) -> Result<()>,
     ) -> Result<()> {
-        let (mut first, mut second) = (Packing(&self.sink, 0), Packing(&self.sink, 1));
+        let (mut first, mut second) = (Compressor(&self.sink, 0), Compressor(&self.sink, 1));
         let (mut newest, mut older) = (BTreeWriter::new(&mut first), BTreeWriter::new(&mut second));
         for row in rows {
             let row = row?;
@@ -152,8 +153,8 @@ impl Writer<'_> {
         section: Section,
         mut entries: impl Iterator<Item = (impl AsRef<[u8]>, Vec<u8>)>,
     ) -> Result<()> {
-        let mut packing = Packing(&self.sink, 0);
-        let mut tree = BTreeWriter::new(&mut packing);
+        let mut compressor = Compressor(&self.sink, 0);
+        let mut tree = BTreeWriter::new(&mut compressor);
         entries.try_for_each(|(key, value)| tree.push(key.as_ref(), &value))?;
         self.sections.insert(section, tree.finish()?);
         Ok(())
@@ -163,7 +164,7 @@ impl Writer<'_> {
         let lane = if builder.memory() <= INLINE_TEXT_BYTES { Lane::Root } else { Lane::Packs(0) };
         let mut failure = None;
         let root = builder.finish(|page| {
-            Packing(&self.sink, 0).put(lane, page).unwrap_or_else(|error| {
+            Compressor(&self.sink, 0).put(lane, page).unwrap_or_else(|error| {
                 failure.get_or_insert(error);
                 Extent { pack: 0, offset: 0, len: 0, checksum: Checksum([0; 16]) }
             })
@@ -182,7 +183,7 @@ impl Writer<'_> {
 
     fn page(&mut self, section: Section, bytes: &[u8]) -> Result<()> {
         let lane = if bytes.len() <= INLINE_BYTES { Lane::Root } else { Lane::Packs(0) };
-        self.sections.insert(section, Packing(&self.sink, 0).put(lane, bytes)?);
+        self.sections.insert(section, Compressor(&self.sink, 0).put(lane, bytes)?);
         Ok(())
     }
 }
@@ -197,7 +198,7 @@ fn keys(entity: &Entity) -> impl Iterator<Item = Key> {
     own.into_iter().chain(entity.expires.map(Key::expires)).chain(attributes)
 }
 
-/// What a hit says of an entity.
+/// An entity's entry in the names section: what a search hit shows of it.
 fn name(entity: &Entity) -> Vec<u8> {
     let mut out = Vec::with_capacity(12 + entity.id.len() + entity.kind.len());
     put_bytes(&mut out, entity.id.as_bytes());

@@ -13,8 +13,8 @@ use roaring::RoaringBitmap;
 use super::evaluate::{Clause, Leaf};
 use super::parse::{Node, parse};
 use crate::Reader;
-use crate::layer::{Section, Transaction, Unpacking};
-use crate::reader::{Members, weigh};
+use crate::layer::{Decompressed, Section, Transaction};
+use crate::reader::{Visibility, size_of_sets};
 
 /// The most terms that the prefixes and fuzzy words of one query may stand for.
 const MAX_EXPANSIONS: usize = 4096;
@@ -22,7 +22,7 @@ const MAX_EXPANSIONS: usize = 4096;
 /// The documents of all layers: entities, or the messages of transactions.
 pub(super) struct Corpus {
     indexes: Vec<(Stored, Arc<text::Root>)>,
-    pub members: Arc<Members>,
+    pub visibility: Arc<Visibility>,
     pub statistics: Statistics,
 }
 
@@ -34,7 +34,7 @@ pub(crate) struct Query {
 }
 
 impl Query {
-    /// Binds `text` to one of the two text indexes of a settled reader.
+    /// Binds `text` to one of the two text indexes of a rewound reader.
     pub fn bind(reader: &Reader<'_>, section: Section, text: &str) -> Result<Self> {
         let mut node = parse(text)?;
         let corpus = reader
@@ -66,18 +66,18 @@ impl Query {
 
 impl Corpus {
     fn open(reader: &Reader<'_>, section: Section) -> Result<(Self, usize)> {
-        let pages: Vec<_> = reader.parts.iter().map(|part| part.page(section)).collect();
+        let pages: Vec<_> = reader.layers.iter().map(|layer| layer.page(section)).collect();
         let roots = reader
             .pages
             .load(section, &pages, |bytes| Ok((text::Root::decode(&bytes)?, 2 * bytes.len())))?;
         let indexes: Vec<_> = pages.iter().map(|page| page.0).zip(roots).collect();
-        let members = match section {
-            Section::Terms => reader.members()?,
+        let visibility = match section {
+            Section::Terms => reader.visibility()?,
             _ => Self::transactions(reader)?.into(),
         };
 
         let thinned =
-            || indexes.iter().zip(&members.hidden).filter(|(_, hidden)| !hidden.is_empty());
+            || indexes.iter().zip(&visibility.hidden).filter(|(_, hidden)| !hidden.is_empty());
         let lengths: Vec<_> =
             thinned().map(|((stored, root), _)| (*stored, root.lengths())).collect();
         let mut statistics: Statistics = indexes.iter().map(|(_, root)| Statistics::of(root)).sum();
@@ -86,19 +86,20 @@ impl Corpus {
         for ((_, hidden), lengths) in thinned().zip(lengths) {
             statistics = statistics.hide(&lengths, hidden)?;
         }
-        let size = weigh(&members.visible) + indexes.iter().map(|it| it.1.memory()).sum::<usize>();
-        Ok((Self { indexes, members, statistics }, size))
+        let size = size_of_sets(&visibility.visible)
+            + indexes.iter().map(|it| it.1.memory()).sum::<usize>();
+        Ok((Self { indexes, visibility, statistics }, size))
     }
 
-    fn transactions(reader: &Reader<'_>) -> Result<Members> {
-        let hidden = vec![RoaringBitmap::new(); reader.parts.len()];
+    fn transactions(reader: &Reader<'_>) -> Result<Visibility> {
+        let hidden = vec![RoaringBitmap::new(); reader.layers.len()];
         let mut visible = hidden.clone();
-        for row in reader.cursor(&Unpacking(&reader.pages, Section::Transactions)) {
+        for row in reader.cursor(&Decompressed(&reader.pages, Section::Transactions)) {
             let row = row?;
             let (part, value) = &row.values[0];
             visible[*part].insert(Transaction::decode(&row.key, value)?.txn as u32);
         }
-        Ok(Members { visible, hidden })
+        Ok(Visibility { visible, hidden })
     }
 }
 
@@ -240,7 +241,7 @@ impl Binder<'_> {
                     self.reader.key(&range),
                     || {
                         let sets = self.reader.indexed(Section::Indexes, range.clone())?;
-                        let size = weigh(&sets);
+                        let size = size_of_sets(&sets);
                         Ok((sets, size))
                     },
                 )?));
@@ -251,10 +252,10 @@ impl Binder<'_> {
             Node::Boost(part, more) => return self.clause(*part, (boost * more).min(1e12)),
             Node::Fuzzy(..) | Node::Prefix(_) => unreachable!("they have been spelled out"),
         };
-        let visible = lists.iter().zip(&self.corpus.members.hidden);
-        let holders = visible.map(|(list, hidden)| list.visible(Some(hidden))).sum();
-        let weight = boost * self.corpus.statistics.weight(holders);
-        Ok(Clause::Leaf(Leaf { label, lists, holders, weight }))
+        let visible = lists.iter().zip(&self.corpus.visibility.hidden);
+        let document_frequency = visible.map(|(list, hidden)| list.visible(Some(hidden))).sum();
+        let weight = boost * self.corpus.statistics.weight(document_frequency);
+        Ok(Clause::Leaf(Leaf { label, lists, document_frequency, weight }))
     }
 
     fn phrase(&self, tokens: &[Token], layer: usize) -> Spans {

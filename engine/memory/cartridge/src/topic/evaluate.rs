@@ -16,7 +16,7 @@ pub(super) struct Leaf {
     pub label: String,
     /// One for each layer.
     pub lists: Vec<Arc<Postings>>,
-    pub holders: u64,
+    pub document_frequency: u64,
     pub weight: f32,
 }
 
@@ -37,7 +37,7 @@ impl Clause {
 
     fn most_matches(&self) -> u64 {
         match self {
-            Self::Leaf(leaf) => leaf.holders,
+            Self::Leaf(leaf) => leaf.document_frequency,
             Self::Set(sets) => sets.iter().map(RoaringBitmap::len).sum(),
             Self::All(parts) => parts.first().map_or(u64::MAX, Self::most_matches),
             Self::Any(parts) => parts.iter().map(Self::most_matches).fold(0, u64::saturating_add),
@@ -62,8 +62,8 @@ impl Query {
     /// Every match, or every one `among` some ascending documents. They come in no order.
     pub fn matches(&self, among: Option<&[Scored]>) -> Vec<Scored> {
         let mut all = Vec::new();
-        for (layer, hidden) in self.corpus.members.hidden.iter().enumerate() {
-            let visible = &self.corpus.members.visible[layer];
+        for (layer, hidden) in self.corpus.visibility.hidden.iter().enumerate() {
+            let visible = &self.corpus.visibility.visible[layer];
             let here = |among: &[Scored]| -> Vec<_> {
                 among.iter().filter(|it| visible.contains(it.0)).copied().collect()
             };
@@ -76,10 +76,10 @@ impl Query {
         all
     }
 
-    /// The terms and phrases that a match holds, in order.
+    /// The terms and phrases that a match contains, in order.
     pub fn terms_of(&self, doc: u32) -> Vec<String> {
         let mut terms = Vec::new();
-        if let Some(layer) = self.corpus.members.visible.iter().position(|it| it.contains(doc)) {
+        if let Some(layer) = self.corpus.visibility.visible.iter().position(|it| it.contains(doc)) {
             self.clause.collect_terms(layer, doc, &mut terms);
         }
         terms.sort();
@@ -97,7 +97,7 @@ impl Query {
                 None => set.iter().map(|doc| (doc, 0.0)).collect(),
             }
         };
-        let everything = || unscored(&self.corpus.members.visible[layer]);
+        let everything = || unscored(&self.corpus.visibility.visible[layer]);
         match clause {
             Clause::Leaf(leaf) => self.score(leaf, layer, among),
             Clause::Set(sets) => unscored(&sets[layer]),

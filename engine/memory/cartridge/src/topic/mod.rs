@@ -60,7 +60,7 @@ pub struct Hit {
     pub kind: String,
     /// Its time.
     pub time: Time,
-    /// The terms and phrases of the query that it holds.
+    /// The terms and phrases of the query that it contains.
     pub terms: Vec<String>,
 }
 
@@ -81,7 +81,7 @@ pub struct TransactionHit {
 impl Reader<'_> {
     /// The best matches, best first. Ties go to the id that was created first.
     pub fn search(&self, search: &Search) -> Result<Vec<Hit>> {
-        let reader = self.settled()?;
+        let reader = self.rewound()?;
         let query = Query::bind(&reader, Section::Terms, &search.query)?;
         let names = |docs: &[Scored]| reader.names(docs.iter().map(|it| it.0));
         let best = self.rank(query.matches(None), search, names, |name: &Name| name.time)?;
@@ -103,7 +103,7 @@ impl Reader<'_> {
 
     /// The transactions whose messages match best.
     pub fn search_transactions(&self, search: &Search) -> Result<Vec<TransactionHit>> {
-        let reader = self.settled()?;
+        let reader = self.rewound()?;
         let query = Query::bind(&reader, Section::Messages, &search.query)?;
         let details = |docs: &[Scored]| {
             reader.transactions(&Vec::from_iter(docs.iter().map(|it| u64::from(it.0))))

@@ -36,7 +36,7 @@ pub(super) enum Node {
     Boost(Box<Node>, f32),
 }
 
-/// Text as a phrase or a filter's value, whatever it holds.
+/// Text as a phrase or a filter's value, whatever it contains.
 pub(crate) fn quote(text: &str) -> String {
     format!("\"{}\"", text.replace('"', "\"\""))
 }

@@ -56,7 +56,7 @@ pub struct Row {
 
 type Rekey<'a> = Box<dyn Fn(usize, &mut Vec<u8>) -> Result<()> + 'a>;
 
-/// An iterator over [`Row`]s that holds a bounded part of each tree. It ends at its first error.
+/// An iterator over [`Row`]s that buffers a bounded part of each tree. It ends at its first error.
 pub struct Cursor<'a> {
     source: &'a dyn Source,
     range: KeyRange,

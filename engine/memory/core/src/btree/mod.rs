@@ -1,6 +1,6 @@
-//! B-trees: immutable B-trees from byte keys to byte values, read a page at a time.
+//! Immutable B-trees from byte keys to byte values, read a page at a time.
 //!
-//! The top page lies in the bundle's root object, and every page holds the checksums of the pages
+//! The top page lies in the bundle's root object, and every page has the checksums of the pages
 //! below it. Readers take several trees at once and descend them side by side, so that a memory of
 //! many layers costs no more round trips than its deepest tree.
 

@@ -1,4 +1,4 @@
-//! Builds a tree from rising keys, holding one page of each level.
+//! Builds a tree from rising keys, buffering one page of each level.
 
 use super::MAX_KEY_BYTES;
 use super::page::{Child, put_key};
@@ -8,7 +8,7 @@ use hashlake_protocol::pack::{Extent, Lane};
 use hashlake_protocol::wire;
 
 const LEAF_BYTES: usize = 16 << 10;
-/// About 900 children, so that three levels hold over 10 GB.
+/// About 900 children, so that three levels cover over 10 GB.
 const INNER_BYTES: usize = 32 << 10;
 
 /// Writes one tree. Finish it before starting the next, so that its leaves lie together.

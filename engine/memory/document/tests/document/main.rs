@@ -75,7 +75,7 @@ impl Branch {
         });
         self.layers.extend(replay.contents.map(|_| written.unwrap().0));
         self.events = self.events.max(theirs.events);
-        replay.sequel.into_iter().for_each(|sequel| self.append(shelf, sequel));
+        replay.second_layer.into_iter().for_each(|second_layer| self.append(shelf, second_layer));
         replay.conflicts
     }
 

@@ -70,13 +70,13 @@ type Lanes = [f32; 8];
 
 /// For each byte, the sign bits that negate the lanes whose bits are set in it.
 static NEGATIONS: [[u32; 8]; 256] = {
-    let mut table = [[0; 8]; 256];
+    let mut signs = [[0; 8]; 256];
     let mut i = 0;
     while i < 256 * 8 {
-        table[i / 8][i % 8] = (i as u32 / 8) >> (7 - i % 8) << 31;
+        signs[i / 8][i % 8] = (i as u32 / 8) >> (7 - i % 8) << 31;
         i += 1;
     }
-    table
+    signs
 };
 
 /// A rotation is three rounds of random sign flips and a Hadamard transform. Its hyperplanes are

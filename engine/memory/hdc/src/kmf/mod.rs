@@ -55,7 +55,7 @@ struct Block {
     offset: u64,
     length: u64,
     blake3: String,
-    /// How many values a value block holds, so that a reader can find one without the others.
+    /// How many values a value block has, so that a reader can find one without the others.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     count: Option<usize>,
 }

@@ -12,23 +12,23 @@ use serde::de::DeserializeOwned;
 
 use super::{Block, Header, Kind, MAGIC, PREAMBLE, Summary, TRAILER, VERSION, unnamed_config};
 use crate::block::{self, MAX_EXPANDED};
-use crate::change::{CO_ACTIVE_HITS, Change, Entry, Place, Values};
+use crate::change::{CO_ACTIVE_HITS, Change, Entry, ValueLocation, Values};
 use crate::config::{Config, Descriptor};
 use crate::encode::Key;
 use crate::error::{Error, Result};
+use crate::index::ItemIndex;
 use crate::item::Record;
 use crate::recall::{Match, Recall};
-use crate::table::Table;
 
 /// What the header, keys, records and attic may expand to in all, beyond [`EXPANSION`].
 const ALLOWANCE: usize = 64 << 20;
-/// How many times its own size a file's table may expand to, beyond [`ALLOWANCE`].
+/// How many times its own size a file's keys and records may expand to, beyond [`ALLOWANCE`].
 const EXPANSION: usize = 32;
 
 /// An open KMF file. Its keys and records are in memory, and values are read when they are needed.
 pub struct Kmf<R> {
     pub(crate) descriptor: Descriptor,
-    pub(crate) table: Table,
+    pub(crate) items: ItemIndex,
     file: RefCell<R>,
     /// Each block of values, with their number.
     value_blocks: Vec<(Block, usize)>,
@@ -67,34 +67,39 @@ impl<R: Read + Seek> Kmf<R> {
         let places = value_blocks.iter().enumerate().flat_map(|(block, (extent, count))| {
             // Compressed values may be of any size, so they are taken to be large.
             let size = (extent.length as usize * EXPANSION).div_ceil(*count.max(&1));
-            (0..*count).map(move |slot| Place { block, slot, size, ..Place::default() })
+            (0..*count).map(move |slot| ValueLocation {
+                block,
+                slot,
+                size,
+                ..ValueLocation::default()
+            })
         });
-        let mut table = Table::new(header.dimension);
-        table.reserve(records.len());
+        let mut items = ItemIndex::new(header.dimension);
+        items.reserve(records.len());
         for ((record, key), place) in records.into_iter().zip(keys).zip(places) {
             record.check().map_err(Error::corrupt)?;
-            if table.get(&record.id).is_some() {
+            if items.get(&record.id).is_some() {
                 return Err(Error::corrupt(format!("two items have the id {:?}", record.id)));
             }
-            table.apply(Change::Set(Entry { record, place }), key);
+            items.apply(Change::Set(Entry { record, place }), key);
         }
         for Summary { key, members } in reader.rows(&header, Kind::Attic)? {
-            let is_hot = |id: &str| table.get(id).is_some_and(|row| !row.archived);
+            let is_hot = |id: &str| items.get(id).is_some_and(|row| !row.archived);
             if key.len() != key_bytes || members.is_empty() || !members.iter().all(|id| is_hot(id))
             {
                 return Err(Error::corrupt("a summary in the attic does not match the items"));
             }
-            table.apply(Change::Archive(members), &key);
+            items.apply(Change::Archive(members), &key);
         }
         let history = header.history.unwrap_or_default();
         if history.recalls.iter().any(|hits| hits.len() > CO_ACTIVE_HITS) {
             return Err(Error::corrupt("a recall in the history has too many hits"));
         }
-        table.apply(Change::History(history), &[]);
+        items.apply(Change::History(history), &[]);
 
         let descriptor = Descriptor::new(config, header.created_at);
         let (file, last_read) = (RefCell::new(file), RefCell::default());
-        Ok(Self { descriptor, table, file, value_blocks, last_read })
+        Ok(Self { descriptor, items, file, value_blocks, last_read })
     }
 
     /// The settings that the file names, or else the reference implementation's.
@@ -102,18 +107,18 @@ impl<R: Read + Seek> Kmf<R> {
         &self.descriptor.config
     }
 
-    /// Recalls straight from the file, reading only the blocks that hold the matches' values.
+    /// Recalls straight from the file, reading only the blocks with the matches' values.
     pub fn recall(&self, cue: impl Into<Key>, options: &Recall) -> Result<Vec<Match>> {
         let mut matches =
-            options.run(&[cue.into()], self.config(), &self.table, self, Threads::ONE)?;
+            options.run(&[cue.into()], self.config(), &self.items, self, Threads::ONE)?;
         Ok(matches.pop().unwrap_or_default())
     }
 }
 
 impl<R: Read + Seek> Values for Kmf<R> {
-    fn fetch(&self, places: &[Place]) -> Result<Vec<Bytes>> {
+    fn fetch(&self, places: &[ValueLocation]) -> Result<Vec<Bytes>> {
         let mut last_read = self.last_read.borrow_mut();
-        let fetch = |place: &Place| {
+        let fetch = |place: &ValueLocation| {
             let values = match last_read.take() {
                 Some((block, values)) if block == place.block => values,
                 _ => {
@@ -121,7 +126,7 @@ impl<R: Read + Seek> Values for Kmf<R> {
                     let bytes = read_block(&mut *self.file.borrow_mut(), block)?;
                     let values = block::split_values(bytes, *count)?;
                     if values.len() != *count {
-                        return Err(Error::corrupt(format!("{block} holds too few values")));
+                        return Err(Error::corrupt(format!("{block} has too few values")));
                     }
                     values
                 }

@@ -1,4 +1,4 @@
-//! Writes a table as KMF, in one pass over its values.
+//! Writes a memory as KMF, in one pass over its values.
 
 use std::io::{self, BufWriter, Seek, SeekFrom, Write};
 
@@ -12,7 +12,7 @@ use crate::batch::with_values;
 use crate::change::{History, Values};
 use crate::config::Descriptor;
 use crate::error::{Error, Result};
-use crate::table::Table;
+use crate::index::ItemIndex;
 
 /// The draft dialect's keys and records to a block.
 const CHUNK_ROWS: usize = 4096;
@@ -21,7 +21,7 @@ const CHUNK_BYTES: u64 = 1 << 20;
 
 pub(crate) fn write(
     descriptor: &Descriptor,
-    table: &Table,
+    items: &ItemIndex,
     values: &dyn Values,
     dialect: Dialect,
     file: impl Write + Seek,
@@ -33,7 +33,7 @@ pub(crate) fn write(
     let mut blocks = Blocks::new(&mut file);
 
     // The reference's reader takes only the first block of each kind.
-    let rows = table.rows();
+    let rows = items.rows();
     for chunk in rows.chunks(if draft { CHUNK_ROWS } else { usize::MAX }) {
         chunk.iter().try_for_each(|row| blocks.write_all(row.packed_key()))?;
         blocks.close(Kind::Keys, None);
@@ -52,8 +52,8 @@ pub(crate) fn write(
         Ok(())
     })?;
     blocks.close(Kind::Values, draft.then_some(count));
-    if draft && table.archived() > 0 {
-        let summaries = table.bundles().map(|(summary, members)| Summary {
+    if draft && items.archived() > 0 {
+        let summaries = items.bundles().map(|(summary, members)| Summary {
             key: Bytes::copy_from_slice(summary.as_bytes()),
             members,
         });
@@ -70,7 +70,7 @@ pub(crate) fn write(
         created_at: descriptor.created_at,
         index,
         config: (*config != unnamed_config(config.dimension)).then(|| config.clone()),
-        history: (draft && *table.history() != History::default()).then(|| table.history().clone()),
+        history: (draft && *items.history() != History::default()).then(|| items.history().clone()),
     };
     let mut header = serde_json::to_vec(&header).map_err(Error::storage)?;
     if draft {

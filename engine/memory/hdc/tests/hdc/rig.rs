@@ -87,7 +87,7 @@ impl Rig {
     }
 
     pub fn read<T>(&self, operation: impl FnOnce(Session, Moment) -> Result<T>) -> Result<T> {
-        let layers = Layers::new(&*self.shelf, self.memory(), &NoCache);
+        let layers = LayerAdapter::new(&*self.shelf, self.memory(), &NoCache);
         self.substrate.transact(&layers, false, |session| operation(session, self.moment()))
     }
 
@@ -96,7 +96,7 @@ impl Rig {
         let (layer, _) = self
             .shelf
             .layer(|sink| {
-                let layers = Layers::new(&*self.shelf, self.memory(), &NoCache).writing(sink);
+                let layers = LayerAdapter::new(&*self.shelf, self.memory(), &NoCache).writing(sink);
                 let result =
                     self.substrate.transact(&layers, true, |it| operation(it, self.moment()));
                 let (_, edit) = outcome.insert((result, layers.into_edit()));

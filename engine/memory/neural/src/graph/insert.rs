@@ -172,7 +172,7 @@ impl Graph {
         lists.iter().try_for_each(|((node, level), links)| self.set_links(*node, *level, links))
     }
 
-    /// A node's links on each level. It cannot find its `mates` in the graph, so it is told of them.
+    /// A node's links on each level. `mates` are the rest of its batch, which no search finds yet.
     fn choose_links(&self, node: u32, mates: &[u32]) -> Result<Vec<Vec<u32>>> {
         let (vector, own) = (self.rough(node)?, usize::from(self.node(node)?.level));
         let width = self.settings().hnsw_ef_construction.max(self.settings().hnsw_m);

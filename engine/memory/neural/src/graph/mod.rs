@@ -17,14 +17,14 @@ use hashlake_protocol::{Id, IdKind, Metric, cbor};
 pub(crate) use nodes::{NONE, Node, Status};
 use serde::{Deserialize, Serialize};
 
-use crate::image::{Home, Image, Section};
+use crate::image::{GraphFile, Image, Section};
 use crate::network::Learned;
 use crate::tiers::{Decoder, Tally, TierInfo};
 use crate::{Config, Error, Result};
 
 const MAX_DIM: usize = 16_384;
 
-/// Hears how much of some long work is done, and out of how much. Returning false stops the work.
+/// A progress callback, given the work done and the total. Returning false stops the work.
 pub type Watch<'a> = &'a (dyn Fn(usize, usize) -> bool + Sync);
 
 /// The rows that a graph stands for.
@@ -43,7 +43,7 @@ pub struct Source {
     pub ids: IdKind,
 }
 
-/// What the header holds beside the layout.
+/// The graph's scalar state, which the header stores beside the layout.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct State {
@@ -74,7 +74,7 @@ pub struct Graph {
     pub(crate) network: OnceLock<crate::network::Network>,
 }
 
-/// What a graph holds.
+/// A description of a graph.
 #[derive(Clone, Debug, PartialEq, Serialize)]
 #[non_exhaustive]
 pub struct Info {
@@ -126,9 +126,9 @@ impl Graph {
         Self::decode(Image::map(file)?)
     }
 
-    /// Maps the graph that was last flushed to a home.
-    pub fn open(home: &Home) -> Result<Self> {
-        Self::decode(home.open()?)
+    /// Maps the graph that was last flushed to a file.
+    pub fn open(graph_file: &GraphFile) -> Result<Self> {
+        Self::decode(graph_file.open()?)
     }
 
     fn decode((image, state): (Image, Vec<u8>)) -> Result<Self> {
@@ -160,15 +160,16 @@ impl Graph {
         })
     }
 
-    /// Makes every change so far survive a crash, and returns the pages written. The home must be
-    /// the one that it was opened from or last flushed to, unless it has [moved](Self::move_out).
-    pub fn flush(&mut self, home: &Home, now: u32) -> Result<usize> {
+    /// Makes every change so far survive a crash, and returns the pages written. The file must be
+    /// the one that it was opened from or last flushed to, unless it has been
+    /// [detached](Self::detach_from_file).
+    pub fn flush(&mut self, graph_file: &GraphFile, now: u32) -> Result<usize> {
         self.settle_usage(now)?;
-        home.flush(&mut self.image, &cbor::encode(&self.state))
+        graph_file.flush(&mut self.image, &cbor::encode(&self.state))
     }
 
-    /// Lets the next flush be to another home.
-    pub fn move_out(&mut self) {
+    /// Makes the next flush write every page, so that it can be to another file.
+    pub fn detach_from_file(&mut self) {
         self.image.forget_file();
     }
 
@@ -242,7 +243,7 @@ impl Graph {
         }
     }
 
-    /// A vector as the graph keeps it, or why it cannot be, as the end of a sentence about it.
+    /// A vector in the form that the graph stores. An error completes a sentence about the vector.
     pub(crate) fn admit(&self, vector: &[f32]) -> Result<Vec<f32>, String> {
         let Source { dim, metric, .. } = self.state.source;
         if vector.len() != dim {

@@ -1,4 +1,4 @@
-//! Removes rows, mends the links around them, and takes back their room.
+//! Removes rows, repairs the links around them, and reclaims their space.
 //!
 //! Links have one direction, so only a pass over the whole graph finds all that lead to a node. A
 //! removed node therefore stays, as a way through, until enough have gathered to pay for that pass.
@@ -40,7 +40,7 @@ impl Graph {
         self.relink(&neighbours)
     }
 
-    /// Gives these nodes, for each link to a removed one, the nearest of that one's own links.
+    /// Replaces each of these nodes' links to a removed node by the nearest of that node's own links.
     fn relink(&mut self, nodes: &[u32]) -> Result<()> {
         for part in nodes.chunks(1 << 16) {
             let mend = |&node: &u32| {
@@ -82,7 +82,7 @@ impl Graph {
     /// Copies the graph without its removed nodes. `change` may give a node another vector.
     pub(crate) fn rewrite<'a>(&mut self, change: impl Fn(u32) -> Option<Record<'a>>) -> Result<()> {
         let kept = self.nodes(0, |status| status != Status::REMOVED)?;
-        // Too little may be left of the links to hold together.
+        // With half the nodes gone, the remaining links may not connect the graph.
         let keeps_links = kept.len() * 2 > self.count();
         if keeps_links && self.state.removed > 0 {
             self.relink(&kept)?;

@@ -47,7 +47,7 @@ struct Header {
     version: u32,
     /// The length of the graph's state, which follows the header in its page.
     state: u32,
-    /// BLAKE3 of the rest of the page, and of the table of checksums.
+    /// BLAKE3 of the rest of the page, and of the page checksums.
     checksum: [u8; 32],
     /// Each section's bytes in use, and its pages.
     sections: [[u64; 2]; SECTIONS],
@@ -57,7 +57,7 @@ const CHECKSUM: Range<usize> = 16..48;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) struct Layout {
-    /// Where each section starts, and then the table of checksums.
+    /// Where each section starts, and then the page checksums.
     starts: [usize; SECTIONS + 1],
     pub used: [usize; SECTIONS],
 }
@@ -87,18 +87,18 @@ impl Layout {
         let state = state.ok_or_else(|| Error::damaged("its header gives an impossible size"))?;
         let used = header.sections.map(|[used, _]| used as usize);
         let layout = Self::new(used, header.sections.map(|[_, pages]| pages as usize * PAGE));
-        let Some(table) = file.get(layout.table()) else {
+        let Some(checksums) = file.get(layout.checksums()) else {
             let (found, needed) = (file.len(), layout.len());
             return Err(Error::damaged(format!("it is cut short, at {found} of {needed} bytes")));
         };
-        if checksum(page, table) != header.checksum {
+        if checksum(page, checksums) != header.checksum {
             return Err(Error::damaged("its header fails its checksum"));
         }
         Ok((layout, state))
     }
 
     /// The header page of a file with this layout.
-    pub fn header(&self, state: &[u8], table: &[u8]) -> Result<[u8; PAGE]> {
+    pub fn header(&self, state: &[u8], checksums: &[u8]) -> Result<[u8; PAGE]> {
         let sections = std::array::from_fn(|at| [self.used[at], self.room(at) / PAGE]);
         let header = Header {
             magic: MAGIC,
@@ -112,7 +112,7 @@ impl Layout {
         start.copy_from_slice(bytemuck::bytes_of(&header));
         let room = rest.get_mut(..state.len());
         room.ok_or_else(|| Error::invalid("the names do not fit a header"))?.copy_from_slice(state);
-        let checksum = checksum(&page, table);
+        let checksum = checksum(&page, checksums);
         page[CHECKSUM].copy_from_slice(&checksum);
         Ok(page)
     }
@@ -132,18 +132,18 @@ impl Layout {
     }
 
     /// A CRC-32 for each page before it. The header's own entry is zero.
-    pub fn table(&self) -> Range<usize> {
+    pub fn checksums(&self) -> Range<usize> {
         let start = self.starts[SECTIONS];
         start..start + (start / PAGE * 4).next_multiple_of(PAGE)
     }
 
     pub fn len(&self) -> usize {
-        self.table().end
+        self.checksums().end
     }
 }
 
-fn checksum(header: &[u8], table: &[u8]) -> [u8; 32] {
+fn checksum(header: &[u8], checksums: &[u8]) -> [u8; 32] {
     let mut hasher = blake3::Hasher::new();
-    hasher.update(&header[..CHECKSUM.start]).update(&header[CHECKSUM.end..]).update(table);
+    hasher.update(&header[..CHECKSUM.start]).update(&header[CHECKSUM.end..]).update(checksums);
     hasher.finalize().into()
 }

@@ -3,7 +3,7 @@
 //! The mapping is private, so the file changes only in a flush. A process that dies leaves the file
 //! as of its last flush, whatever it was in the middle of.
 
-mod home;
+mod file;
 mod layout;
 mod log;
 
@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use bytemuck::Pod;
-pub use home::Home;
+pub use file::GraphFile;
 use layout::{Layout, SECTIONS};
 pub(crate) use layout::{PAGE, Section};
 use memmap2::{MmapMut, MmapOptions};
@@ -47,10 +47,10 @@ impl Image {
         Ok(Self { map, layout, checked, all_checked, met_damage: false.into(), dirty: None })
     }
 
-    /// Maps a file, reading only its header and its table of checksums. Also returns its state.
+    /// Maps a file, reading only its header and its page checksums. Also returns its state.
     #[allow(unsafe_code)]
     pub fn map(file: &File) -> Result<(Self, Vec<u8>)> {
-        // SAFETY: the file is either never written again or locked by its `Home`, and a flush
+        // SAFETY: the file is either never written again or locked by its `GraphFile`, and a flush
         // writes only pages that the mapping has already copied.
         let map = unsafe { MmapOptions::new().map_copy(file)? };
         let (layout, state) = Layout::read(&map)?;
@@ -60,7 +60,7 @@ impl Image {
         Ok((Self { map, layout, checked, all_checked, met_damage, dirty }, state))
     }
 
-    /// How many `T`s a section holds.
+    /// How many `T`s are in a section.
     #[inline]
     pub fn count<T>(&self, section: Section) -> usize {
         self.layout.used[section as usize] / size_of::<T>()
@@ -112,7 +112,7 @@ impl Image {
         Ok(first)
     }
 
-    /// Makes these items all that a section holds.
+    /// Replaces a section's items with these.
     pub fn set<T: Pod>(&mut self, section: Section, items: &[T]) -> Result<()> {
         self.layout.used[section as usize] = 0;
         self.extend(section, items).map(drop)
@@ -160,7 +160,7 @@ impl Image {
 
     /// Reads and checks every page.
     pub fn prefetch(&self) -> Result<()> {
-        let body = PAGE..self.layout.table().start;
+        let body = PAGE..self.layout.checksums().start;
         self.advise(body.clone());
         self.check(&body)?;
         self.all_checked.store(true, Relaxed);
@@ -175,15 +175,15 @@ impl Image {
             let start = self.layout.start(section);
             start..start + layout.room(section)
         });
-        let mut table = vec![0];
+        let mut checksums = vec![0];
         for range in body.clone() {
             self.check(&range)?;
-            table.extend(self.map[range].chunks(PAGE).map(crc32fast::hash));
+            checksums.extend(self.map[range].chunks(PAGE).map(crc32fast::hash));
         }
-        table.resize(layout.table().len() / 4, 0);
-        out.write_all(&layout.header(state, bytemuck::cast_slice(&table))?)?;
+        checksums.resize(layout.checksums().len() / 4, 0);
+        out.write_all(&layout.header(state, bytemuck::cast_slice(&checksums))?)?;
         body.into_iter().try_for_each(|range| out.write_all(&self.map[range]))?;
-        Ok(out.write_all(bytemuck::cast_slice(&table))?)
+        Ok(out.write_all(bytemuck::cast_slice(&checksums))?)
     }
 
     /// Brings the header and the checksums up to date, and lists the pages that the file lacks.
@@ -192,19 +192,19 @@ impl Image {
         if self.dirty.is_none() {
             self.prefetch()?;
         }
-        let (table, dirty) = (self.layout.table(), self.dirty.as_ref());
+        let (checksums, dirty) = (self.layout.checksums(), self.dirty.as_ref());
         let is_dirty = |page: &usize| dirty.is_none_or(|dirty| dirty.contains(*page));
-        for page in (1..table.start / PAGE).filter(is_dirty) {
-            let (sum, at) = (crc32fast::hash(self.page(page)), table.start + page * 4);
+        for page in (1..checksums.start / PAGE).filter(is_dirty) {
+            let (sum, at) = (crc32fast::hash(self.page(page)), checksums.start + page * 4);
             self.map[at..at + 4].copy_from_slice(&sum.to_le_bytes());
             dirty.inspect(|dirty| dirty.insert(at / PAGE));
         }
-        let header = self.layout.header(state, &self.map[table.clone()])?;
+        let header = self.layout.header(state, &self.map[checksums.clone()])?;
         if header != self.page(0) {
             self.map[..PAGE].copy_from_slice(&header);
             dirty.inspect(|dirty| dirty.insert(0));
         }
-        Ok((0..table.end / PAGE).filter(is_dirty).collect())
+        Ok((0..checksums.end / PAGE).filter(is_dirty).collect())
     }
 
     /// Has the next flush write every page, since it is to another file.
@@ -243,7 +243,7 @@ impl Image {
 
     #[cold]
     fn check_page(&self, page: usize) -> Result<()> {
-        let stored = &self.map[self.layout.table().start + page * 4..][..4];
+        let stored = &self.map[self.layout.checksums().start + page * 4..][..4];
         if crc32fast::hash(self.page(page)).to_le_bytes() != stored {
             return Err(self.damage(format_args!("page {page} fails its checksum")));
         }

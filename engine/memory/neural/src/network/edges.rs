@@ -71,7 +71,7 @@ impl Graph {
         self.refresh_keys(&[node], now)
     }
 
-    /// What time has left of an edge, from 1 to 0. One that leads nowhere has nothing left.
+    /// An edge's decay factor, from 1 down to 0. It is 0 for an edge that leads nowhere.
     pub(super) fn presence(&self, edge: &Link, now: u32) -> Result<f32> {
         if edge.to == NONE || !self.is_live(edge.to)? {
             return Ok(0.0);

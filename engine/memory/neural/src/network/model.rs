@@ -65,11 +65,11 @@ pub(super) struct Field {
     pub level: Tensor,
     /// What each edge has learned.
     pub learned: Tensor,
-    /// What time has left of each edge, and zero in an empty slot.
+    /// Each edge's decay factor, and zero in an empty slot.
     pub presence: Tensor,
 }
 
-/// Leaves out elements at random, in training.
+/// Dropout: zeroes elements at random, in training.
 pub(super) struct Dropout {
     pub share: f64,
     pub rng: Rng,
@@ -187,7 +187,7 @@ impl Network {
         Ok((state, attention.map(|it| it.detach().mean(1)).transpose()?))
     }
 
-    /// What a query's state is multiplied by a node's key with, to give the change of its score.
+    /// A query's probe. Its dot product with a node's key is the change to that node's score.
     pub(super) fn probe(&self, state: &Tensor) -> Result<Tensor> {
         Ok((state.broadcast_mul(&self.gain)? / self.gain.elem_count() as f64)?)
     }

@@ -1,7 +1,7 @@
 //! Training with some examples held out, which decide what is kept.
 //!
-//! The network is trained first, and the nodes' embeddings and edges afterwards. Those can learn any
-//! example by heart, and would leave the network nothing to learn if the two went together.
+//! The network is trained first, and the nodes' embeddings and edges afterwards. Those can memorise any
+//! example, and would leave the network nothing to learn if the two went together.
 
 use candle_core::backprop::GradStore;
 use candle_nn::{AdamW, Optimizer, ParamsAdamW};

@@ -14,9 +14,10 @@ use crate::graph::Graph;
 use crate::image::Section;
 use crate::{Error, Result};
 
-/// A node's frequency is its reads over those of the node that this share of the read ones exceed.
+/// A node's frequency is its reads divided by a reference count, which this share of the nodes that
+/// have been read exceed.
 const REFERENCE: usize = 100;
-/// The exact vectors that are held at once take about this much.
+/// The budget, in bytes, for the exact vectors that are in RAM at once.
 const STEP_BYTES: usize = 64 << 20;
 const ROWS_A_TASK: usize = 512;
 

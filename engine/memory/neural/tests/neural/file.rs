@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use hashlake_neural::{Error, Feedback, Graph, Home, Mode, Tier};
+use hashlake_neural::{Error, Feedback, Graph, GraphFile, Mode, Tier};
 use hashlake_protocol::Metric;
 use hashlake_protocol::seeded::Rng;
 
@@ -31,21 +31,21 @@ fn map(bytes: &[u8]) -> hashlake_neural::Result<Graph> {
 #[test]
 fn a_flush_writes_only_the_changed_pages_and_only_a_flush_reaches_the_file() {
     let folder = tempfile::tempdir().unwrap();
-    let home = Home::claim(&folder.path().join("graph")).unwrap();
-    assert!(matches!(Home::claim(&folder.path().join("graph")), Err(Error::Busy)));
+    let graph_file = GraphFile::lock(&folder.path().join("graph")).unwrap();
+    assert!(matches!(GraphFile::lock(&folder.path().join("graph")), Err(Error::Busy)));
     let mut rig = Rig::new(Metric::Cosine, SMALL, vectors(1500, 64, 0));
     rig.graph.reserve(10).unwrap();
-    let whole = rig.graph.flush(&home, 0).unwrap();
-    assert_eq!(rig.graph.flush(&home, 0).unwrap(), 0);
+    let whole = rig.graph.flush(&graph_file, 0).unwrap();
+    assert_eq!(rig.graph.flush(&graph_file, 0).unwrap(), 0);
 
-    rig.graph = Graph::open(&home).unwrap();
+    rig.graph = Graph::open(&graph_file).unwrap();
     rig.upsert(1500, vectors(1, 64, 1));
-    let some = rig.graph.flush(&home, 0).unwrap();
+    let some = rig.graph.flush(&graph_file, 0).unwrap();
     assert!(0 < some && some <= 30 && whole > 150, "{some} of {whole}");
     let flushed = rig.ask(&vectors(1, 64, 1)[0], Mode::Vector);
     rig.remove(1490..1501);
 
-    rig.graph = Graph::open(&home).unwrap();
+    rig.graph = Graph::open(&graph_file).unwrap();
     rig.graph.prefetch().unwrap();
     assert_eq!(rig.ask(&vectors(1, 64, 1)[0], Mode::Vector), flushed);
 }
@@ -78,16 +78,16 @@ fn a_cut_or_a_changed_byte_in_any_page_is_an_error() {
 #[test]
 fn nonsense_under_sound_checksums_never_panics() {
     let (sound, mut rng) = (furnished().export(), Rng::derive("damage", 0));
-    let (table, mut refused) = (sound.len() - PAGE, 0);
+    let (checksums, mut refused) = (sound.len() - PAGE, 0);
     for _ in 0..150 {
         let mut bytes = sound.clone();
-        let page = rng.below((table / PAGE) as u64) as usize;
+        let page = rng.below((checksums / PAGE) as u64) as usize;
         for _ in 0..if page == 0 { 1 } else { 20 } {
             bytes[page * PAGE + 48 + rng.below(1000) as usize] = rng.u32() as u8;
         }
         let sum = crc32fast::hash(&bytes[page * PAGE..][..PAGE]);
-        bytes[table + page * 4..][..4].copy_from_slice(&sum.to_le_bytes());
-        let hash = blake3::hash(&[&bytes[..16], &bytes[48..PAGE], &bytes[table..]].concat());
+        bytes[checksums + page * 4..][..4].copy_from_slice(&sum.to_le_bytes());
+        let hash = blake3::hash(&[&bytes[..16], &bytes[48..PAGE], &bytes[checksums..]].concat());
         bytes[16..48].copy_from_slice(hash.as_bytes());
 
         let exercise = |mut graph: Graph| {

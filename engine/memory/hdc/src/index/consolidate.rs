@@ -1,11 +1,11 @@
 //! Consolidation: keys recalled together move closer, and cold items go to the attic.
 //!
-//! A pass is a pure function of the table. The log keeps its effects, so no reader repeats it.
+//! A pass is a pure function of the index. The log keeps its effects, so no reader repeats it.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
-use super::{Row, Table};
+use super::{ItemIndex, Row};
 use crate::bundle::Tally;
 use crate::change::Change;
 use crate::config::Consolidation;
@@ -15,9 +15,11 @@ use crate::item::Id;
 const DAY_MS: u64 = 24 * 60 * 60 * 1000;
 /// A key flips at most one bit in this many in a pass, so no similarity moves by more than 0.02.
 const BITS_PER_FLIP: usize = 100;
-/// A pull leaves at least one bit in this many different, or passes would fuse two keys for good.
+/// A pull leaves at least one bit in this many different. Otherwise repeated passes would make two
+/// keys equal.
 const BITS_PER_DIFFERENCE: usize = 10;
-/// With one member for this many bits, each lies about 18 deviations nearer its summary than chance.
+/// A bundle has one member for this many bits of dimension. Each member is then about 18 standard
+/// deviations nearer to the summary than chance.
 const BITS_PER_MEMBER: usize = 512;
 
 /// What a pass of consolidation did.
@@ -56,7 +58,7 @@ impl Moving {
     }
 }
 
-impl Table {
+impl ItemIndex {
     pub(crate) fn consolidation_is_due(&self, settings: &Consolidation) -> bool {
         let (latest, last_pass) = (self.history.latest, self.history.consolidated);
         let idle = latest.zip(last_pass).map(|(latest, pass)| latest.saturating_sub(pass));

@@ -6,14 +6,14 @@ use std::ops::Range;
 use hashlake_base::Threads;
 use hashlake_protocol::kernel::Kernel;
 
-use super::{Row, Rows, Table};
+use super::{ItemIndex, Row, Rows};
 use crate::change::Entry;
 use crate::hypervector::Hypervector;
 use crate::popcount::{distance, distances};
 
-/// The lines of keys that meet every cue of a group in turn: they stay in the first-level cache.
+/// The cache lines in a tile of keys. A tile stays in the L1 cache while a group of cues scans it.
 const TILE_LINES: usize = 320;
-/// The lines of cues in a group: they stay in the second-level cache.
+/// The cache lines in a group of cues, which stays in the L2 cache.
 const GROUP_LINES: usize = 4096;
 /// Fewer lines of work than this are not worth handing to another thread.
 const LINES_PER_THREAD: usize = 1 << 17;
@@ -21,7 +21,7 @@ const LINES_PER_THREAD: usize = 1 << 17;
 /// Decides which items a search may return.
 pub(crate) type Filter<'a> = &'a dyn Fn(&Entry) -> bool;
 
-impl Table {
+impl ItemIndex {
     /// For each cue, the `k` nearest items within `radius` that pass `filter`, nearest first.
     pub(crate) fn search(
         &self,
@@ -47,7 +47,7 @@ impl Table {
 
     fn search_attic<'a>(&'a self, cue: &Hypervector, filter: Option<Filter>, to: &mut Nearest<'a>) {
         for bundle in &self.attic {
-            if distance(cue.lines(), bundle.summary.lines()) > bundle.reach {
+            if distance(cue.lines(), bundle.summary.lines()) > bundle.radius {
                 continue;
             }
             for (row, entry) in bundle.members.entries().iter().enumerate() {

@@ -17,7 +17,7 @@ pub(super) struct Rows {
     keys: Arena,
 }
 
-/// One item of a table.
+/// One item of an index.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Row<'a> {
     pub(crate) entry: &'a Entry,

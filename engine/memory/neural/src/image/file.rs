@@ -1,4 +1,4 @@
-//! The file that one handle keeps its graph in.
+//! The file in which one handle saves its graph.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{Read, Write};
@@ -8,17 +8,17 @@ use super::layout::MAGIC;
 use super::{Image, PAGE, Pages, log};
 use crate::{Error, Result};
 
-/// The sole right to write a graph's file, held until it is dropped.
+/// A graph's file, under an exclusive lock that is released on drop.
 #[derive(Debug)]
-pub struct Home {
+pub struct GraphFile {
     path: PathBuf,
-    /// A file beside it, since the graph's own is replaced when its sections move.
+    /// The lock is on a separate file, since the graph's own is replaced when its sections move.
     _lock: File,
 }
 
-impl Home {
-    /// Takes the path, where there need be no file yet.
-    pub fn claim(path: &Path) -> Result<Self> {
+impl GraphFile {
+    /// Locks the path. There need be no file there yet.
+    pub fn lock(path: &Path) -> Result<Self> {
         let path = std::path::absolute(path)?;
         let lock = File::options().append(true).create(true).open(beside(&path, ".lock"))?;
         match lock.try_lock() {
@@ -29,7 +29,7 @@ impl Home {
     }
 
     /// Whether the file there starts as a graph's does.
-    pub fn holds_a_graph(&self) -> bool {
+    pub fn is_graph(&self) -> bool {
         let mut start = [0; MAGIC.len()];
         File::open(&self.path).and_then(|mut file| file.read_exact(&mut start)).is_ok()
             && start == MAGIC

@@ -1,6 +1,6 @@
 //! A growing run of lines that moves to huge pages once it is large.
 //!
-//! A scan is bound by memory, and on small pages it spends over a third of its time finding them.
+//! A scan is bound by memory, and on small pages over a third of its time goes to TLB misses.
 
 use memmap2::MmapMut;
 
@@ -11,7 +11,7 @@ const HUGE_PAGE: usize = 2 << 20;
 #[derive(Debug, Default)]
 pub(super) struct Arena {
     len: usize,
-    /// Holds the lines while there is no map.
+    /// The lines, while there is no map.
     small: Vec<Line>,
     map: Option<MmapMut>,
 }

@@ -1,4 +1,5 @@
-//! A memory's state: every key and record, and no value. It changes only by [`Table::apply`].
+//! A memory's index, in RAM: every item's key and record, and where its value is stored. It changes
+//! only by [`ItemIndex::apply`].
 
 mod arena;
 mod consolidate;
@@ -20,7 +21,7 @@ use crate::popcount::distance;
 const NEAR_HIT: f64 = 3.0;
 
 #[derive(Debug)]
-pub(crate) struct Table {
+pub(crate) struct ItemIndex {
     dimension: usize,
     hot: Rows,
     /// Bundles keep their positions, so an emptied one stays until the next snapshot.
@@ -36,7 +37,7 @@ pub(crate) struct Table {
 struct Bundle {
     summary: Hypervector,
     /// A cue within this distance of the summary is compared with the members.
-    reach: u32,
+    radius: u32,
     members: Rows,
 }
 
@@ -46,7 +47,7 @@ struct Slot {
     row: usize,
 }
 
-impl Table {
+impl ItemIndex {
     pub(crate) fn new(dimension: usize) -> Self {
         Self {
             dimension,
@@ -99,7 +100,7 @@ impl Table {
         })
     }
 
-    /// Applies a change. `key` holds its packed key, and is empty if it has none.
+    /// Applies a change. `key` is its packed key, and is empty if it has none.
     pub(crate) fn apply(&mut self, change: Change, key: &[u8]) {
         let dimension = self.dimension;
         let key = || Hypervector::unpack(key, dimension);
@@ -140,12 +141,12 @@ impl Table {
         // Unrelated keys lie at half the dimension, with a deviation of half its root. The
         // farthest member matters only if the members cancel out: it too must stay findable.
         let margin = (NEAR_HIT * (self.dimension as f64).sqrt() / 2.0) as u32;
-        let reach = (members.iter())
+        let radius = (members.iter())
             .map(|(_, key)| distance(key.lines(), summary.lines()) + margin)
             .fold((self.dimension as u32 / 2).saturating_sub(margin), u32::max);
         let mut rows = Rows::new(self.dimension);
         rows.reserve(members.len());
-        self.attic.push(Bundle { summary, reach, members: rows });
+        self.attic.push(Bundle { summary, radius, members: rows });
         for (entry, key) in members {
             self.insert(Some(self.attic.len() - 1), entry, &key);
         }
