@@ -99,14 +99,10 @@ impl Context {
         }
     }
 
-    pub fn start_threads(&self) -> Result {
-        let Some(threads) = self.threads else { return Ok(()) };
-        if threads.get() > MAX_THREADS {
+    pub fn check_threads(&self) -> Result {
+        if self.threads.is_some_and(|threads| threads.get() > MAX_THREADS) {
             return Err(Failure::usage(format!("--threads is at most {MAX_THREADS}")));
         }
-        rayon::ThreadPoolBuilder::new()
-            .num_threads(threads.get())
-            .build_global()
-            .map_err(Failure::new)
+        Ok(())
     }
 }

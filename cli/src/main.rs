@@ -44,7 +44,7 @@ fn main() -> ExitCode {
     let Cli { command, context } = Cli::parse();
     log::install(context.quiet, context.stats);
     failure::exit_code(|| {
-        context.start_threads()?;
+        context.check_threads()?;
         command.run(&context)?;
         context.print_stats(started.elapsed());
         Ok(())

@@ -2,38 +2,47 @@
 
 use std::sync::{Arc, Mutex};
 
-use hashlake_base::lock;
+use hashlake_base::{Threads, lock};
 use hashlake_embed::{DEFAULT_MODEL, Model, Purpose};
 
 use crate::{Embedder, Error, ErrorKind, Result};
 
-struct SentenceModel(Model);
+/// A model, and the threads of the store that uses it.
+struct SentenceModel {
+    model: Arc<Model>,
+    threads: Threads,
+}
 
-/// The named model, or the default. It is loaded once and kept, because a track has one for life.
-pub(crate) fn load(name: Option<&str>) -> Result<Arc<dyn Embedder>> {
-    static LOADED: Mutex<Vec<(String, Arc<SentenceModel>)>> = Mutex::new(Vec::new());
-    let (name, mut loaded) = (name.unwrap_or(DEFAULT_MODEL), lock(&LOADED));
+/// The named model, or the default, to run on `threads`.
+pub(crate) fn load(name: Option<&str>, threads: Threads) -> Result<Arc<dyn Embedder>> {
+    Ok(Arc::new(SentenceModel { model: load_once(name.unwrap_or(DEFAULT_MODEL))?, threads }))
+}
+
+/// A model stays loaded, because a track uses the same one for life.
+fn load_once(name: &str) -> Result<Arc<Model>> {
+    static LOADED: Mutex<Vec<(String, Arc<Model>)>> = Mutex::new(Vec::new());
+    let mut loaded = lock(&LOADED);
     if let Some((_, model)) =
-        loaded.iter().find(|(asked, model)| asked == name || model.model() == name)
+        loaded.iter().find(|(asked, model)| asked == name || model.name() == name)
     {
         return Ok(model.clone());
     }
-    let model = Model::load(name).map_err(|why| Error::new(ErrorKind::NotFound, why))?;
-    let model = Arc::new(SentenceModel(model));
+    let model = Arc::new(Model::load(name).map_err(|why| Error::new(ErrorKind::NotFound, why))?);
     loaded.push((name.to_owned(), model.clone()));
     Ok(model)
 }
 
 impl SentenceModel {
     fn run(&self, texts: &[&str], purpose: Purpose) -> Result<Vec<Vec<f32>>> {
-        let vectors = self.0.embed(texts, purpose).map_err(Error::invalid)?;
-        Ok(vectors.chunks(self.0.dimension()).map(<[f32]>::to_vec).collect())
+        let embed = || self.model.embed(texts, purpose).map_err(Error::invalid);
+        let vectors = self.threads.install(embed)?;
+        Ok(vectors.chunks(self.model.dimension()).map(<[f32]>::to_vec).collect())
     }
 }
 
 impl Embedder for SentenceModel {
     fn model(&self) -> &str {
-        self.0.name()
+        self.model.name()
     }
 
     fn embed(&self, texts: &[&str]) -> Result<Vec<Vec<f32>>> {

@@ -70,6 +70,7 @@ impl Model {
     }
 
     /// One vector for each text, concatenated. A text that is too long for the model is truncated.
+    /// It runs in parallel on the rayon pool that it is called in.
     pub fn embed(&self, texts: &[&str], purpose: Purpose) -> Result<Vec<f32>> {
         self.run(texts, purpose).map_err(|problem| problem.of(&self.name))
     }

@@ -129,7 +129,8 @@ impl OpenOptions {
         let head =
             async { if self.create { timeline.create().await } else { timeline.open().await } };
         let snapshot = head.instrument(debug_span!("read_head")).await?;
-        let shared = Shared::new(timeline, models(self.embedder), self.settings)?;
+        let shared =
+            Shared::new(timeline, models(self.embedder, self.settings.threads), self.settings)?;
         let branch = self.branch.as_deref().unwrap_or(DEFAULT_BRANCH);
         let track = self.track.as_deref().unwrap_or(DEFAULT_TRACK).into();
         let checkout = Checkout::new(shared, snapshot, branch, self.at, track);
@@ -152,12 +153,13 @@ impl fmt::Debug for OpenOptions {
 
 /// The user's embedder serves its own model and the default. Any other is a built-in sentence
 /// model.
-fn models(given: Option<Arc<dyn Embedder>>) -> Models {
+#[cfg_attr(not(feature = "embed"), expect(unused_variables))]
+fn models(given: Option<Arc<dyn Embedder>>, threads: Threads) -> Models {
     Models::new(move |model| {
         match given.as_ref().filter(|given| model.is_none_or(|model| model == given.model())) {
             Some(given) => Ok(given.clone()),
             #[cfg(feature = "embed")]
-            None => crate::sentence::load(model),
+            None => crate::sentence::load(model, threads),
             #[cfg(not(feature = "embed"))]
             None => Err(crate::Error::new(
                 crate::ErrorKind::Unsupported,

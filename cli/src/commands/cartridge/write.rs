@@ -30,8 +30,8 @@ impl Apply {
     pub fn run(self, context: &Context) -> Result {
         let ((name, lines), mut unread) = (lines(&self.file)?, None);
         let in_file = |why: &dyn std::fmt::Display| Failure::new(format!("{name}: {why}"));
-        let batch =
-            Batch::from_lines(lines.map_while(|line| line.map_err(|why| unread = Some(why)).ok()));
+        let lines = lines.map_while(|line| line.map_err(|why| unread = Some(why)).ok());
+        let batch = Batch::from_lines_on(lines, context.threads.map(Into::into));
         let batch = unread.map_or(batch.map_err(|why| in_file(&why)), Err)?.message(self.message);
         let applied = self.memory.create(context)?.apply(batch).map_err(|error| {
             if error.to_string().starts_with("line ") { in_file(&error) } else { error.into() }
