@@ -1,4 +1,5 @@
-//! Merges the memories of two branches: each as a whole where that will do, or else item by item.
+//! Merges the memories of two branches: each as a whole if only one side changed it, or else item
+//! by item.
 
 use std::collections::BTreeSet;
 
@@ -91,7 +92,7 @@ pub(crate) async fn merge_branches(
         };
         let change = |action| MemoryChange { name: name.to_owned(), action };
         merge.changes.extend(actions.into_iter().map(change));
-        // The merge will be abandoned, so the rest is only looked at.
+        // The merge will be abandoned, so the remaining memories are only checked for conflicts.
         dry_run |= prefer.is_none() && !merge.conflicts.is_empty();
     }
     if dry_run {
@@ -132,7 +133,7 @@ impl Versions<'_> {
         Action::Adopt { memory, over: self.ours.map(|it| it.state) }
     }
 
-    /// Leaves our content as it is, but is stale if anything is written to it first.
+    /// A change that leaves our content as it is, but fails as stale if another write comes first.
     fn keep(&self, unites: bool) -> Action {
         let Some(ours) = self.ours else { return Action::Adopt { memory: None, over: None } };
         let edit = Edit::default().config(ours.config.clone()).only_if_unchanged();
@@ -148,7 +149,7 @@ impl Versions<'_> {
         prefer: Option<Side>,
         dry_run: bool,
     ) -> Result<(Vec<Action>, Replay)> {
-        // Leaving a whole memory behind is too much to put in a line of a report.
+        // These fail the merge: skipping a whole memory would be too easy to miss in a report.
         let refuse = |kind, why: &str| {
             Error::new(kind, format!("cannot merge the memory {:?}: {why}", self.name))
         };
@@ -162,11 +163,12 @@ impl Versions<'_> {
         let ancestors = Vec::from_iter(self.ancestors.iter().map(|it| it.filter(related)));
         let configs = Vec::from_iter(ancestors.iter().map(|it| it.map(|it| &it.config)));
         let base_config = self.base.value(&configs).copied().flatten();
-        let config = (engine(ours)?.ok_or_else(unknown)?)
+        let threads = context.shared.settings.threads;
+        let config = (engine(ours, threads).ok_or_else(unknown)?)
             .reconcile(base_config, &ours.config, &theirs.config)
             .ok_or_else(|| refuse(ErrorKind::InvalidInput, "its settings differ on each branch"))?;
-        let engine =
-            engine(&Memory { config: config.clone(), ..ours.clone() })?.ok_or_else(unknown)?;
+        let engine = engine(&Memory { config: config.clone(), ..ours.clone() }, threads)
+            .ok_or_else(unknown)?;
 
         let ancestors = Vec::from_iter(ancestors.into_iter().map(|it| layers(it).to_vec()));
         let (base, tips) = (self.base.clone(), [ours, theirs].map(|it| it.layers.clone()));
@@ -175,14 +177,14 @@ impl Versions<'_> {
             let ancestors: Vec<&[Layer]> = ancestors.iter().map(Vec::as_slice).collect();
             let sides =
                 Sides { prefer, events, ..Sides::new(&base, &ancestors, &tips[0], &tips[1]) };
-            Ok(engine.replay(source, sides, sink)?)
+            engine.replay(source, sides, sink)
         };
         let context = &context.uncached();
         if dry_run {
-            return Ok((Vec::new(), bridge::rehearse(context, job).await?));
+            return Ok((Vec::new(), bridge::dry_run(context, job).await?));
         }
-        let (layer, mut replay) = bridge::write(context, None, move |bench| {
-            let replay = job(bench.source, &mut bench.sink)?;
+        let (layer, mut replay) = bridge::write(context, None, move |writer| {
+            let replay = job(writer.view.source, &mut writer.sink)?;
             Ok((replay.contents.clone(), replay))
         })
         .await?;
@@ -191,8 +193,8 @@ impl Versions<'_> {
         let mut writes = vec![Write { seen: events, joins: theirs.lineage.clone(), ..first }];
 
         if let Some(second_layer) = replay.second_layer.take() {
-            let (layer, contents) = bridge::write(context, None, |bench| {
-                let contents = Some(second_layer(&mut bench.sink)?);
+            let (layer, contents) = bridge::write(context, None, |writer| {
+                let contents = Some(second_layer(&mut writer.sink)?);
                 Ok((contents.clone(), contents))
             })
             .await?;

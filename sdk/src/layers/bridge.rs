@@ -1,34 +1,30 @@
 //! Runs an engine on a thread of its own, where its reads and writes block on the store.
 
-use std::cell::RefCell;
 use std::collections::HashMap;
 use std::pin::pin;
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use bytes::Bytes;
 use futures::future::{Either, select, try_join_all};
 use hashlake_base::lock;
-use hashlake_memory::{Contents, Sink, Source};
-use hashlake_protocol::memory::{Layer, Memory, OWN_STAMP};
-use hashlake_protocol::pack::{Bundle, Extent, Lane, Pack, PackWriter, Stored};
-use hashlake_timeline::Uploads;
-use hashlake_track::read::Reader;
+use hashlake_memory::{Cache, Contents, Sink, Source};
+use hashlake_protocol::memory::{Layer, Memory};
+use hashlake_protocol::pack::{Bundle, Extent, PackWriter, Stored};
+use hashlake_track::read::{Reader, Resources};
 use hashlake_track::store::{Shared, WriteContext, off_thread};
 use tokio::runtime::Handle;
 use tokio::sync::watch;
-use tokio::task::JoinSet;
 
+use super::sink::{DiscardingSink, Uploader};
+use super::{LayerWriter, MemoryView, StoreCache};
 use crate::{Error, ErrorKind, Result};
 
-/// A full pack counts as this many of the uploads that may be under way, and a small one as one.
-const PACK_WEIGHT: usize = 16;
-const MOST_WEIGHT: usize = 4 * PACK_WEIGHT;
-
-/// An engine's way to the store.
-struct Bridge {
-    reader: Reader,
-    runtime: Handle,
-    /// Closes when the caller has gone.
+/// Turns the store's async reads into blocking ones.
+pub(super) struct Bridge {
+    pub reader: Reader,
+    pub runtime: Handle,
+    resources: Arc<Resources>,
+    /// Closes when the caller drops its future, which fails the engine's next read or write.
     caller: watch::Receiver<()>,
     bundles: Mutex<HashMap<Stored, Bundle>>,
 }
@@ -37,36 +33,36 @@ struct Bridge {
 pub(crate) async fn read<T: Send + 'static>(
     shared: &Shared,
     reader: Reader,
-    job: impl FnOnce(&dyn Source) -> Result<T> + Send + 'static,
+    job: impl FnOnce(&dyn Source, &dyn Cache) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    run(shared, reader, |bridge| job(bridge)).await
+    run(shared, reader, |bridge| job(bridge, &StoreCache(&bridge.resources))).await
 }
 
 /// Runs a job that writes, and throws away what it writes.
-pub(super) async fn rehearse<T: Send + 'static>(
+pub(super) async fn dry_run<T: Send + 'static>(
     WriteContext { shared, reader, .. }: &WriteContext,
     job: impl FnOnce(&dyn Source, &mut dyn Sink) -> Result<T> + Send + 'static,
 ) -> Result<T> {
     let writer = PackWriter::new(0).pack_bytes(reader.budget().step());
-    run(shared, reader.clone(), |bridge| job(bridge, &mut Discard(writer))).await
+    run(shared, reader.clone(), |bridge| job(bridge, &mut DiscardingSink(writer))).await
 }
 
 /// Runs a job on `memory` that may write one layer. Everything is uploaded when it returns.
 pub(super) async fn write<T: Send + 'static>(
     WriteContext { shared, reader, uploads, .. }: &WriteContext,
     memory: Option<Memory>,
-    job: impl FnOnce(&mut Workbench<'_>) -> Result<(Option<Contents>, T)> + Send + 'static,
+    job: impl FnOnce(&mut LayerWriter<'_>) -> Result<(Option<Contents>, T)> + Send + 'static,
 ) -> Result<(Option<Layer>, T)> {
     let uploads = uploads.clone();
     run(shared, reader.clone(), move |bridge| {
-        let outbox = Outbox { bridge, uploads, under_way: RefCell::default() };
-        let mut bench =
-            Workbench { source: bridge, memory: memory.as_ref(), events: 0, sink: outbox.bundle() };
-        let written = job(&mut bench).and_then(|(contents, result)| {
-            Ok((contents.map(|contents| bench.sink.into_layer(&contents)).transpose()?, result))
+        let (uploader, cache) = (Uploader::new(bridge, uploads), StoreCache(&bridge.resources));
+        let view = MemoryView { source: bridge, cache: &cache, memory: memory.as_ref() };
+        let mut writer = LayerWriter { view, events: 0, sink: uploader.bundle() };
+        let written = job(&mut writer).and_then(|(contents, result)| {
+            Ok((contents.map(|contents| writer.sink.into_layer(&contents)).transpose()?, result))
         });
-        // Even after a failure, since the job may count on what it attached when it is run again.
-        outbox.wait_until(0)?;
+        // Wait even after a failure: a job that is run again reuses the bundles that it attached.
+        uploader.wait_until(0)?;
         written
     })
     .await
@@ -79,15 +75,23 @@ async fn run<T: Send + 'static>(
 ) -> Result<T> {
     let _permit = shared.blocking_jobs.acquire().await;
     let (_waiting, caller) = watch::channel(());
-    let bridge = Bridge { reader, runtime: Handle::current(), caller, bundles: Mutex::default() };
+    let bridge = Bridge {
+        reader,
+        runtime: Handle::current(),
+        resources: shared.resources.clone(),
+        caller,
+        bundles: Mutex::default(),
+    };
     off_thread(move || job(&bridge)).await
 }
 
 impl Bridge {
-    fn block_on<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+    pub fn block_on<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let mut caller = self.caller.clone();
         match self.runtime.block_on(select(pin!(caller.changed()), pin!(work))) {
-            Either::Left(_) => Err(Error::new(ErrorKind::Unavailable, "the caller has gone")),
+            Either::Left(_) => {
+                Err(Error::new(ErrorKind::Unavailable, "the operation was cancelled"))
+            }
             Either::Right((outcome, _)) => outcome,
         }
     }
@@ -118,113 +122,6 @@ impl Source for Bridge {
             let pages =
                 self.reader.load::<Bytes>(&Vec::from_iter(bundles.iter().zip(extents))).await?;
             Ok(pages.iter().map(|page| (**page).clone()).collect())
-        })
-    }
-}
-
-/// What a write is prepared with.
-pub(crate) struct Workbench<'a> {
-    pub source: &'a dyn Source,
-    /// The memory as it is, if it exists.
-    pub memory: Option<&'a Memory>,
-    /// The highest event that has been used under its name, even if it does not exist.
-    pub events: u64,
-    /// The new layer.
-    pub sink: BundleSink<'a>,
-}
-
-impl Workbench<'_> {
-    /// Uploads a bundle for the layer to hold. `write` returns its root, and a result of its own.
-    pub fn attach<T>(
-        &self,
-        write: impl FnOnce(&mut dyn Sink) -> Result<(Vec<u8>, T)>,
-    ) -> Result<(Stored, T)> {
-        let mut sink = self.sink.outbox.bundle();
-        let (root, result) = write(&mut sink)?;
-        Ok((Stored { stamp: OWN_STAMP, ..sink.finish(&root)?.0 }, result))
-    }
-}
-
-/// A bundle whose packs are uploaded as they fill.
-pub(crate) struct BundleSink<'a> {
-    outbox: &'a Outbox<'a>,
-    writer: PackWriter,
-    sent: u64,
-}
-
-impl BundleSink<'_> {
-    fn into_layer(mut self, contents: &Contents) -> Result<Layer> {
-        let references = contents.put_references(&mut self)?;
-        let (stored, bytes) = self.finish(&contents.root)?;
-        Ok(Layer { stored, bytes, references, origin: None })
-    }
-
-    fn finish(self, root: &[u8]) -> Result<(Stored, u64)> {
-        let (stored, packs) = self.writer.finish(root);
-        Ok((stored, self.sent + self.outbox.send(packs)?))
-    }
-}
-
-impl Sink for BundleSink<'_> {
-    fn put(&mut self, lane: Lane, bytes: &[u8]) -> Result<Extent> {
-        let extent = self.writer.append(lane, bytes);
-        self.sent += self.outbox.send(self.writer.take_sealed())?;
-        Ok(extent)
-    }
-}
-
-/// A bundle whose packs are dropped as they fill.
-struct Discard(PackWriter);
-
-impl Sink for Discard {
-    fn put(&mut self, lane: Lane, bytes: &[u8]) -> Result<Extent> {
-        let extent = self.0.append(lane, bytes);
-        self.0.take_sealed();
-        Ok(extent)
-    }
-}
-
-/// Uploads that go on while the engine works.
-struct Outbox<'a> {
-    bridge: &'a Bridge,
-    uploads: Uploads,
-    /// The uploads, each of which returns its weight, and the sum of those weights.
-    under_way: RefCell<(JoinSet<Result<usize>>, usize)>,
-}
-
-impl Outbox<'_> {
-    fn pack_bytes(&self) -> usize {
-        self.bridge.reader.budget().step()
-    }
-
-    fn bundle(&self) -> BundleSink<'_> {
-        let writer = PackWriter::new(self.uploads.stamp()).pack_bytes(self.pack_bytes());
-        BundleSink { outbox: self, writer, sent: 0 }
-    }
-
-    /// Starts to upload packs, and returns their size.
-    fn send(&self, packs: Vec<Pack>) -> Result<u64> {
-        let size = packs.iter().map(|pack| pack.stored.size).sum();
-        for Pack { stored, bytes } in packs {
-            let weight = (bytes.len() * PACK_WEIGHT / self.pack_bytes()).clamp(1, MOST_WEIGHT);
-            self.wait_until(MOST_WEIGHT - weight)?;
-            let put = self.uploads.put(&stored.key(), bytes);
-            let (tasks, total) = &mut *self.under_way.borrow_mut();
-            tasks.spawn_on(async move { Ok(put.await.map(|()| weight)?) }, &self.bridge.runtime);
-            *total += weight;
-        }
-        Ok(size)
-    }
-
-    fn wait_until(&self, weight: usize) -> Result<()> {
-        let (tasks, total) = &mut *self.under_way.borrow_mut();
-        self.bridge.block_on(async {
-            while *total > weight
-                && let Some(ended) = tasks.join_next().await
-            {
-                *total -= ended.map_err(|why| Error::new(ErrorKind::Unavailable, why))??;
-            }
-            Ok(())
         })
     }
 }

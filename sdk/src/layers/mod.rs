@@ -6,18 +6,20 @@
 mod branches;
 pub(crate) mod bridge;
 mod cache;
+mod sink;
 mod staged;
 mod upkeep;
 
 pub use branches::MemoryConflict;
 pub(crate) use branches::{MemoryMerge, merge_branches};
-pub(crate) use bridge::Workbench;
 pub(crate) use cache::StoreCache;
-use hashlake_memory::Engine;
+use hashlake_base::Threads;
+use hashlake_memory::{Cache, Engine, Source, blob};
 use hashlake_protocol::memory::{Layer, Memory};
 use hashlake_protocol::registry::Name;
 use hashlake_track::store::OpenCommit;
-pub(crate) use staged::{Pending, Staged};
+pub(crate) use sink::LayerWriter;
+pub(crate) use staged::{Staged, StagedWrite};
 pub(crate) use upkeep::{after_commit, compact};
 
 use crate::{Error, Result};
@@ -25,21 +27,37 @@ use crate::{Error, Result};
 const MAX_NAME_BYTES: usize = 255;
 
 /// The engine of a memory, unless this release does not know its kind.
-fn engine(memory: &Memory) -> Result<Option<Box<dyn Engine>>> {
-    Ok(Some(match memory.kind.as_str() {
-        hashlake_memory::blob::KIND => Box::new(hashlake_memory::blob::Blobs),
-        hashlake_cartridge::KIND => Box::new(hashlake_cartridge::Cartridges::default()),
+fn engine(memory: &Memory, threads: Threads) -> Option<Box<dyn Engine>> {
+    Some(match memory.kind.as_str() {
+        blob::KIND => Box::new(blob::Blobs),
+        hashlake_cartridge::KIND => Box::new(hashlake_cartridge::Cartridges { threads }),
         hashlake_document::KIND => Box::new(hashlake_document::Documents),
         hashlake_hdc::KIND => Box::new(hashlake_hdc::HdcEngine::new(memory.config.clone())),
-        _ => return Ok(None),
-    }))
+        _ => return None,
+    })
+}
+
+/// One memory as of one commit, and the means for an engine to read it.
+#[derive(Clone, Copy)]
+pub(crate) struct MemoryView<'a> {
+    pub source: &'a dyn Source,
+    pub cache: &'a dyn Cache,
+    /// `None` if the memory does not exist.
+    pub memory: Option<&'a Memory>,
+}
+
+impl<'a> MemoryView<'a> {
+    pub fn layers(self) -> &'a [Layer] {
+        layers(self.memory)
+    }
 }
 
 /// The layers of a memory, where one that does not exist has none.
-pub(crate) fn layers(memory: Option<&Memory>) -> &[Layer] {
+fn layers(memory: Option<&Memory>) -> &[Layer] {
     memory.map_or(&[], |memory| &memory.layers)
 }
 
+/// The memory with this name, if there is one. It is an error if it is of another kind.
 pub(crate) fn find<'a>(
     state: &'a OpenCommit,
     name: &str,
@@ -60,7 +78,7 @@ fn wrong_kind(name: &str, found: &str, wanted: &str) -> Error {
 
 fn check_name(name: &str, kind: &str) -> Result<()> {
     let plain = !name.starts_with('/') && !name.contains(char::is_control);
-    if kind == hashlake_memory::blob::KIND || plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {
+    if kind == blob::KIND || plain && (1..=MAX_NAME_BYTES).contains(&name.len()) {
         return Ok(());
     }
     Err(Error::invalid(format!(

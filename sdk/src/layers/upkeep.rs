@@ -11,13 +11,13 @@ use hashlake_track::upkeep::{is_superseded, retry};
 use super::{bridge, engine};
 use crate::Result;
 
-/// The most that a writer merges unasked.
+/// The most bytes that a writer merges after its commit.
 const MERGE_BYTES: u64 = 64 << 20;
-/// Merging falls to the writer that made the swap, but past this many layers to every writer.
+/// Only the writer that won the compare-and-swap merges, until there are more layers than this.
 const OVERDUE_LAYERS: usize = 24;
 const OVERDUE_ATTEMPTS: usize = 4;
-/// How long writers leave alone the layers that a compaction has reserved, in microseconds. If it
-/// dies, they go on merging the later ones meanwhile.
+/// How long writers leave alone the layers that a compaction has reserved, in microseconds. They
+/// still merge later layers, so a compaction that dies blocks nothing.
 const RESERVED_FOR: i64 = 3_600_000_000;
 
 /// Rewrites each memory as one layer, and returns how many fewer layers there are.
@@ -30,11 +30,12 @@ pub(crate) async fn compact(checkout: &Checkout) -> Result<usize> {
     Ok(fewer)
 }
 
-/// Writers would otherwise merge the last of the layers with later ones, and so undo the work.
+/// Reserves the layers first. Otherwise a writer could merge the last of them with later ones, and
+/// the compaction would no longer apply.
 async fn compact_memory(checkout: &Checkout, context: WriteContext, name: &str) -> Result<usize> {
     let memory = context.state.view.registry.memories.get(name);
     let Some(memory) = memory.filter(|memory| memory.layers.len() > 1) else { return Ok(0) };
-    if engine(memory)?.is_none() {
+    if engine(memory, context.shared.settings.threads).is_none() {
         return Ok(0);
     }
     let now = context.timeline.env().now();
@@ -86,11 +87,13 @@ async fn merge_layers(
 ) -> Result<usize> {
     let Some(memory) = context.state.view.registry.memories.get(name) else { return Ok(0) };
     let run = choose(memory).filter(|run| run.len() > 1);
-    let Some((run, engine)) = run.zip(engine(memory)?) else { return Ok(0) };
+    let Some((run, engine)) = run.zip(engine(memory, context.shared.settings.threads)) else {
+        return Ok(0);
+    };
     let (oldest, run) = (run.start == 0, memory.layers[run].to_vec());
     let inputs: Vec<_> = run.iter().map(Layer::id).collect();
-    let (output, ()) = bridge::write(&context.uncached(), None, move |bench| {
-        Ok((Some(engine.merge(bench.source, &run, oldest, &mut bench.sink)?), ()))
+    let (output, ()) = bridge::write(&context.uncached(), None, move |writer| {
+        Ok((Some(engine.merge(writer.view.source, &run, oldest, &mut writer.sink)?), ()))
     })
     .await?;
 

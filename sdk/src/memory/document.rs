@@ -24,7 +24,7 @@ use hashlake_memory::Edit;
 pub use hashlake_protocol::Error as ValueError;
 
 use super::Handle;
-use crate::layers::{Pending, Workbench, layers};
+use crate::layers::{LayerWriter, StagedWrite};
 use crate::{Result, Store, Transaction};
 
 /// A memory of documents. Until its first write it reads as empty.
@@ -98,7 +98,7 @@ impl Documents {
         &self,
         read: impl Fn(&Reader<'_>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
-        self.0.read(move |source, memory| read(&Reader::open(source, layers(memory))?)).await
+        self.0.read(move |view| read(&Reader::open(view.source, view.layers())?)).await
     }
 
     async fn commit(&self, transaction: Transaction) -> Result<u64> {
@@ -106,15 +106,17 @@ impl Documents {
     }
 }
 
-impl Pending for Batch {
-    fn prepare(&self, bench: &mut Workbench<'_>) -> Result<Option<Edit>> {
-        let contents = (!self.is_empty()).then(|| self.write(&mut bench.sink));
-        Ok(contents.transpose()?.map(Edit::append))
+impl StagedWrite for Batch {
+    type Output = ();
+
+    fn prepare(&self, writer: &mut LayerWriter<'_>) -> Result<(Option<Edit>, ())> {
+        let contents = (!self.is_empty()).then(|| self.write(&mut writer.sink));
+        Ok((contents.transpose()?.map(Edit::append), ()))
     }
 }
 
 impl Transaction {
-    /// Gives a key a value in the [`Documents`] named `memory`. The transaction holds the value
+    /// Gives a key a value in the [`Documents`] named `memory`. The transaction buffers the value
     /// until it commits. A write that is refused leaves the transaction as it was.
     pub fn put_document(&mut self, memory: &str, key: &str, value: impl Into<Value>) -> Result<()> {
         self.memories.entry(memory, KIND, Batch::new)?.put(key, &value.into())?;

@@ -6,19 +6,15 @@
 pub mod blob;
 pub mod cartridge;
 pub mod document;
+mod handle;
 pub mod hdc;
 #[cfg(feature = "neural")]
 pub mod neural;
 
-use std::sync::{Arc, Mutex};
-
-use hashlake_base::lock;
-use hashlake_memory::{Edit, Source};
+use handle::Handle;
 use hashlake_protocol::memory::Memory;
-use hashlake_track::store::OpenCommit;
 
-use crate::layers::{self, Workbench, bridge, find};
-use crate::{Result, Store, Written};
+use crate::{Result, Store, layers};
 
 /// One memory of a store, as [`Store::memories`] lists it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -82,59 +78,5 @@ impl Store {
             bytes: memory.layers.iter().map(|layer| layer.bytes).sum(),
         };
         Ok(all.filter(|(name, _)| *name != hashlake_memory::blob::MEMORY).map(info).collect())
-    }
-}
-
-/// A memory of some kind on a store's branch. It need not exist yet.
-#[derive(Clone, Debug)]
-pub(crate) struct Handle {
-    pub store: Store,
-    pub name: Arc<str>,
-    kind: &'static str,
-}
-
-impl Handle {
-    pub fn new(store: &Store, name: &str, kind: &'static str) -> Self {
-        Self { store: store.clone(), name: name.into(), kind }
-    }
-
-    /// The store's cache, in which engines keep what they decode.
-    pub fn cache(&self) -> layers::StoreCache<'_> {
-        layers::StoreCache(&self.store.checkout.shared.resources)
-    }
-
-    /// Runs a read on a thread where it may block. It is run again if its snapshot expires.
-    pub async fn read<T: Send + 'static>(
-        &self,
-        read: impl Fn(&dyn Source, Option<&Memory>) -> Result<T> + Send + Sync + 'static,
-    ) -> Result<T> {
-        let read = Arc::new(read);
-        let attempt = |state: Arc<OpenCommit>, reader| {
-            let (read, name, kind) = (read.clone(), self.name.clone(), self.kind);
-            bridge::read(&self.store.checkout.shared, reader, move |source| {
-                read(source, find(&state, &name, kind)?)
-            })
-        };
-        self.store.checkout.read(attempt).await
-    }
-
-    /// Commits the edit that `write` prepares, or nothing if it gives none. It is run again
-    /// whenever the edit no longer applies, and the result is that of its last run.
-    pub async fn write<T: Send + 'static>(
-        &self,
-        write: impl Fn(&mut Workbench<'_>) -> Result<(Option<Edit>, T)> + Send + Sync + 'static,
-    ) -> Result<(T, Written)> {
-        let outcome = Arc::new(Mutex::new(None));
-        let noted = outcome.clone();
-        let pending = move |bench: &mut Workbench<'_>| {
-            let (edit, result) = write(bench)?;
-            *lock(&noted) = Some(result);
-            Ok(edit)
-        };
-        let mut transaction = self.store.transaction();
-        transaction.memories.entry(&self.name, self.kind, || pending)?;
-        let written = transaction.commit().await?;
-        let result = lock(&outcome).take().expect("a commit prepares all that it has staged");
-        Ok((result, written))
     }
 }

@@ -22,6 +22,11 @@ impl Transaction {
     /// Drop the future to give up. One that is kept but no longer polled can stall the other
     /// commits of handles from the same `open`, since they take turns to drive one group commit.
     pub async fn commit(mut self) -> Result<Written> {
+        self.commit_in_place().await
+    }
+
+    /// Commits, and leaves the transaction only for the outputs of its writes to be taken.
+    pub(crate) async fn commit_in_place(&mut self) -> Result<Written> {
         let mut context = self.context().await?;
         let mut attempts = context.timeline.attempts(self.checkout.branch());
         let landed = Box::pin(self.land(&mut context, &mut attempts))
@@ -86,7 +91,7 @@ impl Transaction {
 
         // Finding that a track or memory needs no change is valid only if nobody has committed
         // since, and a commit with no change would not check that.
-        let is_idle = order.len() < self.tracks.len() || self.memories.has_idle_part();
+        let is_idle = order.len() < self.tracks.len() || self.memories.has_idle_write();
         if !is_current && (is_idle || changes.is_empty() && self.only_after.is_some()) {
             let latest = timeline.refresh().await?;
             if latest.branch(self.checkout.branch()) != Some(state.view.commit.link()) {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use hashlake_memory::blob::{Blob, CHUNK_BYTES, ContentWriter};
 use hashlake_protocol::Address;
 
-use crate::layers::Workbench;
+use crate::layers::LayerWriter;
 use crate::{Error, ErrorKind, Result};
 
 /// The bytes for a blob: some in memory, a file, or a stream. They are read during the commit.
@@ -46,7 +46,7 @@ impl Content {
         }
     }
 
-    pub(super) fn upload(&mut self, bench: &Workbench<'_>) -> Result<Blob> {
+    pub(super) fn upload(&mut self, writer: &LayerWriter<'_>) -> Result<Blob> {
         let (mut reader, path): (Box<dyn Read + '_>, _) = match &mut self.0 {
             Origin::Bytes(bytes) => (Box::new(&bytes[..]), None),
             Origin::Stream(reader) => (Box::new(reader), None),
@@ -55,16 +55,16 @@ impl Content {
                 (Box::new(file), Some(path.as_path()))
             }
         };
-        let (content, (address, size)) = bench.attach(|sink| {
-            let (mut writer, mut chunk) = (ContentWriter::default(), Vec::new());
+        let (content, (address, size)) = writer.attach(|sink| {
+            let (mut chunks, mut chunk) = (ContentWriter::default(), Vec::new());
             loop {
                 chunk.clear();
                 let read = reader.by_ref().take(CHUNK_BYTES as u64).read_to_end(&mut chunk);
                 if read.map_err(|why| unreadable(path, &why))? > 0 {
-                    writer.push(sink, &chunk)?;
+                    chunks.push(sink, &chunk)?;
                 }
                 if chunk.len() < CHUNK_BYTES {
-                    let (root, address, size) = writer.finish();
+                    let (root, address, size) = chunks.finish();
                     return Ok((root, (address, size)));
                 }
             }

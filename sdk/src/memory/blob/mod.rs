@@ -30,10 +30,10 @@ use hashlake_track::store::OpenCommit;
 use writes::Writes;
 
 use super::Handle;
-use crate::layers::{Pending, bridge, find, layers};
+use crate::layers::StagedWrite;
 use crate::{Error, Result, Store};
 
-/// A stream asks for this many chunks in a request, and has this many requests under way.
+/// A stream asks for this many chunks in a request, and keeps this many requests in flight.
 const CHUNKS_A_REQUEST: usize = 8;
 const REQUESTS_AHEAD: usize = 8;
 
@@ -68,25 +68,22 @@ impl Blobs {
     pub async fn put(&self, name: &str, content: impl Into<Content>) -> Result<BlobInfo> {
         let mut writes = Writes::default();
         writes.set(name, Some(content.into()))?;
-        let name = name.to_owned();
-        let put = self.0.write(move |bench| {
-            let (edit, blobs) = writes.resolve(bench)?;
-            Ok((Some(edit), BlobInfo::new(name.clone(), &blobs[0])))
-        });
-        Ok(put.await?.0)
+        let blobs = self.0.write(move |writer| writes.prepare(writer)).await?;
+        Ok(BlobInfo::new(name.to_owned(), &blobs[0]))
     }
 
     /// Takes away a name, and says whether there was one. Its content stays until no name has it,
-    /// the names have been [merged](Store::compact_memories), and `gc` has let its commits go.
+    /// the names have been [merged](Store::compact_memories), and `gc` has deleted its commits.
     pub async fn delete(&self, name: &str) -> Result<bool> {
         let mut writes = Writes::default();
         writes.set(name, None)?;
         let name = name.to_owned();
-        let delete = self.0.write(move |bench| {
-            let exists = Catalog::open(bench.source, layers(bench.memory))?.get(&name)?.is_some();
-            Ok((if exists { writes.prepare(bench)? } else { None }, exists))
+        let delete = self.0.write(move |writer| {
+            let exists =
+                Catalog::open(writer.view.source, writer.view.layers())?.get(&name)?.is_some();
+            Ok((if exists { writes.prepare(writer)?.0 } else { None }, exists))
         });
-        Ok(delete.await?.0)
+        delete.await
     }
 
     /// All of a blob, in memory.
@@ -98,10 +95,9 @@ impl Blobs {
     pub async fn open(&self, name: &str) -> Result<Blob> {
         let open = async |state: Arc<OpenCommit>, reader: Reader| {
             let sought = name.to_owned();
-            let found =
-                bridge::read(&self.0.store.checkout.shared, reader.clone(), move |source| {
-                    Ok(Catalog::open(source, layers(find(&state, MEMORY, KIND)?))?.get(&sought)?)
-                });
+            let found = self.0.read_at(state, reader.clone(), move |view| {
+                Catalog::open(view.source, view.layers())?.get(&sought)
+            });
             let missing = || Error::not_found(format!("there is no blob {name:?}"));
             let blob = found.await?.ok_or_else(missing)?;
             let bundle = reader.bundle(&blob.content).await?;
@@ -115,8 +111,8 @@ impl Blobs {
     /// The blobs whose names start with `prefix`, by name.
     pub async fn list(&self, prefix: &str) -> Result<Vec<BlobInfo>> {
         let prefix = prefix.to_owned();
-        let list = self.0.read(move |source, memory| {
-            let (catalog, mut blobs) = (Catalog::open(source, layers(memory))?, Vec::new());
+        let list = self.0.read(move |view| {
+            let (catalog, mut blobs) = (Catalog::open(view.source, view.layers())?, Vec::new());
             for entry in catalog.entries(&prefix) {
                 let (name, blob) = entry?;
                 blobs.extend(blob.map(|blob| BlobInfo::new(name, &blob)));

@@ -9,14 +9,14 @@ use hashlake_memory::blob::{Blob, Catalog, KIND, MAX_NAME_BYTES, MEMORY, write_l
 use hashlake_protocol::Address;
 
 use super::Content;
-use crate::layers::{Pending, Workbench, layers};
+use crate::layers::{LayerWriter, StagedWrite};
 use crate::{Error, Result, Transaction};
 
 #[derive(Default)]
 pub(super) struct Writes {
     /// Each name's new content, or `None` to delete it.
     names: BTreeMap<String, Option<Mutex<Put>>>,
-    /// What earlier runs of [`resolve`](Self::resolve), and this one, have uploaded.
+    /// What earlier runs of [`prepare`](Self::prepare), and this one, have uploaded.
     uploaded: Mutex<HashMap<Address, Blob>>,
 }
 
@@ -37,19 +37,33 @@ impl Writes {
         Ok(())
     }
 
-    /// Finds or uploads each content, and writes the layer. Also returns the blobs put, by name.
-    pub fn resolve(&self, bench: &mut Workbench<'_>) -> Result<(Edit, Vec<Blob>)> {
+    fn upload(&self, put: &mut Put, writer: &LayerWriter<'_>) -> Result<Blob> {
+        let blob = put.content.upload(writer)?;
+        put.address = Some(blob.address);
+        Ok(*lock(&self.uploaded).entry(blob.address).or_insert(blob))
+    }
+}
+
+impl StagedWrite for Writes {
+    /// The blobs that it put, by ascending name.
+    type Output = Vec<Blob>;
+
+    /// Finds or uploads each content, and writes the layer.
+    fn prepare(&self, writer: &mut LayerWriter<'_>) -> Result<(Option<Edit>, Vec<Blob>)> {
+        if self.names.is_empty() {
+            return Ok((None, Vec::new()));
+        }
         let mut addresses = Vec::new();
         for put in self.names.values().flatten() {
             let put = &mut *lock(put);
             addresses.push(
                 match put.address.map_or_else(|| put.content.address(), |it| Ok(Some(it)))? {
                     Some(address) => *put.address.insert(address),
-                    None => self.upload(put, bench)?.address,
+                    None => self.upload(put, writer)?.address,
                 },
             );
         }
-        let stored = Catalog::open(bench.source, layers(bench.memory))?.find(&addresses)?;
+        let stored = Catalog::open(writer.view.source, writer.view.layers())?.find(&addresses)?;
 
         let (mut blobs, mut required_layers) = (Vec::new(), Vec::new());
         for ((put, address), stored) in self.names.values().flatten().zip(addresses).zip(stored) {
@@ -60,27 +74,16 @@ impl Writes {
                     blob
                 }
                 (None, Some(blob)) => blob,
-                (None, None) => self.upload(&mut lock(put), bench)?,
+                (None, None) => self.upload(&mut lock(put), writer)?,
             });
         }
         let mut next = blobs.iter().copied();
         let entries = self.names.iter();
         let entries =
             entries.map(|(name, put)| Ok((name.clone(), put.as_ref().and_then(|_| next.next()))));
-        let edit = Edit { required_layers, ..Edit::append(write_layer(&mut bench.sink, entries)?) };
-        Ok((edit, blobs))
-    }
-
-    fn upload(&self, put: &mut Put, bench: &Workbench<'_>) -> Result<Blob> {
-        let blob = put.content.upload(bench)?;
-        put.address = Some(blob.address);
-        Ok(*lock(&self.uploaded).entry(blob.address).or_insert(blob))
-    }
-}
-
-impl Pending for Writes {
-    fn prepare(&self, bench: &mut Workbench<'_>) -> Result<Option<Edit>> {
-        (!self.names.is_empty()).then(|| Ok(self.resolve(bench)?.0)).transpose()
+        let edit =
+            Edit { required_layers, ..Edit::append(write_layer(&mut writer.sink, entries)?) };
+        Ok((Some(edit), blobs))
     }
 }
 

@@ -67,7 +67,7 @@ impl Extracted {
 pub struct Feed {
     cartridge: Cartridge,
     bookmark: String,
-    /// Where the bookmark stood.
+    /// The bookmark's value when the feed was made.
     start: Option<String>,
     pieces: Arc<[Piece]>,
     extracted: Arc<Mutex<Extracted>>,
@@ -79,7 +79,7 @@ struct Piece {
     store: Store,
     kind: ChangeKind,
     ids: Vec<Id>,
-    /// Where the bookmark stands after it.
+    /// The bookmark's value after it.
     end: String,
 }
 

@@ -95,7 +95,7 @@ impl Commit {
     }
 }
 
-/// An id cannot hold control characters, so they are spelled out.
+/// An id cannot contain control characters, so they are spelled out.
 fn id(kind: &str, name: &str) -> String {
     let spell = |c: char| if c.is_control() { c.escape_default().to_string() } else { c.into() };
     format!("{kind}:{}", name.chars().map(spell).collect::<String>())

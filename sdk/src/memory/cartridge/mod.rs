@@ -32,13 +32,11 @@ pub use hashlake_cartridge::{
     Report, Schema, Search, Time, TransactionHit, Version, Visit,
 };
 use hashlake_cartridge::{KIND, Reader};
-use hashlake_memory::{Cache, Source, try_read};
 /// Why an operation cannot join a [`Batch`]. It converts to an [`Error`](crate::Error).
 pub use hashlake_protocol::Error as OperationError;
-use hashlake_protocol::memory::Memory;
 
 use super::Handle;
-use crate::layers::{find, layers};
+use crate::layers::MemoryView;
 use crate::{Result, Store};
 
 /// A memory of entities, topics and relationships. Until its first batch it reads as empty.
@@ -66,7 +64,7 @@ impl Cartridge {
         self.read_light(|reader| Ok(reader.txn())).await
     }
 
-    /// Where a [bookmark](Batch::bookmark) stands.
+    /// The value of a [bookmark](Batch::bookmark).
     pub async fn bookmark(&self, name: &str) -> Result<Option<String>> {
         let name = name.to_owned();
         self.read_light(move |reader| Ok(reader.bookmark(&name).map(str::to_owned))).await
@@ -192,10 +190,7 @@ impl Cartridge {
         read: impl Fn(&Reader<'_>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
         let this = self.clone();
-        let job = move |source: &dyn Source, memory: Option<&Memory>| {
-            read(&this.open(source, &this.handle.cache(), memory)?)
-        };
-        self.handle.read(job).await
+        self.handle.read(move |view| read(&this.open(view)?)).await
     }
 
     /// A read of a few cached pages takes less time than a change of threads, so it is tried here.
@@ -203,27 +198,16 @@ impl Cartridge {
         &self,
         read: impl Fn(&Reader<'_>) -> Result<T> + Send + Sync + 'static,
     ) -> Result<T> {
-        if let Ok(state) = self.handle.store.checkout.state().await {
-            let memory = find(&state, &self.handle.name, KIND)?;
-            let cached = try_read(&self.handle.cache(), |source, cache| {
-                read(&self.open(source, cache, memory)?)
-            });
-            if let Some(outcome) = cached {
-                return outcome;
-            }
+        match self.handle.try_read(|view| read(&self.open(view)?)).await {
+            Some(outcome) => outcome,
+            None => self.read(read).await,
         }
-        self.read(read).await
     }
 
-    fn open<'a>(
-        &self,
-        source: &'a dyn Source,
-        cache: &'a dyn Cache,
-        memory: Option<&Memory>,
-    ) -> Result<Reader<'a>> {
-        let now = Time::from_micros(self.handle.store.checkout.shared.timeline.env().now());
-        self.as_of
-            .into_iter()
-            .try_fold(Reader::open(source, cache, layers(memory), now)?, Reader::as_of)
+    fn open<'a>(&self, view: MemoryView<'a>) -> Result<Reader<'a>> {
+        let now = Time::from_micros(self.handle.env().now());
+        let reader = Reader::open(view.source, view.cache, view.layers(), now)?;
+        let reader = reader.on(self.handle.shared().settings.threads);
+        self.as_of.into_iter().try_fold(reader, Reader::as_of)
     }
 }

@@ -1,30 +1,26 @@
 //! Commits batches. Each is checked against the state that it lands on.
 
-use std::sync::{Arc, Mutex};
-
-use hashlake_base::lock;
 use hashlake_cartridge::KIND;
 use hashlake_memory::Edit;
 
 use super::{Applied, Batch, Cartridge};
-use crate::layers::{Pending, Workbench};
-use crate::{Error, ErrorKind, Result, Store, Transaction};
+use crate::layers::{LayerWriter, StagedWrite};
+use crate::{Error, Result, Store, Transaction};
 
-/// A transaction's batch for one cartridge, and what it did when it was last prepared.
-struct Staging {
+/// A transaction's batch for one cartridge.
+struct StagedBatch {
     cartridge: Cartridge,
-    batch: Arc<Batch>,
-    applied: Arc<Mutex<Applied>>,
+    batch: Batch,
 }
 
-impl Pending for Staging {
-    fn prepare(&self, bench: &mut Workbench<'_>) -> Result<Option<Edit>> {
-        let cache = self.cartridge.handle.cache();
-        let reader = self.cartridge.open(bench.source, &cache, bench.memory)?;
-        let (contents, applied) = reader.apply(&self.batch, bench.events, &mut bench.sink)?;
-        *lock(&self.applied) = applied;
-        let edit = contents.map(Edit::append).or(bench.memory.is_none().then(Edit::default));
-        Ok(edit.map(Edit::only_if_unchanged))
+impl StagedWrite for StagedBatch {
+    type Output = Applied;
+
+    fn prepare(&self, writer: &mut LayerWriter<'_>) -> Result<(Option<Edit>, Applied)> {
+        let reader = self.cartridge.open(writer.view)?;
+        let (contents, applied) = reader.apply(&self.batch, writer.events, &mut writer.sink)?;
+        let edit = contents.map(Edit::append).or(writer.view.memory.is_none().then(Edit::default));
+        Ok((edit.map(Edit::only_if_unchanged), applied))
     }
 }
 
@@ -32,15 +28,14 @@ impl Transaction {
     /// Applies a batch to the [`Cartridge`] named `memory`, with the rest of this transaction. A
     /// transaction takes one batch for each cartridge.
     pub fn apply_batch(&mut self, memory: &str, batch: Batch) -> Result<()> {
-        self.stage_batch(memory, batch.into()).map(drop)
-    }
-
-    fn stage_batch(&mut self, memory: &str, batch: Arc<Batch>) -> Result<Arc<Mutex<Applied>>> {
-        let (cartridge, applied) =
-            (Store { checkout: self.checkout.clone() }.cartridge(memory), Arc::default());
-        let staging = Staging { cartridge, batch, applied: Arc::clone(&applied) };
-        if Arc::ptr_eq(&self.memories.entry(memory, KIND, || staging)?.applied, &applied) {
-            return Ok(applied);
+        let cartridge = Store { checkout: self.checkout.clone() }.cartridge(memory);
+        let mut is_first = false;
+        self.memories.entry(memory, KIND, || {
+            is_first = true;
+            StagedBatch { cartridge, batch }
+        })?;
+        if is_first {
+            return Ok(());
         }
         Err(Error::invalid(format!("this transaction already has a batch for {memory:?}")))
     }
@@ -52,24 +47,8 @@ impl Cartridge {
         if self.as_of.is_some() {
             return Err(Error::invalid("a cartridge as of a transaction can only be read"));
         }
-        let (store, batch, mut is_fresh) = (&self.handle.store, Arc::new(batch), false);
-        loop {
-            let mut transaction = store.transaction();
-            let seen = transaction.context().await?.state.view.id;
-            let applied = transaction
-                .message(&batch.message)
-                .stage_batch(&self.handle.name, batch.clone())?;
-            let Err(error) = Box::pin(transaction.commit()).await else {
-                return Ok(*lock(&applied));
-            };
-            // What it lacks may have been written since this handle's snapshot, which a refusal renews.
-            if error.kind() != ErrorKind::InvalidInput
-                || is_fresh
-                || store.commit_id().await? == seen
-            {
-                return Err(error);
-            }
-            is_fresh = true;
-        }
+        let message = batch.message.clone();
+        let staged = StagedBatch { cartridge: self.clone(), batch };
+        self.handle.write_validated(&message, move |writer| staged.prepare(writer)).await
     }
 }

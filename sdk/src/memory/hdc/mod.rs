@@ -18,12 +18,14 @@
 //! Its [`Error`] tells the kinds of the HDC draft apart. It converts to the crate's
 //! [`Error`](crate::Error), which keeps the kind of a store's failure.
 
-mod home;
+mod backend;
+mod file;
 
 use std::io::{Read, Seek};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
+use backend::{Backend, StagedItems, moment};
 use hashlake_base::lock;
 pub use hashlake_hdc::{
     Adapter, Assumes, Batch, BatchId, BlockId, Config, Consolidation, Dialect, EmbeddingEncoder,
@@ -31,7 +33,6 @@ pub use hashlake_hdc::{
     MAX_VALUE_CAP, Match, Metadata, Put, Recall, Report, Result, TextEncoder, bundle,
 };
 use hashlake_hdc::{KIND, Writes};
-use home::{Home, Staged, moment};
 
 use crate::{Store, Transaction};
 
@@ -40,11 +41,11 @@ use crate::{Store, Transaction};
 /// The first recall loads every key into this handle and its clones, so keep it. In a store, it
 /// reads the snapshot of the [`Store`] that it came from.
 #[derive(Clone, Debug)]
-pub struct Hdc(Home);
+pub struct Hdc(Backend);
 
 impl Hdc {
     pub(super) fn new(store: &Store, name: &str) -> Self {
-        Self(Home::in_store(store, name))
+        Self(Backend::in_store(store, name))
     }
 
     /// The memory `name` in an SQLite file. A missing file is made only if `create` is set.
@@ -55,7 +56,7 @@ impl Hdc {
 
     /// The memory that `adapter` stores. It is called on a thread where it may block.
     pub fn with_adapter(name: &str, adapter: impl Adapter + Send + 'static) -> Self {
-        Self(Home::in_adapter(name, adapter))
+        Self(Backend::in_adapter(name, adapter))
     }
 
     /// Creates the memory with these settings, and returns false if it already has them.
@@ -133,14 +134,16 @@ impl Hdc {
         }
         let shared = accesses.clone();
         if let Err(error) = self.0.write(move |session, _| session.record(&shared)).await {
-            // Accesses that may have landed are let go, and not counted twice.
-            if !home::is_in_doubt(&error) {
+            // Accesses that may have been committed are dropped, so that none is counted twice.
+            if !backend::is_outcome_unknown(&error) {
                 self.0.substrate.return_accesses(Arc::unwrap_or_clone(accesses));
             }
             return Err(error);
         }
         if let Err(error) = self.consolidate_if_due().await {
-            tracing::warn!("the accesses were recorded, but consolidation is put off: {error}");
+            tracing::warn!(
+                "the accesses were recorded, but consolidation failed and is put off: {error}"
+            );
         }
         Ok(recalls)
     }
@@ -160,7 +163,7 @@ impl Hdc {
     /// same ids. A new memory takes the file's settings.
     pub async fn import(&self, path: impl AsRef<Path>) -> Result<usize> {
         let path = path.as_ref().to_owned();
-        self.import_kmf(home::blocking(move || Kmf::open_file(path)).await?).await
+        self.import_kmf(backend::blocking(move || Kmf::open_file(path)).await?).await
     }
 
     /// [Imports](Self::import) a KMF file that is open.
@@ -174,7 +177,7 @@ impl Hdc {
         let path = path.as_ref().to_owned();
         self.0
             .read(move |session, _| {
-                home::write_whole(&path, |file| session.export(dialect, file))
+                file::write_atomically(&path, |file| session.export(dialect, file))
                     .map_err(|error| error.in_file(&path))
             })
             .await
@@ -202,7 +205,7 @@ impl Transaction {
     }
 
     fn hdc_writes(&mut self, memory: &str) -> crate::Result<&mut Writes> {
-        let start = || Staged::new(&Store { checkout: self.checkout.clone() }, memory);
+        let start = || StagedItems::new(&Store { checkout: self.checkout.clone() }, memory);
         Ok(&mut self.memories.entry(memory, KIND, start)?.writes)
     }
 }

@@ -1,11 +1,11 @@
-//! Two small faces on a graph: a memory of thoughts, and a bridge between symbols and vectors.
+//! Two uses of a graph: remembering related texts, and converting between symbols and vectors.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Int64Array, RecordBatch, StringArray};
 
-use super::held::now;
+use super::state::now;
 use super::{Answer, Expression, Mode, Neural, Query};
 use crate::{Error, Hits, Id, Result};
 
@@ -30,7 +30,7 @@ impl Neural {
             .upsert([RecordBatch::try_from_iter([(id_column, ids), (text_column, texts)])?])
             .await?;
         let mut writer = self.writer().await?;
-        let related = writer.run(move |graph, _| graph.relate(&id, now())).await?;
+        let related = writer.run(move |graph, job| graph.relate(&id, job.now)).await?;
         writer.flush_if_due().await.map(|()| related)
     }
 
@@ -76,6 +76,6 @@ impl Neural {
     /// The `k` expressions that fit a vector best, with their scores: rows, and pairs of rows that
     /// an edge joins.
     pub async fn lift(&self, vector: &[f32], k: usize) -> Result<Vec<(Expression, f32)>> {
-        Ok(self.reader().await?.lift(vector, k, now())?)
+        Ok(self.reader().await?.lift(vector, k, now(&self.store))?)
     }
 }

@@ -23,9 +23,10 @@
 //! ```
 
 mod bridges;
-mod held;
+mod download;
 mod rows;
 mod search;
+mod state;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -35,9 +36,9 @@ pub use hashlake_neural::{
     Answer, Config, Edge, Expression, Feedback, Info, MAX_K, Mode, Soft, Tier, TierInfo, Trained,
 };
 use hashlake_neural::{Graph, Source};
-use held::{Held, now};
 pub use rows::CaughtUp;
 pub use search::Query;
+use state::{GraphState, Job, now};
 use tokio::sync::RwLock;
 
 use crate::blob::{BlobInfo, Content};
@@ -53,19 +54,19 @@ pub struct Neural {
     store: Store,
     name: Arc<str>,
     path: Option<PathBuf>,
-    held: Arc<RwLock<Held>>,
+    state: Arc<RwLock<GraphState>>,
 }
 
 impl Neural {
     pub(super) fn new(store: &Store, name: &str) -> Self {
-        Self { store: store.clone(), name: name.into(), path: None, held: Arc::default() }
+        Self { store: store.clone(), name: name.into(), path: None, state: Arc::default() }
     }
 
     /// A new handle that keeps its graph in a file, and starts from the one there if there is one.
     /// It has the file to itself until its last clone is dropped.
     #[must_use]
     pub fn kept_in(&self, path: impl AsRef<Path>) -> Self {
-        Self { path: Some(path.as_ref().to_owned()), held: Arc::default(), ..self.clone() }
+        Self { path: Some(path.as_ref().to_owned()), state: Arc::default(), ..self.clone() }
     }
 
     /// Replaces the graph with a new, untrained one of the track's rows.
@@ -93,8 +94,8 @@ impl Neural {
     /// that does no better on that is not kept. An error's [`row`](Error::row) is the feedback's.
     pub async fn train(&self, feedback: impl IntoIterator<Item = Feedback>) -> Result<Trained> {
         let (feedback, mut writer) = (Vec::from_iter(feedback), self.writer().await?);
-        let trained =
-            writer.run(move |graph, stop| graph.train(&feedback, now(), &|_, _| !stop.is_set()));
+        let trained = writer
+            .run(move |graph, job| graph.train(&feedback, job.now, &|_, _| !job.is_cancelled()));
         let trained = trained.await?;
         writer.flush().await.map(|_| trained)
     }
@@ -102,7 +103,7 @@ impl Neural {
     /// Learns from feedback at once, in a few steps that move only the rows that it concerns.
     pub async fn learn(&self, feedback: impl IntoIterator<Item = Feedback>) -> Result<()> {
         let (feedback, mut writer) = (Vec::from_iter(feedback), self.writer().await?);
-        writer.run(move |graph, _| graph.learn(&feedback, now())).await?;
+        writer.run(move |graph, job| graph.learn(&feedback, job.now)).await?;
         writer.flush_if_due().await
     }
 
@@ -121,7 +122,7 @@ impl Neural {
     /// their intervals have passed.
     pub async fn maintain(&self) -> Result<CaughtUp> {
         let (caught_up, mut writer) = (self.catch_up().await?, self.writer().await?);
-        if writer.graph().is_retier_due(now()) {
+        if writer.graph().is_retier_due(now(&self.store)) {
             writer.retier(None).await?;
         }
         writer.flush_if_due().await.map(|()| caught_up)
@@ -136,9 +137,9 @@ impl Neural {
     /// Stores the graph for other processes, in one commit. The last to publish wins.
     pub async fn publish(&self) -> Result<BlobInfo> {
         self.store.checkout.check_writable()?;
-        let export = |graph: &mut Graph, _| {
+        let export = |graph: &mut Graph, job: &Job| {
             let mut file = tempfile::NamedTempFile::new()?;
-            graph.export(&mut file, now())?;
+            graph.export(&mut file, job.now)?;
             file.flush()?;
             Ok(file)
         };
@@ -159,4 +160,9 @@ impl Neural {
     fn blob_name(&self) -> String {
         format!("neural/{}", self.name)
     }
+}
+
+/// Converts an error, and names the file or folder in which it happened.
+fn in_file<E: Into<hashlake_neural::Error>>(path: &Path) -> impl Fn(E) -> Error {
+    move |error| Error::from(error.into()).context(path.display())
 }

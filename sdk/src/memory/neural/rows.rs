@@ -1,4 +1,5 @@
-//! Feeds a graph from its track: the rows that changed, and the exact vectors that it gave up.
+//! Feeds a graph from its track: the rows that changed, and the exact vectors that a change of
+//! tiers needs.
 
 use std::collections::HashSet;
 
@@ -9,7 +10,7 @@ use futures::TryStreamExt;
 use hashlake_neural::Tier;
 use hashlake_track::table::ids_in;
 
-use super::held::{Writer, now};
+use super::state::{GraphWriter, Job};
 use crate::{ChangeKind, Difference, Error, ErrorKind, Id, Result, Scan, Stage, Store};
 
 /// What a graph took in from its track.
@@ -22,18 +23,18 @@ pub struct CaughtUp {
     pub deleted: usize,
 }
 
-impl Writer {
+impl GraphWriter {
     /// Gives the graph the rows of the store's snapshot.
     pub async fn catch_up(&mut self) -> Result<CaughtUp> {
         let (commit, mut done) = (self.store.commit_id().await?, CaughtUp::default());
-        if self.held().commit == Some(commit) {
+        if self.state().commit == Some(commit) {
             return Ok(done);
         }
         let known = self.graph().source().commit.clone();
         if known != commit.to_string() {
             let pinned = self.store.pinned().await?;
-            // Half way between two commits, only a pass over every row can tell what is missing.
-            self.held().commit = None;
+            // Mark the graph as at no commit, so that after an interruption every row is compared.
+            self.state().commit = None;
             self.graph().advance(String::new());
             match Box::pin(self.take_differences(&pinned, &known, &mut done)).await {
                 Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Expired) => {
@@ -42,19 +43,19 @@ impl Writer {
                 taken => taken?,
             }
             let reporter = self.store.checkout.shared.settings.reporter.clone();
-            self.run(move |graph, stop| {
-                graph.link(now(), &|done, total| {
+            self.run(move |graph, job| {
+                graph.link(job.now, &|done, total| {
                     reporter.report(Stage::Linking, done, total);
-                    !stop.is_set()
+                    !job.is_cancelled()
                 })
             })
             .await?;
             let commit = pinned.commit_id().await?;
             self.graph().advance(commit.to_string());
-            self.held().commit = Some(commit);
+            self.state().commit = Some(commit);
             return self.flush_if_due().await.map(|()| done);
         }
-        self.held().commit = Some(commit);
+        self.state().commit = Some(commit);
         Ok(done)
     }
 
@@ -103,9 +104,9 @@ impl Writer {
     }
 
     async fn stage(&mut self, ids: Vec<Id>, vectors: ArrayRef) -> Result<usize> {
-        self.run(move |graph, _| {
+        self.run(move |graph, job| {
             let (elements, dim) = elements(&vectors);
-            graph.stage(ids.iter().map(Into::into).zip(elements.chunks(dim)), now())
+            graph.stage(ids.iter().map(Into::into).zip(elements.chunks(dim)), job.now)
         })
         .await
     }
@@ -118,10 +119,10 @@ impl Writer {
         let commit = self.graph().source().commit.clone();
         let store = self.store.at(commit.as_str()).await?;
         let vector = names(&store).await?.1;
-        let mut plan = self.run(move |graph, _| graph.plan_tiers(all_to, now())).await?;
+        let mut plan = self.run(move |graph, job| graph.plan_tiers(all_to, job.now)).await?;
         while let Some(ids) = self.graph().wanted(&plan)? {
             let rows: RecordBatch = store.get_columns(ids, [&vector]).await?;
-            let supply = move |graph: &mut hashlake_neural::Graph, _| {
+            let supply = move |graph: &mut hashlake_neural::Graph, _: &Job| {
                 graph.supply(&mut plan, elements(rows.column(1)).0).map(|()| plan)
             };
             plan = self.run(supply).await?;

@@ -10,7 +10,7 @@ use hashlake_track::table::Indexes;
 use hashlake_track::{Models, Work};
 
 use super::Neural;
-use super::held::now;
+use super::state::now;
 use crate::{Error, Hits, Id, Result};
 
 /// One query of a neural index, or a batch of them with the same settings.
@@ -100,7 +100,7 @@ impl Neural {
                 vec![self.reader().await?.vector_of(&id)?.ok_or_else(missing)?]
             }
         };
-        let (graph, now, count) = (self.reader().await?, now(), vectors.len());
+        let (graph, now, count) = (self.reader().await?, now(&self.store), vectors.len());
         let work = if count == 1 && search.k <= 100 { Work(0) } else { Work::HEAVY };
         let answer = move |(): &mut (), (at, vector): (usize, Vec<f32>)| {
             let answer = graph.search(&vector, &search, now).map_err(Error::from);
@@ -114,7 +114,7 @@ impl Neural {
         cpu.run(work, move || own.map(queries, || (), answer).into_iter().collect()).await
     }
 
-    /// Answers as a table like that of [`Store::search`](crate::Store::search), with the named
+    /// Answers as [`Hits`], like those of [`Store::search`](crate::Store::search), with the named
     /// columns of the track, or else all but the vector. A row that is gone by now is left out.
     pub async fn hits(&self, answers: &[Answer], select: Option<&[String]>) -> Result<Hits> {
         let track: Arc<str> = self.reader().await?.source().track.as_str().into();
