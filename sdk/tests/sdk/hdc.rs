@@ -206,6 +206,16 @@ fn a_writer_that_lost_the_creation_encodes_again() {
 }
 
 #[test]
+fn a_write_is_not_refused_for_an_old_snapshot() {
+    let folder = tempfile::tempdir().unwrap();
+    let url = folder.path().to_str().unwrap();
+    let behind = Store::create(url).unwrap().hdc("m");
+    assert!(matches!(behind.delete("a"), Err(hdc::Error::NotFound { what: "HDC memory", .. })));
+    Store::open(url).unwrap().hdc("m").put(named("a")).unwrap();
+    assert!(behind.delete("a").unwrap());
+}
+
+#[test]
 fn the_past_stays_readable_after_compaction() {
     let folder = tempfile::tempdir().unwrap();
     let url = folder.path().to_str().unwrap();

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use hashlake_base::Threads;
 use hashlake_cartridge::{Batch, Follow, Operation, Search};
 use serde_json::json;
 
@@ -117,4 +118,15 @@ fn transactions_are_found_by_their_messages() {
     let before =
         rig.reader().as_of(2).unwrap().search_transactions(&Search::new("NOT tune")).unwrap();
     assert_eq!(Vec::from_iter(before.iter().map(|it| it.txn)), [1]);
+}
+
+#[test]
+fn a_large_layer_does_not_depend_on_the_threads() {
+    let entity = |n| Operation::create_entity(format!("e{n}"), "t").text(format!("word{}", n % 97));
+    let (rig, batch) = (Rig::default(), Batch::of((0..3000).map(entity)).unwrap());
+    let write = |threads| {
+        let reader = rig.reader().on(Threads::new(Some(threads)));
+        rig.shelf.layer(|sink| Ok(reader.apply(&batch, 0, sink)?.0.unwrap())).unwrap().0
+    };
+    assert_eq!(write(1), write(3));
 }
