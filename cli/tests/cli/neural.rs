@@ -98,7 +98,7 @@ fn bad_feedback_is_reported_by_line_and_publishes_nothing() {
         shell.fails("neural train s n --feedback bad.jsonl", &["bad.jsonl: line 3", words]);
     }
     shell.fails("neural query s typo --like 1", &["no neural index \"typo\""]);
-    shell.fails("neural build s n --file rows.jsonl", &["some other file"]);
+    shell.fails("neural build s n --file rows.jsonl", &["is not a neural index"]);
     shell.fails("neural info s n --file rows.jsonl", &["rows.jsonl", "damaged"]);
     assert_eq!(shell.rows("log s").len(), commits);
 }
