@@ -10,7 +10,7 @@ use std::path::PathBuf;
 
 use hashlake_protocol::codes::Quantiser;
 use hashlake_protocol::kernel::Kernel;
-use hashlake_protocol::pack::{Bundle, Extent, PackWriter, Place};
+use hashlake_protocol::pack::{Bundle, BundleOffset, Extent, PackWriter};
 use hashlake_protocol::seeded::Rng;
 use hashlake_protocol::segment::{Fence, ROOT_BYTES, RowGroup, decode_row_groups, write_directory};
 use hashlake_protocol::spatial::{Kind, SpatialIndex, train};
@@ -83,14 +83,14 @@ impl Args {
         let code_bytes =
             Quantiser::new(Kernel::best(), Metric::Cosine, index.dim()).row_bytes() as u64;
         let pack_bytes = (rows * dim * 4 / 4096).max(16 << 20);
-        let (mut lanes, mut packs) = ([None::<Place>; 2], 0);
+        let (mut lanes, mut packs) = ([None::<BundleOffset>; 2], 0);
         let mut place = |lane: usize, len: u64| {
             let room = lanes[lane].filter(|end| u64::from(end.offset) + len <= pack_bytes);
             let start = room.unwrap_or_else(|| {
                 packs += 1;
-                Place { pack: packs, offset: 0 }
+                BundleOffset { pack: packs, offset: 0 }
             });
-            lanes[lane] = Some(Place { offset: start.offset + len as u32, ..start });
+            lanes[lane] = Some(BundleOffset { offset: start.offset + len as u32, ..start });
             start
         };
         let row_group = |cell: u64| {

@@ -27,6 +27,10 @@ impl Timestamp {
 
     /// Parses a time whose year may also be shorter or, with a sign, of any length.
     pub fn parse_any_year(text: &str) -> Option<Self> {
+        // A date with slashes and a short first number, such as `12/11/10`, could be in any order.
+        if text.trim().find('/').is_some_and(|at| at < 4) {
+            return None;
+        }
         let text = text.replace(['/', '\u{2212}'], "-");
         let text = text.trim();
         let mut parser = Parser(text.strip_suffix("UTC").unwrap_or(text).trim_end());
@@ -160,7 +164,8 @@ mod tests {
     #[test]
     fn numbers_names_and_impossible_times_are_refused() {
         let others = ["", "UTC", "42", "2026", "20260301", "42-9f3a", "2026-03", "v1", "1-2-3-rc"];
-        let dates = ["1970-13-01", "2026-02-29", "12026-01-01", "+999999-01-01", "2026-03-01Z"];
+        let dates =
+            ["1970-13-01", "2026-02-29", "12026-01-01", "+999999-01-01", "2026-03-01Z", "12/11/10"];
         let clocks = ["", "9", "24:00", "09:60", "09:30:61", "09:30:00.", "09:30+2", "09:30+24"];
         let clocks = clocks.map(|clock| format!("2026-03-01T{clock}"));
         for text in others.into_iter().chain(dates).chain(clocks.iter().map(String::as_str)) {

@@ -21,4 +21,4 @@ pub use error::{Error, Result};
 pub use filter::{Estimate, Filter, Param, find_column};
 pub use types::{decode_type, describe_type, encode_type};
 pub use value::{Encoder, decode};
-pub use zone_map::summarize;
+pub use zone_map::build_zone_map;

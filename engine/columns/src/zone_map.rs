@@ -30,7 +30,7 @@ const STRUCT: u8 = 5;
 
 /// Builds the zone map of one stripe of a column, for
 /// [`Filter::estimate`](crate::Filter::estimate).
-pub fn summarize(array: &ArrayRef) -> Vec<u8> {
+pub fn build_zone_map(array: &ArrayRef) -> Vec<u8> {
     let mut out = Vec::new();
     write(array, &mut out);
     out

@@ -108,7 +108,7 @@ impl Draft {
             Action::Name { kind, name, origin, source } => {
                 self.name(*kind, name, origin, *source)?
             }
-            Action::Unname { kind, name, seen } => self.unname(*kind, name, *seen)?,
+            Action::Unname { kind, name, seen } => self.delete_ref(*kind, name, *seen)?,
             Action::Turn { branch, turn, after } => self.turn(branch, *turn, *after)?,
             Action::Collect(wanted, cut) => {
                 self.collect(*wanted, cut.as_ref(), landing.sequence)?
@@ -341,7 +341,7 @@ impl Draft {
 
     /// Deletes a branch or tag. The default branch's tip lists its commits as `released`, which
     /// keeps them for the grace period.
-    fn unname(&mut self, kind: RefKind, name: &str, seen: u64) -> Applied<()> {
+    fn delete_ref(&mut self, kind: RefKind, name: &str, seen: u64) -> Applied<()> {
         let Head { branches, tags, turns, .. } = &mut self.head;
         let found = match kind {
             RefKind::Tag => tags.get(name).map(|&Tag(link, created)| (created, vec![link])),

@@ -18,7 +18,12 @@ pub struct Start<'a> {
 
 impl Timeline {
     /// Creates a branch or a tag. The two kinds share one namespace.
-    pub async fn name(&self, kind: RefKind, name: &str, start: Start<'_>) -> Result<Snapshot> {
+    pub async fn create_ref(
+        &self,
+        kind: RefKind,
+        name: &str,
+        start: Start<'_>,
+    ) -> Result<Snapshot> {
         let unfit = |c: char| c.is_control() || c.is_whitespace();
         if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(unfit) {
             return Err(Error::Invalid(format!(
@@ -32,7 +37,7 @@ impl Timeline {
     }
 
     /// Deletes a branch or a tag. Commits that only it reached are kept for the grace period.
-    pub async fn unname(&self, kind: RefKind, name: &str) -> Result<Snapshot> {
+    pub async fn delete_ref(&self, kind: RefKind, name: &str) -> Result<Snapshot> {
         if (kind, name) == (RefKind::Branch, DEFAULT_BRANCH) {
             return Err(Error::Invalid(format!("the branch {name:?} cannot be deleted")));
         }

@@ -3,7 +3,7 @@
 use std::arch::aarch64::*;
 use std::mem::transmute;
 
-use super::lanes::{Lanes, Tables};
+use super::lanes::{IndexTables, Lanes};
 use super::{GROUP, Line};
 
 #[derive(Clone, Copy)]
@@ -11,12 +11,12 @@ pub(super) struct Neon;
 
 impl Lanes for Neon {
     #[inline(always)]
-    fn look_up(self, tables: &[Tables], lines: &[Line]) -> [u16; GROUP] {
+    fn look_up(self, tables: &[IndexTables], lines: &[Line]) -> [u16; GROUP] {
         // SAFETY: the target has NEON, and each transmute is between plain data of one size.
         unsafe {
             let (mut both, mut odd) = ([vdupq_n_u16(0); 4], [vdupq_n_u16(0); 4]);
             for (&tables, &line) in tables.iter().zip(lines) {
-                let [low, high] = transmute::<Tables, [uint8x16_t; 2]>(tables);
+                let [low, high] = transmute::<IndexTables, [uint8x16_t; 2]>(tables);
                 for (at, &bytes) in transmute::<Line, [uint8x16_t; 4]>(line).iter().enumerate() {
                     let sums = vreinterpretq_u16_u8(vaddq_u8(
                         vqtbl1q_u8(low, vandq_u8(bytes, vdupq_n_u8(15))),

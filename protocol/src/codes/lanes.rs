@@ -9,7 +9,7 @@ use crate::kernel::{Kernel, Level};
 
 /// The lookup tables for eight dimensions: one for the low nibble of a code's byte and one for the
 /// high. No entry is above 127.
-pub(super) type Tables = [[u8; 16]; 2];
+pub(super) type IndexTables = [[u8; 16]; 2];
 
 /// Weights are fixed-point: this is the weight that adds 1 to a lookup table's entry.
 pub(super) const WEIGHT_UNIT: f32 = 256.0;
@@ -32,7 +32,7 @@ pub(super) trait Lanes: Copy {
     /// Builds lookup tables. Each entry is the high byte of `start` plus four weights, each added
     /// or subtracted according to a bit of the entry's index.
     #[inline(always)]
-    fn tabulate(self, start: i16, weights: &[[i16; 8]], tables: &mut [Tables]) {
+    fn tabulate(self, start: i16, weights: &[[i16; 8]], tables: &mut [IndexTables]) {
         let quads = weights.as_flattened().as_chunks::<4>().0;
         for (table, weights) in tables.as_flattened_mut().iter_mut().zip(quads) {
             let mut sums = [start; 16];
@@ -45,7 +45,7 @@ pub(super) trait Lanes: Copy {
     }
 
     /// For each row of a group, the sum of the entries that its bits select, modulo 2¹⁶.
-    fn look_up(self, tables: &[Tables], lines: &[Line]) -> [u16; GROUP];
+    fn look_up(self, tables: &[IndexTables], lines: &[Line]) -> [u16; GROUP];
 
     /// A mask with a bit set for each value that is not below `threshold`.
     fn at_least(self, values: &[f32; GROUP], threshold: f32) -> u64;
@@ -99,7 +99,7 @@ pub(super) fn run(kernel: Kernel, job: impl Job) {
 struct Scalar;
 
 impl Lanes for Scalar {
-    fn look_up(self, tables: &[Tables], lines: &[Line]) -> [u16; GROUP] {
+    fn look_up(self, tables: &[IndexTables], lines: &[Line]) -> [u16; GROUP] {
         std::array::from_fn(|lane| {
             tables.iter().zip(lines).fold(0u16, |sum, ([low, high], line)| {
                 let byte = usize::from(line.0[Line::byte_of(lane)]);

@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 use super::encode::ratio;
-use super::lanes::{Job, Lanes, Tables, WEIGHT_UNIT, prefetch, run};
+use super::lanes::{IndexTables, Job, Lanes, WEIGHT_UNIT, prefetch, run};
 use super::{AHEAD, Bf16, Codes, GROUP, Rotation, dot, round_to_byte, round_to_short};
 use crate::Metric;
 use crate::kernel::Kernel;
@@ -58,7 +58,7 @@ pub struct Scanner<'a> {
     /// `u = q - pull · c`, for the row group being scanned.
     residual: Vec<f32>,
     weights: Vec<i16>,
-    tables: Vec<Tables>,
+    tables: Vec<IndexTables>,
     rounded: Vec<[i8; 64]>,
     /// The rows that passed the first pass: each one's index, lookup sum and upper bound.
     passed: Vec<(u32, u16, f32)>,

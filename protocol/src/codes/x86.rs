@@ -3,7 +3,7 @@
 use std::arch::x86_64::*;
 use std::mem::transmute;
 
-use super::lanes::{Job, Lanes, SIGNS, Tables};
+use super::lanes::{IndexTables, Job, Lanes, SIGNS};
 use super::{GROUP, Line};
 
 #[target_feature(enable = "avx2,bmi2,popcnt")]
@@ -21,19 +21,19 @@ struct Avx512;
 
 impl Lanes for Avx512 {
     #[inline(always)]
-    fn tabulate(self, start: i16, weights: &[[i16; 8]], tables: &mut [Tables]) {
+    fn tabulate(self, start: i16, weights: &[[i16; 8]], tables: &mut [IndexTables]) {
         Avx2.tabulate(start, weights, tables);
     }
 
     #[inline(always)]
-    fn look_up(self, tables: &[Tables], lines: &[Line]) -> [u16; GROUP] {
+    fn look_up(self, tables: &[IndexTables], lines: &[Line]) -> [u16; GROUP] {
         // SAFETY: `self` proves the features, and each transmute is between plain data of one size.
         unsafe {
             let (mut both, mut odd) = (_mm512_setzero_si512(), _mm512_setzero_si512());
             for (&tables, &line) in tables.iter().zip(lines) {
                 // The lookup table is repeated in all four quarters, so an index's bits 4 and 5 do
                 // not matter.
-                let [low, high] = transmute::<Tables, [__m128i; 2]>(tables);
+                let [low, high] = transmute::<IndexTables, [__m128i; 2]>(tables);
                 let bytes = transmute::<Line, __m512i>(line);
                 let sums = _mm512_add_epi8(
                     _mm512_permutexvar_epi8(bytes, _mm512_broadcast_i32x4(low)),
@@ -88,7 +88,7 @@ struct Avx2;
 
 impl Lanes for Avx2 {
     #[inline(always)]
-    fn tabulate(self, start: i16, weights: &[[i16; 8]], tables: &mut [Tables]) {
+    fn tabulate(self, start: i16, weights: &[[i16; 8]], tables: &mut [IndexTables]) {
         // SAFETY: `self` proves the features, and each transmute is between plain data of one size.
         unsafe {
             let signs = transmute::<[[i16; 16]; 4], [__m256i; 4]>(SIGNS);
@@ -103,19 +103,19 @@ impl Lanes for Avx2 {
                 // Packing interleaves the two by halves.
                 let bytes =
                     _mm256_permute4x64_epi64::<0b11_01_10_00>(_mm256_packus_epi16(low, high));
-                *tables = transmute::<__m256i, Tables>(bytes);
+                *tables = transmute::<__m256i, IndexTables>(bytes);
             }
         }
     }
 
     #[inline(always)]
-    fn look_up(self, tables: &[Tables], lines: &[Line]) -> [u16; GROUP] {
+    fn look_up(self, tables: &[IndexTables], lines: &[Line]) -> [u16; GROUP] {
         // SAFETY: `self` proves the features, and each transmute is between plain data of one size.
         unsafe {
             let nibble = _mm256_set1_epi8(15);
             let (mut both, mut odd) = ([_mm256_setzero_si256(); 2], [_mm256_setzero_si256(); 2]);
             for (&tables, &line) in tables.iter().zip(lines) {
-                let [low, high] = transmute::<Tables, [__m128i; 2]>(tables);
+                let [low, high] = transmute::<IndexTables, [__m128i; 2]>(tables);
                 let (low, high) =
                     (_mm256_broadcastsi128_si256(low), _mm256_broadcastsi128_si256(high));
                 for (half, &bytes) in transmute::<Line, [__m256i; 2]>(line).iter().enumerate() {

@@ -76,14 +76,14 @@ impl From<Stored> for (Address, u64, u64, u32) {
 
 /// A byte position in a bundle.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Place {
+pub struct BundleOffset {
     /// 0 for the root object, or a pack's number, from 1.
     pub pack: u32,
     /// Bytes from the start of that object.
     pub offset: u32,
 }
 
-impl Place {
+impl BundleOffset {
     /// The extent that starts `skip` bytes after this place.
     pub fn extent(self, skip: u32, len: u32, checksum: Checksum) -> Extent {
         Extent { pack: self.pack, offset: self.offset.saturating_add(skip), len, checksum }
@@ -126,14 +126,14 @@ impl Extent {
 
     /// Appends it.
     pub fn write(&self, out: &mut Vec<u8>) {
-        Place { pack: self.pack, offset: self.offset }.write(out);
+        BundleOffset { pack: self.pack, offset: self.offset }.write(out);
         wire::put_varint(out, self.len.into());
         out.extend_from_slice(&self.checksum.0);
     }
 
     /// Reads what [`write`](Self::write) appended.
     pub fn read(reader: &mut Reader<'_>) -> Result<Self> {
-        Ok(Place::read(reader)?.extent(0, reader.number()?, Checksum(reader.array()?)))
+        Ok(BundleOffset::read(reader)?.extent(0, reader.number()?, Checksum(reader.array()?)))
     }
 }
 

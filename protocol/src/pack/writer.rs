@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use super::{Extent, Place, Stored};
+use super::{BundleOffset, Extent, Stored};
 use crate::Checksum;
 
 /// A pack is one PUT: large enough that requests cost little, small enough to retry and to overlap
@@ -87,7 +87,7 @@ impl PackWriter {
     }
 
     /// Appends bytes whose checksums the caller keeps. They stay within one object.
-    pub fn place(&mut self, lane: Lane, bytes: &[u8]) -> Place {
+    pub fn place(&mut self, lane: Lane, bytes: &[u8]) -> BundleOffset {
         assert!(i32::try_from(bytes.len()).is_ok(), "a range is below 2 GiB");
         self.written += bytes.len() as u64;
         let (pack, content) = match lane {
@@ -99,7 +99,7 @@ impl PackWriter {
         };
         let offset = u32::try_from(content.len()).expect("an object is below 4 GiB");
         content.extend_from_slice(bytes);
-        Place { pack, offset }
+        BundleOffset { pack, offset }
     }
 
     /// The packs sealed since the last call. Upload them, and so keep memory bounded.

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::{MAX_ROW_GROUP_ROWS, Rows};
 use crate::codes::{Codes, Quantiser};
-use crate::pack::{Extent, Place};
+use crate::pack::{BundleOffset, Extent};
 use crate::wire::{self, Reader};
 use crate::{Checksum, IdKind, Ids, Result};
 
@@ -90,7 +90,7 @@ impl Block {
 
     /// The page that holds `row`. `first` is where the row group's first page is.
     #[inline]
-    pub fn page_of(&self, row: usize, first: Place) -> PageRef {
+    pub fn page_of(&self, row: usize, first: BundleOffset) -> PageRef {
         let page = row / self.rows_a_page;
         let start = page.checked_sub(1).map_or(0, |before| self.pages[before].0);
         let (end, checksum) = self.pages[page];
@@ -117,13 +117,13 @@ impl Block {
     }
 
     /// Every page in turn.
-    pub fn pages(&self, first: Place) -> impl Iterator<Item = PageRef> {
+    pub fn pages(&self, first: BundleOffset) -> impl Iterator<Item = PageRef> {
         (0..self.ids.len()).step_by(self.rows_a_page).map(move |row| self.page_of(row, first))
     }
 
     /// Where the row group's large values start: after its last page.
-    pub fn large_values(&self, first: Place) -> Place {
+    pub fn large_values(&self, first: BundleOffset) -> BundleOffset {
         let pages = self.pages.last().map_or(0, |page| page.0);
-        Place { offset: first.offset.saturating_add(pages), ..first }
+        BundleOffset { offset: first.offset.saturating_add(pages), ..first }
     }
 }

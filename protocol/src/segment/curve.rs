@@ -1,8 +1,8 @@
 //! The recall curve: recall against the number of cells probed, measured as a segment is written.
 //!
 //! A writer holds some rows out of training to use as queries. It passes every row group to a
-//! [`Gauge`], which finds their exact neighbours, and then looks up how far down each query's probe
-//! order each neighbour's cell comes.
+//! [`RecallGauge`], which finds their exact neighbours, and then looks up how far down each query's
+//! probe order each neighbour's cell comes.
 
 use std::collections::{BTreeSet, HashMap};
 use std::sync::Mutex;
@@ -85,7 +85,7 @@ impl Curve {
 
 /// Computes ground truth for a recall curve: the exact neighbours of some queries, among rows that
 /// are streamed past it.
-pub struct Gauge {
+pub struct RecallGauge {
     metric: Metric,
     dim: usize,
     queries: Vec<f32>,
@@ -100,7 +100,7 @@ struct Tally {
     floors: Vec<f32>,
 }
 
-impl Gauge {
+impl RecallGauge {
     /// A gauge for these queries, of which there must be at least one.
     pub fn new(metric: Metric, dim: usize, queries: Vec<f32>) -> Self {
         let measure = if metric == Metric::L2 { Measure::L2 } else { Measure::Dot };

@@ -8,7 +8,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use crate::Result;
-use crate::pack::{Extent, Place};
+use crate::pack::{BundleOffset, Extent};
 use crate::wire::{self, Reader};
 
 /// The directory's entry for a row group: a run of rows of one cell.
@@ -23,7 +23,7 @@ pub struct RowGroup {
     /// Its block.
     pub block: Extent,
     /// Its first row page.
-    pub pages: Place,
+    pub pages: BundleOffset,
     /// The size of its row pages and large values.
     pub bytes: u32,
 }
@@ -101,7 +101,7 @@ pub fn decode_row_groups(bytes: &[u8]) -> Result<Vec<RowGroup>> {
         cell = cell.saturating_add(reader.varint()?);
         let (first, rows) = (next, reader.number()?);
         next = first.checked_add(rows).ok_or_else(|| reader.malformed("too many rows"))?;
-        let (block, pages) = (Extent::read(&mut reader)?, Place::read(&mut reader)?);
+        let (block, pages) = (Extent::read(&mut reader)?, BundleOffset::read(&mut reader)?);
         row_groups.push(RowGroup { cell, first, rows, block, pages, bytes: reader.number()? });
     }
     reader.finish()?;

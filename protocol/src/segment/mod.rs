@@ -30,7 +30,7 @@ mod tests;
 mod writer;
 
 pub use block::{Block, PageRef};
-pub use curve::{Curve, Gauge, Point};
+pub use curve::{Curve, Point, RecallGauge};
 pub use directory::{Fence, RowGroup, decode_row_groups, pages_of_cells};
 pub use ids::{IdIndex, IdPage};
 pub use page::{Page, Value};
@@ -40,7 +40,7 @@ pub use row_group::EncodedRowGroup;
 pub use rows::{Record, Row, Rows};
 pub use stripe::{ColumnDirectory, Stripe, StripeEntry};
 pub use writer::{
-    Finished, Layout, NEAR_IDS, ROOT_BYTES, SegmentWriter, Summarize, write_directory,
+    BuildZoneMap, Finished, Layout, NEAR_IDS, ROOT_BYTES, SegmentWriter, write_directory,
 };
 
 /// The most rows in a row group. A cell with more has several row groups.

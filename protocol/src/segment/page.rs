@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use super::{Record, Rows};
-use crate::pack::{Extent, Place};
+use crate::pack::{BundleOffset, Extent};
 use crate::wire::{self, Reader};
 use crate::{Checksum, Result};
 
@@ -43,9 +43,9 @@ pub enum Value<'a> {
     /// No value.
     Null,
     /// A value within the page.
-    Near(&'a [u8]),
+    Inline(&'a [u8]),
     /// A large value, to be read from here.
-    Apart(Extent),
+    Large(Extent),
 }
 
 impl Page {
@@ -105,17 +105,17 @@ impl Page {
     }
 
     /// One value. `large` is where the large values of the page's row group start.
-    pub fn value(&self, row: usize, column: usize, large: Place) -> Value<'_> {
-        self.record(row).get(column).map_or_else(|| self.apart(row, column, large), Value::Near)
+    pub fn value(&self, row: usize, column: usize, large: BundleOffset) -> Value<'_> {
+        self.record(row).get(column).map_or_else(|| self.apart(row, column, large), Value::Inline)
     }
 
     /// The same as [`value`](Self::value), for a column that is null in the row's record.
-    pub fn apart(&self, row: usize, column: usize, large: Place) -> Value<'_> {
+    pub fn apart(&self, row: usize, column: usize, large: BundleOffset) -> Value<'_> {
         let wanted = (row as u32, column as u32);
         match self.apart.binary_search_by_key(&wanted, |it| (it.row, it.column)) {
             Ok(at) => {
                 let LargeValue { skip, len, checksum, .. } = self.apart[at];
-                Value::Apart(large.extent(skip, len, checksum))
+                Value::Large(large.extent(skip, len, checksum))
             }
             Err(_) => Value::Null,
         }

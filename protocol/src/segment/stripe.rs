@@ -21,7 +21,7 @@ pub struct StripeEntry {
     /// Its values, or `None` if they are only in the row pages.
     pub values: Option<Extent>,
     /// Its zone map, encoded by the columns crate. Empty if it has none.
-    pub summary: Vec<u8>,
+    pub zone_map: Vec<u8>,
 }
 
 impl ColumnDirectory {
@@ -31,7 +31,7 @@ impl ColumnDirectory {
         let entries = (0..reader.count(2)?)
             .map(|_| {
                 let values = (reader.u8()? != 0).then(|| Extent::read(&mut reader)).transpose()?;
-                Ok(StripeEntry { values, summary: reader.bytes()?.to_vec() })
+                Ok(StripeEntry { values, zone_map: reader.bytes()?.to_vec() })
             })
             .collect::<Result<_>>()?;
         reader.finish()?;
@@ -44,14 +44,14 @@ impl ColumnDirectory {
         for entry in &self.0 {
             out.push(entry.values.is_some().into());
             entry.values.iter().for_each(|extent| extent.write(&mut out));
-            wire::put_bytes(&mut out, &entry.summary);
+            wire::put_bytes(&mut out, &entry.zone_map);
         }
         out
     }
 
     /// Its size in RAM, in bytes.
     pub fn size(&self) -> usize {
-        self.0.iter().map(|entry| size_of_val(entry) + entry.summary.len()).sum()
+        self.0.iter().map(|entry| size_of_val(entry) + entry.zone_map.len()).sum()
     }
 }
 

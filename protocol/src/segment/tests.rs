@@ -24,7 +24,7 @@ fn sample() -> Bundle {
         columns: vec![("note".to_owned(), "utf8".to_owned())],
         keywords: None,
         rows: 9000,
-        summarize: Some(Box::new(|_, values| values.len().to_string().into_bytes())),
+        build_zone_map: Some(Box::new(|_, values| values.len().to_string().into_bytes())),
     };
     let mut writer = SegmentWriter::new(layout, PackWriter::new(1).pack_bytes(100_000));
     let quantiser = Quantiser::new(Kernel::best(), Metric::L2, DIM);
@@ -72,8 +72,8 @@ fn every_row_is_reached_by_id_by_cell_and_by_stripe() {
                 assert_eq!(page.vector(row), [id as f32; DIM]);
                 let value = match page.value(row, 0, block.large_values(row_group.pages)) {
                     Value::Null => None,
-                    Value::Near(bytes) => Some(bytes.to_vec()).filter(|_| id != 77),
-                    Value::Apart(extent) => Some(read(&bundle, &extent).to_vec()),
+                    Value::Inline(bytes) => Some(bytes.to_vec()).filter(|_| id != 77),
+                    Value::Large(extent) => Some(read(&bundle, &extent).to_vec()),
                 };
                 assert_eq!(value, note(id));
                 ids_by_position.push(id);
@@ -91,7 +91,7 @@ fn every_row_is_reached_by_id_by_cell_and_by_stripe() {
 
     let notes = ColumnDirectory::decode(&read(&bundle, &root.directories[1])).unwrap();
     for (at, entry) in notes.0.iter().enumerate() {
-        assert_eq!(entry.summary, root.stripe(at).len().to_string().as_bytes());
+        assert_eq!(entry.zone_map, root.stripe(at).len().to_string().as_bytes());
         let stripe = Stripe::decode(&read(&bundle, &entry.values.unwrap())).unwrap();
         let expected = root.stripe(at).map(|position| note(ids_by_position[position as usize]));
         assert!(stripe.values().map(|value| value.map(<[u8]>::to_vec)).eq(expected));

@@ -5,7 +5,7 @@ use super::{
     ColumnDirectory, Curve, EncodedRowGroup, Fence, ReplicaIndex, Root, RowGroup, Stripe,
     StripeEntry, ids,
 };
-use crate::pack::{Extent, Lane, Pack, PackWriter, Place, Stored};
+use crate::pack::{BundleOffset, Extent, Lane, Pack, PackWriter, Stored};
 use crate::{IdKind, IdRef, Ids, text};
 
 const CODES: Lane = Lane::Packs(0);
@@ -23,7 +23,7 @@ const MAX_STRIPES: usize = 256;
 
 /// Builds the zone map of one stripe of a column, given the column's index in the records (`None`
 /// for the ids) and its values.
-pub type Summarize = Box<dyn Fn(Option<usize>, &[Option<&[u8]>]) -> Vec<u8> + Send + Sync>;
+pub type BuildZoneMap = Box<dyn Fn(Option<usize>, &[Option<&[u8]>]) -> Vec<u8> + Send + Sync>;
 
 /// What is known of a segment before its first row group.
 pub struct Layout {
@@ -37,7 +37,7 @@ pub struct Layout {
     pub rows: usize,
     /// How to build zone maps. With `None` the segment has no stripes, and is one object, read
     /// whole.
-    pub summarize: Option<Summarize>,
+    pub build_zone_map: Option<BuildZoneMap>,
 }
 
 /// A whole segment.
@@ -79,7 +79,7 @@ pub struct SegmentWriter {
 impl SegmentWriter {
     /// Starts a segment in an empty bundle.
     pub fn new(layout: Layout, packs: PackWriter) -> Self {
-        let striped = layout.summarize.as_ref().map_or(0, |_| layout.columns.len() + 1);
+        let striped = layout.build_zone_map.as_ref().map_or(0, |_| layout.columns.len() + 1);
         Self {
             packs: if striped == 0 { packs.all_inline() } else { packs },
             row_groups: Vec::new(),
@@ -152,7 +152,7 @@ impl SegmentWriter {
             first,
             rows,
             block,
-            pages: Place::default(),
+            pages: BundleOffset::default(),
             bytes: 0,
         });
     }
@@ -222,15 +222,15 @@ impl SegmentWriter {
     }
 
     fn close_stripe(&mut self) {
-        let Some(summarize) = &self.layout.summarize else { return };
+        let Some(build_zone_map) = &self.layout.build_zone_map else { return };
         let rows = self.open_rows();
         for (at, (open, full)) in self.open.iter_mut().zip(&mut self.full).enumerate() {
             let stripe = open.replace(Stripe::default()).filter(|stripe| stripe.is_small(rows));
             let values: Option<Vec<_>> = stripe.as_ref().map(|stripe| stripe.values().collect());
-            let summary = values.map(|values| summarize(at.checked_sub(1), &values));
+            let zone_map = values.map(|values| build_zone_map(at.checked_sub(1), &values));
             let bytes = stripe.as_ref().map(Stripe::encode);
             self.full_bytes += bytes.as_ref().map_or(0, Vec::len);
-            full.push((bytes, summary.unwrap_or_default()));
+            full.push((bytes, zone_map.unwrap_or_default()));
         }
         self.stripes.push(self.ids.len() as u32);
         if self.full_bytes >= self.packs.pack_size() {
@@ -240,9 +240,9 @@ impl SegmentWriter {
 
     fn write_stripes(&mut self) {
         for (full, directory) in self.full.iter_mut().zip(&mut self.directories) {
-            directory.0.extend(full.drain(..).map(|(bytes, summary)| StripeEntry {
+            directory.0.extend(full.drain(..).map(|(bytes, zone_map)| StripeEntry {
                 values: bytes.map(|bytes| self.packs.append(INDEXES, &bytes)),
-                summary,
+                zone_map,
             }));
         }
         self.full_bytes = 0;

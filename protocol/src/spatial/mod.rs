@@ -22,5 +22,5 @@ pub use lineage::{MAX_ANCESTORS, Step, reusable_cells};
 pub use modality::Modality;
 pub use object::{MAX_BITS, MAX_DIM, Object, Params};
 pub use registry::{Algorithm, Kind, Partition, Probe, is_registered, register};
-pub use tables::{Cell, CellRange, Levers, Tables};
+pub use tables::{Cell, CellRange, IndexTables, Levers};
 pub use train::{Training, sample_size, train};

@@ -50,12 +50,12 @@ impl Levers {
 
 /// The index tables of a registry entry, checked against it and each other.
 #[derive(Clone, Debug)]
-pub struct Tables {
+pub struct IndexTables {
     modality: Modality,
     indexes: Vec<Arc<SpatialIndex>>,
 }
 
-impl Tables {
+impl IndexTables {
     /// The most probes, and the most flipped bits, that widening tries before it shortens keys.
     const WIDEST: (usize, u32) = (4096, 3);
 

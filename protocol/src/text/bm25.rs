@@ -79,7 +79,7 @@ impl std::iter::Sum for Statistics {
 
 /// One index's input to a query.
 #[derive(Clone, Debug)]
-pub struct Source<'a> {
+pub struct IndexPostings<'a> {
     /// The postings of each of the query's terms, in the same order for every source.
     pub terms: Vec<&'a Postings>,
     /// Documents that are neither returned nor counted.
@@ -101,7 +101,7 @@ pub struct Hit {
 /// number.
 pub fn rank(
     statistics: Statistics,
-    sources: &[Source],
+    sources: &[IndexPostings],
     k: usize,
     mut keep: impl FnMut(usize, u32) -> bool,
 ) -> Vec<Hit> {

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use roaring::RoaringBitmap;
 
 use super::*;
-use crate::pack::{Extent, Place};
+use crate::pack::{BundleOffset, Extent};
 use crate::seeded::Rng;
 use crate::{Address, Checksum, Error};
 
@@ -21,7 +21,7 @@ impl Index {
         let (mut builder, mut pack) = (Builder::new(), Vec::new());
         docs.into_iter().for_each(|(doc, text)| builder.add(doc, text.as_ref()));
         let root_bytes = builder.finish(|page| {
-            let place = Place { pack: 1, offset: pack.len() as u32 };
+            let place = BundleOffset { pack: 1, offset: pack.len() as u32 };
             pack.extend_from_slice(page);
             place.extent(0, page.len() as u32, Checksum::of(page))
         });
@@ -174,8 +174,10 @@ for query in queries:
         let terms = query_terms(query);
         let postings =
             indexes.each_ref().map(|i| terms.iter().map(|t| i.postings(t)).collect::<Vec<_>>());
-        let sources = [0, 1, 2]
-            .map(|s| Source { terms: postings[s].iter().collect(), hidden: Some(&hidden[s]) });
+        let sources = [0, 1, 2].map(|s| IndexPostings {
+            terms: postings[s].iter().collect(),
+            hidden: Some(&hidden[s]),
+        });
         let all = rank(statistics, &sources, usize::MAX, |_, _| true);
         assert_eq!(all.len(), expected.iter().filter(|&&score| score > 0.0).count());
         assert!(all.is_sorted_by(|a, b| a.score >= b.score));

@@ -152,7 +152,7 @@ impl Track {
     }
 
     /// The segments whose ids may hide rows of `entry` that its bitmap does not.
-    pub fn pending<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = (usize, &'a Entry)> {
+    pub fn unresolved<'a>(&'a self, entry: &'a Entry) -> impl Iterator<Item = (usize, &'a Entry)> {
         self.segments.iter().enumerate().filter(move |(_, later)| {
             later.span.0 > entry.span.1 && later.span.1 > entry.resolved && entry.may_share(later)
         })

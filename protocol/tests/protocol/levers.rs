@@ -8,15 +8,16 @@ use crate::data::uniform;
 
 const DIM: usize = 24;
 
-fn hashes(tables: u32, replicate_probes: u32) -> Tables {
+fn hashes(tables: u32, replicate_probes: u32) -> IndexTables {
     let index =
         |seed| train(Kind::Lsh, Metric::Cosine, DIM, &[], 1 << 14, u64::from(seed)).unwrap();
     let tag = Modality { dim: DIM, bits: 14, tables, replicate_probes }.to_string();
-    Tables::new(&tag, "dreamdb.lsh-cosine", (0..tables).map(index).map(Arc::new).collect()).unwrap()
+    IndexTables::new(&tag, "dreamdb.lsh-cosine", (0..tables).map(index).map(Arc::new).collect())
+        .unwrap()
 }
 
 /// How often a query about 20° from a row visits a cell that lists it.
-fn hit_rate(tables: &Tables, levers: Levers) -> f64 {
+fn hit_rate(tables: &IndexTables, levers: Levers) -> f64 {
     let rows = uniform(0, 600 * DIM);
     let queries: Vec<f32> =
         rows.iter().zip(uniform(1, rows.len())).map(|(x, noise)| x + 0.37 * noise).collect();

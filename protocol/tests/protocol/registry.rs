@@ -40,7 +40,7 @@ fn a_bad_tag_is_refused_with_the_reason() {
 fn an_entry_that_disagrees_with_its_objects_is_a_corrupted_manifest() {
     let two = format!("{TAG}.tables=2");
     let good = |seed| hash(Metric::Cosine, 8, 4, seed);
-    assert!(Tables::new(&two, LSH, vec![good(0), good(1)]).is_ok());
+    assert!(IndexTables::new(&two, LSH, vec![good(0), good(1)]).is_ok());
     for (tag, algorithm, indexes, why) in [
         (TAG, "dreamdb.ivf-cosine", vec![good(0)], "algorithm of index 0"),
         (TAG, LSH, vec![hash(Metric::Cosine, 9, 4, 0)], "dim of index 0"),
@@ -50,7 +50,7 @@ fn an_entry_that_disagrees_with_its_objects_is_a_corrupted_manifest() {
         (&two, LSH, vec![good(0), hash(Metric::Dot, 8, 4, 1)], "algorithm of index 1"),
         (&two, LSH, vec![good(0), good(0)], "are the same"),
     ] {
-        let error = Tables::new(tag, algorithm, indexes).unwrap_err();
+        let error = IndexTables::new(tag, algorithm, indexes).unwrap_err();
         assert!(matches!(&error, Error::ManifestCorrupted(text) if text.contains(why)), "{error}");
     }
 }
@@ -108,7 +108,8 @@ fn an_algorithm_is_refused_by_name_until_it_is_registered() {
     assert_eq!(training(Metric::L2, 1).encode(), bytes);
 
     let mixed = vec![Arc::new(training(Metric::L2, 0)), Arc::new(training(Metric::Dot, 1))];
-    let error = Tables::new("embedding.f32.dim=2.bucketed.spatial-bits=1.tables=2", NAME, mixed);
+    let error =
+        IndexTables::new("embedding.f32.dim=2.bucketed.spatial-bits=1.tables=2", NAME, mixed);
     assert!(error.unwrap_err().to_string().contains("metric of index 1"));
 
     for name in

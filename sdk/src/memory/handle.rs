@@ -93,9 +93,13 @@ impl Handle {
             let seen = transaction.message(message).context().await?.state.view.id;
             let outcome = self.commit(transaction, move |writer| write(writer)).await;
             let Err(error) = outcome else { return outcome };
-            // A commit that is refused has already refreshed the store.
             let is_refusal = matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::NotFound);
-            if !is_refusal || is_retry || self.store.commit_id().await? == seen {
+            if !is_refusal || is_retry {
+                return Err(error);
+            }
+            // If the head cannot be read, the refusal may be wrong, so that failure is the answer.
+            self.store.refresh().await?;
+            if self.store.commit_id().await? == seen {
                 return Err(error);
             }
             is_retry = true;

@@ -66,7 +66,7 @@ impl Store {
         layers::compact(&self.checkout).await
     }
 
-    /// Every memory, by name. [Blobs](Self::blobs) are listed apart.
+    /// Every memory, by name. [Blobs](Self::blobs) are not included.
     pub async fn memories(&self) -> Result<Vec<MemoryInfo>> {
         let state = self.checkout.state().await?;
         let all = state.view.registry.memories.iter();

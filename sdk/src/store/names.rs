@@ -65,8 +65,9 @@ impl Store {
             let tips = view.snapshot.branches().filter(|(_, tip)| *tip == link);
             let origin = tips.map(|(name, _)| name).min_by_key(|name| *name != own);
             let start = Start { branch: origin.unwrap_or(own), commit: Some(&view) };
-            self.checkout
-                .advance(Box::pin(self.checkout.shared.timeline.name(kind, name, start)).await?);
+            self.checkout.advance(
+                Box::pin(self.checkout.shared.timeline.create_ref(kind, name, start)).await?,
+            );
             Ok::<_, Error>(view.id)
         };
         let view = self.checkout.state().await?.view.clone();
@@ -82,7 +83,8 @@ impl Store {
     }
 
     async fn delete_name(&self, kind: RefKind, name: &str) -> Result<()> {
-        self.checkout.advance(Box::pin(self.checkout.shared.timeline.unname(kind, name)).await?);
+        self.checkout
+            .advance(Box::pin(self.checkout.shared.timeline.delete_ref(kind, name)).await?);
         Ok(())
     }
 

@@ -27,7 +27,8 @@ impl Folder {
     }
 }
 
-/// Rows with a `draw` from 0 to 9,999 that has nothing to do with the vector, and a `side` that has.
+/// Rows with a `draw` from 0 to 9,999 that has nothing to do with the vector, and a `side` that
+/// has.
 fn drawn(base: &[Vec<f32>]) -> hashlake::arrow_array::RecordBatch {
     batch([
         ("id", integers(0..base.len() as i64)),
@@ -109,8 +110,8 @@ fn filters_of_every_selectivity_keep_their_recall_within_five_round_trips() {
 
     let cost = |sql| folder.cold(&Query::vector(queries[0].clone()).filter(sql, [])).1;
     assert!(cost("draw < 7000").bytes_read < every_code * 3 / 4);
-    assert_eq!(cost("draw >= 0").round_trips, 4, "summaries show that every row passes");
-    assert_eq!(cost("side = 'nowhere'").round_trips, 2, "summaries show that none does");
+    assert_eq!(cost("draw >= 0").round_trips, 4, "zone maps show that every row passes");
+    assert_eq!(cost("side = 'nowhere'").round_trips, 2, "zone maps show that none does");
 }
 
 #[test]
@@ -191,7 +192,7 @@ fn a_broad_filter_on_a_large_segment_reads_only_the_stripes_near_the_query() {
             checked_recall(&base, std::slice::from_ref(query), &near, &|id| draw(id) < 5000) >= 0.9
         );
         assert!(cost.round_trips <= 5, "{cost:?}");
-        // Summaries cannot tell that this keeps so little, so the query has to look again.
+        // Zone maps cannot tell that this keeps so little, so the query has to look again.
         let (far, whole) = search(query, "draw * 2 = 14");
         assert!(
             checked_recall(&base, std::slice::from_ref(query), &far, &|id| draw(id) == 7) >= 0.9

@@ -34,7 +34,7 @@ fn writers_that_add_a_column_at_once_fare_as_if_they_had_taken_turns() {
     with(&first, 1, "meta", object(&[("a", 1)])).unwrap();
     with(&second, 2, "meta", object(&[("b", 2)])).unwrap();
     with(&first, 3, "price", float(0.5)).unwrap();
-    // Enough rows to have stripes and summaries, which are of integers.
+    // Enough rows to have stripes and zone maps, which are of integers.
     let (ids, points) = (|| integers(10..9010), vectors(&clustered(9000, 2, 1)));
     third.upsert([batch([("id", ids()), ("vector", points), ("price", ids())])]).unwrap();
     let refusal = with(&fourth, 4, "price", texts(["cheap"])).unwrap_err();

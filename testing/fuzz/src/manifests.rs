@@ -38,7 +38,7 @@ fn manifest(bytes: &[u8]) -> Option<()> {
             _ = hashlake_columns::decode_type(&column.data_type);
         }
         for entry in &track.segments {
-            black_box((track.pending(entry).count(), entry.id_range(), entry.unhidden_rows()));
+            black_box((track.unresolved(entry).count(), entry.id_range(), entry.unhidden_rows()));
         }
     }
     black_box(manifest.child(manifest.link(bytes), manifest.id, 0, manifest.registry.clone()));

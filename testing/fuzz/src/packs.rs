@@ -5,7 +5,7 @@ use std::hint::black_box;
 use bytes::Bytes;
 use hashlake_protocol::codes::{Caution, Codes, Quantiser, Rotation, Scanner};
 use hashlake_protocol::kernel::Kernel;
-use hashlake_protocol::pack::{Bundle, Extent, PackWriter, Place, Stored};
+use hashlake_protocol::pack::{Bundle, BundleOffset, Extent, PackWriter, Stored};
 use hashlake_protocol::segment::{
     Block, ColumnDirectory, EncodedRowGroup, IdIndex, IdPage, Layout, Page, Record, ReplicaList,
     Root, Row, Rows, SegmentWriter, Stripe, decode_row_groups,
@@ -19,7 +19,7 @@ use crate::{Run, Target, tagged};
 pub const TARGET: Target = Target { name: "packs", seeds, run };
 
 const DIM: usize = 4;
-const START: Place = Place { pack: 1, offset: 0 };
+const START: BundleOffset = BundleOffset { pack: 1, offset: 0 };
 
 /// In the order in which [`ranges`] gives them, and then the index.
 const DECODERS: [Run; 14] = [
@@ -162,7 +162,7 @@ fn ranges(kind: IdKind, ids: &Ids, vectors: &[f32]) -> Vec<Vec<u8>> {
         columns: vec![("note".to_owned(), "utf8".to_owned())],
         keywords: Some(0),
         rows: ids.len(),
-        summarize: Some(Box::new(|_, _| vec![1])),
+        build_zone_map: Some(Box::new(|_, _| vec![1])),
     };
     let mut writer = SegmentWriter::new(layout, PackWriter::new(0));
     writer.push(EncodedRowGroup::new(3, rows, Metric::Dot, Some(&quantiser)));

@@ -99,7 +99,8 @@ impl Filter {
         Ok(self.condition.truth(&all, &test)?.yes)
     }
 
-    /// How much of a stripe the filter keeps, given each column's [zone map](crate::summarize).
+    /// How much of a stripe the filter keeps, given each column's [zone
+    /// map](crate::build_zone_map).
     ///
     /// Nothing is assumed of a column whose zone map is missing or malformed.
     pub fn estimate<'a>(&self, zone_map: impl Fn(&str) -> Option<&'a [u8]>) -> Estimate {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use arrow_array::{ArrayRef, Int64Array, NullArray, RecordBatch, StringArray};
-use hashlake_columns::{Estimate, Filter, summarize};
+use hashlake_columns::{Estimate, Filter, build_zone_map};
 use hashlake_protocol::seeded::Rng;
 
 use crate::expressions::condition;
@@ -12,7 +12,7 @@ use crate::table::table;
 
 fn zone_maps(batch: &RecordBatch) -> HashMap<String, Vec<u8>> {
     let names = batch.schema_ref().fields().iter().map(|field| field.name().clone());
-    names.zip(batch.columns().iter().map(summarize)).collect()
+    names.zip(batch.columns().iter().map(build_zone_map)).collect()
 }
 
 fn estimate(filter: &Filter, zone_maps: &HashMap<String, Vec<u8>>) -> Estimate {
@@ -60,7 +60,7 @@ fn a_stripe_is_small_to_describe_and_skipped_when_it_can_be() {
     ])
     .unwrap();
     let zone_maps = zone_maps(&batch);
-    assert!(zone_maps.values().all(|summary| summary.len() < 256));
+    assert!(zone_maps.values().all(|zone_map| zone_map.len() < 256));
     let of = |sql| estimate(&Filter::parse(sql, &[], &batch.schema()).unwrap(), &zone_maps);
     for sql in
         ["id < 1000", "id IN (5, 5000)", "lang = 'en'", "upper(lang) LIKE '%N'", "url LIKE 'ftp%x'"]
@@ -87,7 +87,7 @@ fn missing_and_damaged_zone_maps_decide_nothing_and_never_panic() {
     let filter = Filter::parse("meta.n = 1 OR 'a' IN tags", &[], &batch.schema()).unwrap();
     assert!(matches!(filter.estimate(|_| None), Estimate::Some(_)));
     assert!(matches!(filter.estimate(|_| Some(&[])), Estimate::Some(_)));
-    let absent = summarize(&(Arc::new(NullArray::new(300)) as ArrayRef));
+    let absent = build_zone_map(&(Arc::new(NullArray::new(300)) as ArrayRef));
     assert_eq!(filter.estimate(|_| Some(&absent)), Estimate::None);
 
     let intact = zone_maps(&batch);

@@ -16,8 +16,8 @@ async fn filled() -> Lake {
     let lake = Lake::new().await;
     let timeline = lake.process();
     write(&timeline, MAIN, "a").await;
-    timeline.name(RefKind::Tag, "v1", FROM_MAIN).await.unwrap();
-    timeline.name(RefKind::Branch, "side", FROM_MAIN).await.unwrap();
+    timeline.create_ref(RefKind::Tag, "v1", FROM_MAIN).await.unwrap();
+    timeline.create_ref(RefKind::Branch, "side", FROM_MAIN).await.unwrap();
     write(&timeline, "side", "c").await;
     write(&timeline, MAIN, "b").await;
     lake
@@ -245,7 +245,7 @@ async fn a_copy_of_one_commit_has_no_history_and_takes_writes() {
 async fn usage_adds_up_and_foretells_what_the_collector_frees() {
     let lake = filled().await;
     let timeline = lake.process();
-    timeline.unname(RefKind::Branch, "side").await.unwrap();
+    timeline.delete_ref(RefKind::Branch, "side").await.unwrap();
     compact(&timeline).await;
     drop(prepare(&timeline, MAIN, "abandoned").await);
     let usage = timeline.usage().await.unwrap();

@@ -63,12 +63,12 @@ async fn what_upkeep_or_a_deleted_branch_released_stays_for_the_grace_period() {
     let lake = Lake::new().await;
     let timeline = lake.process();
     write(&timeline, MAIN, "a").await;
-    timeline.name(RefKind::Branch, "side", FROM_MAIN).await.unwrap();
+    timeline.create_ref(RefKind::Branch, "side", FROM_MAIN).await.unwrap();
     write(&timeline, "side", "theirs").await;
     write(&timeline, MAIN, "b").await;
     sleep(HOUR * 5).await;
     compact(&timeline).await;
-    timeline.unname(RefKind::Branch, "side").await.unwrap();
+    timeline.delete_ref(RefKind::Branch, "side").await.unwrap();
 
     let patient = everything().grace(HOUR);
     timeline.collect(patient).await.unwrap();
@@ -83,7 +83,10 @@ async fn an_old_tag_keeps_only_what_it_needs() {
     let lake = compacted().await;
     let timeline = lake.process();
     let first = at(&timeline, "1").await.unwrap();
-    timeline.name(RefKind::Tag, "v1", Start { commit: Some(&first), ..FROM_MAIN }).await.unwrap();
+    timeline
+        .create_ref(RefKind::Tag, "v1", Start { commit: Some(&first), ..FROM_MAIN })
+        .await
+        .unwrap();
     timeline.collect(everything()).await.unwrap();
     assert_eq!(lake.keys("objects").await.len(), 5, "two bundles, and the ancestry");
     assert_eq!(at(&lake.process(), "v1").await.unwrap().message, "a");
@@ -97,7 +100,8 @@ async fn nothing_starts_from_a_commit_that_was_let_go() {
     let timeline = lake.process();
     let old = at(&timeline, "2").await.unwrap();
     lake.process().collect(everything()).await.unwrap();
-    let tag = timeline.name(RefKind::Tag, "late", Start { commit: Some(&old), ..FROM_MAIN }).await;
+    let tag =
+        timeline.create_ref(RefKind::Tag, "late", Start { commit: Some(&old), ..FROM_MAIN }).await;
     assert!(matches!(tag, Err(Error::Expired(_))));
     let revert = Prepared::new(vec![Change::Restore(old.registry.clone())]).source(&old);
     assert!(matches!(timeline.commit(MAIN, revert).await, Err(Error::Expired(_))));

@@ -84,21 +84,21 @@ async fn branches_part_and_share_one_counter_of_ids() {
     let lake = Lake::new().await;
     let (timeline, stale) = (lake.process(), lake.process());
     write(&stale, MAIN, "shared").await;
-    timeline.name(RefKind::Branch, "side", FROM_MAIN).await.unwrap();
+    timeline.create_ref(RefKind::Branch, "side", FROM_MAIN).await.unwrap();
     let side = write(&stale, "side", "theirs").await;
     assert_eq!([side.assigned[0], write(&timeline, MAIN, "ours").await.assigned[0]], [1, 2]);
     assert_eq!(lake.messages("side").await, ["shared", "theirs"]);
     assert_eq!(lake.messages(MAIN).await, ["shared", "ours"]);
 
     for name in ["side", MAIN, "", "two words"] {
-        let made = timeline.name(RefKind::Tag, name, FROM_MAIN).await;
+        let made = timeline.create_ref(RefKind::Tag, name, FROM_MAIN).await;
         assert!(matches!(made, Err(Error::Invalid(_))), "{name}");
     }
-    assert!(timeline.unname(RefKind::Branch, MAIN).await.is_err());
-    assert!(timeline.unname(RefKind::Tag, "side").await.is_err());
+    assert!(timeline.delete_ref(RefKind::Branch, MAIN).await.is_err());
+    assert!(timeline.delete_ref(RefKind::Tag, "side").await.is_err());
 
     merge(&lake, MAIN, "side").await;
-    timeline.unname(RefKind::Branch, "side").await.unwrap();
+    timeline.delete_ref(RefKind::Branch, "side").await.unwrap();
     assert_eq!(at(&timeline, side.commit).await.unwrap().message, "theirs");
     let late = stale.commit("side", Prepared::new(Vec::new())).await;
     assert!(matches!(late, Err(Error::NotFound(_))));
@@ -108,10 +108,10 @@ async fn branches_part_and_share_one_counter_of_ids() {
 async fn a_write_does_not_land_on_a_new_branch_of_the_same_name() {
     let lake = Lake::new().await;
     let timeline = lake.process();
-    timeline.name(RefKind::Branch, "side", FROM_MAIN).await.unwrap();
+    timeline.create_ref(RefKind::Branch, "side", FROM_MAIN).await.unwrap();
     let prepared = prepare(&timeline, "side", "late").await;
-    timeline.unname(RefKind::Branch, "side").await.unwrap();
-    timeline.name(RefKind::Branch, "side", FROM_MAIN).await.unwrap();
+    timeline.delete_ref(RefKind::Branch, "side").await.unwrap();
+    timeline.create_ref(RefKind::Branch, "side", FROM_MAIN).await.unwrap();
     let error = timeline.commit("side", prepared).await.unwrap_err();
     assert!(error.to_string().contains("made again"), "{error}");
 }
@@ -122,7 +122,7 @@ async fn the_merge_base_follows_merges_and_outlives_the_floor() {
     let timeline = lake.process();
     note(&timeline, MAIN, "fork").await;
     for name in ["x", "y"] {
-        timeline.name(RefKind::Branch, name, FROM_MAIN).await.unwrap();
+        timeline.create_ref(RefKind::Branch, name, FROM_MAIN).await.unwrap();
         note(&timeline, name, name).await;
     }
     note(&timeline, MAIN, "ours").await;

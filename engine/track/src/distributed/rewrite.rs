@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use hashlake_base::{Error, Result};
-use hashlake_protocol::segment::{Curve, Gauge, Record, Row};
+use hashlake_protocol::segment::{Curve, RecallGauge, Record, Row};
 use hashlake_protocol::track::{Entry, Index, Track, TrackChange};
 use hashlake_protocol::{IdKind, IdRef};
 use serde::{Deserialize, Serialize};
@@ -81,9 +81,13 @@ impl Rewrite {
         entry.index.is_some() && entry.index == self.index.as_ref().and_then(Index::address)
     }
 
-    pub(super) fn gauge(&self) -> Gauge {
+    pub(super) fn gauge(&self) -> RecallGauge {
         let shape = &self.track.shape;
-        Gauge::new(shape.metric, shape.dim as usize, bytemuck::pod_collect_to_vec(&self.queries))
+        RecallGauge::new(
+            shape.metric,
+            shape.dim as usize,
+            bytemuck::pod_collect_to_vec(&self.queries),
+        )
     }
 
     async fn settle_index(

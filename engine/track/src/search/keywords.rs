@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hashlake_base::Result;
-use hashlake_protocol::text::{self, Hit, Source};
+use hashlake_protocol::text::{self, Hit, IndexPostings};
 use tracing::{Instrument, debug_span};
 
 use super::plan::KeywordPlan;
@@ -54,7 +54,7 @@ async fn rank(
                 .map_err(|why| unreadable(&segment.entry.stored, why))
         };
         let postings = pages.iter().zip(&table.segments).map(decode).collect::<Result<Vec<_>>>()?;
-        let sources = postings.iter().zip(&corpus.dead).map(|(terms, dead)| Source {
+        let sources = postings.iter().zip(&corpus.dead).map(|(terms, dead)| IndexPostings {
             terms: terms.iter().map(Arc::as_ref).collect(),
             hidden: Some(dead),
         });

@@ -85,12 +85,12 @@ impl Segment {
         Ok(ids.iter().zip(homes).map(position).collect())
     }
 
-    /// The position of every hidden row: those in the bitmap, and those with a pending id.
+    /// The position of every hidden row: those in the bitmap, and those with an unresolved id.
     pub async fn all_hidden(&self, reader: &Reader) -> Result<Cow<'_, RoaringBitmap>> {
         let mut hidden = Cow::Borrowed(&*self.hidden);
-        let mut pending: Vec<IdRef<'_>> = Vec::new();
-        self.pending.iter().for_each(|later| pending.extend(later.iter().map(|(id, _)| id)));
-        for ids in pending.chunks(LOOKUPS) {
+        let mut unresolved: Vec<IdRef<'_>> = Vec::new();
+        self.unresolved.iter().for_each(|later| unresolved.extend(later.iter().map(|(id, _)| id)));
+        for ids in unresolved.chunks(LOOKUPS) {
             let positions = self.positions(reader, ids).await?;
             hidden.to_mut().extend(positions.into_iter().flatten());
         }

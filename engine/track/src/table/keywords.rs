@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use futures::future::try_join_all;
 use hashlake_base::{Error, Result, lock};
 use hashlake_protocol::Checksum;
-use hashlake_protocol::pack::{Extent, Place};
+use hashlake_protocol::pack::{BundleOffset, Extent};
 use hashlake_protocol::text::{self, Postings, Statistics};
 use roaring::RoaringBitmap;
 
@@ -164,7 +164,11 @@ impl Table {
             }
             let root = builder.finish(|page| {
                 pages.push(Arc::new(TermPage::new(page)));
-                Place { pack: 0, offset: pages.len() as u32 - 1 }.extent(0, 0, Checksum::of(&[]))
+                BundleOffset { pack: 0, offset: pages.len() as u32 - 1 }.extent(
+                    0,
+                    0,
+                    Checksum::of(&[]),
+                )
             });
             Ok(Index { root: Arc::new(text::Root::decode(&root)?), built: Some(pages) })
         };
@@ -194,7 +198,7 @@ impl Table {
     ) -> Result<(Statistics, RoaringBitmap)> {
         let (segment, all) = (&self.segments[at], Statistics::of(&index.root));
         let mut dead = RoaringBitmap::new();
-        if segment.hidden.is_empty() && segment.pending.is_empty() {
+        if segment.hidden.is_empty() && segment.unresolved.is_empty() {
             return Ok((all, dead));
         }
         let mut slices = self.slices();

@@ -19,7 +19,7 @@ use filter_mask::FilterMasks;
 use futures::future::try_join_all;
 use hashlake_base::Result;
 use hashlake_protocol::codes::Rotation;
-use hashlake_protocol::spatial::Tables;
+use hashlake_protocol::spatial::IndexTables;
 use hashlake_protocol::track::{Index, Shape, Track};
 pub(crate) use ids::IdSet;
 pub use ids::ids_in;
@@ -44,7 +44,7 @@ pub struct Table {
     filter_masks: FilterMasks,
     keywords: Keywords,
     /// In the order of `track.indexes`.
-    indexes: OnceLock<Vec<Tables>>,
+    indexes: OnceLock<Vec<IndexTables>>,
 }
 
 /// When a table reads its vector indexes.
@@ -96,7 +96,7 @@ impl Table {
     }
 
     /// Reads the indexes, unless that has been done.
-    pub(crate) async fn indexes(&self, reader: &Reader) -> Result<&[Tables]> {
+    pub(crate) async fn indexes(&self, reader: &Reader) -> Result<&[IndexTables]> {
         if let Some(indexes) = self.indexes.get() {
             return Ok(indexes);
         }
@@ -107,17 +107,21 @@ impl Table {
     }
 
     /// The index that placed a segment's rows, once the [indexes](Self::indexes) have been read.
-    pub(crate) fn index_of(&self, segment: &Segment) -> Option<&Tables> {
+    pub(crate) fn index_of(&self, segment: &Segment) -> Option<&IndexTables> {
         self.indexes.get()?.get(segment.index?)
     }
 }
 
 /// Reads an index's objects, and checks them against the registry and the track.
-pub(crate) async fn load_index(reader: &Reader, shape: &Shape, index: &Index) -> Result<Tables> {
+pub(crate) async fn load_index(
+    reader: &Reader,
+    shape: &Shape,
+    index: &Index,
+) -> Result<IndexTables> {
     let objects =
         try_join_all(index.tables.iter().map(|it| reader.object::<LoadedIndex>(it))).await?;
     let objects = objects.iter().map(|object| object.index.clone()).collect();
-    let tables = Tables::new(&index.modality, &index.algorithm, objects)?;
+    let tables = IndexTables::new(&index.modality, &index.algorithm, objects)?;
     let first = &tables.indexes()[0];
     if (first.dim(), first.metric()) != (shape.dim as usize, shape.metric) {
         let why = format!("the index {} does not fit the track's vectors", index.modality);

@@ -75,12 +75,12 @@ impl LoadedRow {
     /// The value in each place of its segment's records, up to the last that it has.
     pub fn values(&self) -> impl Iterator<Item = Value<'_>> {
         let values = self.page.record(self.row).values().enumerate();
-        values.map(|(column, near)| near.map_or_else(|| self.apart(column), Value::Near))
+        values.map(|(column, near)| near.map_or_else(|| self.apart(column), Value::Inline))
     }
 
     /// The value in a place of its segment's records.
     pub fn value(&self, column: usize) -> Value<'_> {
-        self.page.record(self.row).get(column).map_or_else(|| self.apart(column), Value::Near)
+        self.page.record(self.row).get(column).map_or_else(|| self.apart(column), Value::Inline)
     }
 
     fn apart(&self, column: usize) -> Value<'_> {
@@ -247,7 +247,7 @@ impl Table {
                 let values = rows.iter().map(|row| {
                     let value =
                         places[row.at.group.segment].map_or(Value::Null, |at| row.value(at));
-                    if let Value::Apart(extent) = value {
+                    if let Value::Large(extent) = value {
                         apart.push((&self.segment_of(&row.at).bundle, extent));
                     }
                     value
@@ -271,8 +271,8 @@ impl Table {
             ColumnKind::Stored | ColumnKind::Time | ColumnKind::Sequence => {
                 let values = stored.next().unwrap_or_default().into_iter().zip(rows);
                 let values = values.map(|(value, row)| match value {
-                    Value::Near(bytes) => Some(bytes),
-                    Value::Apart(_) => large.next().map(|bytes| &bytes[..]),
+                    Value::Inline(bytes) => Some(bytes),
+                    Value::Large(_) => large.next().map(|bytes| &bytes[..]),
                     Value::Null => self.segment_of(&row.at).base_value(kind),
                 });
                 self.stored_column(field, rows, values.collect())

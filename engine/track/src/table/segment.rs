@@ -26,7 +26,7 @@ pub(crate) struct Segment {
     /// Its deletion bitmap: the positions hidden by writes up to `entry.resolved`.
     pub hidden: Arc<RoaringBitmap>,
     /// The ids that later segments have written or deleted since then, which hide rows too.
-    pub pending: Vec<IdSet>,
+    pub unresolved: Vec<IdSet>,
     /// The pages of its directory that have been read.
     directory: Vec<OnceLock<DirectoryPage>>,
 }
@@ -45,10 +45,10 @@ impl Segment {
                 None => Ok(Arc::default()),
             }
         };
-        let pending =
-            try_join_all(track.pending(entry).map(|(_, later)| IdSet::read(reader, later)));
-        let ((bundle, root), hidden, pending) =
-            futures::try_join!(read_root(reader, entry), hidden, pending)?;
+        let unresolved =
+            try_join_all(track.unresolved(entry).map(|(_, later)| IdSet::read(reader, later)));
+        let ((bundle, root), hidden, unresolved) =
+            futures::try_join!(read_root(reader, entry), hidden, unresolved)?;
 
         let index = entry.index.map(|address| {
             let known = track.indexes.iter().position(|index| index.address() == Some(address));
@@ -58,8 +58,16 @@ impl Segment {
         let (index, directory) =
             (index.transpose()?, root.directory.iter().map(|_| OnceLock::new()).collect());
         let columns = StoredColumns::new(&root, &track.shape)?;
-        let segment =
-            Self { entry: entry.clone(), bundle, root, columns, index, hidden, pending, directory };
+        let segment = Self {
+            entry: entry.clone(),
+            bundle,
+            root,
+            columns,
+            index,
+            hidden,
+            unresolved,
+            directory,
+        };
         for (page, fence) in segment.root.directory.iter().enumerate() {
             if let Some(bytes) = segment.bundle.inline(&fence.extent)? {
                 segment.keep_page(page, &bytes)?;
@@ -78,7 +86,7 @@ impl Segment {
     #[inline]
     pub fn is_live(&self, position: u32, id: IdRef<'_>) -> bool {
         let id = id.offset(self.entry.id_base());
-        !self.hidden.contains(position) && !self.pending.iter().any(|later| later.contains(id))
+        !self.hidden.contains(position) && !self.unresolved.iter().any(|later| later.contains(id))
     }
 
     /// The root of its keyword index, if it has one of this column.

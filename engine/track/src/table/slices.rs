@@ -130,28 +130,28 @@ impl Table {
         let projection = self.columns.select(filter.columns(), false)?;
         let sources = self.sources(reader, slice, &projection).await?;
         let segment = &self.segments[slice.segment];
-        let mut summaries = Vec::new();
+        let mut zone_maps = Vec::new();
         for ((field, kind), source) in projection.iter().zip(sources) {
-            let summary = match (source, slice.stripe) {
+            let zone_map = match (source, slice.stripe) {
                 // The zone map of automatic ids is from before the commit added their base.
                 _ if kind == ColumnKind::Id && segment.entry.id_base() != 0 => Vec::new(),
                 _ if segment.columns.recast(field.name()).is_some() => Vec::new(),
                 (ColumnSource::Stripe(directory, _), Some(stripe)) => {
-                    directory.0[stripe].summary.clone()
+                    directory.0[stripe].zone_map.clone()
                 }
                 (ColumnSource::Absent, _) => {
                     let value =
                         hashlake_columns::decode(field.data_type(), &[segment.base_value(kind)])?;
-                    hashlake_columns::summarize(&value)
+                    hashlake_columns::build_zone_map(&value)
                 }
                 _ => Vec::new(),
             };
-            summaries.push((field.name(), summary));
+            zone_maps.push((field.name(), zone_map));
         }
         Ok(filter.estimate(|name| {
             let known =
-                summaries.iter().find(|(known, summary)| *known == name && !summary.is_empty());
-            known.map(|(_, summary)| &summary[..])
+                zone_maps.iter().find(|(known, zone_map)| *known == name && !zone_map.is_empty());
+            known.map(|(_, zone_map)| &zone_map[..])
         }))
     }
 
@@ -175,7 +175,8 @@ impl Table {
         };
         let unsure = pick(&|_, estimate| matches!(estimate, Estimate::Some(_)));
         let shadowed = pick(&|slice, estimate| {
-            !matches!(estimate, Estimate::None) && !self.segments[slice.segment].pending.is_empty()
+            !matches!(estimate, Estimate::None)
+                && !self.segments[slice.segment].unresolved.is_empty()
         });
         let columns = self.columns.select(filter.map_or(&[], Filter::columns), false)?;
         let only_id = self.columns.select(&[] as &[&str], true)?;
@@ -196,10 +197,10 @@ impl Table {
         }
         for (at, batch) in shadowed.0.into_iter().zip(ids) {
             let (slice, ids) = (&slices[at], IdColumn::new(batch.column(0))?);
-            let pending = &self.segments[slice.segment].pending;
+            let unresolved = &self.segments[slice.segment].unresolved;
             let is_hidden = |position: &u32| {
                 let id = ids.get((position - slice.positions.start) as usize);
-                pending.iter().any(|later| later.contains(id))
+                unresolved.iter().any(|later| later.contains(id))
             };
             let hidden: RoaringBitmap = matches[at].iter().filter(is_hidden).collect();
             matches[at] -= hidden;

@@ -47,7 +47,7 @@ impl StoredColumns {
         self.names().position(|known| known == Some(name))
     }
 
-    /// The type of a column's values and summaries, if they cannot be read as the track's.
+    /// The type of a column's values and zone maps, if they cannot be read as the track's.
     pub fn recast(&self, name: &str) -> Option<&DataType> {
         let mut recast = self.0.iter().flatten().filter_map(|it| Some((it, it.recast.as_ref()?)));
         recast.find(|(column, _)| column.name == name).map(|(_, (written, _))| written)

@@ -175,7 +175,7 @@ async fn read(table: &Table, reader: &Reader, row_groups: &[RowGroupRef]) -> Res
     for row in &rows {
         let bundle = &table.segment_of(&row.at).bundle;
         apart.extend(row.values().filter_map(|value| match value {
-            Value::Apart(extent) => Some((bundle, extent)),
+            Value::Large(extent) => Some((bundle, extent)),
             _ => None,
         }));
     }
@@ -198,8 +198,8 @@ fn copy(table: &Table, wave: &Wave, mut spool: Spool) -> Result<Spool> {
         for (from, (value, to)) in row.values().zip(&places[row.at.group.segment]).enumerate() {
             let value = match value {
                 Value::Null => None,
-                Value::Near(bytes) => Some(bytes),
-                Value::Apart(_) => large.next().map(|bytes| &bytes[..]),
+                Value::Inline(bytes) => Some(bytes),
+                Value::Large(_) => large.next().map(|bytes| &bytes[..]),
             };
             if let Some((to, value)) = to.zip(value) {
                 values[to] = Some(segment.columns.value(from, value)?);

@@ -108,7 +108,7 @@ fn groups(segments: &[Entry]) -> Vec<Group> {
 /// need another round trip to read them.
 pub(super) fn needs_resolving(track: &Track, entry: &Entry) -> bool {
     let counts =
-        track.pending(entry).map(|(_, later)| later.rows as usize + later.tombstones as usize);
+        track.unresolved(entry).map(|(_, later)| later.rows as usize + later.tombstones as usize);
     let (most, all) = counts.fold((0, 0), |(most, all), count| (count.max(most), all + count));
     most > NEAR_IDS || all > 2 * NEAR_IDS
 }

@@ -5,12 +5,13 @@ use std::collections::{BTreeMap, HashSet};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use hashlake_base::{Error, ErrorKind, Result};
-use hashlake_columns::{decode, summarize};
+use hashlake_columns::{build_zone_map, decode};
 use hashlake_protocol::codes::Quantiser;
 use hashlake_protocol::kernel::Kernel;
 use hashlake_protocol::pack::{Pack, PackWriter};
 use hashlake_protocol::segment::{
-    Curve, EncodedRowGroup, Gauge, Layout, MAX_ROW_GROUP_ROWS, Rows, SegmentWriter, Summarize,
+    BuildZoneMap, Curve, EncodedRowGroup, Layout, MAX_ROW_GROUP_ROWS, RecallGauge, Rows,
+    SegmentWriter,
 };
 use hashlake_protocol::track::{Base, Entry, Index, Shape};
 use hashlake_protocol::{IdRef, Ids};
@@ -111,7 +112,7 @@ impl SegmentJob {
             settled.packs.drain(..).try_for_each(&mut *emit)?;
             (placement, queries) = (Some(settled), Some(held_out));
         }
-        let new_gauge = || Some(Gauge::new(metric, dim as usize, queries.clone()?));
+        let new_gauge = || Some(RecallGauge::new(metric, dim as usize, queries.clone()?));
         let gauge = new_gauge();
         let placed = self.place(resources, placement.as_ref())?;
 
@@ -127,7 +128,7 @@ impl SegmentJob {
                 .iter()
                 .position(|it| self.shape.keywords.as_ref() == Some(it)),
             rows: placed.len(),
-            summarize: (!whole).then(|| self.summarizer()).transpose()?,
+            build_zone_map: (!whole).then(|| self.zone_map_builder()).transpose()?,
         };
         let mut writer = SegmentWriter::new(
             layout,
@@ -165,7 +166,7 @@ impl SegmentJob {
             replicas.write(&mut writer, tools, resources, emit)?;
         }
         drop((placed, self.spool));
-        let measured = |(placement, gauge): (Placement, Gauge)| {
+        let measured = |(placement, gauge): (Placement, RecallGauge)| {
             let curve = gauge.finish(placement.home());
             (placement.index, placement.ceiling.iter().fold(curve, Curve::at_most))
         };
@@ -269,7 +270,7 @@ impl SegmentJob {
         cpu: &Cpu,
         wave: &[Cut<'_>],
         quantiser: Option<&Quantiser>,
-        gauge: Option<&Gauge>,
+        gauge: Option<&RecallGauge>,
     ) -> Result<Vec<EncodedRowGroup>> {
         let mut ranges = BTreeMap::new();
         for (_, SpoolRow { run, row }) in wave.iter().copied().flatten() {
@@ -310,7 +311,7 @@ impl SegmentJob {
         self.spool.columns.iter().map(describe).collect()
     }
 
-    fn summarizer(&self) -> Result<Summarize> {
+    fn zone_map_builder(&self) -> Result<BuildZoneMap> {
         let named = Columns::new(&self.shape)?;
         let type_of = |name: &String| Ok(named.schema().field_with_name(name)?.data_type().clone());
         let types = self.spool.columns.iter().map(type_of).collect::<Result<Vec<_>>>()?;
@@ -327,7 +328,7 @@ impl SegmentJob {
                 return Vec::new();
             }
             let array = decode(column.map_or(&stored_id, |at| &types[at]), values);
-            array.map(|array| summarize(&array)).unwrap_or_default()
+            array.map(|array| build_zone_map(&array)).unwrap_or_default()
         }))
     }
 }

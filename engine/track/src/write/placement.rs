@@ -11,7 +11,7 @@ use hashlake_protocol::pack::{Pack, Stored};
 use hashlake_protocol::seeded::Rng;
 use hashlake_protocol::segment::Curve;
 use hashlake_protocol::spatial::{
-    Kind, Modality, SpatialIndex, Step, Tables, Training, sample_size,
+    IndexTables, Kind, Modality, SpatialIndex, Step, Training, sample_size,
 };
 use hashlake_protocol::track::{Index, Shape};
 
@@ -46,7 +46,7 @@ pub(crate) enum IndexChoice {
 #[derive(Clone)]
 pub(crate) struct Placement {
     pub index: Index,
-    pub tables: Tables,
+    pub tables: IndexTables,
     /// The index's objects, if they are new.
     pub packs: Vec<Pack>,
     /// An upper bound on the segment's recall curve, where its own rows would overstate the recall.
@@ -57,7 +57,7 @@ pub(crate) struct Placement {
 pub(super) enum IndexInput {
     Given(Box<Placement>),
     /// With the track's index, if that is of the right kind and size.
-    Spec(IndexSpec, Option<Tables>),
+    Spec(IndexSpec, Option<IndexTables>),
 }
 
 impl IndexChoice {
@@ -165,7 +165,7 @@ impl Placement {
             tables: packs.iter().map(|pack| pack.stored).collect(),
             rows,
         };
-        let tables = Tables::new(
+        let tables = IndexTables::new(
             &index.modality,
             &index.algorithm,
             indexes.into_iter().map(Arc::new).collect(),

@@ -6,8 +6,8 @@ use std::collections::HashMap;
 use hashlake_base::Result;
 use hashlake_protocol::codes::Quantiser;
 use hashlake_protocol::pack::Pack;
-use hashlake_protocol::segment::{Gauge, MAX_ROW_GROUP_ROWS, ReplicaList, SegmentWriter};
-use hashlake_protocol::spatial::Tables;
+use hashlake_protocol::segment::{MAX_ROW_GROUP_ROWS, RecallGauge, ReplicaList, SegmentWriter};
+use hashlake_protocol::spatial::IndexTables;
 use hashlake_protocol::{IdRef, Ids};
 
 use super::Spool;
@@ -21,7 +21,7 @@ const TASK_ROWS: usize = 1024;
 /// A segment whose home row groups have all been written.
 pub(super) struct ReplicaWriter<'a> {
     spool: &'a Spool,
-    tables: &'a Tables,
+    tables: &'a IndexTables,
     /// Where the row at each position is in the spool.
     spots: Vec<SpoolRow>,
 }
@@ -30,7 +30,7 @@ impl<'a> ReplicaWriter<'a> {
     /// `stored` has the ids by position, and `spots` the same rows in any order.
     pub fn new(
         spool: &'a Spool,
-        tables: &'a Tables,
+        tables: &'a IndexTables,
         stored: &Ids,
         mut spots: Vec<SpoolRow>,
     ) -> Self {
@@ -44,7 +44,7 @@ impl<'a> ReplicaWriter<'a> {
     pub fn write(
         &self,
         writer: &mut SegmentWriter,
-        (quantiser, gauge): (&Quantiser, Gauge),
+        (quantiser, gauge): (&Quantiser, RecallGauge),
         Resources { budget, cpu, .. }: &Resources,
         emit: &mut (dyn FnMut(Pack) -> Result<()> + Send),
     ) -> Result<()> {
@@ -82,7 +82,12 @@ impl<'a> ReplicaWriter<'a> {
 
     /// Each cell of an index table with each position listed in it, in order. A row's home cell is
     /// left out.
-    fn entries(&self, cpu: &Cpu, table: usize, gauge: Option<&Gauge>) -> Result<Vec<(u64, u32)>> {
+    fn entries(
+        &self,
+        cpu: &Cpu,
+        table: usize,
+        gauge: Option<&RecallGauge>,
+    ) -> Result<Vec<(u64, u32)>> {
         let rows = self.spots.len() as u32;
         let place = |(): &mut (), first: u32| {
             let positions = first..rows.min(first + TASK_ROWS as u32);
