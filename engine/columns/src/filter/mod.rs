@@ -8,6 +8,7 @@ mod bind;
 mod check;
 mod condition;
 mod estimate;
+mod lexer;
 mod like;
 mod literal;
 mod names;

@@ -6,10 +6,10 @@
 use std::sync::Arc;
 
 use arrow_schema::Schema;
-use sqlparser::tokenizer::Token;
 
 use super::bind::{self, Value};
 use super::condition::Condition;
+use super::lexer::Token;
 use super::literal::{Literal, Param, parse_time};
 use super::ranges::Comparison;
 use super::term::{Arithmetic, Function, Term};
@@ -33,7 +33,7 @@ pub(super) fn parse(sql: &str, params: &[Param], schema: &Schema) -> Result<Cond
     let mut parser =
         Parser { tokens, schema, params, last_param: 0, depth: 0, expects_value: false };
     let value = parser.disjunction()?;
-    if *parser.tokens.peek(0) != Token::EOF {
+    if *parser.tokens.peek(0) != Token::End {
         return Err(parser.tokens.expected("an operator, AND or OR"));
     }
     if parser.last_param < params.len() {
@@ -44,7 +44,7 @@ pub(super) fn parse(sql: &str, params: &[Param], schema: &Schema) -> Result<Cond
 }
 
 struct Parser<'a> {
-    tokens: Tokens,
+    tokens: Tokens<'a>,
     schema: &'a Schema,
     params: &'a [Param],
     /// The highest number of a parameter used so far.
@@ -115,7 +115,7 @@ impl<'a> Parser<'a> {
 
     fn predicate(&mut self, left: Value) -> Result<Value> {
         if let Some(how) = self.tokens.take(comparison) {
-            let any = *self.tokens.peek(1) == Token::LParen && self.tokens.eat_word("ANY");
+            let any = *self.tokens.peek(1) == Token::Symbol("(") && self.tokens.eat_word("ANY");
             let compare = if any { bind::compare_any } else { bind::compare };
             return compare(&left.into_term()?, how, &self.term()?).map(Value::from);
         }
@@ -132,10 +132,10 @@ impl<'a> Parser<'a> {
     }
 
     fn membership(&mut self, term: &Arc<Term>) -> Result<Condition> {
-        if !self.tokens.eat(&Token::LParen) {
+        if !self.tokens.eat("(") {
             return bind::is_member(term, &self.term()?);
         }
-        match &self.terms(&Token::RParen)?[..] {
+        match &self.terms(")")?[..] {
             [list] if matches!(list.literal(), Some(Literal::List(_))) => {
                 bind::is_member(term, list)
             }
@@ -164,11 +164,11 @@ impl<'a> Parser<'a> {
     }
 
     /// Terms with commas between them, up to `close`.
-    fn terms(&mut self, close: &Token) -> Result<Vec<Arc<Term>>> {
+    fn terms(&mut self, close: &'static str) -> Result<Vec<Arc<Term>>> {
         let mut terms = Vec::new();
         while !self.tokens.eat(close) {
             terms.push(self.nested(Self::sum)?.into_term()?);
-            if !self.tokens.eat(&Token::Comma) {
+            if !self.tokens.eat(",") {
                 self.tokens.expect(close)?;
                 break;
             }
@@ -212,15 +212,15 @@ impl<'a> Parser<'a> {
 
     fn suffixes(&mut self, mut value: Value) -> Result<Value> {
         loop {
-            value = Value::Term(if self.tokens.eat(&Token::Period) {
+            value = Value::Term(if self.tokens.eat(".") {
                 let name = self.tokens.take(name).ok_or_else(|| self.tokens.expected("a field"))?;
                 bind::subscript(&value.into_term()?, &Literal::Text(name))?
-            } else if self.tokens.eat(&Token::LBracket) {
+            } else if self.tokens.eat("[") {
                 match &self.literals()?[..] {
                     [key] => bind::subscript(&value.into_term()?, key)?,
                     _ => return Err(Error::Filter("a subscript holds one value".to_owned())),
                 }
-            } else if self.tokens.eat(&Token::DoubleColon) {
+            } else if self.tokens.eat("::") {
                 self.cast(&value.into_term()?)?
             } else {
                 return Ok(value);
@@ -229,30 +229,30 @@ impl<'a> Parser<'a> {
     }
 
     fn atom(&mut self) -> Result<Value> {
-        if !self.tokens.eat(&Token::LParen) {
+        if !self.tokens.eat("(") {
             return self.operand();
         }
         let inner = self.nested(Self::disjunction)?;
-        self.tokens.expect(&Token::RParen).map(|()| inner)
+        self.tokens.expect(")").map(|()| inner)
     }
 
     fn operand(&mut self) -> Result<Value> {
         if let Some(literal) = self.literal()? {
             return Ok(literal.into());
         }
-        let is_quoted = matches!(self.tokens.peek(0), Token::Word(w) if w.quote_style.is_some());
+        let is_quoted = matches!(self.tokens.peek(0), Token::QuotedName(_));
         let name =
             self.tokens.take(name).ok_or_else(|| self.tokens.expected("a column or a value"))?;
-        if is_quoted || !self.tokens.eat(&Token::LParen) {
+        if is_quoted || !self.tokens.eat("(") {
             return self.column(&name).map(Value::Term);
         }
         if !name.eq_ignore_ascii_case("CAST") {
-            return bind::call(&name, &self.terms(&Token::RParen)?);
+            return bind::call(&name, &self.terms(")")?);
         }
         let term = self.nested(Self::sum)?.into_term()?;
         self.tokens.expect_word("AS")?;
         let cast = self.cast(&term)?;
-        self.tokens.expect(&Token::RParen).map(|()| Value::Term(cast))
+        self.tokens.expect(")").map(|()| Value::Term(cast))
     }
 
     fn column(&self, name: &str) -> Result<Arc<Term>> {
@@ -275,14 +275,14 @@ impl<'a> Parser<'a> {
             })?;
             return Ok(Some(param.into()));
         }
-        if *self.tokens.peek(1) == Token::LBracket {
+        if *self.tokens.peek(1) == Token::Symbol("[") {
             self.tokens.eat_word("ARRAY");
         }
-        if self.tokens.eat(&Token::LBracket) {
+        if self.tokens.eat("[") {
             return self.literals().map(|items| Some(Literal::List(items)));
         }
         let text = match self.tokens.peek(1) {
-            Token::SingleQuotedString(text) | Token::Number(text, _) => text.clone(),
+            Token::Text(text) | Token::Number(text) => text.clone(),
             _ => return Ok(None),
         };
         let Some(time_type) = self.tokens.take(time_type) else { return Ok(None) };
@@ -294,7 +294,7 @@ impl<'a> Parser<'a> {
 
     /// The literals up to a closing square bracket.
     fn literals(&mut self) -> Result<Vec<Literal>> {
-        self.terms(&Token::RBracket)?.iter().map(|term| bind::literal(term).cloned()).collect()
+        self.terms("]")?.iter().map(|term| bind::literal(term).cloned()).collect()
     }
 
     fn cast(&mut self, term: &Arc<Term>) -> Result<Arc<Term>> {
@@ -313,29 +313,29 @@ impl<'a> Parser<'a> {
 
 fn comparison(token: &Token) -> Option<Comparison> {
     Some(match token {
-        Token::Eq | Token::DoubleEq => Comparison::Equal,
-        Token::Neq => Comparison::NotEqual,
-        Token::Lt => Comparison::Less,
-        Token::LtEq => Comparison::LessOrEqual,
-        Token::Gt => Comparison::Greater,
-        Token::GtEq => Comparison::GreaterOrEqual,
+        Token::Symbol("=" | "==") => Comparison::Equal,
+        Token::Symbol("<>" | "!=") => Comparison::NotEqual,
+        Token::Symbol("<") => Comparison::Less,
+        Token::Symbol("<=") => Comparison::LessOrEqual,
+        Token::Symbol(">") => Comparison::Greater,
+        Token::Symbol(">=") => Comparison::GreaterOrEqual,
         _ => return None,
     })
 }
 
 fn additive(token: &Token) -> Option<Arithmetic> {
     match token {
-        Token::Plus => Some(Arithmetic::Add),
-        Token::Minus => Some(Arithmetic::Subtract),
+        Token::Symbol("+") => Some(Arithmetic::Add),
+        Token::Symbol("-") => Some(Arithmetic::Subtract),
         _ => None,
     }
 }
 
 fn multiplicative(token: &Token) -> Option<Arithmetic> {
     match token {
-        Token::Mul => Some(Arithmetic::Multiply),
-        Token::Div => Some(Arithmetic::Divide),
-        Token::Mod => Some(Arithmetic::Remainder),
+        Token::Symbol("*") => Some(Arithmetic::Multiply),
+        Token::Symbol("/") => Some(Arithmetic::Divide),
+        Token::Symbol("%") => Some(Arithmetic::Remainder),
         _ => None,
     }
 }
@@ -343,23 +343,23 @@ fn multiplicative(token: &Token) -> Option<Arithmetic> {
 fn name(token: &Token) -> Option<String> {
     let is_reserved = ["AND", "OR", "NOT"].iter().any(|word| is_word(token, word));
     match token {
-        Token::Word(word) if !is_reserved => Some(word.value.clone()),
+        Token::Word(name) | Token::QuotedName(name) if !is_reserved => Some(name.clone()),
         _ => None,
     }
 }
 
 fn quoted(token: &Token) -> Option<&str> {
     match token {
-        Token::SingleQuotedString(text) => Some(text),
+        Token::Text(text) => Some(text),
         _ => None,
     }
 }
 
 fn plain_literal(token: &Token) -> Option<Literal> {
     Some(match token {
-        Token::SingleQuotedString(text) => Literal::Text(text.clone()),
-        Token::Number(digits, _) => Literal::Number(digits.replace('_', "")),
-        Token::HexStringLiteral(hex) => {
+        Token::Text(text) => Literal::Text(text.clone()),
+        Token::Number(digits) => Literal::Number(digits.clone()),
+        Token::Hex(hex) => {
             let byte = |at| u8::from_str_radix(hex.get(at..at + 2)?, 16).ok();
             Literal::Binary((0..hex.len()).step_by(2).map(byte).collect::<Option<_>>()?)
         }

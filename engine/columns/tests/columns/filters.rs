@@ -64,6 +64,16 @@ fn literals_are_compared_exactly() {
 }
 
 #[test]
+fn tokens_have_each_of_their_spellings() {
+    keeps("id==1_0/1_0.0 OR id=.2E+1", &[], &[0, 1]);
+    keeps("id<-1 OR id!=1.AND id<=2e0", &[], &[1]);
+    keeps("hash = X'FF00' OR hash = 0xff", &[], &[0, 1]);
+    keeps("id = ?2 OR id = ?1", &[1.into(), 2.into()], &[0, 1]);
+    keeps("/* a /* nested */ é ' */ id -- it's\r\n=\u{a0}1/**/", &[], &[0]);
+    keeps("name <> '-- /* \\'", &[], &[0, 1]);
+}
+
+#[test]
 fn filters_combine_with_a_time_range() {
     let range = |since: Option<&str>, until: Option<&str>| {
         Filter::time_range("date", since.map(Into::into), until.map(Into::into), &people().schema())
@@ -104,6 +114,12 @@ fn mistakes_are_explained() {
         ("id", "is not a condition"),
         ("id = 1 && id = 2", "at character 8, but found \"&&\"; write AND"),
         ("id = 1; DROP TABLE t", "at character 7"),
+        ("id = 1 OR\n`größe cm` = 1 <=> 1", "at line 2, character 16, but found \"<=>\""),
+        ("!(id = 1)", "write NOT"),
+        ("id = \"a\"\"", "a quote that is never closed, at character 6"),
+        ("id = 1 /* /* */", "a comment that is never closed, at character 8"),
+        ("id = 1__0", "not between digits"),
+        ("id = 1._0", "not between digits"),
         ("id = 1 AND", "expected a column or a value at its end"),
         ("(id = 1", "expected \")\""),
         ("", "expected a column or a value"),
