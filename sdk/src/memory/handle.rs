@@ -112,7 +112,7 @@ impl Handle {
         write: impl Fn(&mut LayerWriter<'_>) -> Result<(Option<Edit>, T)> + Send + Sync + 'static,
     ) -> Result<T> {
         transaction.memories.entry(&self.name, self.kind, || write)?;
-        Box::pin(transaction.commit_in_place()).await?;
+        transaction.commit_in_place().await?;
         Ok(transaction.memories.take_output(&self.name).expect("a commit prepares every write"))
     }
 }

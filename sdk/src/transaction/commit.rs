@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use hashlake_protocol::registry::Name;
 use hashlake_timeline::{Attempts, Change, Committed, Prepared};
 use hashlake_track::store::WriteContext;
@@ -26,7 +27,13 @@ impl Transaction {
     }
 
     /// Commits, and leaves the transaction only for the outputs of its writes to be taken.
-    pub(crate) async fn commit_in_place(&mut self) -> Result<Written> {
+    ///
+    /// It is boxed because an `async fn` is compiled again in every crate that awaits it.
+    pub(crate) fn commit_in_place(&mut self) -> BoxFuture<'_, Result<Written>> {
+        Box::pin(self.land_and_run_upkeep())
+    }
+
+    async fn land_and_run_upkeep(&mut self) -> Result<Written> {
         let mut context = self.context().await?;
         let mut attempts = context.timeline.attempts(self.checkout.branch());
         let landed = Box::pin(self.land(&mut context, &mut attempts))

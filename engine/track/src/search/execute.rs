@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use hashlake_base::{Error, Result};
 use hashlake_protocol::Metric;
 use hashlake_protocol::kernel::normalize;
@@ -17,25 +18,32 @@ use crate::table::{FilterMask, Table};
 const DAMPING: f32 = 60.0;
 
 /// The best rows of each query, best first.
-pub(super) async fn execute(
-    table: &Arc<Table>,
-    reader: &Reader,
-    plan: Plan<'_>,
-) -> Result<Vec<Vec<Scored>>> {
-    let mask = plan.filter.map(|filter| FilterMask::of(table, filter));
-    let by_words =
-        plan.keywords.map(|plan| Box::pin(keywords::search(table, reader, plan, mask.clone())));
-    let Some((target, by_vector)) = plan.vectors else {
-        return Ok(vec![by_words.expect("a query has vectors or keywords").await?]);
-    };
-    let vectors = query_vectors(table, reader, target).await?;
-    let (table, cpu) = (table.clone(), reader.cpu().clone());
-    let search =
-        Arc::new(VectorSearch { table, cpu, plan: by_vector, vectors: vectors.into(), mask });
-    let Some(by_words) = by_words else { return search.run(reader).await };
-    // The two rankings share their round trips.
-    let (by_words, by_vector) = futures::try_join!(by_words, Box::pin(search.run(reader)))?;
-    Ok(by_vector.iter().map(|nearest| fuse(&search.table, [nearest, &by_words], plan.k)).collect())
+///
+/// It is boxed because an `async fn` is compiled again in every crate that awaits it.
+pub(super) fn execute<'a>(
+    table: &'a Arc<Table>,
+    reader: &'a Reader,
+    plan: Plan<'a>,
+) -> BoxFuture<'a, Result<Vec<Vec<Scored>>>> {
+    Box::pin(async move {
+        let mask = plan.filter.map(|filter| FilterMask::of(table, filter));
+        let by_words =
+            plan.keywords.map(|plan| Box::pin(keywords::search(table, reader, plan, mask.clone())));
+        let Some((target, by_vector)) = plan.vectors else {
+            return Ok(vec![by_words.expect("a query has vectors or keywords").await?]);
+        };
+        let vectors = query_vectors(table, reader, target).await?;
+        let (table, cpu) = (table.clone(), reader.cpu().clone());
+        let search =
+            Arc::new(VectorSearch { table, cpu, plan: by_vector, vectors: vectors.into(), mask });
+        let Some(by_words) = by_words else { return search.run(reader).await };
+        // The two rankings share their round trips.
+        let (by_words, by_vector) = futures::try_join!(by_words, Box::pin(search.run(reader)))?;
+        Ok(by_vector
+            .iter()
+            .map(|nearest| fuse(&search.table, [nearest, &by_words], plan.k))
+            .collect())
+    })
 }
 
 /// The best `k` rows by reciprocal rank fusion.

@@ -60,7 +60,7 @@ async fn measure(
     let scores = async |query: Query| {
         let asked = query.k;
         let query = Query { select: None, ..query.k(asked + usize::from(!own.is_empty())) };
-        let found = Box::pin(execute(table, reader, Plan::new(table, &query)?)).await?;
+        let found = execute(table, reader, Plan::new(table, &query)?).await?;
         let others = |(at, hits): (usize, Vec<Scored>)| {
             let own = own.get(at).map(|row| table.id_of(&row.at));
             let others = hits.iter().filter(|hit| own != Some(table.id_of(&hit.row.at)));

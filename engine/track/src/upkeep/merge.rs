@@ -151,8 +151,7 @@ impl<'a> Merger<'a> {
                 tombstones,
                 current: self.current.clone(),
             };
-            let Built { entry, index, .. } =
-                Box::pin(job.run_as(self.choice.clone(), self.context)).await?;
+            let Built { entry, index, .. } = job.run_as(self.choice.clone(), self.context).await?;
             if matches!(self.choice, IndexChoice::Fresh) {
                 (self.choice, self.current) = (IndexChoice::Automatic, index.clone());
             }

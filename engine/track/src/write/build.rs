@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
+use futures::future::BoxFuture;
 use futures::{StreamExt, TryStreamExt, stream};
 use hashlake_base::{Error, ErrorKind, Result};
 use hashlake_columns::{build_zone_map, decode};
@@ -62,9 +63,14 @@ impl SegmentJob {
         self.run_as(IndexChoice::Automatic, context).await
     }
 
-    pub async fn run_as(self, choice: IndexChoice, context: &WriteContext) -> Result<Built> {
+    /// It is boxed because an `async fn` is compiled again in every crate that awaits it.
+    pub fn run_as(
+        self,
+        choice: IndexChoice,
+        context: &WriteContext,
+    ) -> BoxFuture<'_, Result<Built>> {
         let span = debug_span!("write_segment", rows = self.spool.rows());
-        self.upload(choice, context).instrument(span).await
+        Box::pin(self.upload(choice, context).instrument(span))
     }
 
     async fn upload(self, choice: IndexChoice, context: &WriteContext) -> Result<Built> {

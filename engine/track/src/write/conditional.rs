@@ -70,7 +70,7 @@ impl ConditionalDelete {
             None if ids.is_empty() => None,
             None => {
                 let job = SegmentJob::deleting(reader, &table.track.shape, ids.clone());
-                Some(Box::pin(job.run(context)).await?.entry)
+                Some(job.run(context).await?.entry)
             }
         };
         self.matched = Some(Matched { table, ids, segment });

@@ -230,7 +230,7 @@ impl TrackWriter {
             return Ok(());
         }
         let Built { mut entry, index, duplicates } =
-            Box::pin(job.run_as(self.choice.clone(), context)).await?;
+            job.run_as(self.choice.clone(), context).await?;
         if automatic {
             entry.base.id = Some(self.numbered);
             self.numbered += i64::from(entry.rows);
