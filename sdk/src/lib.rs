@@ -70,7 +70,7 @@ pub use memory::{MemoryInfo, blob, document};
 pub use store::{DEFAULT_TRACK, Name, OpenOptions, Store};
 pub use transaction::{Transaction, Written};
 
-/// The manual's examples run as tests.
+/// The manual's examples run as tests. The page is a symbolic link, so a package has a copy.
 #[cfg(doctest)]
-#[doc = include_str!("../../docs/tracks.md")]
+#[doc = include_str!("../tracks.md")]
 struct Tracks;
