@@ -4,6 +4,7 @@ mod backup;
 mod blob;
 mod cartridge;
 mod compact;
+mod completions;
 mod delete;
 mod demo;
 mod diff;
@@ -62,6 +63,7 @@ pub enum Command {
     Key(key::Args),
     Hdc(hdc::Args),
     Neural(neural::Args),
+    Completions(completions::Args),
 }
 
 impl Command {
@@ -96,6 +98,7 @@ impl Command {
             Self::Key(args) => args.run(context),
             Self::Hdc(args) => args.run(context),
             Self::Neural(args) => args.run(context),
+            Self::Completions(args) => args.run(),
         }
     }
 }

@@ -4,6 +4,7 @@ mod backup;
 mod bad_input;
 mod bucket;
 mod cartridges;
+mod completions;
 mod conventions;
 mod hdc;
 mod history;
