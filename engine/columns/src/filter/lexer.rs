@@ -117,5 +117,6 @@ fn number(sql: &str) -> Lexed {
     if sql[..end].match_indices('_').any(|(at, _)| !is_digit(at - 1) || !is_digit(at + 1)) {
         return Err("a number with \"_\" that is not between digits");
     }
-    Ok((Token::Number(sql[..end].replace('_', "")), end))
+    // Spark and Hive write a 64-bit integer as `1L`.
+    Ok((Token::Number(sql[..end].replace('_', "")), end + usize::from(sql[end..].starts_with('L'))))
 }

@@ -66,6 +66,7 @@ fn literals_are_compared_exactly() {
 #[test]
 fn tokens_have_each_of_their_spellings() {
     keeps("id==1_0/1_0.0 OR id=.2E+1", &[], &[0, 1]);
+    keeps("id IN (1L, 2L)", &[], &[0, 1]);
     keeps("id<-1 OR id!=1.AND id<=2e0", &[], &[1]);
     keeps("hash = X'FF00' OR hash = 0xff", &[], &[0, 1]);
     keeps("id = ?2 OR id = ?1", &[1.into(), 2.into()], &[0, 1]);
