@@ -35,7 +35,7 @@ def accepted(command: str, text: str) -> Iterator[str]:
                 yield from _argument(command, position, line)
         elif heading == SHARED and command != "hashlake":
             yield f"{command}: takes the options of every command"
-        elif heading.endswith(":") and heading != "Commands:":
+        elif heading.endswith(":") and lines[0].lstrip().startswith("-"):
             for line in lines:
                 yield from _flag("hashlake COMMAND" if heading == SHARED else command, line)
 

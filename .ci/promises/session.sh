@@ -9,7 +9,7 @@ printf '{"id":2,"vector":[1,1]}\n{"id":3,"vector":[1]}\n' > bad.jsonl
 printf '[1,2]\n[2,1]\n' > queries.jsonl
 echo '[1,2,3,4,5,6,7,8,9,10]' > ten.jsonl
 hashlake demo
-hashlake completions bash > completions.bash
+hashlake completions bash
 hashlake ingest s rows.jsonl --keywords body --index ivf --cells 4 --stats
 hashlake ingest numbered queries.jsonl
 hashlake ingest s bad.jsonl
