@@ -108,3 +108,4 @@ def test_tutorial(url, tmp_path, monkeypatch):
         for command, shown in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", block, re.MULTILINE):
             printed = shell(command.replace("s3://bucket", url), tmp_path)
             assert best_hit(printed) == best_hit(shown), command
+            assert ("vectors from" in printed) == ("vectors from" in shown), command

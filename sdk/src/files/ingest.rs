@@ -102,9 +102,10 @@ impl Transaction {
             reader.report().clone()
         });
         let decoder = decoder.map_err(|why| Error::new(ErrorKind::Unavailable, why))?;
-        let mut done = 0;
+        let (mut done, mut has_vectors) = (0, !embeds);
         for (batch, origin, skipped) in batches {
             let batch = batch?;
+            has_vectors |= vector.as_ref().is_some_and(|it| batch.column_by_name(it).is_some());
             let step = if embeds { EMBEDDED_ROWS } else { batch.num_rows() };
             for start in (0..batch.num_rows()).step_by(step) {
                 let part = batch.slice(start, step.min(batch.num_rows() - start));
@@ -119,7 +120,7 @@ impl Transaction {
         self.0.skipped_in_files.1.extend(skip_reasons.iter().cloned());
         Ok(Ingested {
             id,
-            vector,
+            vector: vector.filter(|_| has_vectors),
             skipped: report.skipped,
             skip_reasons,
             warnings: report.warnings,

@@ -41,9 +41,23 @@ fn each_kind_of_query_has_its_steps() {
             "score(0: 9000) score(1: 20) keywords(0: 9000) keywords(1: 20) rank fuse return",
         ),
     ] {
-        assert_eq!(outline(&store.explain(&query).unwrap()), expected);
+        assert_eq!(outline(&store.explain(&query).unwrap()), format!("hide(2: 0) {expected}"));
     }
     assert_eq!(outline(&memory().explain(&near()).unwrap()), "return");
+}
+
+#[test]
+fn a_plan_shows_the_rows_that_compaction_would_drop() {
+    let store = memory();
+    store.upsert([rows(0, &clustered(9000, 16, 1))]).unwrap();
+    store.delete_where("id < 7000", []).unwrap();
+    let shows = || {
+        let steps = store.explain(&Query::like(8000)).unwrap();
+        steps.iter().any(|it| it.detail.contains("7000 of its rows are replaced or deleted"))
+    };
+    assert!(shows());
+    store.compact().unwrap();
+    assert!(!shows());
 }
 
 #[test]
@@ -65,7 +79,7 @@ fn a_search_probes_what_its_plan_says_and_explaining_reads_no_rows() {
     let (query, cold) =
         (Query::vector(clustered(1, 16, 3).remove(0)), || Store::open(url).unwrap());
     let store = cold();
-    let detail = store.explain(&query).unwrap().remove(0).detail;
+    let detail = store.explain(&query).unwrap().remove(1).detail;
     assert!(detail.starts_with(&format!("{} of 64 cells", probes.unwrap())), "{detail}");
     assert_eq!(store.cost().round_trips, 2);
 

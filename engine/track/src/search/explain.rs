@@ -36,12 +36,19 @@ pub async fn explain(
 ) -> Result<Vec<PlanStep>> {
     let Some(table) = table else { return Ok(vec![step("return", "no hits: there is no track")]) };
     let (plan, mut steps) = (plan(&table, &reader, query).await?, Vec::new());
-    let of_segment = |at: usize, step| {
-        let rows = Some(table.segments[at].entry.rows.into());
-        PlanStep { segment: Some(at), rows, ..step }
+    let of_segment = |at: usize, mut step: PlanStep| {
+        let entry = &table.segments[at].entry;
+        if let hidden @ 1.. = entry.rows - entry.unhidden_rows() {
+            step.detail += &format!("; {hidden} of its rows are replaced or deleted");
+        }
+        PlanStep { segment: Some(at), rows: Some(entry.rows.into()), ..step }
     };
     let with_rows = || table.segments.iter().enumerate().filter(|(_, it)| it.entry.rows > 0);
 
+    for (at, segment) in table.segments.iter().enumerate().filter(|(_, it)| it.entry.rows == 0) {
+        let deleted = segment.entry.tombstones;
+        steps.push(of_segment(at, step("hide", format!("the ids that it deletes: {deleted}"))));
+    }
     if let Some((filter, (sql, _))) = plan.filter.as_ref().zip(query.filter.as_ref()) {
         let columns = filter.columns().join(", ");
         steps.push(step("filter", format!("{sql}; before ranking, on the columns: {columns}")));
@@ -106,7 +113,7 @@ fn access(table: &Table, plan: &VectorPlan, at: usize) -> PlanStep {
         }
         Access::Filtered { probes: Some(probes) } if index.is_some() => {
             let unfiltered = of_index(probes);
-            step("probe", format!("cells chosen by their matches; unfiltered, {unfiltered}"))
+            step("probe", format!("the cells with the best matches, in place of {unfiltered}"))
         }
         Access::Filtered { .. } => step("scan", "the codes of every matching row"),
     }

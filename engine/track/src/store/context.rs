@@ -5,6 +5,7 @@ use std::sync::Arc;
 use hashlake_base::{Error, ErrorKind, Result};
 use hashlake_protocol::pack::Stored;
 use hashlake_timeline::{Change, Prepared, Snapshot, Timeline, Uploads};
+use tracing::{Instrument, debug_span};
 
 use super::{Checkout, OpenCommit, Shared};
 use crate::read::Reader;
@@ -81,7 +82,8 @@ impl Checkout {
     /// Commits changes that alter no data, as an amendment of the branch's tip, and moves to it.
     pub async fn amend(&self, context: &WriteContext, changes: Vec<Change>) -> Result<()> {
         let prepared = Prepared::new(changes).uploads(context.uploads.clone()).upkeep();
-        self.advance(context.timeline.commit(self.branch(), prepared).await?.snapshot);
+        let commit = context.timeline.commit(self.branch(), prepared);
+        self.advance(commit.instrument(debug_span!("commit")).await?.snapshot);
         Ok(())
     }
 

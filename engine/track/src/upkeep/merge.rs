@@ -11,6 +11,7 @@ use hashlake_base::Result;
 use hashlake_protocol::segment::{Record, Row, SEQUENCE, TIME, Value};
 use hashlake_protocol::track::{Entry, Index, Track, TrackChange};
 use hashlake_protocol::{Ids, wire};
+use tracing::{Instrument, debug_span};
 
 use crate::read::Reader;
 use crate::store::WriteContext;
@@ -123,7 +124,7 @@ impl<'a> Merger<'a> {
         let mut reads = stream::iter(reads).buffered(WAVES_AT_ONCE);
         let (mut done, total) = (0, row_groups.iter().map(unhidden).sum());
         let mut spool = self.spool();
-        while let Some(wave) = reads.try_next().await? {
+        while let Some(wave) = reads.try_next().instrument(debug_span!("read_rows")).await? {
             if spool.is_full() {
                 self.store(std::mem::replace(&mut spool, self.spool()), Ids::new(track.shape.ids))
                     .await?;
