@@ -49,11 +49,12 @@ fn each_kind_of_query_has_its_steps() {
 #[test]
 fn a_plan_shows_the_rows_that_compaction_would_drop() {
     let store = memory();
-    store.upsert([rows(0, &clustered(9000, 16, 1))]).unwrap();
-    store.delete_where("id < 7000", []).unwrap();
+    store.upsert([rows(0, &clustered(12_000, 16, 1))]).unwrap();
+    // Enough for the writer to record them in the segment's bitmap.
+    store.delete_where("id < 9000", []).unwrap();
     let shows = || {
-        let steps = store.explain(&Query::like(8000)).unwrap();
-        steps.iter().any(|it| it.detail.contains("7000 of its rows are replaced or deleted"))
+        let steps = store.explain(&Query::like(11_000)).unwrap();
+        steps.iter().any(|it| it.detail.contains("9000 of its rows are replaced or deleted"))
     };
     assert!(shows());
     store.compact().unwrap();
