@@ -17,8 +17,8 @@ impl Store {
                 path.display()
             )));
         }
-        let state = wait(self.0.checkout.state())?;
-        let vector = state.track(self.track_name())?.map(|track| track.shape.vector.as_str());
+        let track = wait(self.0.checkout.read_track())?;
+        let vector = track.as_ref().map(|track| track.shape.vector.as_str());
         let batches = self.scan(scan)?;
         let mut writer = Writer::create(path, fallback, batches.schema(), vector)?;
         let mut rows = 0;

@@ -76,9 +76,9 @@ impl Transaction {
     fn take_files(&mut self, ingest: Ingest) -> Result<Ingested> {
         let Ingest { files: Files { inputs, options: read }, options: mut write, mut progress } =
             ingest;
-        let state = wait(self.0.context())?.state;
-        let shape =
-            state.view.registry.tracks.get(&*self.0.checkout.track).map(|track| &track.shape);
+        let context = wait(self.0.context())?;
+        let track = wait(context.supported_track(&self.0.checkout.track))?;
+        let shape = track.as_ref().map(|track| &track.shape);
         let mut reader = Reader::open(inputs, read_options(read, &write, shape)?)?;
         reader.report().warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 

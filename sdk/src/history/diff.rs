@@ -12,7 +12,7 @@ use hashlake_protocol::memory::Memories;
 use hashlake_protocol::registry::Name;
 use hashlake_timeline::View;
 use hashlake_track::compare::{ChangeKind, RowDiff, diff};
-use hashlake_track::store::Shared;
+use hashlake_track::store::{Shared, differing_tracks, find_track};
 
 use crate::{Id, Result};
 
@@ -55,21 +55,22 @@ pub(crate) fn differences(
     let compare = async move {
         let to = if as_landed { shared.timeline.unamended(&to).await? } else { to };
         let (before, after) = (&from.registry, &to.registry);
-        let names: BTreeSet<_> = before.tracks.keys().chain(after.tracks.keys()).collect();
-        for track in names {
-            let (old, new) = (before.tracks.get(track), after.tracks.get(track));
-            if old != new
-                && before
-                    .opaque
-                    .keys()
-                    .chain(after.opaque.keys())
-                    .all(|it| *it != Name::Track(track.clone()))
+        for track in &differing_tracks(&reader, before, after).await? {
+            let (old, new) = futures::try_join!(
+                find_track(&reader, before, track),
+                find_track(&reader, after, track)
+            )?;
+            if before
+                .opaque
+                .keys()
+                .chain(after.opaque.keys())
+                .all(|it| *it != Name::Track(track.clone()))
             {
                 let name = |RowDiff { kind, ids, rows }| {
                     let rows = Difference::Rows { track: track.clone(), kind, ids, rows };
                     ready(Ok::<_, mpsc::SendError>(Ok(rows)))
                 };
-                diff(&reader, old, new, &mut (&mut out).with(name)).await?;
+                diff(&reader, old.as_deref(), new.as_deref(), &mut (&mut out).with(name)).await?;
             }
         }
         for difference in of_memories(&before.memories, &after.memories) {

@@ -6,7 +6,7 @@ use hashlake_protocol::memory::Occasion;
 use hashlake_protocol::three_way::Side;
 use hashlake_timeline::{Attempts, Change, Committed, MergeBase, Prepared};
 use hashlake_track::merge::{MergeConflict, Parents, TrackMerge};
-use hashlake_track::store::{Checkout, WriteContext};
+use hashlake_track::store::{Checkout, WriteContext, differing_tracks};
 
 use crate::layers::{MemoryConflict, MemoryMerge, merge_branches};
 use crate::transaction::{AttemptError, run_upkeep};
@@ -182,12 +182,10 @@ impl<'a> Merge<'a> {
         }
         let best = || base.commits[..base.best].iter().map(|commit| &commit.registry);
         best().try_for_each(|old| old.check_comparable(&theirs.registry))?;
-        let names: BTreeSet<_> =
-            best().chain([&theirs.registry]).flat_map(|it| it.tracks.keys()).collect();
-        let is_touched = |name: &&String| {
-            best().any(|old| old.tracks.get(*name) != theirs.registry.tracks.get(*name))
-        };
-        let names: Vec<String> = names.into_iter().filter(is_touched).cloned().collect();
+        let mut names = BTreeSet::new();
+        for old in &base.commits[..base.best] {
+            names.extend(differing_tracks(&context.reader, &old.registry, &theirs.registry).await?);
+        }
 
         let prefer = options.prefer.map(|side| match side {
             Prefer::Ours => Side::Ours,
@@ -195,7 +193,7 @@ impl<'a> Merge<'a> {
         });
         let (parents, mut tracks) = (Parents { theirs, base, prefer }, Vec::new());
         for name in names {
-            context.state.supported_track(&name)?;
+            context.supported_track(&name).await?;
             tracks.push(TrackMerge::plan(&context, &parents, &name).await?);
         }
         Ok(Some(Self { checkout, branch, options, context, parents, tracks, memories: None }))

@@ -60,7 +60,7 @@ impl Store {
 
     /// The names of all the tracks.
     pub async fn tracks(&self) -> Result<Vec<String>> {
-        Ok(self.checkout.state().await?.tracks())
+        self.checkout.read(|state, reader| async move { state.tracks(&reader).await }).await
     }
 
     /// The commit that this handle reads.

@@ -197,16 +197,18 @@ impl Transaction {
                 "a track's name must have from 1 to {MAX_NAME_BYTES} bytes, and no control character"
             )));
         }
-        let track = context.state.supported_track(name)?;
-        self.tracks.entry(name.clone()).or_insert_with(|| TrackWriter::new(name.clone(), track));
+        let track = context.supported_track(name).await?;
+        self.tracks
+            .entry(name.clone())
+            .or_insert_with(|| TrackWriter::new(name.clone(), track.as_deref()));
         Ok(context)
     }
 
     /// The same for a delete. Another writer may have created the track since this handle looked.
     async fn enter_existing(&mut self) -> Result<WriteContext> {
         let (context, name) = (self.context().await?, self.checkout.track.clone());
-        if !self.tracks.contains_key(&name) && context.state.supported_track(&name)?.is_none() {
-            self.look_again().await?.state.track(&name)?;
+        if !self.tracks.contains_key(&name) && context.supported_track(&name).await?.is_none() {
+            self.look_again().await?.track(&name).await?;
         }
         self.enter().await
     }
@@ -222,7 +224,7 @@ impl Transaction {
         }
         let untouched = self.tracks.iter_mut().filter(|(_, track)| track.is_empty());
         for (name, track) in untouched {
-            track.rebase(context.state.supported_track(name)?)?;
+            track.rebase(context.supported_track(name).await?.as_deref())?;
         }
         Ok(self.context.insert(context).clone())
     }

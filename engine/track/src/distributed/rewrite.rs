@@ -149,8 +149,8 @@ pub async fn plan_rewrite(
     }
     checkout.refresh().await?;
     let context = checkout.write_context().await?;
-    let Some(track) = context.state.track(&checkout.track)?.filter(|it| !it.segments.is_empty())
-    else {
+    let track = context.track(&checkout.track).await?;
+    let Some(track) = track.as_deref().filter(|it| !it.segments.is_empty()) else {
         return Ok(None);
     };
     let (settings, shape) = match reindex {

@@ -9,7 +9,7 @@ use hashlake_timeline::Change;
 use super::rows::RowMerge;
 use super::{MergeConflict, Parents};
 use crate::compare::{ChangedIds, Side, values};
-use crate::store::WriteContext;
+use crate::store::{WriteContext, find_track};
 
 /// The merge of one track. It can follow our branch as other writers commit to it.
 pub struct TrackMerge {
@@ -65,9 +65,11 @@ impl TrackMerge {
 
     async fn decide(context: &WriteContext, parents: &Parents, name: &str) -> Result<Self> {
         let (reader, Parents { base, prefer, .. }) = (&context.reader, parents);
-        let [ours, theirs] =
-            [&context.state.view, &parents.theirs].map(|it| it.registry.tracks.get(name));
-        let old: Vec<_> = base.commits.iter().map(|it| it.registry.tracks.get(name)).collect();
+        let views = [&context.state.view, &parents.theirs].into_iter().chain(&base.commits);
+        let found = views.map(|it| find_track(reader, &it.registry, name));
+        let found = futures::future::try_join_all(found.collect::<Vec<_>>()).await?;
+        let found: Vec<_> = found.iter().map(Option::as_deref).collect();
+        let (ours, theirs, old) = (found[0], found[1], &found[2..]);
         let identities: Vec<_> = old.iter().copied().map(Identity::of).collect();
         let was = base.base.value(&identities);
         let [we_have_it, they_have_it] =
@@ -129,7 +131,8 @@ impl TrackMerge {
 
     /// Updates the outcome for what has been committed to our branch since the last call.
     pub async fn catch_up(&mut self, context: &WriteContext, parents: &Parents) -> Result<()> {
-        let ours = context.state.view.registry.tracks.get(&self.name);
+        let ours = context.supported_track(&self.name).await?;
+        let ours = ours.as_deref();
         let state = |track: &Track| (track.version(), track.found());
         if ours.map(state) == self.ours.as_ref().map(state) {
             return Ok(());

@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::{Arc, Mutex};
 
 use hashlake_base::{ErrorKind, Result, lock};
+use hashlake_protocol::track::Track;
 use hashlake_timeline::{Revision, Snapshot};
 use tokio::time::Instant;
 use tracing::{Instrument, debug_span};
@@ -149,6 +150,12 @@ impl Checkout {
                 result => return result,
             }
         }
+    }
+
+    /// [Reads](Self::read) what the manifest says of its track. That is `None` in a store that has
+    /// no track yet.
+    pub async fn read_track(&self) -> Result<Option<Arc<Track>>> {
+        self.read(|state, reader| async move { state.track(&reader, &self.track).await }).await
     }
 
     /// [Reads](Self::read) its track. The table is `None` in a store that has no track yet.

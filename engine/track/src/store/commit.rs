@@ -8,6 +8,7 @@ use hashlake_protocol::registry::Name;
 use hashlake_protocol::track::Track;
 use hashlake_timeline::View;
 
+use super::find_track;
 use crate::read::Reader;
 use crate::table::{Indexes, Table};
 
@@ -24,7 +25,7 @@ impl OpenCommit {
     }
 
     /// The names of the tracks, in order, including any that this release cannot read.
-    pub fn tracks(&self) -> Vec<String> {
+    pub async fn tracks(&self, _: &Reader) -> Result<Vec<String>> {
         let registry = &self.view.registry;
         let opaque = registry.opaque.keys().filter_map(|name| match name {
             Name::Track(name) => Some(name),
@@ -32,13 +33,13 @@ impl OpenCommit {
         });
         let mut names: Vec<_> = registry.tracks.keys().chain(opaque).cloned().collect();
         names.sort_unstable();
-        names
+        Ok(names)
     }
 
     /// A track, if there is one. It is an error if this release cannot read it.
-    pub fn supported_track(&self, name: &str) -> Result<Option<&Track>> {
+    pub async fn supported_track(&self, reader: &Reader, name: &str) -> Result<Option<Arc<Track>>> {
         let registry = &self.view.registry;
-        let track = registry.tracks.get(name);
+        let track = find_track(reader, registry, name).await?;
         if track.is_none() {
             registry.check_supported(&Name::Track(name.to_owned()))?;
         }
@@ -46,11 +47,12 @@ impl OpenCommit {
     }
 
     /// A track, or `None` in a store that has none yet, where every track reads as empty.
-    pub fn track(&self, name: &str) -> Result<Option<&Track>> {
-        if let Some(track) = self.supported_track(name)? {
+    pub async fn track(&self, reader: &Reader, name: &str) -> Result<Option<Arc<Track>>> {
+        if let Some(track) = self.supported_track(reader, name).await? {
             return Ok(Some(track));
         }
-        let known: Vec<_> = self.tracks().iter().take(20).map(|name| format!("{name:?}")).collect();
+        let known: Vec<_> =
+            self.tracks(reader).await?.iter().take(20).map(|name| format!("{name:?}")).collect();
         if known.is_empty() {
             return Ok(None);
         }
@@ -68,8 +70,8 @@ impl OpenCommit {
         if let Some(table) = lock(&self.tables).get(name) {
             return Ok(Some(table.clone()));
         }
-        let Some(track) = self.track(name)? else { return Ok(None) };
-        let table = Arc::new(Box::pin(Table::open(reader, track, indexes)).await?);
+        let Some(track) = self.track(reader, name).await? else { return Ok(None) };
+        let table = Arc::new(Box::pin(Table::open(reader, &track, indexes)).await?);
         Ok(Some(lock(&self.tables).entry(name.clone()).or_insert(table).clone()))
     }
 }

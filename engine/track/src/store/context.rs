@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use hashlake_base::{Error, ErrorKind, Result};
 use hashlake_protocol::pack::Stored;
+use hashlake_protocol::track::Track;
 use hashlake_timeline::{Change, Prepared, Snapshot, Timeline, Uploads};
 use tracing::{Instrument, debug_span};
 
@@ -29,6 +30,16 @@ impl WriteContext {
     /// The same context with an [uncached](Reader::uncached) reader.
     pub fn uncached(&self) -> Self {
         Self { reader: self.reader.uncached(), ..self.clone() }
+    }
+
+    /// A track of its commit, if there is one. It is an error if this release cannot read it.
+    pub async fn supported_track(&self, name: &str) -> Result<Option<Arc<Track>>> {
+        self.state.supported_track(&self.reader, name).await
+    }
+
+    /// A track of its commit, or `None` in a store that has none yet.
+    pub async fn track(&self, name: &str) -> Result<Option<Arc<Track>>> {
+        self.state.track(&self.reader, name).await
     }
 
     /// Whether garbage collection is sure to have kept these objects, which the commit refers to or

@@ -5,6 +5,7 @@ mod checkout;
 mod commit;
 mod context;
 mod disk;
+mod lookup;
 mod native;
 mod ram;
 
@@ -18,6 +19,7 @@ pub use context::WriteContext;
 use disk::Disk;
 use hashlake_base::{Result, Threads};
 use hashlake_timeline::{Snapshot, Timeline};
+pub use lookup::{differing_tracks, find_track};
 pub use native::off_thread;
 use native::{NativeExecutor, SnapshotFetch};
 use tokio::sync::Semaphore;

@@ -20,7 +20,7 @@ const THOROUGH_EVERY: u64 = 32;
 pub async fn prefetch_merge_inputs(context: &WriteContext, tracks: &[&str]) {
     let mut roots = Vec::new();
     for &name in tracks.iter().filter(|_| !context.shared.settings.no_upkeep) {
-        let Some(track) = context.state.view.registry.tracks.get(name) else { continue };
+        let Ok(Some(track)) = context.supported_track(name).await else { continue };
         let Some(last) = track.segments.last() else { continue };
         let small = Entry { span: (u64::MAX, u64::MAX), bytes: 0, ..last.clone() };
         let expected: Vec<Entry> = track.segments.iter().cloned().chain([small]).collect();
@@ -41,9 +41,10 @@ pub async fn after_commit(
     committed: &Committed,
     fresh: usize,
 ) -> Result<()> {
-    let known = before.state.view.registry.tracks.get(&*checkout.track);
+    let known = before.supported_track(&checkout.track).await?;
+    let known = known.as_deref();
     let context = checkout.write_context_after(before).await?;
-    let Some(track) = context.state.view.registry.tracks.get(&*checkout.track) else {
+    let Some(track) = &context.supported_track(&checkout.track).await? else {
         return Ok(());
     };
     let is_unindexed = |it: &Track| {

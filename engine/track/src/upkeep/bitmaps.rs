@@ -14,7 +14,7 @@ use crate::table::Segment;
 /// Resolves the segments whose readers have too many ids to check, as of the checkout's commit.
 pub(super) async fn resolve(checkout: &Checkout, earlier: &WriteContext) -> Result<()> {
     let context = &checkout.write_context_after(earlier).await?;
-    let Some(track) = context.state.view.registry.tracks.get(&*checkout.track) else {
+    let Some(track) = &context.supported_track(&checkout.track).await? else {
         return Ok(());
     };
     let due = track.segments.iter().filter(|entry| policy::needs_resolving(track, entry));

@@ -27,7 +27,7 @@ pub struct Compacted {
 /// Rewrites a checkout's track without its hidden rows, unless it is already like that.
 pub async fn compact(checkout: &Checkout) -> Result<Compacted> {
     retry(checkout, |context| async move {
-        let Some(track) = context.state.track(&checkout.track)? else {
+        let Some(track) = &context.track(&checkout.track).await? else {
             return Ok(Compacted::default());
         };
         let sizes = |segments: &[Entry]| (segments.len(), segments.iter().map(|it| it.bytes).sum());

@@ -102,7 +102,7 @@ pub async fn reindex(checkout: &Checkout, how: &Reindex) -> Result<Reindexed> {
     }
     retry(checkout, |context| async move {
         let mut done = Reindexed::default();
-        match context.state.track(&checkout.track)? {
+        match context.track(&checkout.track).await?.as_deref() {
             Some(track) if how.step => steps(checkout, &context, track, &mut done).await?,
             Some(track) => {
                 let changes = rebuild(&context, track, how, &mut done).await?;

@@ -288,7 +288,7 @@ impl TrackWriter {
     /// Rebases the stored segments on the track in the context's commit. A failure is final:
     /// retrying cannot help.
     pub async fn fit(&mut self, WriteContext { state, reader, .. }: &WriteContext) -> Result<()> {
-        self.rebase(state.supported_track(&self.name)?)?;
+        self.rebase(state.supported_track(reader, &self.name).await?.as_deref())?;
         let Err(error) = Box::pin(self.check_conversions(reader)).await else { return Ok(()) };
         let head = state.view.snapshot.head();
         let is_below_watermark =
@@ -304,11 +304,10 @@ impl TrackWriter {
     /// flushed.
     pub async fn change(&mut self, context: &WriteContext) -> Result<Option<Write>> {
         let WriteContext { state, reader, .. } = context;
-        let track = state.view.registry.tracks.get(&*self.name);
         self.fit(context).await?;
         self.store_early_deletes(context).await?;
         if self.has_conditions() {
-            let table = match track {
+            let table = match context.supported_track(&self.name).await? {
                 Some(_) => state.table(reader, &self.name, Indexes::Lazy).await?,
                 None => None,
             };

@@ -71,8 +71,8 @@ impl Neural {
 
     /// Replaces the graph with a new, untrained one of the track's rows.
     pub async fn build(&self, config: &Config) -> Result<Info> {
-        let (state, track) = (self.store.checkout.state().await?, self.store.track_name());
-        let Some(shape) = state.track(track)?.map(|it| &it.shape) else {
+        let (found, track) = (self.store.checkout.read_track().await?, self.store.track_name());
+        let Some(shape) = found.as_ref().map(|it| &it.shape) else {
             return Err(Error::not_found("the store has no rows to index: ingest some first"));
         };
         let (dim, metric, ids) = (shape.dim as usize, shape.metric, shape.ids);

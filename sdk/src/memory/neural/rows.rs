@@ -134,8 +134,8 @@ impl GraphWriter {
 
 /// The names of a track's id and vector columns.
 async fn names(store: &Store) -> Result<(String, String)> {
-    let state = store.checkout.state().await?;
-    let shape = state.track(store.track_name())?.map(|track| &track.shape);
+    let track = store.checkout.read_track().await?;
+    let shape = track.as_ref().map(|track| &track.shape);
     let shape = shape.ok_or_else(|| Error::not_found("the store has no track"))?;
     Ok((shape.id.clone(), shape.vector.clone()))
 }

@@ -129,9 +129,9 @@ impl Neural {
 
     /// The vectors of some texts, as queries of the graph's track.
     pub(super) async fn embed(&self, texts: Vec<String>) -> Result<Vec<Vec<f32>>> {
-        let (track, state) =
-            (self.reader().await?.source().track.clone(), self.store.checkout.state().await?);
-        let model = Models::of_track(state.track(&track)?.map(|track| &track.shape))?;
+        let checkout = self.store.checkout.on_track(&self.reader().await?.source().track);
+        let track = checkout.read_track().await?;
+        let model = Models::of_track(track.as_ref().map(|track| &track.shape))?;
         let Resources { models, cpu, .. } = &*self.store.checkout.shared.resources;
         let (joined, len) = models.embed_queries(cpu, model, texts).await?;
         Ok(joined.chunks(len.max(1)).map(<[_]>::to_vec).collect())
