@@ -18,6 +18,22 @@ pub(crate) struct Chunk {
     pub faults: Faults,
 }
 
+impl Chunk {
+    /// The same rows, in chunks of at most `rows` each.
+    pub fn split(mut self, rows: usize) -> impl Iterator<Item = Self> {
+        (0..self.batch.num_rows()).step_by(rows).map(move |start| {
+            let end = self.batch.num_rows().min(start + rows);
+            let later = self.faults.0.split_off(&end);
+            let faults = std::mem::replace(&mut self.faults.0, later).into_iter();
+            Self {
+                batch: self.batch.slice(start, end - start),
+                lines: self.lines.get(start..end).unwrap_or_default().to_vec(),
+                faults: Faults(faults.map(|(row, error)| (row - start, error)).collect()),
+            }
+        })
+    }
+}
+
 impl From<RecordBatch> for Chunk {
     fn from(batch: RecordBatch) -> Self {
         Self { batch, lines: Vec::new(), faults: Faults::default() }

@@ -17,6 +17,7 @@ mod options;
 mod reader;
 mod roles;
 mod text;
+mod vector_columns;
 mod vectors;
 mod write;
 
@@ -24,7 +25,7 @@ pub use chunk::Origin;
 pub use error::{Error, ErrorKind, Result};
 pub use format::Format;
 pub use input::Input;
-pub use options::{DateOrder, DecimalMark, ReadOptions};
+pub use options::{DateOrder, DecimalMark, ReadOptions, VectorColumn};
 pub use reader::{Reader, Report};
 pub use text::batch_from_json;
 pub use vectors::{parse_vector, vector_array};

@@ -22,6 +22,20 @@ pub enum DecimalMark {
     Comma,
 }
 
+/// A column to read as vectors.
+#[derive(Clone, Debug, Default)]
+pub struct VectorColumn {
+    /// The column's name, or the prefix of a run of numbered columns. It has this name in batches.
+    pub name: String,
+    /// The length of every vector. By default, the commonest among the first rows that have one.
+    /// Until such a row or the file's schema tells it, the column has the `Null` type.
+    pub dimension: Option<usize>,
+    /// Whether a vector of zeros is a bad row, as it is under the cosine metric.
+    pub refuse_zero: bool,
+    /// Whether a row may lack the vector, which is then null.
+    pub optional: bool,
+}
+
 /// How to read. By default everything is detected from the files, and the first bad row is an
 /// error.
 #[derive(Clone, Debug, Default)]
@@ -31,9 +45,16 @@ pub struct ReadOptions {
     pub format: Option<Format>,
     /// The id column, which must then exist.
     pub id: Option<String>,
-    /// The vector column, or the prefix of a run of numbered columns.
+    /// The vector column, or the prefix of a run of numbered columns. If the files also have the
+    /// column `known_vector`, both are read, and this one is optional and keeps its name.
     pub vector: Option<String>,
-    /// The text column that the caller will embed. If set, no vector column is looked for.
+    /// Whether rows, or whole files, may lack the vector or the text to embed.
+    pub optional_vectors: bool,
+    /// Exactly the vector columns, if given. None is then guessed or renamed, and `vector`,
+    /// `optional_vectors`, `known_vector`, `dimension` and `refuse_zero_vectors` are ignored.
+    /// A column that a file lacks is absent from its batches, and bare vectors fill the first.
+    pub vectors: Option<Vec<VectorColumn>>,
+    /// The text column that the caller will embed. If set, no vector column is guessed.
     pub embed: Option<String>,
     /// Keep only the vectors, so that errors in other columns are ignored.
     pub vectors_only: bool,
@@ -55,7 +76,8 @@ pub struct ReadOptions {
     pub known_id: Option<String>,
     /// The track's vector column. The files' vector column takes this name.
     pub known_vector: Option<String>,
-    /// The track's column of text to embed. It is used for files that bring no vectors.
+    /// The track's column of text to embed. It is used for files that bring no vectors, or that
+    /// lack a required one of `vectors`.
     pub known_embed: Option<String>,
     /// The length of every vector. By default, the commonest among the first rows.
     pub dimension: Option<usize>,

@@ -7,13 +7,17 @@ use arrow_schema::Field;
 
 use crate::chunk::{Chunk, Chunks, Faults, Origin, assemble};
 use crate::error::quoted;
-use crate::roles::{self, Vectors};
+use crate::roles::{self, Clues, Vectors};
 use crate::text::{self, TextFile};
-use crate::vectors::Ragged;
-use crate::{Error, Format, Input, ReadOptions, Result, VECTOR, binary, ids};
+use crate::vector_columns::{Sources, VectorColumns};
+use crate::vectors::{Ragged, declared_dimension};
+use crate::{BATCH_BYTES, Error, Format, Input, ReadOptions, Result, binary, ids};
 
 /// How many skipped rows a report describes.
 const SKIPS_KEPT: usize = 100;
+/// The most bytes of a batch that null vectors take. One is as large as any other vector, though it
+/// is next to nothing in the file.
+const NULL_BYTES: usize = 4 * BATCH_BYTES;
 
 /// What a [`Reader`] has seen so far.
 #[derive(Clone, Debug, Default)]
@@ -33,11 +37,12 @@ pub struct Report {
 
 /// Batches of good rows from a series of files. It ends at the first error.
 ///
-/// Every batch has the same [id](Self::id) and [vector](Self::vector) columns. The others may
-/// differ from file to file.
+/// Every batch has the same [id](Self::id) column and required [vectors](Self::vectors). The
+/// other columns may differ from file to file.
 pub struct Reader {
-    /// The `known_` fields and the dimension are filled in as the first rows are read.
+    /// The `known_` fields are filled in as the first rows are read.
     options: ReadOptions,
+    vectors: VectorColumns,
     waiting: VecDeque<(Input, Plan)>,
     current: Option<OpenFile>,
     origin: Origin,
@@ -56,6 +61,9 @@ enum Plan {
 
 struct OpenFile {
     chunks: Chunks,
+    /// The parts of a chunk that was split, which come before the next chunk.
+    parts: VecDeque<Chunk>,
+    clues: Clues,
     rows_read: u64,
     layout: Option<Layout>,
 }
@@ -63,9 +71,7 @@ struct OpenFile {
 /// What becomes of each column of one file.
 struct Layout {
     id: Option<usize>,
-    /// The column to embed.
-    text: Option<usize>,
-    vectors: Option<Vectors>,
+    sources: Sources,
     /// The columns to keep, and their names. Numbered vector columns are represented by their
     /// first.
     kept: Vec<(usize, String)>,
@@ -91,6 +97,7 @@ impl Reader {
         let known = options.known_columns.iter().map(|field| field.name());
         let spellings = known.map(|name| (name.to_lowercase(), name.clone())).collect();
         let mut reader = Self {
+            vectors: VectorColumns::new(&options),
             options,
             waiting,
             current: None,
@@ -109,10 +116,16 @@ impl Reader {
         self.options.known_id.as_deref().filter(|_| self.has_ids == Some(true))
     }
 
-    /// The vector column, unless there are no rows or their text is to be embedded.
+    /// The vector column, unless there are no rows, they have none, or their text is to be
+    /// embedded. Of several, it is the one that [`ReadOptions::vector`] names, or else the first.
     pub fn vector(&self) -> Option<&str> {
-        let found = self.has_ids.is_some() && self.options.embed.is_none();
-        self.options.known_vector.as_deref().filter(|_| found)
+        self.vectors.main(self.has_ids.is_some(), &self.options)
+    }
+
+    /// The vector columns found so far, in the order of [`ReadOptions::vectors`] if that is given.
+    /// A later file may add an optional one.
+    pub fn vectors(&self) -> Vec<&str> {
+        self.vectors.found().collect()
     }
 
     /// Where the rows of the latest batch came from.
@@ -130,17 +143,20 @@ impl Reader {
             let Some(mut file) = self.current.take() else {
                 let Some((input, plan)) = self.waiting.pop_front() else { return Ok(None) };
                 self.origin.file = input.name().to_owned();
-                let chunks = match plan {
-                    Plan::Binary(format) => binary::read(input, format)?,
-                    Plan::Text(text) => text.read(input)?,
+                let (clues, chunks) = match plan {
+                    Plan::Binary(format) => {
+                        let bare = matches!(format, Format::Npy | Format::Fvecs | Format::Bvecs);
+                        (Clues { bare, ..Clues::default() }, binary::read(input, format)?)
+                    }
+                    Plan::Text(text) => (text.clues.clone(), text.read(input)?),
                 };
-                self.current = Some(OpenFile { chunks, rows_read: 0, layout: None });
+                let parts = VecDeque::new();
+                self.current = Some(OpenFile { chunks, parts, clues, rows_read: 0, layout: None });
                 continue;
             };
-            let Some(chunk) = file.chunks.next().transpose()? else { continue };
-            let rows = chunk.batch.num_rows() as u64;
-            let batch = if rows == 0 { None } else { self.check(chunk, &mut file)? };
-            file.rows_read += rows;
+            let chunk = file.parts.pop_front().map(Ok).or_else(|| file.chunks.next());
+            let Some(chunk) = chunk.transpose()? else { continue };
+            let batch = self.check(chunk, &mut file)?;
             self.current = Some(file);
             if let Some(batch) = batch {
                 self.report.rows += batch.num_rows() as u64;
@@ -149,37 +165,56 @@ impl Reader {
         }
     }
 
-    /// The good rows of a chunk, if it has any.
+    /// The good rows of a chunk, if it has any and need not be split.
     fn check(&mut self, chunk: Chunk, file: &mut OpenFile) -> Result<Option<RecordBatch>> {
         let Chunk { batch, lines, mut faults } = chunk;
         (self.origin.rows_before, self.origin.lines) = (file.rows_read, lines);
         if faults.0.len() == batch.num_rows() {
+            file.rows_read += batch.num_rows() as u64;
             return self.reject(faults).map(|()| None);
         }
         let layout = match &mut file.layout {
             Some(layout) => layout,
-            empty => empty.insert(self.lay_out(&batch)?),
+            empty => empty.insert(self.lay_out(&batch, &file.clues)?),
         };
 
         let name = |index: usize| batch.schema_ref().field(index).name().as_str();
         let mut columns = batch.columns().to_vec();
-        let vectors = match &layout.vectors {
-            Some(Vectors::Column(index)) => {
-                Some((*index, Ragged::from_column(name(*index), &columns[*index], &mut faults)?))
+        let (mut vectors, mut null_bytes, mut row_bytes) = (Vec::new(), 0, 0);
+        for (at, place) in &layout.sources.vectors {
+            let (column, index) = (&mut self.vectors.columns[*at], place.columns()[0]);
+            let ragged = match place {
+                Vectors::Column(_) => {
+                    Ragged::from_column(name(index), &columns[index], column.optional, &mut faults)?
+                }
+                Vectors::Run(run) => Ragged::from_run(&batch, run, column.optional, &mut faults)?,
+            };
+            let declared = || declared_dimension(columns[index].data_type());
+            column.dimension =
+                column.dimension.or_else(|| ragged.usual_dimension().or_else(declared));
+            ragged.check(name(index), column, &mut faults);
+            if let (true, Some(dim)) = (column.optional, column.dimension) {
+                null_bytes += ragged.missing() * dim * size_of::<f32>();
+                row_bytes += dim * size_of::<f32>();
             }
-            Some(Vectors::Run(run)) => Some((run[0], Ragged::from_run(&batch, run, &mut faults)?)),
-            None => None,
-        };
-        if let Some((index, vectors)) = &vectors {
-            let ReadOptions { dimension, refuse_zero_vectors, .. } = &mut self.options;
-            *dimension = dimension.or_else(|| vectors.usual_dimension());
-            vectors.check(name(*index), *dimension, *refuse_zero_vectors, &mut faults);
+            vectors.push((index, ragged, column.dimension));
         }
+        if null_bytes > NULL_BYTES && batch.num_rows() > 1 {
+            let chunk = Chunk { batch, lines: std::mem::take(&mut self.origin.lines), faults };
+            let later = std::mem::take(&mut file.parts);
+            file.parts = chunk.split((NULL_BYTES / row_bytes).max(1)).chain(later).collect();
+            return Ok(None);
+        }
+        file.rows_read += batch.num_rows() as u64;
         if let Some(index) = layout.id {
             columns[index] = ids::checked(name(index), &columns[index], &mut faults)?;
         }
-        if let Some((index, nulls)) =
-            layout.text.and_then(|i| Some((i, columns[i].logical_nulls()?)))
+        let needs_text = self.options.vectors.is_some() || !self.options.optional_vectors;
+        if let Some((index, nulls)) = layout
+            .sources
+            .text
+            .filter(|_| needs_text)
+            .and_then(|i| Some((i, columns[i].logical_nulls()?)))
         {
             for row in (0..nulls.len()).filter(|&row| nulls.is_null(row)) {
                 faults.add(row, name(index), Error::bad_row("there is no text to embed"));
@@ -189,16 +224,17 @@ impl Reader {
         let good = batch.num_rows() - faults.0.len();
         let mask: Option<BooleanArray> = (!faults.0.is_empty())
             .then(|| (0..batch.num_rows()).map(|row| Some(!faults.0.contains_key(&row))).collect());
-        let vectors = vectors.zip(self.options.dimension);
-        let vectors =
-            vectors.map(|((index, vectors), dim)| (index, vectors.into_array(dim, &faults)));
+        let vectors: HashMap<usize, ArrayRef> = vectors
+            .into_iter()
+            .map(|(index, ragged, dim)| (index, ragged.into_array(dim, &faults)))
+            .collect();
         self.reject(faults)?;
         if good == 0 {
             return Ok(None);
         }
         let keep = |(index, name): &(usize, String)| -> Result<(Field, ArrayRef)> {
-            let array = match (&vectors, &mask) {
-                (Some((at, vectors)), _) if at == index => vectors.clone(),
+            let array = match (vectors.get(index), &mask) {
+                (Some(vectors), _) => vectors.clone(),
                 (_, Some(mask)) => arrow_select::filter::filter(&columns[*index], mask)?,
                 (_, None) => columns[*index].clone(),
             };
@@ -232,13 +268,11 @@ impl Reader {
         Ok(())
     }
 
-    fn lay_out(&mut self, batch: &RecordBatch) -> Result<Layout> {
-        let options = &mut self.options;
-        let names: Vec<&str> =
-            batch.schema_ref().fields().iter().map(|f| f.name().as_str()).collect();
+    fn lay_out(&mut self, batch: &RecordBatch, clues: &Clues) -> Result<Layout> {
+        let (options, names) = (&mut self.options, roles::names_of(batch));
         let id = if options.vectors_only { None } else { roles::find_id(&names, options)? };
-        let text = roles::find_text(&names, options)?;
-        let vectors = text.is_none().then(|| roles::find_vectors(batch, options)).transpose()?;
+        let start = (self.origin.file.as_str(), self.origin.place(0));
+        let sources = self.vectors.locate(batch, clues, start, options)?;
         if *self.has_ids.get_or_insert(id.is_some()) != id.is_some() {
             let (this, those) = if id.is_some() { ("an", "none") } else { ("no", "one") };
             let problem =
@@ -246,16 +280,16 @@ impl Reader {
             return Err(Error::invalid(problem).with_hint("ingest them one at a time"));
         }
 
-        let (vector, absorbed): (_, HashSet<usize>) = match &vectors {
-            Some(Vectors::Column(index)) => (Some((*index, names[*index])), HashSet::new()),
-            Some(Vectors::Run(run)) => (Some((run[0], VECTOR)), run[1..].iter().copied().collect()),
-            None => (None, HashSet::new()),
-        };
+        let (mut vector_names, mut absorbed) = (HashMap::new(), HashSet::<usize>::new());
+        for (at, place) in &sources.vectors {
+            vector_names.insert(place.columns()[0], self.vectors.columns[*at].name.as_str());
+            absorbed.extend(&place.columns()[1..]);
+        }
         let own_names: HashSet<&str> = names.iter().copied().collect();
         let (mut kept, mut taken) = (Vec::new(), HashSet::new());
         for (index, &name) in names.iter().enumerate().filter(|(i, _)| !absorbed.contains(i)) {
-            let name = match vector {
-                Some((at, name)) if at == index => options.known_vector.get_or_insert(name.into()),
+            let name = match vector_names.get(&index) {
+                Some(&name) => name,
                 _ if options.vectors_only => continue,
                 _ if id == Some(index) => options.known_id.get_or_insert(name.into()),
                 _ => match &*self.spellings.entry(name.to_lowercase()).or_insert(name.into()) {
@@ -269,7 +303,7 @@ impl Reader {
             }
             kept.push((index, name.to_owned()));
         }
-        Ok(Layout { id, text, vectors, kept })
+        Ok(Layout { id, sources, kept })
     }
 }
 

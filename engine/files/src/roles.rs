@@ -1,14 +1,14 @@
 //! Finding which column holds the ids and which the vectors.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, RecordBatch};
 use arrow_schema::{DataType, FieldRef};
 
 use crate::error::{listed, quoted};
-use crate::vectors::{item_type, looks_like_vector, parse_vector};
-use crate::{Error, ReadOptions, Result};
+use crate::vectors::{empty_cells, is_absent, item_type, looks_like_vector, parse_vector};
+use crate::{Error, ReadOptions, Result, VectorColumn};
 
 /// Names such as `user_id` are left out: they often repeat, and rows would replace each other.
 const ID_NAMES: [&str; 3] = ["id", "_id", "uuid"];
@@ -17,12 +17,73 @@ const VECTOR_NAMES: [&str; 7] =
 /// How many values of a text column are looked at to see whether it holds vectors.
 const SAMPLE: usize = 64;
 
-/// Where a batch keeps its vectors.
+/// Where a batch keeps one column of vectors.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Vectors {
     Column(usize),
     /// A run of numbered columns, such as `dim_0`, `dim_1`, …, with one for each element.
     Run(Vec<usize>),
+}
+
+impl Vectors {
+    /// The batch's columns that make up the vectors. There is at least one.
+    pub fn columns(&self) -> &[usize] {
+        match self {
+            Self::Column(index) => std::slice::from_ref(index),
+            Self::Run(run) => run,
+        }
+    }
+}
+
+/// What is known of a whole file's vectors, which its first batch does not show.
+#[derive(Clone, Default)]
+pub(crate) struct Clues {
+    /// Whether the file names no columns, so that each row may be one vector.
+    pub bare: bool,
+    /// Samples of a text file's columns, by name, if their first rows may have no vector.
+    pub samples: HashMap<String, Sample>,
+}
+
+/// Counts of how many of a text column's first values spell vectors.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Sample {
+    values: usize,
+    bracketed: usize,
+    /// Those that are several numbers with no brackets.
+    bare: usize,
+}
+
+impl Sample {
+    pub fn add(&mut self, text: &str) {
+        if self.values == SAMPLE {
+            return;
+        }
+        self.values += 1;
+        if looks_like_vector(text) {
+            self.bracketed += 1;
+        } else if parse_vector(text).is_ok_and(|vector| vector.len() > 1) {
+            self.bare += 1;
+        }
+    }
+
+    fn of(column: &dyn Array, optional: bool) -> Self {
+        let rows = if optional { column.len() } else { column.len().min(SAMPLE) };
+        let mut sample = Self::default();
+        if let Ok(texts) = arrow_cast::cast(&column.slice(0, rows), &DataType::Utf8) {
+            let texts = texts.as_string::<i32>().iter().flatten();
+            texts.filter(|text| !(optional && is_absent(text))).for_each(|text| sample.add(text));
+        }
+        sample
+    }
+
+    fn holds_vectors(self, bare_will_do: bool) -> bool {
+        let vectors = self.bracketed + if bare_will_do { self.bare } else { 0 };
+        vectors > 0 && 2 * vectors >= self.values
+    }
+}
+
+pub(crate) fn names_of(batch: &RecordBatch) -> Vec<&str> {
+    batch.schema_ref().fields().iter().map(|field| field.name().as_str()).collect()
 }
 
 pub(crate) fn same_name(a: &str, b: &str) -> bool {
@@ -55,20 +116,99 @@ fn is_known(name: &str, options: &ReadOptions) -> bool {
     options.known_columns.iter().any(|field| same_name(field.name(), name))
 }
 
-/// The column whose text is to become the vectors.
-pub(crate) fn find_text(names: &[&str], options: &ReadOptions) -> Result<Option<usize>> {
+/// The column whose text is to become vectors. The track's is used only if the file needs it.
+pub(crate) fn find_text(
+    names: &[&str],
+    needed: bool,
+    options: &ReadOptions,
+) -> Result<Option<usize>> {
     if let Some(wanted) = &options.embed {
         return require(names, wanted).map(Some);
     }
-    let has_vectors = options.vector.is_some() || named_vector(names, options).is_some();
-    Ok(options
-        .known_embed
-        .as_deref()
-        .filter(|_| !has_vectors)
-        .and_then(|name| position(names, name)))
+    Ok(options.known_embed.as_deref().filter(|_| needed).and_then(|name| position(names, name)))
 }
 
-/// The vector column, if it can be found by name alone.
+/// The vector columns that can be found by name alone, and whether each is optional.
+pub(crate) fn named_vectors(names: &[&str], options: &ReadOptions) -> Vec<(usize, bool)> {
+    if let Some(list) = &options.vectors {
+        let find = |column: &VectorColumn| {
+            Some((listed_position(names, &column.name, list).ok()??, column.optional))
+        };
+        return list.iter().filter_map(find).collect();
+    }
+    let (named, known) = (named_vector(names, options), displaced_vector(names, options));
+    let named = named.map(|index| (index, options.optional_vectors || known.is_some()));
+    named.into_iter().chain(known.map(|index| (index, options.optional_vectors))).collect()
+}
+
+/// The track's vector column, if the file has it and the user has named another.
+pub(crate) fn displaced_vector(names: &[&str], options: &ReadOptions) -> Option<usize> {
+    let wanted =
+        options.vector.as_ref().filter(|_| options.embed.is_none() && !options.vectors_only)?;
+    let known = position(names, options.known_vector.as_ref()?)?;
+    (position(names, wanted) != Some(known)).then_some(known)
+}
+
+/// As [`position`], for one of a list of vector columns, whose names may differ only in case.
+fn listed_position(names: &[&str], wanted: &str, list: &[VectorColumn]) -> Result<Option<usize>> {
+    if let Some(exact) = names.iter().position(|name| *name == wanted) {
+        return Ok(Some(exact));
+    }
+    let fits = |&index: &usize| {
+        same_name(names[index], wanted) && list.iter().all(|other| other.name != names[index])
+    };
+    match &(0..names.len()).filter(fits).collect::<Vec<_>>()[..] {
+        [] => Ok(None),
+        [only] => Ok(Some(*only)),
+        several => {
+            let choices = listed(several.iter().map(|&index| names[index]));
+            Err(Error::invalid(format!("{} could be any of {choices}", quoted(wanted)))
+                .with_hint("rename one of them"))
+        }
+    }
+}
+
+/// Where the batch keeps each of the listed vector columns, if it has them.
+pub(crate) fn find_listed(
+    batch: &RecordBatch,
+    list: &[VectorColumn],
+    clues: &Clues,
+    options: &ReadOptions,
+) -> Result<Vec<Option<Vectors>>> {
+    let names = names_of(batch);
+    let bare = match names.len() {
+        _ if !clues.bare => None,
+        1 => holds_vectors(batch.column(0), || Sample::of(batch.column(0), true), true)
+            .then_some(Vectors::Column(0)),
+        _ => find_run(batch, "", false),
+    };
+    if bare.is_some() {
+        return Ok((0..list.len()).map(|at| bare.clone().filter(|_| at == 0)).collect());
+    }
+    let mut owners = HashMap::new();
+    let find = |VectorColumn { name, optional, .. }: &VectorColumn| {
+        let is_new = |run: &Vectors| !is_known(names[run.columns()[0]], options);
+        let place = listed_position(&names, name, list)?.map(Vectors::Column);
+        let place = place.or_else(|| find_run(batch, name, *optional).filter(is_new));
+        for &index in place.iter().flat_map(Vectors::columns) {
+            if let Some(other) = owners.insert(index, name.clone()) {
+                let problem = format!("it would be both {} and {}", quoted(&other), quoted(name));
+                return Err(Error::invalid(problem).in_column(names[index]));
+            }
+        }
+        Ok(place)
+    };
+    list.iter().map(find).collect()
+}
+
+/// The run of numbered columns whose prefix is `wanted`.
+pub(crate) fn find_run(batch: &RecordBatch, wanted: &str, optional: bool) -> Option<Vectors> {
+    let stem = |name: &str| name.trim_end_matches(['*', '_', '.', '-', ' ']).to_lowercase();
+    let mut runs = numbered_runs(batch, &names_of(batch), optional).into_iter();
+    runs.find(|(prefix, _)| stem(prefix) == stem(wanted)).map(|(_, run)| Vectors::Run(run))
+}
+
+/// The one vector column, if it can be found by name alone.
 pub(crate) fn named_vector(names: &[&str], options: &ReadOptions) -> Option<usize> {
     match (&options.embed, &options.vector) {
         (Some(_), _) => None,
@@ -80,25 +220,37 @@ pub(crate) fn named_vector(names: &[&str], options: &ReadOptions) -> Option<usiz
     }
 }
 
-pub(crate) fn find_vectors(batch: &RecordBatch, options: &ReadOptions) -> Result<Vectors> {
-    let names: Vec<&str> = batch.schema_ref().fields().iter().map(|f| f.name().as_str()).collect();
+/// The one vector column, when there is no list of them. Only an optional one may be missing.
+pub(crate) fn find_vector(
+    batch: &RecordBatch,
+    clues: &Clues,
+    options: &ReadOptions,
+) -> Result<Option<Vectors>> {
+    let (names, optional) = (names_of(batch), options.optional_vectors);
     if let Some(index) = named_vector(&names, options) {
-        return Ok(Vectors::Column(index));
+        return Ok(Some(Vectors::Column(index)));
     }
-    let mut runs = numbered_runs(batch, &names);
     if let Some(wanted) = &options.vector {
-        let stem = |name: &str| name.trim_end_matches(['*', '_', '.', '-', ' ']).to_lowercase();
-        let run = runs.into_iter().find(|(prefix, _)| stem(prefix) == stem(wanted));
-        return run.map_or_else(
-            || require(&names, wanted).map(Vectors::Column),
-            |(_, columns)| Ok(Vectors::Run(columns)),
-        );
+        return match find_run(batch, wanted, optional) {
+            Some(run) => Ok(Some(run)),
+            None if optional => Ok(displaced_vector(&names, options).map(Vectors::Column)),
+            None => require(&names, wanted).map(|index| Some(Vectors::Column(index))),
+        };
     }
 
+    let mut runs = numbered_runs(batch, &names, false);
     let has_usual_name = |&index: &usize| VECTOR_NAMES.iter().any(|v| same_name(v, names[index]));
-    let bare_will_do = |index| names.len() == 1 || has_usual_name(&index);
-    let mut lists: Vec<usize> =
-        (0..names.len()).filter(|&i| holds_vectors(batch.column(i), bare_will_do(i))).collect();
+    let is_candidate = |&index: &usize| {
+        let column = batch.column(index);
+        let surveyed = clues.samples.get(names[index]).copied();
+        let sample = || surveyed.unwrap_or_else(|| Sample::of(column, optional));
+        holds_vectors(column, sample, names.len() == 1 || has_usual_name(&index))
+    };
+    // Where there need be no vector, a number called "values" is only a number.
+    let was_meant = |index: &usize| {
+        has_usual_name(index) && !(optional && batch.column(*index).data_type().is_primitive())
+    };
+    let mut lists: Vec<usize> = (0..names.len()).filter(is_candidate).collect();
     lists.retain(|&index| !is_known(names[index], options));
     runs.retain(|(_, run)| !is_known(names[run[0]], options));
     narrow(&mut lists, has_usual_name);
@@ -116,17 +268,20 @@ pub(crate) fn find_vectors(batch: &RecordBatch, options: &ReadOptions) -> Result
             .with_hint("choose one with --vector")
     };
     match (&lists[..], runs.len()) {
-        ([only], _) => Ok(Vectors::Column(*only)),
-        ([], 1) => Ok(Vectors::Run(runs.remove(0).1)),
-        ([], 0) => match (wrapper(batch), (0..names.len()).find(has_usual_name)) {
+        ([only], _) => Ok(Some(Vectors::Column(*only))),
+        ([], 1) => Ok(Some(Vectors::Run(runs.remove(0).1))),
+        ([], 0) => match (wrapper(batch), (0..names.len()).find(was_meant)) {
             (Some(name), _) => {
                 Err(Error::invalid(format!("the rows are nested inside {}", quoted(name)))
                     .with_hint(format!("take them out first, as with: jq -c '.[{name:?}][]'")))
             }
             // Take a column with a usual name even if its content is wrong, so that the error names
             // a row.
-            (None, Some(index)) => Ok(Vectors::Column(index)),
-            (None, None) => Err(Error::invalid(format!(
+            (None, Some(index)) if !(optional && is_known(names[index], options)) => {
+                Ok(Some(Vectors::Column(index)))
+            }
+            (None, _) if optional => Ok(None),
+            (None, _) => Err(Error::invalid(format!(
                 "no column holds vectors; the columns are {}",
                 listed(names)
             ))
@@ -152,7 +307,7 @@ fn narrow(choices: &mut Vec<usize>, preferred: impl Fn(&usize) -> bool) {
     }
 }
 
-fn holds_vectors(column: &dyn Array, bare_will_do: bool) -> bool {
+fn holds_vectors(column: &dyn Array, sample: impl FnOnce() -> Sample, bare_will_do: bool) -> bool {
     if let Some(item) = item_type(column.data_type()) {
         return item.is_numeric();
     }
@@ -160,19 +315,20 @@ fn holds_vectors(column: &dyn Array, bare_will_do: bool) -> bool {
         DataType::Dictionary(_, values) => values.is_string(),
         other => other.is_string(),
     };
-    let sample = column.slice(0, column.len().min(SAMPLE));
-    let Some(Ok(sample)) = is_text.then(|| arrow_cast::cast(&sample, &DataType::Utf8)) else {
-        return false;
-    };
-    let is_vector = |text: &&str| {
-        looks_like_vector(text) || bare_will_do && parse_vector(text).is_ok_and(|v| v.len() > 1)
-    };
-    let vectors = sample.as_string::<i32>().iter().flatten().filter(is_vector).count();
-    vectors > 0 && 2 * vectors >= sample.len() - sample.null_count()
+    is_text && sample().holds_vectors(bare_will_do)
 }
 
-/// Columns such as `dim_0`, `dim_1`, … that count up from 0 or 1 and mostly hold numbers.
-fn numbered_runs<'a>(batch: &RecordBatch, names: &[&'a str]) -> Vec<(&'a str, Vec<usize>)> {
+/// Columns such as `dim_0`, `dim_1`, … that count up from 0 or 1 and mostly hold numbers, or
+/// nothing if they `may_be_empty`.
+fn numbered_runs<'a>(
+    batch: &RecordBatch,
+    names: &[&'a str],
+    may_be_empty: bool,
+) -> Vec<(&'a str, Vec<usize>)> {
+    let is_element = |&&index: &&usize| {
+        let column = batch.column(index);
+        column.data_type().is_numeric() || may_be_empty && !empty_cells(column).contains(&false)
+    };
     let mut families = BTreeMap::<&str, BTreeMap<usize, usize>>::new();
     for (index, name) in names.iter().enumerate() {
         let prefix = name.trim_end_matches(|c: char| c.is_ascii_digit());
@@ -182,7 +338,7 @@ fn numbered_runs<'a>(batch: &RecordBatch, names: &[&'a str]) -> Vec<(&'a str, Ve
     }
     families.retain(|_, run| {
         let first = run.keys().copied().next().filter(|&first| first <= 1);
-        let numeric = run.values().filter(|&&i| batch.column(i).data_type().is_numeric()).count();
+        let numeric = run.values().filter(is_element).count();
         first.is_some_and(|first| run.keys().copied().eq(first..first + run.len()))
             && run.len() >= 2
             && 2 * numeric >= run.len()

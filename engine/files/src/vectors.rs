@@ -6,23 +6,27 @@ use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Float32Type;
-use arrow_array::{Array, ArrayRef, FixedSizeListArray, Float32Array, RecordBatch};
-use arrow_buffer::{ArrowNativeType, ScalarBuffer};
+use arrow_array::{Array, ArrayRef, FixedSizeListArray, Float32Array, NullArray, RecordBatch};
+use arrow_buffer::{ArrowNativeType, NullBuffer, ScalarBuffer};
 use arrow_cast::cast;
 use arrow_schema::{DataType, Field};
 
 use crate::chunk::Faults;
 use crate::error::quoted;
-use crate::{Error, MAX_DIMENSION, Result};
+use crate::{Error, MAX_DIMENSION, Result, VectorColumn};
 
 /// Vectors of `dim` elements each, laid end to end, as a column.
 ///
 /// # Panics
 /// If `dim` is zero or does not divide the number of values.
 pub fn vector_array(values: impl Into<ScalarBuffer<f32>>, dim: usize) -> ArrayRef {
+    with_nulls(values.into(), dim, None)
+}
+
+fn with_nulls(values: ScalarBuffer<f32>, dim: usize, nulls: Option<NullBuffer>) -> ArrayRef {
     let item = Arc::new(Field::new_list_field(DataType::Float32, true));
-    let values = Arc::new(Float32Array::new(values.into(), None));
-    Arc::new(FixedSizeListArray::new(item, dim as i32, values, None))
+    let values = Arc::new(Float32Array::new(values, None));
+    Arc::new(FixedSizeListArray::new(item, dim as i32, values, nulls))
 }
 
 /// Reads `[1, 2]`, `{1,2}`, `(1, 2)`, NumPy's `[1. 2.]` and `array([1., 2.])`, or bare numbers.
@@ -35,6 +39,23 @@ pub fn parse_vector(text: &str) -> Result<Vec<f32>> {
 pub(crate) fn looks_like_vector(text: &str) -> bool {
     let first = |inner: &str| inner.split([',', ';', ' ', '\n']).next().and_then(element);
     unwrapped(text).is_some_and(|inner| first(inner).is_some() || inner.starts_with("np."))
+}
+
+/// Whether text stands for no vector: it is blank, `null` or an empty list.
+pub(crate) fn is_absent(text: &str) -> bool {
+    let text = text.trim();
+    text.eq_ignore_ascii_case("null") || unwrapped(text).unwrap_or(text).is_empty()
+}
+
+/// Whether each cell of one of a run's columns is empty.
+pub(crate) fn empty_cells(column: &ArrayRef) -> Vec<bool> {
+    if column.data_type().is_string()
+        && let Ok(text) = cast(column, &DataType::Utf8)
+    {
+        return text.as_string::<i32>().iter().map(|text| text.is_none_or(is_absent)).collect();
+    }
+    let nulls = column.logical_nulls();
+    (0..column.len()).map(|row| nulls.as_ref().is_some_and(|nulls| nulls.is_null(row))).collect()
 }
 
 /// What is between the brackets.
@@ -114,6 +135,12 @@ pub(crate) fn item_type(data_type: &DataType) -> Option<&DataType> {
     }
 }
 
+/// The length that a type fixes for its lists, if a vector may be that long.
+pub(crate) fn declared_dimension(data_type: &DataType) -> Option<usize> {
+    let &DataType::FixedSizeList(_, len) = data_type else { return None };
+    usize::try_from(len).ok().filter(|len| (1..=MAX_DIMENSION).contains(len))
+}
+
 /// Vectors as the file had them: of any length, or missing.
 pub(crate) struct Ragged {
     values: ScalarBuffer<f32>,
@@ -121,13 +148,22 @@ pub(crate) struct Ragged {
 }
 
 impl Ragged {
-    pub fn from_column(name: &str, column: &ArrayRef, faults: &mut Faults) -> Result<Self> {
+    pub fn from_column(
+        name: &str,
+        column: &ArrayRef,
+        optional: bool,
+        faults: &mut Faults,
+    ) -> Result<Self> {
         fn spans<O: ArrowNativeType>(offsets: &[O]) -> Vec<Range<usize>> {
             offsets.windows(2).map(|pair| pair[0].as_usize()..pair[1].as_usize()).collect()
         }
-        let via = |plain: &DataType, faults| Self::from_column(name, &cast(column, plain)?, faults);
+        let via = |plain: &DataType, faults| {
+            Self::from_column(name, &cast(column, plain)?, optional, faults)
+        };
         let (items, spans) = match column.data_type() {
-            DataType::Utf8 => return Ok(Self::from_text(name, column.as_string::<i32>(), faults)),
+            DataType::Utf8 => {
+                return Ok(Self::from_text(name, column.as_string::<i32>(), optional, faults));
+            }
             DataType::LargeUtf8 | DataType::Utf8View | DataType::Null => {
                 return via(&DataType::Utf8, faults);
             }
@@ -149,14 +185,25 @@ impl Ragged {
             }
             other => return Err(not_vectors(name, other)),
         };
-        let present = |(row, span)| column.is_valid(row).then_some(span);
-        let values = floats(items).ok_or_else(|| not_vectors(name, column.data_type()))?;
+        // The column may be a small slice of a long one, so convert only the items that it uses.
+        let start = spans.first().map_or(0, |span| span.start);
+        let items = items.slice(start, spans.last().map_or(0, |span| span.end) - start);
+        let present = |(row, span): (usize, Range<usize>)| {
+            (column.is_valid(row) && !span.is_empty()).then(|| span.start - start..span.end - start)
+        };
+        let values = floats(&items).ok_or_else(|| not_vectors(name, column.data_type()))?;
         Ok(Self { values, rows: spans.into_iter().enumerate().map(present).collect() })
     }
 
-    fn from_text(name: &str, column: &arrow_array::StringArray, faults: &mut Faults) -> Self {
+    fn from_text(
+        name: &str,
+        column: &arrow_array::StringArray,
+        optional: bool,
+        faults: &mut Faults,
+    ) -> Self {
         let mut values = Vec::new();
         let parse = |(row, text): (usize, Option<&str>)| {
+            let text = text.filter(|text| !(optional && is_absent(text)));
             let start = values.len();
             let parsed = parse_into(text?, &mut values).map_err(|error| {
                 values.truncate(start);
@@ -169,20 +216,35 @@ impl Ragged {
     }
 
     /// The vectors whose elements are the given columns of `batch`.
-    pub fn from_run(batch: &RecordBatch, run: &[usize], faults: &mut Faults) -> Result<Self> {
+    pub fn from_run(
+        batch: &RecordBatch,
+        run: &[usize],
+        optional: bool,
+        faults: &mut Faults,
+    ) -> Result<Self> {
         let dim = run.len();
+        let mut absent = vec![optional; batch.num_rows()];
+        for &index in run {
+            if !absent.contains(&true) {
+                break;
+            }
+            let empty = empty_cells(batch.column(index));
+            absent.iter_mut().zip(empty).for_each(|(absent, empty)| *absent &= empty);
+        }
         let mut values = vec![0.0; batch.num_rows() * dim];
         for (at, &index) in run.iter().enumerate() {
             let (name, column) = (batch.schema_ref().field(index).name(), batch.column(index));
             let elements = floats(column).ok_or_else(|| not_vectors(name, column.data_type()))?;
             for (row, &element) in elements.iter().enumerate() {
                 values[row * dim + at] = element;
-                if !element.is_finite() {
+                if !element.is_finite() && !absent[row] {
                     faults.add(row, name, not_finite(at, element));
                 }
             }
         }
-        let rows = (0..batch.num_rows()).map(|row| Some(row * dim..(row + 1) * dim)).collect();
+        let rows = (0..batch.num_rows())
+            .map(|row| (!absent[row]).then(|| row * dim..(row + 1) * dim))
+            .collect();
         Ok(Self { values: values.into(), rows })
     }
 
@@ -197,19 +259,42 @@ impl Ragged {
         counts.into_iter().max_by_key(|&(_, rank)| rank).map(|(dim, _)| dim)
     }
 
-    pub fn check(&self, name: &str, dim: Option<usize>, refuse_zero: bool, faults: &mut Faults) {
+    /// How many rows have no vector.
+    pub fn missing(&self) -> usize {
+        self.rows.iter().filter(|span| span.is_none()).count()
+    }
+
+    /// Adds the rows that `column` does not allow to `faults`, under the file's `name` for it.
+    pub fn check(&self, name: &str, column: &VectorColumn, faults: &mut Faults) {
         for (row, span) in self.rows.iter().enumerate() {
+            if span.is_none() && column.optional {
+                continue;
+            }
             let vector = span.clone().map_or(&[][..], |span| &self.values[span]);
-            if let Err(error) = check_vector(vector, dim, refuse_zero) {
+            if let Err(error) = check_vector(vector, column.dimension, column.refuse_zero) {
                 faults.add(row, name, error);
             }
         }
     }
 
     /// The vectors of the rows that have no fault, which must have been checked against `dim`.
-    pub fn into_array(self, dim: usize, faults: &Faults) -> ArrayRef {
+    pub fn into_array(self, dim: Option<usize>, faults: &Faults) -> ArrayRef {
         let good = self.rows.iter().enumerate().filter(|(row, _)| !faults.0.contains_key(row));
-        let spans: Vec<Range<usize>> = good.filter_map(|(_, span)| span.clone()).collect();
+        let good: Vec<_> = good.map(|(_, span)| span.clone()).collect();
+        let Some(dim) = dim else { return Arc::new(NullArray::new(good.len())) };
+        if good.contains(&None) {
+            let zeros = vec![0.0; dim];
+            let vector = |span: &Option<_>| {
+                span.clone().map_or(&zeros[..], |span: Range<usize>| &self.values[span])
+            };
+            let values = good.iter().map(vector).collect::<Vec<_>>().concat();
+            return with_nulls(
+                values.into(),
+                dim,
+                Some(good.iter().map(Option::is_some).collect()),
+            );
+        }
+        let spans: Vec<Range<usize>> = good.into_iter().flatten().collect();
         let start = spans.first().map_or(0, |span| span.start);
         if spans.last().is_none_or(|last| last.end - start == spans.len() * dim) {
             return vector_array(self.values.slice(start, spans.len() * dim), dim);

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use arrow_array::RecordBatch;
 use arrow_ipc::reader::{FileReader, StreamReader};
-use arrow_schema::ArrowError;
+use arrow_schema::{ArrowError, DataType};
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 use parquet::file::metadata::{ColumnChunkMetaData, RowGroupMetaData};
 
@@ -23,7 +23,13 @@ pub(super) fn read_parquet(file: File) -> Result<Chunks> {
     guarded("Parquet", || {
         let builder = ParquetRecordBatchReaderBuilder::try_new(file)?;
         let widest = builder.metadata().row_groups().iter().map(bytes_per_row).max();
-        let rows = (BATCH_BYTES / widest.unwrap_or(1).max(1)).clamp(1, MAX_BATCH_ROWS);
+        // A null list of fixed size takes no room in the file, and its full size once decoded.
+        let fixed = builder.schema().fields().iter().map(|field| match field.data_type() {
+            DataType::FixedSizeList(_, len) => len.unsigned_abs() as usize * size_of::<f32>(),
+            _ => 0,
+        });
+        let rows =
+            (BATCH_BYTES / widest.unwrap_or(1).max(fixed.sum()).max(1)).clamp(1, MAX_BATCH_ROWS);
         Ok(chunks("Parquet", builder.with_batch_size(rows).build()?))
     })
 }

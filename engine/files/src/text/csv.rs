@@ -158,6 +158,10 @@ impl RowReader for CsvRows {
         &self.dialect.names
     }
 
+    fn is_bare(&self) -> bool {
+        self.dialect.records_before_data == 0
+    }
+
     fn met_stray_bytes(&self) -> bool {
         self.lines.met_stray_bytes
     }

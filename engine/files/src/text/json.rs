@@ -59,6 +59,7 @@ pub(super) struct JsonRows {
     lines: Lines,
     framing: Framing,
     inside_array: bool,
+    met_keys: bool,
     text: String,
     names: Vec<String>,
     columns: HashMap<String, usize>,
@@ -67,7 +68,7 @@ pub(super) struct JsonRows {
 impl JsonRows {
     pub fn new(lines: Lines, framing: Framing) -> Self {
         let (text, names, columns) = Default::default();
-        Self { lines, framing, inside_array: false, text, names, columns }
+        Self { lines, framing, inside_array: false, met_keys: false, text, names, columns }
     }
 
     /// Puts the next row's text in `self.text`, and the line it begins on in `line`.
@@ -141,7 +142,9 @@ impl JsonRows {
             true => serde_json::from_str(text).map(|all| vec![(Key(VECTOR.into()), all)]),
             false => serde_json::from_str(text).map(|Members(members)| members),
         };
-        for (guess, (Key(name), value)) in members.map_err(not_json)?.into_iter().enumerate() {
+        let members = members.map_err(not_json)?;
+        self.met_keys |= text.starts_with('{') && !members.is_empty();
+        for (guess, (Key(name), value)) in members.into_iter().enumerate() {
             let column = match self.names.get(guess) {
                 Some(same) if *same == name => guess,
                 _ => self.column(&name)?,
@@ -197,6 +200,10 @@ impl RowReader for JsonRows {
 
     fn names(&self) -> &[String] {
         &self.names
+    }
+
+    fn is_bare(&self) -> bool {
+        !self.met_keys
     }
 
     fn met_stray_bytes(&self) -> bool {

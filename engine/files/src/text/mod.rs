@@ -21,6 +21,8 @@ pub(crate) use numbers::whole;
 use crate::chunk::Chunks;
 use crate::error::{RowLocation, quoted};
 use crate::input::HEAD_BYTES;
+use crate::roles::{Clues, Sample};
+use crate::vectors::is_absent;
 use crate::{Error, Format, Input, ReadOptions, Result, roles};
 use dialect::Dialect;
 use encoding::Charset;
@@ -35,6 +37,7 @@ pub(crate) struct TextFile {
     /// `None` for a column that is dropped.
     columns: Vec<Option<Column>>,
     pub rows: u64,
+    pub clues: Clues,
 }
 
 enum Syntax {
@@ -83,10 +86,13 @@ impl TextFile {
             Some(framing) => Syntax::Json(framing),
             None => Syntax::Csv(Dialect::detect(&sample, head.len() < HEAD_BYTES, format, notes)?),
         };
-        let mut file = Self { charset, syntax, columns: Vec::new(), rows: 0 };
+        let mut file =
+            Self { charset, syntax, columns: Vec::new(), rows: 0, clues: Clues::default() };
         let mut rows = file.open(input)?;
         let mut evidence: Vec<Evidence> = Vec::new();
-        let (mut row, mut vector) = (Row::default(), None);
+        let mut samples: Vec<Sample> = Vec::new();
+        let takes_samples = options.optional_vectors && options.vectors.is_none();
+        let (mut row, mut required) = (Row::default(), Vec::new());
         loop {
             let more = rows.read(&mut row);
             if charset == Charset::Utf8 && rows.met_stray_bytes() {
@@ -96,19 +102,35 @@ impl TextFile {
             let more = more.map_err(|error| error.at(place))?;
             if evidence.len() < rows.names().len() {
                 evidence.resize_with(rows.names().len(), Evidence::default);
-                vector = roles::named_vector(&borrowed(rows.names()), options);
+                samples.resize_with(rows.names().len(), Sample::default);
+                let vectors = roles::named_vectors(&borrowed(rows.names()), options).into_iter();
+                required = vectors.filter(|(_, optional)| !optional).map(|(at, _)| at).collect();
             }
             if !more {
                 break;
             }
             file.rows += 1;
-            // A row with no vector, such as a line of totals, will be rejected, so infer nothing
-            // from it.
-            if row.fault.is_none() && vector.is_none_or(|at| row.cells().any(|(i, _)| i == at)) {
-                row.cells().for_each(|(index, cell)| evidence[index].add(cell, place));
+            // A row that lacks a required vector, such as a line of totals, will be rejected, so
+            // infer nothing from it.
+            if row.fault.is_some() || !required.iter().all(|&at| row.cells().any(|(i, _)| i == at))
+            {
+                continue;
+            }
+            for (index, cell) in row.cells() {
+                evidence[index].add(cell, place);
+                if takes_samples && !is_absent(cell.text) {
+                    samples[index].add(cell.text);
+                }
             }
         }
         file.columns = file.infer(&borrowed(rows.names()), &evidence, options, notes)?;
+        file.clues.bare = rows.is_bare();
+        if takes_samples {
+            let columns = file.columns.iter().zip(samples);
+            let named = columns
+                .filter_map(|(column, sample)| Some((column.as_ref()?.name.clone(), sample)));
+            file.clues.samples = named.collect();
+        }
         Ok(Some(file))
     }
 
@@ -125,9 +147,14 @@ impl TextFile {
         };
         let conventions = survey::Conventions::of(evidence, delimiter, options);
         let id = roles::find_id(names, options).ok().flatten();
-        let vector = roles::named_vector(names, options);
         let texts = options.text_columns.iter().chain(&options.embed);
-        let texts: Vec<usize> = texts.filter_map(|name| roles::position(names, name)).collect();
+        let mut texts: Vec<usize> = texts.filter_map(|name| roles::position(names, name)).collect();
+        // Vectors are parsed later, straight from their text.
+        texts.extend(roles::named_vectors(names, options).into_iter().map(|(index, _)| index));
+        let needs_vector = match &options.vectors {
+            Some(list) => list.iter().any(|column| !column.optional),
+            None => !options.optional_vectors,
+        };
         let known = options.known_columns.iter();
         let known: HashMap<_, _> =
             known.map(|f| (f.name().to_lowercase(), f.data_type())).collect();
@@ -140,18 +167,19 @@ impl TextFile {
             let stored_as =
                 options.known_id.as_ref().filter(|_| id == Some(index)).unwrap_or(&name);
             let wanted = match known.get(&stored_as.to_lowercase()) {
-                // Vectors are parsed later, straight from their text.
-                _ if vector == Some(index) || texts.contains(&index) => Some(Kind::Text),
+                _ if texts.contains(&index) => Some(Kind::Text),
                 Some(data_type) => Kind::for_type(data_type),
                 None => None,
             };
+            // If rows need no vector, a line of totals is kept, and its label makes the ids text.
+            let may_warn = wanted.is_none() && (id != Some(index) || !needs_vector);
             let wanted = wanted.or_else(|| (id == Some(index)).then(|| evidence.as_ids()));
-            let column = match evidence.infer(name.clone(), wanted.clone(), &conventions) {
+            let column = match evidence.infer(name.clone(), wanted, &conventions) {
                 Err(_) if options.vectors_only && evidence.holds_dates() => return Ok(None),
                 settled => settled?,
             };
-            if let (None, Kind::Text, Some((place, odd))) =
-                (wanted, &column.kind, evidence.odd_one())
+            if let (true, Kind::Text, Some((place, odd))) =
+                (may_warn, &column.kind, evidence.odd_one())
             {
                 let (name, odd) = (quoted(&name), quoted(odd));
                 notes.push(format!("column {name} is read as text because {place} holds {odd}"));

@@ -64,6 +64,9 @@ pub(super) trait RowReader: Send {
     /// The columns met so far. An unnamed one has an empty name.
     fn names(&self) -> &[String];
 
+    /// Whether the file has named none of the columns met so far.
+    fn is_bare(&self) -> bool;
+
     /// Whether any bytes so far were not UTF-8.
     fn met_stray_bytes(&self) -> bool;
 }

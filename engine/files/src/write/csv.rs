@@ -7,7 +7,7 @@ use arrow_schema::Schema;
 
 use super::escape::{needs_formula_escape, printable};
 use super::json::ValueFormatter;
-use super::{Output, Sink};
+use super::{Output, Sink, dimension};
 use crate::Result;
 
 pub(super) struct CsvSink {
@@ -53,11 +53,16 @@ impl Sink for CsvSink {
         let columns =
             batch.columns().iter().map(ValueFormatter::new).collect::<Result<Vec<_>>>()?;
         let mut cell = String::new();
+        let vector = batch.columns().iter().position(|it| dimension(it.data_type()).is_some());
         for row in 0..batch.num_rows() {
+            // Readers leave out a row of empty fields, so such a row spells out its null vector.
+            let spelled = vector.filter(|_| columns.iter().all(|column| column.is_null(row)));
             for (index, column) in columns.iter().enumerate() {
                 cell.clear();
                 column.plain(row, &mut cell);
-                self.field(index, (!column.is_null(row)).then_some(&cell), column.is_text())?;
+                let text = (!column.is_null(row)).then_some(cell.as_str());
+                let text = text.or((spelled == Some(index)).then_some("null"));
+                self.field(index, text, column.is_text())?;
             }
             self.output.write_all(b"\n")?;
         }

@@ -12,7 +12,7 @@ use std::io::Write;
 use std::path::Path;
 
 use arrow_array::RecordBatch;
-use arrow_schema::SchemaRef;
+use arrow_schema::{DataType, SchemaRef};
 use parquet::arrow::ArrowWriter;
 use parquet::basic::{Compression, ZstdLevel};
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
@@ -42,7 +42,8 @@ trait Sink: Send {
 
 impl Writer {
     /// Starts a file in the format that its extension names, or else in `fallback`. A further
-    /// `.gz` or `.zst` compresses it. A `.npy` file takes the column `vector` and no other.
+    /// `.gz` or `.zst` compresses it. A `.npy` file takes one column: `vector` if the rows have it,
+    /// or else their only column of vectors.
     pub fn create(
         path: &Path,
         fallback: Option<Format>,
@@ -111,6 +112,14 @@ fn sink(
             return Err(Error::invalid("this format cannot be written").with_hint("use .npy"));
         }
     })
+}
+
+/// The dimension, if this is the type of a vector column.
+fn dimension(data_type: &DataType) -> Option<i32> {
+    match data_type {
+        DataType::FixedSizeList(item, dim) if item.data_type() == &DataType::Float32 => Some(*dim),
+        _ => None,
+    }
 }
 
 fn parquet_writer(output: Output, schema: SchemaRef) -> Result<ArrowWriter<Output>> {

@@ -5,9 +5,10 @@ use std::io::Write;
 use arrow_array::cast::AsArray;
 use arrow_array::types::Float32Type;
 use arrow_array::{Array, RecordBatch};
-use arrow_schema::{DataType, Schema};
+use arrow_schema::Schema;
 
-use super::{Output, Sink};
+use super::{Output, Sink, dimension};
+use crate::error::{RowLocation, listed};
 use crate::{Error, Result};
 
 /// Room for any shape, so that the header can be written again once the rows are counted.
@@ -22,16 +23,24 @@ pub(super) struct NpySink {
 
 impl NpySink {
     pub fn new(output: Output, schema: &Schema, vector: Option<&str>) -> Result<Self> {
-        let found = vector.and_then(|name| schema.column_with_name(name));
-        let (column, dim) = match found.map(|(index, field)| (index, field.data_type())) {
-            Some((index, DataType::FixedSizeList(item, dim)))
-                if item.data_type() == &DataType::Float32 =>
-            {
-                (index, *dim)
-            }
-            _ => {
+        let name = |index: usize| schema.field(index).name().as_str();
+        let all = 0..schema.fields().len();
+        let named = all.clone().find(|&index| vector == Some(name(index)));
+        let vectors: Vec<(usize, i32)> = all
+            .filter(|&index| named.is_none_or(|named| named == index))
+            .filter_map(|index| Some((index, dimension(schema.field(index).data_type())?)))
+            .collect();
+        let (column, dim) = match vectors[..] {
+            [only] => only,
+            [] => {
                 return Err(Error::invalid("a .npy file holds vectors, and these rows have none")
                     .with_hint("select the vector column"));
+            }
+            _ => {
+                let names = listed(vectors.iter().map(|&(index, _)| name(index)));
+                let problem =
+                    format!("a .npy file holds one vector column, and these rows have {names}");
+                return Err(Error::invalid(problem).with_hint("select one of them"));
             }
         };
         let mut sink = Self { output, column, dim, rows: 0 };
@@ -53,8 +62,11 @@ impl NpySink {
 impl Sink for NpySink {
     fn write(&mut self, batch: &RecordBatch) -> Result<()> {
         let vectors = batch.column(self.column).as_fixed_size_list();
-        if vectors.null_count() > 0 {
-            return Err(Error::invalid("a row has no vector, and a .npy file cannot hold nulls"));
+        if let Some(row) = vectors.nulls().and_then(|nulls| nulls.iter().position(|valid| !valid)) {
+            return Err(Error::invalid("the row has no vector, and a .npy file cannot hold nulls")
+                .at(RowLocation { row: (self.rows + row + 1) as u64, line: None })
+                .in_column(batch.schema_ref().field(self.column).name())
+                .with_hint("leave such rows out with --where, or write Parquet"));
         }
         self.rows += vectors.len();
         let values = vectors.values().as_primitive::<Float32Type>().values();

@@ -5,6 +5,7 @@ mod delimited;
 mod json;
 mod roles;
 mod sources;
+mod vector_columns;
 mod writing;
 
 use std::io::Cursor;
@@ -29,6 +30,8 @@ struct Read {
     batches: Vec<RecordBatch>,
     id: Option<String>,
     vector: Option<String>,
+    /// The vector columns found by the end.
+    vectors: Vec<String>,
     report: Report,
 }
 
@@ -37,7 +40,8 @@ impl Read {
         let mut reader = Reader::open(inputs, options)?;
         let (id, vector) = (reader.id().map(Into::into), reader.vector().map(Into::into));
         let batches = reader.by_ref().collect::<Result<_, _>>()?;
-        Ok(Self { batches, id, vector, report: reader.report().clone() })
+        let vectors = reader.vectors().into_iter().map(Into::into).collect();
+        Ok(Self { batches, id, vector, vectors, report: reader.report().clone() })
     }
 
     fn rows(&self) -> Value {
