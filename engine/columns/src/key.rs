@@ -87,6 +87,24 @@ impl Key<'_> {
         Some(Key::Bytes([&prefix[..last], &[prefix[last] + 1]].concat().into()))
     }
 
+    pub fn owned(&self) -> Key<'static> {
+        match self {
+            Self::Int(n) => Key::Int(*n),
+            Self::Bytes(bytes) => Key::Bytes(bytes.to_vec().into()),
+        }
+    }
+
+    /// How many leading bytes two keys have in common.
+    pub fn shared_prefix(&self, other: &Key) -> usize {
+        self.bytes().iter().zip(other.bytes()).take_while(|(a, b)| a == b).count()
+    }
+
+    /// A number for measuring distances among keys that share their first `skip` bytes.
+    pub fn scale(&self, skip: usize) -> i128 {
+        let Self::Bytes(bytes) = self else { return self.int() };
+        (skip..skip + 8).fold(0, |n, at| n << 8 | i128::from(bytes.get(at).copied().unwrap_or(0)))
+    }
+
     pub fn int(&self) -> i128 {
         match self {
             Self::Int(n) => *n,
@@ -151,7 +169,7 @@ pub(crate) fn on_integers<W: OnIntegers>(array: &dyn Array, work: W) -> Option<W
     })
 }
 
-type Keys<'a> = Box<dyn Fn(usize) -> Key<'a> + 'a>;
+pub(crate) type Keys<'a> = Box<dyn Fn(usize) -> Key<'a> + 'a>;
 
 /// The key of each row. That of a null, or of an unordered value, is arbitrary.
 pub(crate) fn keys<'a>(array: &'a ArrayRef) -> Keys<'a> {

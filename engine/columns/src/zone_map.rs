@@ -14,8 +14,10 @@ use crate::value::frame::{self, put_varint, take_varint};
 const VALUE_COUNTS_BYTES: usize = 768;
 /// Otherwise the histogram has this many bins.
 const BINS: usize = 8;
-/// A byte string at the boundary of a bin is truncated to this length.
+/// A byte string at the boundary of a bin is truncated to this length, or to a greater one.
 pub(crate) const PREFIX: usize = 24;
+/// The most leading bytes, common to all the keys, that do not count towards that length.
+const MAX_SHARED_PREFIX: usize = 104;
 /// Later fields of a struct get no zone map.
 const MAX_FIELDS: usize = 16;
 /// Lists longer than this on average are data such as vectors, and not worth sorting.
@@ -32,11 +34,19 @@ const STRUCT: u8 = 5;
 /// [`Filter::estimate`](crate::Filter::estimate).
 pub fn build_zone_map(array: &ArrayRef) -> Vec<u8> {
     let mut out = Vec::new();
-    write(array, &mut out);
+    write(array, false, &mut out);
     out
 }
 
-fn write(array: &ArrayRef, out: &mut Vec<u8>) {
+/// The same for a column that rows are ordered by. Neighbouring values then have much in common,
+/// such as URLs do, so it keeps enough of each to tell them apart.
+pub fn build_key_zone_map(array: &ArrayRef) -> Vec<u8> {
+    let mut out = Vec::new();
+    write(array, true, &mut out);
+    out
+}
+
+fn write(array: &ArrayRef, is_key: bool, out: &mut Vec<u8>) {
     put_varint(out, array.len() as u64);
     put_varint(out, array.logical_null_count() as u64);
     match (array.data_type(), Lists::of(array)) {
@@ -45,19 +55,19 @@ fn write(array: &ArrayRef, out: &mut Vec<u8>) {
             out.push(STRUCT);
             for place in 0..fields.len().min(MAX_FIELDS) {
                 let field = struct_field(array.as_struct(), place);
-                frame::put(out, |out| field.map(|field| write(&field, out)).is_ok());
+                frame::put(out, |out| field.map(|field| write(&field, false, out)).is_ok());
             }
         }
         (_, Some(Lists { items, .. })) if items.len() <= MAX_ITEMS * array.len() => {
             out.push(LIST);
-            write(&items, out);
+            write(&items, false, out);
         }
         (other, _) if Kind::of(other) == Kind::Unordered => out.push(OPAQUE),
-        _ => write_ordered(array, out),
+        _ => write_ordered(array, is_key, out),
     }
 }
 
-fn write_ordered(array: &ArrayRef, out: &mut Vec<u8>) {
+fn write_ordered(array: &ArrayRef, is_key: bool, out: &mut Vec<u8>) {
     let (key, nulls) = (keys(array), array.logical_nulls());
     let rows = (0..array.len()).filter(|&row| nulls.as_ref().is_none_or(|n| n.is_valid(row)));
     let mut sorted: Vec<_> = rows.map(|row| (key(row), row)).collect();
@@ -82,17 +92,45 @@ fn write_ordered(array: &ArrayRef, out: &mut Vec<u8>) {
 
     out.push(if matches!(sorted[0].0, Key::Int(_)) { INTEGERS } else { BYTES });
     put_varint(out, runs().count() as u64);
-    for part in 0..=BINS {
-        let zigzag;
-        let bytes = match &sorted[part * (sorted.len() - 1) / BINS].0 {
-            Key::Bytes(bytes) => &bytes[..bytes.len().min(PREFIX)],
-            Key::Int(n) => {
-                zigzag = ((n << 1) ^ (n >> 127)).to_le_bytes();
-                &zigzag[..zigzag.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)]
-            }
-        };
-        put_varint(out, bytes.len() as u64 + 1);
-        out.extend_from_slice(bytes);
+    let len = if is_key { telling_prefix(&sorted[0].0, &sorted[sorted.len() - 1].0) } else { PREFIX };
+    (0..=BINS).for_each(|part| put_key(out, &sorted[part * (sorted.len() - 1) / BINS].0, len));
+}
+
+/// The length to which the keys between these two can be truncated and still mostly differ.
+pub(crate) fn telling_prefix(least: &Key, greatest: &Key) -> usize {
+    least.shared_prefix(greatest).min(MAX_SHARED_PREFIX) + PREFIX
+}
+
+/// Appends a frame with an integer in zigzag form, or with up to `len` bytes of a byte string.
+pub(crate) fn put_key(out: &mut Vec<u8>, key: &Key, len: usize) {
+    let zigzag;
+    let bytes = match key {
+        Key::Bytes(bytes) => &bytes[..bytes.len().min(len)],
+        Key::Int(n) => {
+            zigzag = ((n << 1) ^ (n >> 127)).to_le_bytes();
+            &zigzag[..zigzag.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)]
+        }
+    };
+    put_varint(out, bytes.len() as u64 + 1);
+    out.extend_from_slice(bytes);
+}
+
+pub(crate) fn take_key<'a>(bytes: &mut &'a [u8], is_bytes: bool) -> Option<Key<'a>> {
+    let key = frame::take(bytes)??;
+    if is_bytes {
+        return Some(Key::Bytes(key.into()));
+    }
+    let mut zigzag = [0; 16];
+    zigzag.get_mut(..key.len())?.copy_from_slice(key);
+    let zigzag = u128::from_le_bytes(zigzag);
+    Some(Key::Int((zigzag >> 1) as i128 ^ -((zigzag & 1) as i128)))
+}
+
+/// A key at or above whatever a stored one may have been truncated from, if there is such a key.
+pub(crate) fn ceiling(stored: &Key) -> Option<Key<'static>> {
+    match stored.bytes() {
+        shortened if shortened.len() >= PREFIX => Key::past(shortened),
+        _ => Some(stored.owned()),
     }
 }
 
@@ -128,16 +166,7 @@ impl<'a> ZoneMap<'a> {
             })?),
             tag @ (INTEGERS | BYTES) => {
                 let distinct = take_varint(&mut bytes)?;
-                let keys = repeat(bytes, |bytes| {
-                    let key = frame::take(bytes)??;
-                    if tag == BYTES {
-                        return Some(Key::Bytes(key.into()));
-                    }
-                    let mut zigzag = [0; 16];
-                    zigzag.get_mut(..key.len())?.copy_from_slice(key);
-                    let zigzag = u128::from_le_bytes(zigzag);
-                    Some(Key::Int((zigzag >> 1) as i128 ^ -((zigzag & 1) as i128)))
-                });
+                let keys = repeat(bytes, |bytes| take_key(bytes, tag == BYTES));
                 Detail::Quantiles { distinct, keys: keys.filter(|k| k.len() > 1 && k.is_sorted())? }
             }
             LIST => Detail::List(bytes),

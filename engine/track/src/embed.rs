@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hashlake_base::{Error, Result};
-use hashlake_protocol::track::Shape;
+use hashlake_protocol::track::VectorShape;
 use tracing::{Instrument, debug_span};
 
 use crate::Cpu;
@@ -37,8 +37,8 @@ impl Models {
         Self(Arc::new(load))
     }
 
-    /// The name of the model that embeds a track's queries.
-    pub fn of_track(shape: Option<&Shape>) -> Result<&str> {
+    /// The name of the model that embeds the queries of a vector column.
+    pub fn of(shape: Option<&VectorShape>) -> Result<&str> {
         let model = shape.and_then(|shape| Some(shape.embedding.as_ref()?.model.as_str()));
         let why = "the track's vectors were not made from text: search it by vector";
         model.ok_or_else(|| Error::invalid(why))

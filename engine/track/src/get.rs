@@ -9,21 +9,22 @@ use hashlake_protocol::Id;
 use tracing::{Instrument, debug_span};
 
 use crate::read::Reader;
-use crate::table::Table;
+use crate::table::OpenTrack;
 
 /// The rows with these ids, in the same order: their id and the named columns, or else every
 /// column.
 pub async fn get(
-    table: Option<Arc<Table>>,
+    track: Option<Arc<OpenTrack>>,
     reader: Reader,
     ids: &[Id],
     columns: Option<&[String]>,
 ) -> Result<RecordBatch> {
-    let Some(table) = table else { return Ok(RecordBatch::new_empty(Arc::new(Schema::empty()))) };
+    let Some(track) = track else { return Ok(RecordBatch::new_empty(Arc::new(Schema::empty()))) };
     let projection = match columns {
-        Some(names) => table.columns.select(names, true)?,
-        None => table.columns.all.clone(),
+        Some(names) => track.columns.select(names, true)?,
+        None => track.columns.all.clone(),
     };
+    let table = track.table(&reader).await?;
     let span = debug_span!("read_rows", rows = ids.len());
     let rows = table.get(&reader, ids).instrument(span).await?;
     let columns = table.project(&reader, &rows, &projection).instrument(debug_span!("project"));

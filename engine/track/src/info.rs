@@ -5,14 +5,13 @@ use std::sync::Arc;
 use arrow_schema::{Schema, SchemaRef};
 use futures::future::try_join_all;
 use hashlake_base::{ErrorKind, Result};
-use hashlake_protocol::Metric;
+use hashlake_protocol::{Metric, Precision};
 use hashlake_protocol::manifest::CommitId;
-use hashlake_protocol::segment::RowGroup;
-use roaring::RoaringBitmap;
+use hashlake_protocol::track::{Index, VectorShape};
 
 use crate::read::Reader;
 use crate::search::DEFAULT_RECALL;
-use crate::table::{Segment, Table};
+use crate::table::{OpenTrack, Table};
 
 /// A track as of one commit.
 #[derive(Clone, Debug)]
@@ -22,28 +21,55 @@ pub struct Info {
     pub commit: CommitId,
     /// Its live rows.
     pub rows: u64,
-    /// The length of its vectors: 0 before the first write.
+    /// The length of the vectors of its first vector column, or 0 if it has none.
     pub dim: usize,
-    /// How its vectors are scored.
+    /// How those are scored.
     pub metric: Metric,
     /// The name of its id column.
     pub id: Option<String>,
-    /// The name of its vector column.
+    /// The name of that column.
     pub vector: Option<String>,
     /// The column that gives rows their time.
     pub time: Option<String>,
     /// The column that keyword search covers.
     pub keywords: Option<String>,
-    /// The column whose text becomes its vectors.
+    /// The column whose text becomes its first vector column.
     pub embed: Option<String>,
     /// The model that does so.
     pub model: Option<String>,
+    /// Each of its vector columns.
+    pub vectors: Vec<VectorInfo>,
+    /// The columns by which writers order its rows: its cluster key, or else `_time` if it has a
+    /// time column. With none, rows are ordered by the cell of their first vector.
+    pub cluster_by: Vec<String>,
     /// Its columns.
     pub schema: SchemaRef,
     /// The size of the objects that this commit needs for it.
     pub bytes: u64,
     /// Its segments, oldest first.
     pub segments: Vec<SegmentInfo>,
+}
+
+/// One vector column of a track.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct VectorInfo {
+    /// The column's name.
+    pub name: String,
+    /// The length of its vectors, or 0 while no row has had one.
+    pub dim: usize,
+    /// How they are scored.
+    pub metric: Metric,
+    /// How they are stored.
+    pub precision: Precision,
+    /// Whether a row may lack one.
+    pub optional: bool,
+    /// The column whose text becomes its vectors.
+    pub embed: Option<String>,
+    /// The model that does so.
+    pub model: Option<String>,
+    /// The algorithm of its largest index. With none, every row is scanned.
+    pub algorithm: Option<String>,
 }
 
 /// One segment of a track.
@@ -58,7 +84,10 @@ pub struct SegmentInfo {
     pub tombstones: u64,
     /// The size of its objects.
     pub bytes: u64,
-    /// The algorithm of its index. With none, every row is scanned.
+    /// The columns that its rows are ordered by, which a change of the track's key leaves as they
+    /// are until the segment is rewritten.
+    pub cluster_by: Vec<String>,
+    /// The algorithm of its index of the first vector column. With none, every row is scanned.
     pub algorithm: Option<String>,
     /// How that index divides its rows.
     pub index: Option<IndexInfo>,
@@ -92,68 +121,85 @@ pub struct IndexInfo {
 }
 
 /// Describes a track as of `commit`. Counting rows exactly may read parts of the id indexes.
-pub async fn info(table: Option<Arc<Table>>, reader: Reader, commit: CommitId) -> Result<Info> {
-    let mut segments = Vec::new();
-    if let Some(table) = &table {
-        table.read_directories(&reader, |_| true).await?;
+pub async fn info(track: Option<Arc<OpenTrack>>, reader: Reader, commit: CommitId) -> Result<Info> {
+    let (mut segments, mut vectors) = (Vec::new(), Vec::new());
+    if let Some(track) = &track {
+        let table = track.table(&reader).await?;
         // A track can be described without the algorithm that searching it needs.
-        match table.indexes(&reader).await {
-            Err(error) if error.kind() != ErrorKind::Unsupported => return Err(error),
-            _ => {}
+        if !table.columns.vectors.is_empty() {
+            match table.read_indexes(&reader, 0).await {
+                Err(error) if error.kind() != ErrorKind::Unsupported => return Err(error),
+                _ => {}
+            }
         }
-        let hidden = try_join_all(table.segments.iter().map(|it| it.all_hidden(&reader))).await?;
-        let describe = |(segment, hidden)| describe(table, segment, hidden);
-        segments.extend(table.segments.iter().zip(hidden.iter().map(|it| &**it)).map(describe));
+        let each = (0..table.segments.len()).map(|at| describe(&table, &reader, at));
+        segments = try_join_all(each.collect::<Vec<_>>()).await?;
+        vectors.extend(table.track.shape.vectors.iter().map(|it| describe_vectors(&table, it)));
     }
-    let shape = table.as_ref().map(|table| &table.track.shape);
-    let embedding = shape.and_then(|shape| shape.embedding.as_ref());
-    let indexes = table.iter().flat_map(|table| &table.track.indexes);
+    let (shape, first) = (track.as_ref().map(|it| &it.track.shape), vectors.first());
+    let indexes = track.iter().flat_map(|it| &it.track.indexes);
     let index_bytes: u64 = indexes.flat_map(|index| &index.tables).map(|it| it.size).sum();
     Ok(Info {
         commit,
         rows: segments.iter().map(|segment| segment.rows).sum(),
-        dim: shape.map_or(0, |shape| shape.dim as usize),
-        metric: shape.map(|shape| shape.metric).unwrap_or_default(),
+        dim: first.map_or(0, |it| it.dim),
+        metric: first.map(|it| it.metric).unwrap_or_default(),
         id: shape.map(|shape| shape.id.clone()),
-        vector: shape.map(|shape| shape.vector.clone()),
+        vector: first.map(|it| it.name.clone()),
         time: shape.and_then(|shape| shape.time.clone()),
         keywords: shape.and_then(|shape| shape.keywords.clone()),
-        embed: embedding.map(|embedding| embedding.column.clone()),
-        model: embedding.map(|embedding| embedding.model.clone()),
-        schema: match &table {
-            Some(table) => table.columns.all.schema.clone(),
-            None => Arc::new(Schema::empty()),
-        },
+        embed: first.and_then(|it| it.embed.clone()),
+        model: first.and_then(|it| it.model.clone()),
+        cluster_by: shape.iter().flat_map(|it| it.order()).map(str::to_owned).collect(),
+        schema: track.as_ref().map_or_else(|| Arc::new(Schema::empty()), |it| it.columns.all.schema.clone()),
         bytes: index_bytes + segments.iter().map(|segment| segment.bytes).sum::<u64>(),
+        vectors,
         segments,
     })
 }
 
-fn describe(table: &Table, segment: &Segment, bitmap: &RoaringBitmap) -> SegmentInfo {
-    let hidden = bitmap.len();
-    let entry = &segment.entry;
-    SegmentInfo {
-        rows: u64::from(entry.rows).saturating_sub(hidden),
-        hidden,
-        tombstones: entry.tombstones.into(),
-        bytes: entry.bytes,
-        algorithm: segment.index.map(|at| table.track.indexes[at].algorithm.clone()),
-        index: describe_index(table, segment, bitmap),
+fn describe_vectors(table: &Table, shape: &VectorShape) -> VectorInfo {
+    let (id, embedding) = (table.track.shape.id_of(&shape.name), shape.embedding.as_ref());
+    VectorInfo {
+        name: shape.name.clone(),
+        dim: shape.dim as usize,
+        metric: shape.metric,
+        precision: shape.precision,
+        optional: shape.optional,
+        embed: embedding.map(|it| it.column.clone()),
+        model: embedding.map(|it| it.model.clone()),
+        algorithm: table.track.indexes.iter().find(|it| it.column == id).map(|it| it.algorithm.clone()),
     }
 }
 
-fn describe_index(table: &Table, segment: &Segment, hidden: &RoaringBitmap) -> Option<IndexInfo> {
-    let tables = table.index_of(segment)?;
-    let live = |it: &&RowGroup| u64::from(it.rows) - hidden.range_cardinality(it.positions());
-    let row_groups: Vec<_> = segment.row_groups().collect();
-    let cells = row_groups.chunk_by(|a, b| a.cell == b.cell);
-    let mut sizes: Vec<u64> = cells.map(|cell| cell.iter().map(live).sum()).collect();
+async fn describe(table: &Table, reader: &Reader, at: usize) -> Result<SegmentInfo> {
+    let (segment, Table { track, columns, .. }) = (&table.segments[at], table);
+    let (hidden, cells) = futures::try_join!(segment.all_hidden(reader), table.cells(reader, at, 0))?;
+    let entry = &segment.entry;
+    let name = |id: &String| track.shape.columns.iter().find(|it| it.id == *id).map_or(id, |it| &it.name).clone();
+    let index = columns.vectors.first().and_then(|it| track.index_of(entry, &it.id));
+    let sizes = cells.values().map(|rows| rows.difference_len(&hidden)).collect();
+    Ok(SegmentInfo {
+        rows: u64::from(entry.rows).saturating_sub(hidden.len()),
+        hidden: hidden.len(),
+        tombstones: entry.tombstones.into(),
+        bytes: entry.kept_bytes(),
+        cluster_by: entry.order.iter().map(name).collect(),
+        algorithm: index.map(|it| it.algorithm.clone()),
+        index: index.and_then(|index| describe_index(table, at, index, sizes)),
+    })
+}
+
+/// `sizes` has the live rows of each cell.
+fn describe_index(table: &Table, at: usize, index: &Index, mut sizes: Vec<u64>) -> Option<IndexInfo> {
+    let segment = &table.segments[at];
+    let tables = table.index_of(segment, 0)?;
     sizes.retain(|&rows| rows > 0);
     sizes.sort_unstable();
     let moment = |power| sizes.iter().map(|&rows| (rows as f64).powi(power)).sum::<f64>().max(1.0);
-    let curve = segment.curve();
+    let curve = segment.vectors(0)?.curve();
     Some(IndexInfo {
-        address: segment.entry.index?.to_string(),
+        address: index.address()?.to_string(),
         parent: tables.indexes()[0].parents().first().map(ToString::to_string),
         modality: tables.modality().to_string(),
         cells: tables.indexes()[0].cells(),

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use hashlake_base::Result;
 use hashlake_protocol::Cost;
-use hashlake_protocol::segment::{ColumnDirectory, IdIndex, IdPage, Stripe};
+use hashlake_protocol::segment::{ColumnDirectory, IdIndex, IdPage, ListNumbers, Stripe};
 
 use crate::read::{Reader, Resources};
-use crate::table::{RowGroupRef, RowRef, Segment, Table, waves};
+use crate::table::{BlockRef, OpenTrack, RowRef, Segment, Table};
 
 const WAVES_AT_ONCE: usize = 4;
 
@@ -23,9 +23,9 @@ pub struct Prefetched {
 }
 
 /// Reads as much of a table as the caches can hold: all its codes first, and then its rows.
-pub async fn prefetch(table: Option<Arc<Table>>, reader: Reader) -> Result<Prefetched> {
-    let complete = match table {
-        Some(table) => fill_caches(&table, &reader).await?,
+pub async fn prefetch(track: Option<Arc<OpenTrack>>, reader: Reader) -> Result<Prefetched> {
+    let complete = match track {
+        Some(track) => fill_caches(&*track.table(&reader).await?, &reader).await?,
         None => true,
     };
     Ok(Prefetched { complete, cost: reader.cost() })
@@ -33,61 +33,68 @@ pub async fn prefetch(table: Option<Arc<Table>>, reader: Reader) -> Result<Prefe
 
 /// Returns whether all of it fits.
 async fn fill_caches(table: &Table, reader: &Reader) -> Result<bool> {
-    table.indexes(reader).await?;
+    for column in 0..table.columns.vectors.len() {
+        table.read_indexes(reader, column).await?;
+    }
+    table.read_directories(reader, |_, _| true).await?;
     let row_groups = table.row_groups(reader, |_| true).await?;
+    let mut lists = Vec::new();
+    for (at, segment) in table.segments.iter().enumerate() {
+        lists.extend(segment.directories[1..].iter().flat_map(|directory| directory.all(at)));
+    }
     // Decoded forms are a little larger than stored ones.
     let Resources { cache, range_cache, .. } = &**reader.resources();
     let on_disk = range_cache.as_ref().map_or(0, |it| it.capacity());
     let mut room = cache.capacity().max(on_disk) / 10 * 9;
-    let mut fitting = |bytes: fn(&RowGroupRef) -> u32| {
-        let fits = |it: &&RowGroupRef| {
-            room.checked_sub(bytes(it).into()).inspect(|left| room = *left).is_some()
-        };
-        row_groups.iter().take_while(fits).count()
+    let mut fitting = |blocks: &[BlockRef], bytes: fn(&BlockRef) -> u32| {
+        let fits = |it: &&BlockRef| room.checked_sub(bytes(it).into()).inspect(|left| room = *left).is_some();
+        blocks.iter().take_while(fits).count()
     };
-    let with_codes = fitting(|it| it.row_group.block.len);
-    let with_rows = fitting(|it| it.row_group.bytes).min(with_codes);
+    let with_lists = fitting(&lists, |it| it.row_group.block.len / 2 * 3);
+    let with_codes = fitting(&row_groups, |it| it.row_group.block.len);
+    let with_rows = fitting(&row_groups, |it| it.row_group.bytes).min(with_codes);
+    let complete = (with_lists, with_rows) == (lists.len(), row_groups.len());
 
-    let step = reader.budget().step();
-    let reads = (waves(&row_groups[..with_rows], step).map(|wave| (wave, true)))
-        .chain(waves(&row_groups[with_rows..with_codes], 8 * step).map(|wave| (wave, false)))
-        .map(|(wave, rows)| prefetch_row_groups(table, reader, wave, rows));
-    let reads: Vec<_> = reads.collect();
-    stream::iter(reads).buffer_unordered(WAVES_AT_ONCE).try_collect::<()>().await?;
-    let complete = with_rows == row_groups.len();
-    for segment in table.segments.iter().filter(|_| complete) {
-        prefetch_indexes(segment, reader).await?;
-    }
+    prefetch_blocks(table, reader, &row_groups[..with_rows], true).await?;
+    prefetch_blocks(table, reader, &row_groups[with_rows..with_codes], false).await?;
+    // Reading a list's pages once more, from RAM, links it to them.
+    let is_in_ram = complete && on_disk <= cache.capacity();
+    prefetch_blocks(table, reader, &lists[..with_lists], is_in_ram).await?;
     if complete {
+        for segment in &table.segments {
+            prefetch_indexes(segment, reader).await?;
+        }
         table.prefetch_keywords(reader).await?;
-        prefetch_replica_lists(table, reader).await?;
     }
     Ok(complete)
 }
 
-async fn prefetch_replica_lists(table: &Table, reader: &Reader) -> Result<()> {
-    for (at, segment) in table.segments.iter().enumerate() {
-        for index_table in 0..segment.root.replica_lists.as_ref().map_or(0, |it| it.tables.len()) {
-            let extents = segment
-                .replica_lists_of(reader, index_table, std::iter::once(0..u64::MAX).collect())
-                .await?;
-            let wanted: Vec<_> = extents.into_iter().map(|extent| (at, extent)).collect();
-            table.read_replica_lists(reader, &wanted).await?;
-        }
+/// Reads some blocks, and perhaps the pages that they name.
+async fn prefetch_blocks(table: &Table, reader: &Reader, mut blocks: &[BlockRef], pages: bool) -> Result<()> {
+    let mut reads = Vec::new();
+    while !blocks.is_empty() {
+        let mut room = reader.budget().step();
+        let fits = |it: &&BlockRef| {
+            let bytes = it.row_group.block.len.saturating_add(if pages { it.row_group.bytes } else { 0 });
+            room.checked_sub(bytes as usize).inspect(|left| room = *left).is_some()
+        };
+        let count = blocks.iter().take_while(fits).count().max(1);
+        reads.extend(blocks.split_off(..count).map(|wave| prefetch_wave(table, reader, wave, pages)));
     }
-    Ok(())
+    stream::iter(reads).buffer_unordered(WAVES_AT_ONCE).try_collect().await
 }
 
-async fn prefetch_row_groups(
-    table: &Table,
-    reader: &Reader,
-    wave: &[RowGroupRef],
-    rows: bool,
-) -> Result<()> {
-    let mut firsts = Vec::new();
-    for group in table.open_row_groups(reader, wave).await?.iter().filter(|_| rows) {
-        let pages = group.block.pages(group.row_group.pages);
-        firsts.extend(pages.map(|page| RowRef { group: group.clone(), row: page.rows.start }));
+async fn prefetch_wave(table: &Table, reader: &Reader, wave: &[BlockRef], pages: bool) -> Result<()> {
+    let mut firsts: Vec<RowRef> = Vec::new();
+    for group in table.open_blocks(reader, wave).await? {
+        if pages && group.block.page_count() > 0 {
+            let (hidden, mut latest) = (&table.segments[group.segment].hidden, None);
+            let rows = group.rows().filter(|it| !hidden.contains(it.position()));
+            firsts.extend(rows.filter(|it| {
+                let page = group.block.place_of(it.row).0;
+                latest.replace(page) != Some(page)
+            }));
+        }
     }
     table.load(reader, firsts).await.map(drop)
 }
@@ -97,11 +104,14 @@ async fn prefetch_indexes(segment: &Segment, reader: &Reader) -> Result<()> {
     let within = |extent| (&segment.bundle, extent);
     let ids = reader.load_one::<IdIndex>(&segment.bundle, segment.root.ids).await?;
     let ids: Vec<_> = ids.pages.iter().copied().map(within).collect();
-    let columns: Vec<_> = segment.root.directories.iter().copied().map(within).collect();
-    let mut stripes = Vec::new();
-    for directory in reader.load::<ColumnDirectory>(&columns).await? {
-        stripes.extend(directory.0.iter().filter_map(|entry| entry.values).map(within));
-    }
-    futures::try_join!(reader.load::<IdPage>(&ids), reader.load::<Stripe>(&stripes))?;
+    let stripes_of = async |directories: Vec<_>| {
+        let directories = reader.load::<ColumnDirectory>(&directories).await?;
+        let entries = directories.iter().flat_map(|directory| &directory.0);
+        Result::<Vec<_>>::Ok(entries.filter_map(|entry| entry.values).map(within).collect())
+    };
+    let stripes = stripes_of(segment.root.directories.iter().copied().map(within).collect()).await?;
+    let numbers = segment.root.vectors.iter().filter_map(|it| it.numbers);
+    let numbers = stripes_of(numbers.map(within).collect()).await?;
+    futures::try_join!(reader.load::<IdPage>(&ids), reader.load::<Stripe>(&stripes), reader.load::<ListNumbers>(&numbers))?;
     Ok(())
 }

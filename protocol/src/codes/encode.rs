@@ -18,20 +18,22 @@ pub struct Quantiser {
 }
 
 impl Quantiser {
-    /// Chooses the bits by dimension: a long vector's errors average out, so it needs fewer.
+    /// An encoder with the bits that suit the dimension.
     pub fn new(kernel: Kernel, metric: Metric, dim: usize) -> Self {
-        let bits = match dim {
-            0..=64 => 4,
-            65..=320 => 3,
-            321..=640 => 2,
-            _ => 1,
-        };
-        Self { kernel, metric, bits, rotation: Rotation::new(dim) }
+        Self { kernel, metric, bits: bits_for(dim), rotation: Rotation::new(dim) }
     }
 
-    /// The bytes that each row adds to a block: its bit planes and its correction factors.
-    pub fn row_bytes(&self) -> usize {
-        self.bits * self.rotation.width() / 8 + if self.bits > 1 { 6 } else { 4 }
+    /// The same with one more bit a dimension, if there is room for it. Half as many candidates then
+    /// lie within the error of the estimates.
+    #[must_use]
+    pub fn finer(self) -> Self {
+        Self { bits: (self.bits + 1).min(STEPS.len()), ..self }
+    }
+
+    /// The bytes that each row of this dimension adds to a block: its bit planes and its correction
+    /// factors.
+    pub fn row_bytes(dim: usize) -> usize {
+        bits_for(dim) * Rotation::width_for(dim) / 8 + if bits_for(dim) > 1 { 6 } else { 4 }
     }
 
     /// Appends the codes of `vectors`, which lie row after row.
@@ -60,6 +62,16 @@ impl Quantiser {
         }
         let rows = (vectors.len() / self.rotation.dim()).max(1) as f64;
         sums.iter().map(|sum| (sum / rows) as f32).collect()
+    }
+}
+
+/// A long vector's errors average out, so it needs fewer bits for each dimension.
+fn bits_for(dim: usize) -> usize {
+    match dim {
+        0..=64 => 4,
+        65..=320 => 3,
+        321..=640 => 2,
+        _ => 1,
     }
 }
 

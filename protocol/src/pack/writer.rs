@@ -102,6 +102,15 @@ impl PackWriter {
         BundleOffset { pack, offset }
     }
 
+    /// Ends the pack that a lane is filling, so that its next range begins another.
+    pub fn cut(&mut self, lane: Lane) {
+        if let Lane::Packs(lane) = lane
+            && usize::from(lane) < self.open.len()
+        {
+            self.seal(lane.into());
+        }
+    }
+
     /// The packs sealed since the last call. Upload them, and so keep memory bounded.
     pub fn take_sealed(&mut self) -> Vec<Pack> {
         std::mem::take(&mut self.sealed)

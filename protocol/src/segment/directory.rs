@@ -1,4 +1,4 @@
-//! The directory: which row groups a segment has, and where they are stored.
+//! A directory: which row groups or lists a segment has, and where they are stored.
 //!
 //! It is cut into pages, and the root has a fence pointer ([`Fence`]) for each. The pages are in
 //! the root object, except in the largest segments, where they cost one more round trip.
@@ -11,10 +11,13 @@ use crate::Result;
 use crate::pack::{BundleOffset, Extent};
 use crate::wire::{self, Reader};
 
-/// The directory's entry for a row group: a run of rows of one cell.
+/// A directory's entry for a row group, or for a list.
+///
+/// A list has no pages of its own, so the last two fields are zero. In a directory of lists by
+/// cell, `first` counts the entries of the lists before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RowGroup {
-    /// The cell's spatial key.
+    /// The cell's spatial key. Where rows are in key order, it is the row group's number.
     pub cell: u64,
     /// The position of its first row.
     pub first: u32,

@@ -1,49 +1,51 @@
 //! A segment: an immutable batch of a track's rows, like an LSM tree's SSTable, as one bundle.
 //!
-//! Rows are grouped by cell into *row groups*, and a row's *position* counts through the row groups
-//! in order. A reader goes from the [`Root`] to a row group's [`Block`] of codes, and from there to
+//! Rows are stored once, in *row groups*, and a row's *position* counts through the row groups in
+//! order. That order is the track's key, or else the cell of the first vector. Each vector column's
+//! index is a *list* of codes for each cell; where rows are in cell order, the row groups are the
+//! first vector's lists. A reader goes from the [`Root`] to a [`Block`] of codes, and from there to
 //! the row [`Page`]s of its best candidates. Each step holds the checksums of the next.
 //!
 //! ```text
-//! root ─┬─ directory pages ── blocks ── row pages ── large values
-//!       ├─ directory pages ── replica lists
+//! root ─┬─ directory ── blocks ──┬─ row pages ── large values
+//!       ├─ directories ── lists ─┘
 //!       ├─ id index ── id pages
 //!       ├─ column directories ── stripes
 //!       └─ keyword index
 //! ```
 //!
-//! Columns are opaque here: a value is a string of bytes, or null.
+//! Columns other than vectors are opaque here: a value is a string of bytes, or null.
 
 mod block;
 mod curve;
 mod directory;
+mod format1;
 mod ids;
+mod layout;
 mod nearness;
 mod page;
-mod replica_list;
 mod root;
 mod row_group;
 mod rows;
 mod stripe;
+mod stripe_writer;
 #[cfg(test)]
 mod tests;
 mod writer;
 
-pub use block::{Block, PageRef};
+pub use block::Block;
 pub use curve::{Curve, Point, RecallGauge};
 pub use directory::{Fence, RowGroup, decode_row_groups, pages_of_cells};
 pub use ids::{IdIndex, IdPage};
-pub use page::{Page, Value};
-pub use replica_list::{ReplicaIndex, ReplicaList};
-pub use root::{FORMAT, Root};
+pub use layout::{BuildZoneMap, Layout, RowCodes, VectorLayout};
+pub use page::{Page, Value, Vector};
+pub use root::{FORMAT, ReplicaIndex, Root, VectorRoot};
 pub use row_group::EncodedRowGroup;
-pub use rows::{Record, Row, Rows};
-pub use stripe::{ColumnDirectory, Stripe, StripeEntry};
-pub use writer::{
-    BuildZoneMap, Finished, Layout, NEAR_IDS, ROOT_BYTES, SegmentWriter, write_directory,
-};
+pub use rows::{Record, Row, Rows, VectorPlace, Vectors};
+pub use stripe::{ColumnDirectory, ListNumbers, Stripe, StripeEntry};
+pub use writer::{Finished, ListKind, NEAR_IDS, ROOT_BYTES, SegmentWriter, write_directory};
 
-/// The most rows in a row group. A cell with more has several row groups.
+/// The most rows in a row group or a list. A cell with more has several.
 pub const MAX_ROW_GROUP_ROWS: usize = 1 << 16;
 /// The most bytes of rows in a row group.
 pub const MAX_ROW_GROUP_BYTES: usize = 100 << 20;

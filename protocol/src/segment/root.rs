@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Curve, Fence, ReplicaIndex};
+use super::{Curve, Fence, format1};
 use crate::pack::Extent;
 use crate::{Error, Result, cbor};
 
@@ -18,12 +18,15 @@ pub const FORMAT: u8 = 2;
 pub struct Root {
     /// How many rows it has.
     pub rows: u32,
-    /// The ids of the columns in its records, in order. The id and the vector are not among them.
+    /// The ids of the columns in its records, in order. The id and the vectors are not among them.
     pub columns: Vec<String>,
     /// The type that each was written with. Format 1 has none, and uses the track's types.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub types: Vec<String>,
-    /// The pages of its directory.
+    /// The vector columns that some row has, in the order in which pages hold them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub vectors: Vec<VectorRoot>,
+    /// The pages of its directory of row groups.
     pub directory: Vec<Fence>,
     /// The top of its id index.
     pub ids: Extent,
@@ -40,12 +43,47 @@ pub struct Root {
     /// track's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub keyword_column: Option<usize>,
+}
+
+/// Where the codes of one vector column are. A segment that is read whole has none.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct VectorRoot {
+    /// The column's id.
+    pub column: String,
+    /// The length of its vectors.
+    pub dim: u32,
+    /// How many rows have one.
+    pub rows: u32,
+    /// Whether the row groups' blocks hold its codes. If it has an index and no `lists`, the row
+    /// groups are then its lists by cell.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub inline: bool,
+    /// The pages of a directory with a list for each row group, at that row group's positions.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub in_order: Vec<Fence>,
+    /// The pages of the directory of its lists by cell. Each row is in one.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub lists: Vec<Fence>,
+    /// With those, a column directory whose stripes are [`ListNumbers`](super::ListNumbers).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub numbers: Option<Extent>,
     /// The recall that its index gives, as measured when it was written.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub curve: Option<Curve>,
     /// Its replica lists, if its index has several index tables or replicas.
-    #[serde(default, rename = "listings", skip_serializing_if = "Option::is_none")]
-    pub replica_lists: Option<ReplicaIndex>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replicas: Option<ReplicaIndex>,
+}
+
+/// The further lists in which rows appear, beside that of their own cell of the first index table.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ReplicaIndex {
+    /// For each index table, the pages of a directory of lists by cell.
+    pub tables: Vec<Vec<Fence>>,
+    /// The recall of all the column's lists together, by probes in each index table.
+    pub curve: Curve,
 }
 
 impl Root {
@@ -54,31 +92,25 @@ impl Root {
         [&[FORMAT], &cbor::encode(self)[..]].concat()
     }
 
-    /// Reads a root.
-    pub fn decode(bytes: &[u8]) -> Result<Self> {
+    /// Reads a root. `format1` is what the segment's [entry](crate::track::Entry::format1) says.
+    pub fn decode(bytes: &[u8], format1: Option<&(String, u32)>) -> Result<Self> {
         let (&format, rest) = bytes.split_first().ok_or(Error::malformed(WHAT, "it is empty"))?;
         Error::check_version(WHAT, format.into(), FORMAT.into())?;
-        let root: Self = cbor::decode(WHAT, rest)?;
+        let root: Self = match (format, format1) {
+            (1, Some(vector)) => format1::root(rest, vector)?,
+            (FORMAT, None) => cbor::decode(WHAT, rest)?,
+            _ => return Err(Error::malformed(WHAT, "its version is not the one that its entry gives")),
+        };
         let striped = root.stripes.last() == Some(&root.rows)
             && root.stripes.is_sorted()
             && root.directories.len() == root.columns.len() + 1;
         if !(striped || root.stripes.is_empty()) {
             return Err(Error::malformed(WHAT, "its stripes do not cover its rows and columns"));
         }
-        if root.types.len() != if format == 1 { 0 } else { root.columns.len() } {
+        if format == FORMAT && root.types.len() != root.columns.len() {
             return Err(Error::malformed(WHAT, "its types do not match its columns"));
         }
         Ok(root)
-    }
-
-    /// The pages of the directory that can hold row groups of these cells.
-    pub fn pages_of_cells(&self, cells: &Range<u64>) -> Range<usize> {
-        super::pages_of_cells(&self.directory, cells)
-    }
-
-    /// The page of the directory that holds the row group of this position.
-    pub fn page_of_position(&self, position: u32) -> usize {
-        self.directory.partition_point(|fence| fence.first <= position).saturating_sub(1)
     }
 
     /// The positions of one stripe.

@@ -1,7 +1,7 @@
-//! Rows in RAM, on their way into a segment or out of one.
+//! Rows in RAM, on their way into a segment.
 
 use crate::wire::Reader;
-use crate::{IdKind, IdRef, Ids};
+use crate::{IdKind, IdRef, Ids, Precision};
 
 /// One row's columns: a [frame](crate::wire::put_frame) for each. Missing frames at the end are
 /// nulls, so a record stays valid when columns are added.
@@ -26,21 +26,15 @@ impl<'a> Record<'a> {
 pub struct Row<'a> {
     /// Its id.
     pub id: IdRef<'a>,
-    /// Its vector, as the user gave it.
-    pub vector: &'a [f32],
-    /// Its other columns.
+    /// Its other columns. Until the row is in a page, its vectors are among them.
     pub record: Record<'a>,
 }
 
-/// A batch of rows, as parallel arrays: `ids`, `ends` and `vectors` have an entry for each.
+/// A batch of rows, as parallel arrays: `ids` and `ends` have an entry for each.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Rows {
-    /// The length of each vector.
-    pub dim: usize,
     /// The ids.
     pub ids: Ids,
-    /// The vectors, row after row.
-    pub vectors: Vec<f32>,
     /// The records, joined.
     pub records: Vec<u8>,
     /// Where each record ends.
@@ -49,22 +43,8 @@ pub struct Rows {
 
 impl Rows {
     /// No rows yet.
-    pub fn new(kind: IdKind, dim: usize) -> Self {
-        Self {
-            dim,
-            ids: Ids::new(kind),
-            vectors: Vec::new(),
-            records: Vec::new(),
-            ends: Vec::new(),
-        }
-    }
-
-    /// Copies of some rows.
-    pub fn collect<'a>(kind: IdKind, dim: usize, rows: impl Iterator<Item = Row<'a>>) -> Self {
-        let mut all = Self::new(kind, dim);
-        all.vectors.reserve_exact(rows.size_hint().0 * dim);
-        rows.for_each(|row| all.push(row));
-        all
+    pub fn new(kind: IdKind) -> Self {
+        Self { ids: Ids::new(kind), records: Vec::new(), ends: Vec::new() }
     }
 
     /// How many there are.
@@ -77,11 +57,6 @@ impl Rows {
         self.ends.is_empty()
     }
 
-    /// The bytes of their vectors and records.
-    pub fn size(&self) -> usize {
-        size_of_val(&self.vectors[..]) + self.records.len()
-    }
-
     /// Where a row's record starts. The row after the last is allowed.
     pub fn start(&self, row: usize) -> usize {
         row.checked_sub(1).map_or(0, |before| self.ends[before])
@@ -90,11 +65,7 @@ impl Rows {
     /// One row.
     #[inline]
     pub fn get(&self, row: usize) -> Row<'_> {
-        Row {
-            id: self.ids.get(row),
-            vector: &self.vectors[row * self.dim..][..self.dim],
-            record: Record(&self.records[self.start(row)..self.ends[row]]),
-        }
+        Row { id: self.ids.get(row), record: Record(&self.records[self.start(row)..self.ends[row]]) }
     }
 
     /// Each row in turn.
@@ -105,10 +76,48 @@ impl Rows {
     /// Adds a copy of a row.
     #[inline]
     pub fn push(&mut self, row: Row<'_>) {
-        debug_assert_eq!(row.vector.len(), self.dim);
         self.ids.push(row.id);
-        self.vectors.extend_from_slice(row.vector);
         self.records.extend_from_slice(row.record.0);
         self.ends.push(self.records.len());
+    }
+}
+
+/// Where some records have a vector column, and in what form.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct VectorPlace {
+    /// Its place in the records.
+    pub place: usize,
+    /// The length of its vectors.
+    pub dim: usize,
+    /// The form of their elements.
+    pub precision: Precision,
+}
+
+/// One vector column of some rows.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Vectors {
+    /// The rows that have a vector, by ascending index.
+    pub rows: Vec<u32>,
+    /// Their vectors, row after row.
+    pub elements: Vec<f32>,
+}
+
+impl VectorPlace {
+    /// Copies the column out of some rows.
+    pub fn gather<'a>(&self, rows: impl Iterator<Item = Row<'a>>) -> Vectors {
+        let mut vectors = Vectors::default();
+        let expected = rows.size_hint().0.min(1 << 16);
+        for (at, row) in (0..).zip(rows) {
+            if let Some(bytes) = row.record.get(self.place) {
+                debug_assert_eq!(bytes.len(), self.dim * self.precision.bytes());
+                // Most columns are full. A sparse one seldom has its first row.
+                if at == 0 {
+                    vectors.elements.reserve_exact(expected * self.dim);
+                }
+                vectors.rows.push(at);
+                self.precision.decode(bytes, &mut vectors.elements);
+            }
+        }
+        vectors
     }
 }

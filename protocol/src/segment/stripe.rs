@@ -55,6 +55,44 @@ impl ColumnDirectory {
     }
 }
 
+/// For each row of a stripe, which of an index's lists holds it. This is how a filter's matches are
+/// counted by cell where rows are not stored by cell.
+#[derive(Debug)]
+pub struct ListNumbers(Vec<u32>);
+
+impl ListNumbers {
+    /// Reads a stripe of list numbers.
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let mut reader = Reader::new(WHAT, bytes);
+        let rows: u32 = reader.number()?;
+        let unpacked = wire::decompress(WHAT, reader.rest(), rows as usize * 4 + 1)?;
+        let mut reader = Reader::new(WHAT, &unpacked);
+        let numbers = reader.packed(rows as usize)?.map(|number| number as u32).collect();
+        reader.finish().map(|()| Self(numbers))
+    }
+
+    /// `numbers` has 0 for a row with no vector, and otherwise one more than its list's place in
+    /// the directory.
+    pub(super) fn encode(numbers: &[u32]) -> Vec<u8> {
+        let (mut out, mut body) = (Vec::new(), Vec::new());
+        wire::put_packed(&mut body, numbers.iter().map(|&number| number.into()));
+        wire::put_varint(&mut out, numbers.len() as u64);
+        out.extend_from_slice(&wire::compress(&body));
+        out
+    }
+
+    /// The place in the directory of a row's list, unless the row has no vector.
+    #[inline]
+    pub fn get(&self, row: usize) -> Option<usize> {
+        (*self.0.get(row)? as usize).checked_sub(1)
+    }
+
+    /// Its size in RAM, in bytes.
+    pub fn size(&self) -> usize {
+        size_of_val(&self.0[..])
+    }
+}
+
 /// The values of one column of one stripe.
 #[derive(Debug, Default)]
 pub struct Stripe {

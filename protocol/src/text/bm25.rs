@@ -22,26 +22,44 @@ pub struct Statistics {
     pub words: u64,
 }
 
+/// Each document of an index, with its length.
+#[derive(Debug, Default)]
+pub struct Lengths(Vec<(u32, u32)>);
+
+impl Lengths {
+    /// Reads the range at [`Root::lengths`].
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let (mut reader, mut doc) = (Reader::new("document lengths", bytes), 0u32);
+        let mut lengths = Vec::with_capacity(bytes.len() / 2);
+        while !reader.is_empty() {
+            doc = doc.saturating_add(reader.number()?);
+            lengths.push((doc, reader.number()?));
+        }
+        Ok(Self(lengths))
+    }
+
+    /// Its size in RAM, in bytes.
+    pub fn size(&self) -> usize {
+        size_of_val(&self.0[..])
+    }
+}
+
 impl Statistics {
     /// Of all of an index's documents.
     pub fn of(root: &Root) -> Self {
         Self { documents: root.documents, words: root.words }
     }
 
-    /// Leaves out an index's hidden documents, given the range at [`Root::lengths`].
-    pub fn hide(mut self, lengths: &[u8], hidden: &RoaringBitmap) -> Result<Self> {
-        let (mut reader, mut doc) = (Reader::new("document lengths", lengths), 0u32);
-        let mut hidden = hidden.iter().peekable();
-        while !reader.is_empty() {
-            doc = doc.saturating_add(reader.number()?);
-            let length = reader.varint()?;
-            while hidden.next_if(|&next| next < doc).is_some() {}
-            if hidden.peek() == Some(&doc) {
+    /// Leaves out some distinct documents of an index.
+    #[must_use]
+    pub fn hide(mut self, lengths: &Lengths, hidden: impl IntoIterator<Item = u32>) -> Self {
+        for doc in hidden {
+            if let Ok(at) = lengths.0.binary_search_by_key(&doc, |it| it.0) {
                 self.documents = self.documents.saturating_sub(1);
-                self.words = self.words.saturating_sub(length);
+                self.words = self.words.saturating_sub(lengths.0[at].1.into());
             }
         }
-        Ok(self)
+        self
     }
 
     /// The inverse document frequency (IDF) of a term that is in `doc_frequency` documents. Always

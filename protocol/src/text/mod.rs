@@ -15,7 +15,7 @@ mod tests;
 mod tokens;
 mod vocabulary;
 
-pub use bm25::{Hit, IndexPostings, Statistics, rank};
+pub use bm25::{Hit, IndexPostings, Lengths, Statistics, rank};
 pub use builder::Builder;
 pub use postings::Postings;
 pub use root::{Page, Root};

@@ -43,7 +43,7 @@ pub enum TrackChange {
         siblings: Vec<Address>,
         /// The indexes that the new entries name.
         indexes: Vec<Index>,
-        /// The new entries, with the same span.
+        /// The new entries, with the same span. There are none if no row or tombstone is left.
         segments: Vec<Entry>,
     },
 }
@@ -165,7 +165,7 @@ impl Track {
 
     /// Replaces the entry `from`. If another writer has since updated its bitmap, that is only a
     /// cache and can be replaced, unless it hides rows that an index step moved. A step always adds
-    /// a sibling, which is how that is detected.
+    /// a sibling, which is how that is detected. Nor may an edit bring back a pack that was freed.
     fn with_edited(
         mut self,
         from: &Entry,
@@ -174,8 +174,8 @@ impl Track {
     ) -> Result<Self, Conflict> {
         let has_stepped = self.siblings(from) != siblings;
         let is_it = |entry: &Entry| {
-            entry == from
-                || (!has_stepped && (entry.stored, entry.span) == (from.stored, from.span))
+            let is_same = (entry.stored, entry.span) == (from.stored, from.span);
+            entry == from || (is_same && !has_stepped && entry.freed == from.freed)
         };
         let at = self.segments.iter().position(is_it).ok_or(Conflict::Stale)?;
         self.segments.splice(at..=at, output.iter().cloned());
@@ -186,12 +186,12 @@ impl Track {
     /// first, so two that trained at once converge on the same index.
     fn register(&mut self, indexes: &[Index]) {
         for index in indexes {
-            if !self.indexes.iter().any(|known| known.address() == index.address()) {
+            if !self.indexes.iter().any(|known| (&known.column, known.address()) == (&index.column, index.address())) {
                 self.indexes.push(index.clone());
             }
         }
         let largest = |index: &Index| {
-            let users = self.segments.iter().filter(|entry| entry.index == index.address());
+            let users = self.segments.iter().filter(|entry| entry.uses(index));
             users.map(Entry::unhidden_rows).max()
         };
         self.indexes.retain(|index| largest(index).is_some());

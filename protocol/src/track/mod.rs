@@ -6,11 +6,16 @@
 
 mod change;
 mod shape;
+mod vector;
 mod write;
 
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
 pub use change::{Assign, Conflict, TrackChange, Version};
 use serde::{Deserialize, Serialize};
-pub use shape::{AUTO, Column, Embedding, Shape};
+pub use shape::{Column, Shape};
+pub use vector::{AUTO, Embedding, Indexing, VectorShape};
 pub use write::{Found, Guard, Write};
 
 use crate::pack::Stored;
@@ -29,7 +34,7 @@ pub struct Track {
     pub epoch: u64,
     /// The ordinal of its latest write.
     pub ordinal: u64,
-    /// The index that writers should use, and then every other that a segment names.
+    /// Every index that a segment names. Of a column's, the first is the one for writers to use.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub indexes: Vec<Index>,
     /// Its segments, by ascending span.
@@ -40,6 +45,8 @@ pub struct Track {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Index {
+    /// The id of the vector column that it is for.
+    pub column: String,
     /// The modality tag.
     pub modality: String,
     /// The algorithm of every index table.
@@ -63,15 +70,33 @@ impl Index {
 pub struct Entry {
     /// The segment's bundle.
     pub stored: Stored,
-    /// The index that placed its rows. With none, they are all in one cell.
+    /// The numbers of the packs that it no longer needs, ascending. They hold only rows that
+    /// `hidden` hides, and the collector deletes them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub freed: Vec<u32>,
+    /// Their size.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub freed_bytes: u64,
+    /// By the id of each vector column that it has an index of, that index.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub indexes: BTreeMap<String, Address>,
+    /// The ids of the columns that its rows are ordered by. With none, they are ordered by cell.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub order: Vec<String>,
+    /// By column id, the type that a column was written with and the ranges of its values, as the
+    /// columns crate encodes them. A reader skips a segment that they rule out.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub bounds: BTreeMap<String, (String, Bytes)>,
+    /// For a segment of format 1, which does not record them: the id and the dimension of its
+    /// vector column.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub index: Option<Address>,
+    pub format1: Option<(String, u32)>,
     /// Its rows, hidden ones included.
     pub rows: u32,
     /// The ids that it deletes from earlier segments.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub tombstones: u32,
-    /// The size of all its objects.
+    /// The size of all its objects, as it was written.
     pub bytes: u64,
     /// The first and last ordinal whose writes it holds. Segments of equal span are siblings,
     /// which do not hide each other; other spans never overlap.
@@ -146,9 +171,9 @@ impl Track {
         Found { lineage: self.lineage.clone(), shape: self.shape.clone() }
     }
 
-    /// The index with this address.
-    pub fn index(&self, address: Address) -> Option<&Index> {
-        self.indexes.iter().find(|index| index.address() == Some(address))
+    /// The index that a segment has of a vector column, given by its id.
+    pub fn index_of(&self, entry: &Entry, column: &str) -> Option<&Index> {
+        self.indexes.iter().find(|index| index.column == column && entry.uses(index))
     }
 
     /// The segments whose ids may hide rows of `entry` that its bitmap does not.
@@ -160,6 +185,37 @@ impl Track {
 }
 
 impl Entry {
+    /// The entry of a new segment, as yet with no rows.
+    pub fn new(stored: Stored) -> Self {
+        Self {
+            stored,
+            freed: Vec::new(),
+            freed_bytes: 0,
+            indexes: BTreeMap::new(),
+            order: Vec::new(),
+            bounds: BTreeMap::new(),
+            format1: None,
+            rows: 0,
+            tombstones: 0,
+            bytes: 0,
+            span: (0, 0),
+            base: Base::default(),
+            ids: None,
+            hidden: None,
+            resolved: 0,
+        }
+    }
+
+    /// Whether this is the segment's index of the column that `index` is for.
+    pub fn uses(&self, index: &Index) -> bool {
+        self.indexes.get(&index.column).is_some_and(|it| Some(*it) == index.address())
+    }
+
+    /// The size of the objects that it still needs.
+    pub fn kept_bytes(&self) -> u64 {
+        self.bytes.saturating_sub(self.freed_bytes)
+    }
+
     /// Its bundle and its bitmap.
     pub fn stored(&self) -> impl Iterator<Item = &Stored> {
         std::iter::once(&self.stored).chain(self.hidden.as_ref().map(|hidden| &hidden.stored))
@@ -194,6 +250,6 @@ impl Entry {
     }
 }
 
-fn is_zero(count: &u32) -> bool {
-    *count == 0
+fn is_zero<T: Default + PartialEq>(count: &T) -> bool {
+    *count == T::default()
 }

@@ -1,12 +1,12 @@
 //! A write to a track, and the conditions under which it can land on a later state than it saw.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
+use super::shape::NULL_TYPE;
 use super::{Assign, Column, Conflict, Entry, Index, Shape, Track, Version};
 use crate::Lineage;
-
-/// The spelling of the type that holds only nulls, which any other type may replace.
-const NULL_TYPE: &str = "null";
 
 /// Segments to add after all others.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -15,8 +15,8 @@ pub struct Write {
     /// The fixed parts of the track, the settings that the caller asked for, and the columns that
     /// the rows have, with the types that the track is to give them.
     pub asked: Shape,
-    /// Whether to clear the index settings before applying `asked`.
-    pub resets_index: bool,
+    /// The vector columns whose index settings are cleared before `asked` is applied.
+    pub resets: BTreeSet<String>,
     /// The track that the writer worked from, unless there was none.
     pub found: Option<Found>,
     /// The lineage of another branch's track that a merge unites with this one.
@@ -53,8 +53,8 @@ pub struct Guard {
 impl Write {
     /// A write with no rows and no guard.
     pub fn new(asked: Shape, found: Option<Found>) -> Self {
-        let (joins, indexes, segments) = Default::default();
-        Self { asked, resets_index: false, found, joins, indexes, segments, guard: None }
+        let (resets, joins, indexes, segments) = Default::default();
+        Self { asked, resets, found, joins, indexes, segments, guard: None }
     }
 
     pub(super) fn apply(
@@ -89,11 +89,12 @@ impl Write {
     fn reshape(&self, shape: &mut Shape) -> Result<(), Conflict> {
         let mut expected = self.found.as_ref().map_or(self.asked.fixed(), |it| it.shape.clone());
         expected.absorb(&self.asked)?;
-        if self.resets_index {
-            shape.reset_index();
-        }
+        shape.reset_indexes(&self.resets);
         shape.absorb(&self.asked)?;
-        let roles = |it: &Shape| (it.time.clone(), it.keywords.clone(), it.embedding.clone());
+        let roles = |it: &Shape| {
+            let models = it.vectors.iter().filter_map(|it| it.embedding.clone());
+            (it.time.clone(), it.keywords.clone(), Vec::from_iter(models))
+        };
         if !self.asked.columns.is_empty() && roles(shape) != roles(&expected) {
             return Err(Conflict::Stale);
         }

@@ -8,10 +8,10 @@ use super::check::{Check, Test};
 use super::condition::{RowSet, Truth};
 use super::ranges::Ranges;
 use super::term::{ColumnRef, Form};
-use crate::decode;
+use crate::{Bounds, decode};
 use crate::key::Key;
 use crate::lists::item_field;
-use crate::zone_map::{Detail, PREFIX, ZoneMap};
+use crate::zone_map::{Detail, ZoneMap, ceiling};
 
 /// How much of a stripe a filter keeps.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -92,6 +92,42 @@ pub(super) fn of_test<'a>(
     informed().unwrap_or(Truth { yes: GUESS, no: GUESS.not() })
 }
 
+/// What the bounds of a column prove about a test of it.
+pub(super) fn of_bounds<'a>(
+    test: &Test,
+    bounds: &impl Fn(&str) -> Option<&'a Bounds>,
+) -> Truth<Estimate> {
+    let informed = || {
+        let Test::Check(term, check) = test else { return None };
+        let Form::Column(source) = &term.form else { return None };
+        let bounds = bounds(&source.column).filter(|_| source.path.is_empty())?;
+        let valid = match (bounds.has_nulls, bounds.ranges.is_empty()) {
+            (_, true) => Estimate::None,
+            (true, false) => GUESS,
+            (false, false) => Estimate::All,
+        };
+        let within = |ranges: &Ranges| {
+            let each = bounds.ranges.iter().map(|(least, most)| {
+                ranges.cuts_between(least, most.as_ref()).is_empty().then(|| ranges.contains(least))
+            });
+            match each.reduce(|a, b| a.filter(|_| a == b)).flatten() {
+                Some(holds) => Estimate::of(holds.into(), 1),
+                None => GUESS,
+            }
+        };
+        let holds = match check {
+            Check::Null => return Some(Truth { yes: valid.not(), no: valid }),
+            Check::Within(ranges) => within(ranges),
+            Check::Like(pattern) => {
+                within(&Ranges::starting_with(pattern.prefix().0.as_bytes())).and(&GUESS)
+            }
+            Check::AnyItem(_) => GUESS,
+        };
+        Some(Truth { yes: holds.and(&valid), no: holds.not().and(&valid) })
+    };
+    informed().unwrap_or(Truth { yes: GUESS, no: GUESS.not() })
+}
+
 /// Runs the test on each distinct value and on null, which gives an exact answer.
 fn of_value_counts(
     zone_map: &ZoneMap,
@@ -142,10 +178,7 @@ fn of_check(check: &Check, zone_map: &ZoneMap, data_type: &DataType) -> Option<T
 
 fn of_quantiles(ranges: &Ranges, keys: &[Key], distinct: u64) -> Estimate {
     let (least, greatest) = (&keys[0], &keys[keys.len() - 1]);
-    let ceiling = match greatest.bytes() {
-        shortened if shortened.len() == PREFIX => Key::past(shortened),
-        _ => Some(greatest.clone()),
-    };
+    let ceiling = ceiling(greatest);
     if ranges.cuts_between(least, ceiling.as_ref()).is_empty() {
         return if ranges.contains(least) { Estimate::All } else { Estimate::None };
     }

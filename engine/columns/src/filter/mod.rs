@@ -27,7 +27,7 @@ pub use estimate::Estimate;
 pub use literal::Param;
 pub use names::find_column;
 
-use crate::{Error, Result};
+use crate::{Bounds, Error, Result};
 use condition::Condition;
 use ranges::Comparison;
 use term::Term;
@@ -108,5 +108,17 @@ impl Filter {
         let test = |test: &check::Test| Ok(estimate::of_test(test, &zone_map));
         let Ok(truth) = self.condition.truth::<_, std::convert::Infallible>(&Estimate::All, &test);
         truth.yes
+    }
+
+    /// Whether the filter keeps all of some rows or none of them, if their columns' bounds prove
+    /// either.
+    pub fn decide<'a>(&self, bounds: impl Fn(&str) -> Option<&'a Bounds>) -> Option<bool> {
+        let test = |test: &check::Test| Ok(estimate::of_bounds(test, &bounds));
+        let Ok(truth) = self.condition.truth::<_, std::convert::Infallible>(&Estimate::All, &test);
+        match truth.yes {
+            Estimate::All => Some(true),
+            Estimate::None => Some(false),
+            Estimate::Some(_) => None,
+        }
     }
 }

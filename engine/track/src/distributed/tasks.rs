@@ -16,7 +16,7 @@ use super::{Rewrite, stored_index};
 use crate::Work;
 use crate::read::Reader;
 use crate::store::{Checkout, WriteContext};
-use crate::table::{Indexes, LoadedRow, RowGroupRef, Table, waves};
+use crate::table::{Indexes, LoadedRow, BlockRef, Table, waves};
 use crate::upkeep::Merger;
 use crate::write::{IndexChoice, IndexSpec};
 
@@ -65,11 +65,11 @@ impl Rewrite {
     fn share(
         &self,
         table: &Table,
-        mut row_groups: Vec<RowGroupRef>,
+        mut row_groups: Vec<BlockRef>,
         task: usize,
-    ) -> Vec<RowGroupRef> {
-        let is_stray = |it: &RowGroupRef| !self.is_placed(&table.segments[it.segment].entry);
-        let key = |it: &RowGroupRef| match self.round {
+    ) -> Vec<BlockRef> {
+        let is_stray = |it: &BlockRef| !self.is_placed(&table.segments[it.segment].entry);
+        let key = |it: &BlockRef| match self.round {
             Round::Sample | Round::Move => (it.segment, u64::from(it.row_group.first)),
             _ if is_stray(it) => (0, 0),
             _ => (1, it.row_group.cell),
@@ -77,7 +77,7 @@ impl Rewrite {
         row_groups.sort_by_key(key);
         let cells: Vec<_> = row_groups.chunk_by(|a, b| key(a) == key(b)).collect();
         let rows =
-            |cell: &&[RowGroupRef]| cell.iter().map(|it| u64::from(it.row_group.rows)).sum::<u64>();
+            |cell: &&[BlockRef]| cell.iter().map(|it| u64::from(it.row_group.rows)).sum::<u64>();
         let ranges = split(&cells.iter().map(rows).collect::<Vec<u64>>(), self.tasks);
         let mut own =
             ranges.get(task).map(|range| cells[range.clone()].concat()).unwrap_or_default();
@@ -89,7 +89,7 @@ impl Rewrite {
         &self,
         reader: &Reader,
         table: &Table,
-        row_groups: &[RowGroupRef],
+        row_groups: &[BlockRef],
     ) -> Result<Outcome> {
         let (shape, rows) = (&self.track.shape, self.rows() as usize);
         let wanted = IndexSpec::for_rows(shape, rows, false)
@@ -110,7 +110,7 @@ impl Rewrite {
         &self,
         reader: &Reader,
         table: &Table,
-        mut row_groups: Vec<RowGroupRef>,
+        mut row_groups: Vec<BlockRef>,
     ) -> Result<Outcome> {
         row_groups.retain(|it| self.is_placed(&table.segments[it.segment].entry));
         let mut gauge = self.gauge();
@@ -134,7 +134,7 @@ impl Rewrite {
         &self,
         context: &WriteContext,
         table: &Arc<Table>,
-        row_groups: &[RowGroupRef],
+        row_groups: &[BlockRef],
     ) -> Result<Outcome> {
         let (reader, track) = (&context.reader, &self.track);
         let choice = match &self.index {
@@ -153,11 +153,11 @@ impl Rewrite {
 async fn live_rows(
     reader: &Reader,
     table: &Table,
-    row_groups: &[RowGroupRef],
+    row_groups: &[BlockRef],
     mut is_wanted: impl FnMut() -> bool,
 ) -> Result<Vec<LoadedRow>> {
     let mut rows = Vec::new();
-    for group in table.open_row_groups(reader, row_groups).await? {
+    for group in table.open_blocks(reader, row_groups).await? {
         rows.extend(group.rows().filter(|row| table.is_live(row) && is_wanted()));
     }
     table.load(reader, rows).await

@@ -1,9 +1,7 @@
 //! What the cache holds: ranges in their decoded form.
 
 use bytes::Bytes;
-use hashlake_protocol::segment::{
-    ColumnDirectory, IdIndex, IdPage, Page, ReplicaList, RowGroup, Stripe, decode_row_groups,
-};
+use hashlake_protocol::segment::{ColumnDirectory, IdIndex, IdPage, ListNumbers, Page, Stripe};
 use hashlake_protocol::spatial::SpatialIndex;
 use hashlake_protocol::{Error, Result};
 use roaring::RoaringBitmap;
@@ -32,18 +30,7 @@ macro_rules! impl_decode {
     )*};
 }
 
-impl_decode!(ColumnDirectory, IdIndex, IdPage, ReplicaList, Page, Stripe);
-
-/// A page of a directory.
-impl Decode for Vec<RowGroup> {
-    fn decode(bytes: &[u8]) -> Result<Self> {
-        decode_row_groups(bytes)
-    }
-
-    fn size(&self) -> usize {
-        size_of_val(&self[..])
-    }
-}
+impl_decode!(ColumnDirectory, IdIndex, IdPage, ListNumbers, Page, Stripe);
 
 impl Decode for Bytes {
     /// A copy, since a slice would keep a whole reply alive.

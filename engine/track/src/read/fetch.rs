@@ -117,7 +117,7 @@ impl Reader {
             }
         }
 
-        let gap = widest_gap(objects.values().map(|(_, spans)| &spans[..]));
+        let gap = widest_gap(self.bridging, objects.values().map(|(_, spans)| &spans[..]));
         for (ranges, spans) in objects.into_values() {
             let (plan, key, first) =
                 (plan_ranges(&spans, gap), ranges[0].1.object.key(), requests.len());

@@ -4,15 +4,32 @@ use std::ops::Range;
 
 /// A gap up to this size is always read through, since that is cheaper than another request.
 const ALWAYS_BRIDGED: u64 = 32 << 10;
-/// While a round trip has more requests than this, wider gaps are bridged too, narrowest first.
-const TARGET_REQUESTS: usize = 12;
-/// The widest gap that is bridged, which takes about 3 ms to read, and the most bytes wasted in
-/// all.
+/// The widest gap that is bridged, which takes about 3 ms to read.
 const MAX_GAP: u64 = 256 << 10;
-const MAX_WASTE: u64 = 320 << 10;
+
+/// How many bytes a round trip gives for fewer requests.
+#[derive(Clone, Copy, Debug)]
+pub struct Bridging {
+    /// While it has more requests than this, wider gaps are bridged too, narrowest first.
+    requests: usize,
+    /// The most bytes to waste on those.
+    waste: u64,
+}
+
+impl Default for Bridging {
+    fn default() -> Self {
+        Self { requests: 12, waste: 320 << 10 }
+    }
+}
+
+impl Bridging {
+    /// For a search of rows that are not stored by cell. Its candidates seldom share a page, so it
+    /// saves the requests that it can.
+    pub const WIDE: Self = Self { requests: 1, waste: 1 << 20 };
+}
 
 /// The gap for [`plan_ranges`](super::plan_ranges), given one round trip's ranges of each object.
-pub fn widest_gap<'a>(objects: impl IntoIterator<Item = &'a [Range<u64>]>) -> u64 {
+pub fn widest_gap<'a>(bridging: Bridging, objects: impl IntoIterator<Item = &'a [Range<u64>]>) -> u64 {
     let (mut gaps, mut requests) = (Vec::new(), 0);
     for ranges in objects {
         let mut ranges = ranges.to_vec();
@@ -26,7 +43,7 @@ pub fn widest_gap<'a>(objects: impl IntoIterator<Item = &'a [Range<u64>]>) -> u6
     let (mut widest, mut waste) = (ALWAYS_BRIDGED, 0);
     for equal in gaps.chunk_by(|a, b| a == b).take_while(|equal| equal[0] <= MAX_GAP) {
         waste += equal.iter().sum::<u64>();
-        if requests <= TARGET_REQUESTS || waste > MAX_WASTE {
+        if requests <= bridging.requests || waste > bridging.waste {
             break;
         }
         (widest, requests) = (equal[0], requests - equal.len());
@@ -42,7 +59,7 @@ mod tests {
     fn widest_of(far: u64, gaps: &[u64]) -> u64 {
         let lone = (0..far).map(|n| n << 30..(n << 30) + 10);
         let paired = (far..).zip(gaps).flat_map(|(n, gap)| [0, 10 + gap].map(|at| (n << 30) + at));
-        widest_gap([&lone.chain(paired.map(|at| at..at + 10)).collect::<Vec<_>>()[..]])
+        widest_gap(Bridging::default(), [&lone.chain(paired.map(|at| at..at + 10)).collect::<Vec<_>>()[..]])
     }
 
     #[test]

@@ -7,6 +7,7 @@ mod gaps;
 mod ranges;
 mod shortcut;
 
+use std::any::Any;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -16,12 +17,12 @@ pub(crate) use decode::LoadedIndex;
 pub use fetch::Flights;
 use fetch::Range;
 use futures::future::try_join_all;
-pub use gaps::widest_gap;
+pub use gaps::{Bridging, widest_gap};
 use hashlake_base::{Error, Result};
-use hashlake_protocol::Cost;
+use hashlake_protocol::{Checksum, Cost};
 use hashlake_protocol::pack::{Bundle, Extent, Stored};
 pub use ranges::{RangePlan, Slot, plan_ranges};
-pub(crate) use shortcut::{LinkedBlock, Shortcut};
+pub(crate) use shortcut::{Format1List, LinkedBlock, Shortcut};
 
 use crate::host::{Fetch, RangeCache};
 use crate::{Budget, Cpu, Models, Reporter};
@@ -51,18 +52,39 @@ pub struct Reader {
     source: Arc<dyn Fetch>,
     /// Whether what is read goes into the caches.
     fills_caches: bool,
+    bridging: Bridging,
 }
 
 impl Reader {
     /// A reader that gets what the caches lack from `source`.
     pub fn new(resources: Arc<Resources>, source: impl Fetch + 'static) -> Self {
-        Self { resources, source: Arc::new(source), fills_caches: true }
+        Self { resources, source: Arc::new(source), fills_caches: true, bridging: Bridging::default() }
     }
 
     /// A reader that adds nothing to the caches, so that one pass over many rows does not evict
     /// what queries need.
     pub fn uncached(&self) -> Self {
         Self { fills_caches: false, ..self.clone() }
+    }
+
+    /// A reader that reads through gaps in this way.
+    pub(crate) fn bridging(&self, bridging: Bridging) -> Self {
+        Self { bridging, ..self.clone() }
+    }
+
+    /// A value that was [remembered](Self::remember), if it is still cached.
+    pub(crate) fn recall<T: Any + Send + Sync>(&self, key: Checksum) -> Option<Arc<T>> {
+        self.resources.cache.get(key)
+    }
+
+    /// Caches a value of about `bytes` that was worked out from stored ones. `key` must be a
+    /// checksum of all that it depends on.
+    pub(crate) fn remember<T: Any + Send + Sync>(&self, key: Checksum, value: T, bytes: usize) -> Arc<T> {
+        let value = Arc::new(value);
+        if self.fills_caches {
+            self.resources.cache.insert(key, value.clone(), bytes);
+        }
+        value
     }
 
     /// What it shares with the store's other operations.
@@ -142,11 +164,9 @@ impl Reader {
 
     /// Decodes bytes that have been verified, and caches the value.
     fn decode<T: Decode>(&self, object: &Stored, extent: &Extent, bytes: &[u8]) -> Result<Arc<T>> {
-        let value = Arc::new(T::decode(bytes).map_err(|why| unreadable(object, why))?);
-        if self.fills_caches {
-            self.resources.cache.insert(extent.checksum, value.clone(), value.size());
-        }
-        Ok(value)
+        let value = T::decode(bytes).map_err(|why| unreadable(object, why))?;
+        let size = value.size();
+        Ok(self.remember(extent.checksum, value, size))
     }
 }
 

@@ -64,10 +64,28 @@ pub(crate) struct LinkedBlock {
     pub shortcuts: Vec<Shortcut<Page>>,
 }
 
+/// A replica list of format 1.
+pub(crate) struct Format1List(pub Arc<LinkedBlock>);
+
+impl LinkedBlock {
+    fn new(block: Block) -> Self {
+        Self { shortcuts: Shortcut::many(block.page_count()), block }
+    }
+}
+
+impl Decode for Format1List {
+    fn decode(bytes: &[u8]) -> hashlake_protocol::Result<Self> {
+        Ok(Self(Arc::new(LinkedBlock::new(Block::decode_format1_list(bytes)?))))
+    }
+
+    fn size(&self) -> usize {
+        self.0.size()
+    }
+}
+
 impl Decode for LinkedBlock {
     fn decode(bytes: &[u8]) -> hashlake_protocol::Result<Self> {
-        let block = Block::decode(bytes)?;
-        Ok(Self { shortcuts: Shortcut::many(block.page_count()), block })
+        Block::decode(bytes).map(Self::new)
     }
 
     fn size(&self) -> usize {

@@ -12,7 +12,7 @@ use tracing::{Instrument, debug_span};
 use super::{Plan, Scored, Target, TopK, VectorSearch, keywords};
 use crate::Models;
 use crate::read::Reader;
-use crate::table::{FilterMask, Table};
+use crate::table::Table;
 
 /// In reciprocal rank fusion, the row at rank `r`, from 1, gains `1 / (DAMPING + r)`.
 const DAMPING: f32 = 60.0;
@@ -20,25 +20,20 @@ const DAMPING: f32 = 60.0;
 /// The best rows of each query, best first.
 ///
 /// It is boxed because an `async fn` is compiled again in every crate that awaits it.
-pub(super) fn execute<'a>(
-    table: &'a Arc<Table>,
-    reader: &'a Reader,
-    plan: Plan<'a>,
-) -> BoxFuture<'a, Result<Vec<Vec<Scored>>>> {
+pub(super) fn execute<'a>(reader: &'a Reader, plan: Plan<'a>) -> BoxFuture<'a, Result<Vec<Vec<Scored>>>> {
     Box::pin(async move {
-        let mask = plan.filter.map(|filter| FilterMask::of(table, filter));
-        let by_words =
-            plan.keywords.map(|plan| Box::pin(keywords::search(table, reader, plan, mask.clone())));
+        let (table, mask) = (&plan.table, plan.mask);
+        let by_words = plan.keywords.map(|plan| Box::pin(keywords::search(table, reader, plan, mask.clone())));
         let Some((target, by_vector)) = plan.vectors else {
             return Ok(vec![by_words.expect("a query has vectors or keywords").await?]);
         };
-        let vectors = query_vectors(table, reader, target).await?;
+        let (vectors, count) = query_vectors(table, reader, by_vector.column, target).await?;
         let (table, cpu) = (table.clone(), reader.cpu().clone());
         let search =
             Arc::new(VectorSearch { table, cpu, plan: by_vector, vectors: vectors.into(), mask });
-        let Some(by_words) = by_words else { return search.run(reader).await };
+        let Some(by_words) = by_words else { return search.run(reader, count).await };
         // The two rankings share their round trips.
-        let (by_words, by_vector) = futures::try_join!(by_words, Box::pin(search.run(reader)))?;
+        let (by_words, by_vector) = futures::try_join!(by_words, Box::pin(search.run(reader, count)))?;
         Ok(by_vector
             .iter()
             .map(|nearest| fuse(&search.table, [nearest, &by_words], plan.k))
@@ -51,7 +46,7 @@ fn fuse(table: &Table, rankings: [&[Scored]; 2], k: usize) -> Vec<Scored> {
     let mut gains = HashMap::new();
     for ranking in rankings {
         for (rank, Scored { row, .. }) in (1..).zip(ranking) {
-            let place = (row.at.group.segment, row.at.position());
+            let place = row.at.address();
             gains.entry(place).or_insert((row, 0.0)).1 += (DAMPING + rank as f32).recip();
         }
     }
@@ -60,13 +55,15 @@ fn fuse(table: &Table, rankings: [&[Scored]; 2], k: usize) -> Vec<Scored> {
     top.into_sorted(table)
 }
 
-/// The vectors to search with, row after row, checked and of unit length under cosine.
+/// The vectors to search with, row after row, checked and of unit length under cosine, and their
+/// count.
 pub(super) async fn query_vectors(
     table: &Table,
     reader: &Reader,
+    column: usize,
     target: &Target,
-) -> Result<Vec<f32>> {
-    let (shape, dim) = (&table.track.shape, table.dim());
+) -> Result<(Vec<f32>, usize)> {
+    let (shape, dim) = (&table.columns.vectors[column].shape, table.columns.vectors[column].dim());
     let (mut vectors, lengths): (Vec<f32>, Vec<usize>) = match target {
         Target::Vectors(joined, ends) => {
             let starts = [0].into_iter().chain(ends.iter().copied());
@@ -75,7 +72,12 @@ pub(super) async fn query_vectors(
         Target::Like(id) => {
             let read = Box::pin(table.get(reader, std::slice::from_ref(id)));
             match read.instrument(debug_span!("read_rows", rows = 1)).await?.first() {
-                Some(row) => (row.vector().to_vec(), vec![dim]),
+                Some(row) => {
+                    let (id, name) = (id.to_string(), &shape.name);
+                    let lacking = || Error::invalid(format!("the row {id:?} has no vector in {name:?}"));
+                    let vector = table.vector_of(row, column).ok_or_else(lacking)?;
+                    (vector.floats(&mut Vec::new()).to_vec(), vec![dim])
+                }
                 None => {
                     return Err(Error::not_found(format!(
                         "there is no row with the id {:?}",
@@ -85,19 +87,25 @@ pub(super) async fn query_vectors(
             }
         }
         Target::Texts(texts) => {
-            let (models, model) = (&reader.resources().models, Models::of_track(Some(shape))?);
+            let (models, model) = (&reader.resources().models, Models::of(Some(shape))?);
             let embedded = Box::pin(models.embed_queries(reader.cpu(), model, texts.clone()));
             embedded.await.map(|(joined, len)| (joined, vec![len; texts.len()]))?
         }
     };
+    // A column in which no row has had a vector has no dimension yet, and no hits.
+    if dim == 0 {
+        return Ok((Vec::new(), lengths.len()));
+    }
     let blame = |query: usize, fault: String| match lengths.len() {
         1 => Error::invalid(format!("the query {fault}")),
         _ => Error::invalid(format!("query {query} {fault}")).at_row(query),
     };
     if let Some(query) = lengths.iter().position(|&len| len != dim) {
+        let is_only = table.columns.vectors.len() == 1;
+        let owner = if is_only { "the track".to_owned() } else { format!("the column {:?}", shape.name) };
         return Err(blame(
             query,
-            format!("has {} dimensions, but the track has {dim}", lengths[query]),
+            format!("has {} dimensions, but {owner} has {dim}", lengths[query]),
         ));
     }
     for (query, vector) in vectors.chunks_exact_mut(dim).enumerate() {
@@ -108,5 +116,5 @@ pub(super) async fn query_vectors(
             normalize(vector);
         }
     }
-    Ok(vectors)
+    Ok((vectors, lengths.len()))
 }

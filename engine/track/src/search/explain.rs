@@ -6,12 +6,12 @@ use hashlake_base::Result;
 use serde::Serialize;
 
 use super::execute::query_vectors;
-use super::plan::{Access, VectorPlan};
+use super::plan::{Access, Plan, VectorPlan};
 use super::query::Effort;
-use super::{Query, Target, plan};
+use super::{Query, Target};
 use crate::Models;
 use crate::read::Reader;
-use crate::table::Table;
+use crate::table::OpenTrack;
 
 /// One step of a query's plan. It is for people to read: later releases may plan and word it
 /// differently.
@@ -30,43 +30,49 @@ pub struct PlanStep {
 
 /// The steps that a query would take. It loads no model, and reads no codes and no rows.
 pub async fn explain(
-    table: Option<Arc<Table>>,
+    track: Option<Arc<OpenTrack>>,
     reader: Reader,
     query: &Query,
 ) -> Result<Vec<PlanStep>> {
-    let Some(table) = table else { return Ok(vec![step("return", "no hits: there is no track")]) };
-    let (plan, mut steps) = (plan(&table, &reader, query).await?, Vec::new());
-    let of_segment = |at: usize, mut step: PlanStep| {
-        let entry = &table.segments[at].entry;
+    query.check()?;
+    let Some(track) = track else { return Ok(vec![step("return", "no hits: there is no track")]) };
+    let (plan, mut steps) = (Plan::new(&track, &reader, query).await?, Vec::new());
+    let table = &plan.table;
+    let of_segment = |place: usize, mut step: PlanStep| {
+        let entry = &table.track.segments[place];
         if let hidden @ 1.. = entry.rows - entry.unhidden_rows() {
             step.detail += &format!("; {hidden} of its rows are replaced or deleted");
         }
-        PlanStep { segment: Some(at), rows: Some(entry.rows.into()), ..step }
+        PlanStep { segment: Some(place), rows: Some(entry.rows.into()), ..step }
     };
     let with_rows = || table.segments.iter().enumerate().filter(|(_, it)| it.entry.rows > 0);
-
-    for (at, segment) in table.segments.iter().enumerate().filter(|(_, it)| it.entry.rows == 0) {
-        let deleted = segment.entry.tombstones;
-        steps.push(of_segment(at, step("hide", format!("the ids that it deletes: {deleted}"))));
+    for (place, entry) in table.track.segments.iter().enumerate() {
+        if entry.rows == 0 {
+            let deleted = entry.tombstones;
+            steps.push(of_segment(place, step("hide", format!("the ids that it deletes: {deleted}"))));
+        } else if table.segments.iter().all(|it| it.place != place) {
+            steps.push(of_segment(place, step("skip", "its bounds rule out the filter")));
+        }
     }
-    if let Some((filter, (sql, _))) = plan.filter.as_ref().zip(query.filter.as_ref()) {
-        let columns = filter.columns().join(", ");
+    if let Some((mask, (sql, _))) = plan.mask.as_ref().zip(query.filter.as_ref()) {
+        let columns = mask.filter.columns().join(", ");
         steps.push(step("filter", format!("{sql}; before ranking, on the columns: {columns}")));
     }
     if let Some((target, vectors)) = &plan.vectors {
+        let shape = &table.columns.vectors[vectors.column].shape;
         match target {
-            Target::Vectors(..) => drop(query_vectors(&table, &reader, target).await?),
+            Target::Vectors(..) => drop(query_vectors(table, &reader, vectors.column, target).await?),
             Target::Like(id) => {
                 steps.push(step("get", format!("the vector of the row {:?}", id.to_string())))
             }
             Target::Texts(_) => {
-                let model = Models::of_track(Some(&table.track.shape))?;
+                let model = Models::of(Some(shape))?;
                 steps.push(step("embed", format!("with the model {model}")));
             }
         }
-        steps.extend(with_rows().map(|(at, _)| of_segment(at, access(&table, vectors, at))));
-        if vectors.access.iter().any(|access| *access != Access::Exact) {
-            let (most, metric) = (vectors.most_candidates(), table.track.shape.metric);
+        steps.extend(with_rows().map(|(at, it)| of_segment(it.place, access(&plan, vectors, at))));
+        if vectors.has_codes() {
+            let (most, metric) = (vectors.most_candidates(), shape.metric);
             let detail =
                 format!("at most {most} candidates, by exact {metric}; keep {}", vectors.k);
             steps.push(step("rerank", detail));
@@ -74,12 +80,12 @@ pub async fn explain(
     }
     if let Some(keywords) = &plan.keywords {
         let (column, terms) = (table.keyword_column()?, keywords.terms.join(" "));
-        steps.extend(with_rows().map(|(at, segment)| {
+        steps.extend(with_rows().map(|(_, segment)| {
             let source = match segment.lacks_keywords(column) {
                 true => "read all its text, since it has no keyword index",
                 false => "read the postings",
             };
-            of_segment(at, step("keywords", format!("{source} of {column}")))
+            of_segment(segment.place, step("keywords", format!("{source} of {column}")))
         }));
         steps.push(step("rank", format!("by BM25 for: {terms}; keep {}", keywords.k)));
     }
@@ -91,9 +97,9 @@ pub async fn explain(
     Ok(steps)
 }
 
-fn access(table: &Table, plan: &VectorPlan, at: usize) -> PlanStep {
+fn access(Plan { table, mask, .. }: &Plan<'_>, plan: &VectorPlan, at: usize) -> PlanStep {
     let segment = &table.segments[at];
-    let index = table.index_of(segment).map(|tables| &tables.indexes()[0]);
+    let index = table.index_of(segment, plan.column).map(|tables| &tables.indexes()[0]);
     let of_index = |probes: usize| {
         let aim = match plan.effort {
             Effort::Recall(recall) => format!(", for a recall of {recall}"),
@@ -103,6 +109,13 @@ fn access(table: &Table, plan: &VectorPlan, at: usize) -> PlanStep {
         format!("{probes} of {cells} cells of {name}{aim}")
     };
     match plan.access[at] {
+        Access::Skip if segment.vectors(plan.column).is_none() => step("skip", "no row has this vector"),
+        Access::Skip => step("skip", "its bounds or its zone maps rule out the filter"),
+        Access::Range => {
+            let ranges = mask.iter().flat_map(|it| it.segments[at].ranges());
+            let rows: usize = ranges.map(|positions| positions.len()).sum();
+            step("scan", format!("the codes of the {rows} rows that the zone maps leave, in key order"))
+        }
         Access::Exact if segment.is_whole() => step("score", "every row exactly: it is small"),
         Access::Exact => step("score", "every row exactly"),
         Access::AllCells if index.is_none() => step("scan", "all its codes: it has no index"),

@@ -37,7 +37,7 @@ async fn rank(
 ) -> Result<Vec<Hit>> {
     let filtered = async {
         let Some(mask) = &mask else { return Ok(()) };
-        mask.evaluate(table, reader, |_| true).await
+        mask.evaluate(table, reader, |_, _| true).await
     };
     let read = table.read_terms(reader, &terms);
     let read = read.instrument(debug_span!("read_postings", terms = terms.len()));
@@ -46,7 +46,7 @@ async fn rank(
     let work = Work(pages.iter().flatten().flatten().map(|page| page.bytes.len()).sum());
     let table = table.clone();
     let rank = move || {
-        let decode = |(pages, segment): (&Vec<Option<Arc<TermPage>>>, &Segment)| {
+        let decode = |(pages, segment): (&Vec<Option<Arc<TermPage>>>, &Arc<Segment>)| {
             let each = pages.iter().zip(&terms).map(|(page, term)| {
                 page.as_ref().map_or_else(|| Ok(Arc::default()), |page| page.postings(term))
             });
@@ -56,10 +56,10 @@ async fn rank(
         let postings = pages.iter().zip(&table.segments).map(decode).collect::<Result<Vec<_>>>()?;
         let sources = postings.iter().zip(&corpus.dead).map(|(terms, dead)| IndexPostings {
             terms: terms.iter().map(Arc::as_ref).collect(),
-            hidden: Some(dead),
+            hidden: Some(&**dead),
         });
         let keep =
-            |segment, position| mask.as_ref().is_none_or(|it| it.contains(segment, position));
+            |segment: usize, position| mask.as_ref().is_none_or(|it| it.segments[segment].contains(position));
         Ok(text::rank(corpus.statistics, &sources.collect::<Vec<_>>(), k, keep))
     };
     reader.cpu().run(work, rank).instrument(debug_span!("rank_keywords")).await

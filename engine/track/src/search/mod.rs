@@ -5,8 +5,8 @@
 //!
 //! | Module | Stage |
 //! |---|---|
-//! | `route`, or under a filter `filtered` | chooses the row groups that each query reads |
-//! | `rank`, `replicas` | scans their codes, then scores the best candidates exactly |
+//! | `route`, or under a filter `filtered` and `ranged` | chooses the blocks that each query reads |
+//! | `rank` | scans their codes, then scores the best candidates exactly |
 //! | `exact` | scores the rows that have no codes |
 
 mod exact;
@@ -17,9 +17,9 @@ mod hits;
 mod keywords;
 mod plan;
 mod query;
+mod ranged;
 mod rank;
 mod recall;
-mod replicas;
 mod route;
 mod shortlist;
 mod top;
@@ -35,31 +35,17 @@ pub(crate) use query::DEFAULT_RECALL;
 pub use query::{MAX_K, Query, Target};
 pub use recall::{Recall, recall, recall_on_sample};
 use top::{Scored, TopK};
-use tracing::debug_span;
 use vector::VectorSearch;
 
 use crate::read::Reader;
-use crate::table::{Indexes, Table};
+use crate::table::OpenTrack;
 
-/// How to open the table that a query is for. It is an error if the query is invalid on any table.
-pub fn indexes_for(query: &Query) -> Result<Indexes> {
+/// Answers a query. With no track, it has no hits.
+pub async fn search(track: Option<Arc<OpenTrack>>, reader: Reader, query: &Query) -> Result<Hits> {
     query.check()?;
-    Ok(if query.target.is_some() { Indexes::Eager } else { Indexes::Lazy })
-}
-
-/// Answers a query. With no table, it has no hits.
-pub async fn search(table: Option<Arc<Table>>, reader: Reader, query: &Query) -> Result<Hits> {
-    let Some(table) = table else { return Hits::none(query.len(), reader.cost()) };
-    let plan = plan(&table, &reader, query).await?;
-    let projection = plan.projection.clone();
-    let found = execute::execute(&table, &reader, plan).await?;
+    let Some(track) = track else { return Hits::none(query.len(), reader.cost()) };
+    let plan = Plan::new(&track, &reader, query).await?;
+    let (table, projection) = (plan.table.clone(), plan.projection.clone());
+    let found = execute::execute(&reader, plan).await?;
     Hits::collect(&table, &reader, found, &projection).await
-}
-
-/// Reads what planning needs, and plans.
-async fn plan<'a>(table: &Table, reader: &Reader, query: &'a Query) -> Result<Plan<'a>> {
-    if indexes_for(query)? == Indexes::Eager {
-        table.indexes(reader).await?;
-    }
-    debug_span!("plan").in_scope(|| Plan::new(table, query))
 }

@@ -16,6 +16,7 @@ pub struct Query {
     /// With none, there are keywords.
     pub(crate) target: Option<Target>,
     pub(crate) keywords: Option<String>,
+    pub(crate) using: Option<String>,
     pub(crate) k: usize,
     pub(crate) effort: Effort,
     pub(crate) limits: Limits,
@@ -80,6 +81,7 @@ impl Query {
         Self {
             target: target.into(),
             keywords: None,
+            using: None,
             k: 10,
             effort: Effort::Recall(DEFAULT_RECALL),
             limits: Limits::default(),
@@ -126,6 +128,12 @@ impl Query {
         Self { keywords: Some(words.into()), ..self }
     }
 
+    /// The vector column to search. The default is the track's first, or for a text, its first that
+    /// is made from text. Rows that lack that vector are never hits by nearness.
+    pub fn using(self, column: impl Into<String>) -> Self {
+        Self { using: Some(column.into()), ..self }
+    }
+
     /// How many hits each query gets, if that many rows match. The default is 10.
     pub fn k(self, k: usize) -> Self {
         Self { k, ..self }
@@ -166,7 +174,7 @@ impl Query {
         Self { filter: Some((sql.into(), params.into_iter().collect())), ..self }
     }
 
-    /// The columns to return after the id, in place of all but the vector. `_time`, `_sequence`
+    /// The columns to return after the id, in place of all but the vectors. `_time`, `_sequence`
     /// and `_uri` can be named too.
     pub fn select(self, columns: impl IntoIterator<Item: Into<String>>) -> Self {
         Self { select: Some(columns.into_iter().map(Into::into).collect()), ..self }

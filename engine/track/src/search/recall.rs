@@ -7,11 +7,11 @@ use hashlake_base::{Error, Result};
 use hashlake_protocol::seeded::Rng;
 
 use super::execute::execute;
-use super::plan::Plan;
+use super::plan::{Plan, vector_of};
 use super::query::Effort;
 use super::{Query, Scored};
 use crate::read::Reader;
-use crate::table::{LoadedRow, Table};
+use crate::table::{LoadedRow, OpenTrack, Table};
 
 /// How well some queries were answered.
 #[derive(Clone, Copy, Debug)]
@@ -28,27 +28,31 @@ pub struct Recall {
 }
 
 /// Runs `query`, and then an exact search, to see what it missed.
-pub async fn recall(table: Option<Arc<Table>>, reader: Reader, query: &Query) -> Result<Recall> {
-    measure(&table.ok_or_else(no_rows)?, &reader, query, &[]).await
+pub async fn recall(track: Option<Arc<OpenTrack>>, reader: Reader, query: &Query) -> Result<Recall> {
+    query.check()?;
+    measure(&*track.ok_or_else(no_rows)?, &reader, query, &[]).await
 }
 
 /// The same with the vectors of up to `rows` rows as the queries, to which `refine` gives settings.
 pub async fn recall_on_sample(
-    table: Option<Arc<Table>>,
+    track: Option<Arc<OpenTrack>>,
     reader: Reader,
     rows: usize,
     refine: impl Fn(Query) -> Query,
 ) -> Result<Recall> {
-    let table = table.ok_or_else(no_rows)?;
-    let sample = sample(&table, &reader, rows).await?;
-    let query = refine(Query::vectors(sample.iter().map(LoadedRow::vector)));
+    let track = track.ok_or_else(no_rows)?;
+    let column = vector_of(&track.track.shape, &refine(Query::vector([])))?;
+    let table = track.table_for(&reader, None, Some(column)).await?;
+    let sample = sample(&table, &reader, column, rows).await?;
+    let vectors = sample.iter().filter_map(|row| table.vector_of(row, column));
+    let query = refine(Query::vectors(vectors.map(|it| it.floats(&mut Vec::new()).to_vec())));
     query.check()?;
-    measure(&table, &reader, &query, &sample).await
+    measure(&track, &reader, &query, &sample).await
 }
 
 /// `own` has each query's own row, or is empty.
 async fn measure(
-    table: &Arc<Table>,
+    track: &OpenTrack,
     reader: &Reader,
     query: &Query,
     own: &[LoadedRow],
@@ -56,11 +60,11 @@ async fn measure(
     if query.keywords.is_some() {
         return Err(Error::invalid("recall is measured for search by vector, without keywords"));
     }
-    table.indexes(reader).await?;
+    let table = &track.table(reader).await?;
     let scores = async |query: Query| {
         let asked = query.k;
         let query = Query { select: None, ..query.k(asked + usize::from(!own.is_empty())) };
-        let found = execute(table, reader, Plan::new(table, &query)?).await?;
+        let found = execute(reader, Plan::new(track, reader, &query).await?).await?;
         let others = |(at, hits): (usize, Vec<Scored>)| {
             let own = own.get(at).map(|row| table.id_of(&row.at));
             let others = hits.iter().filter(|hit| own != Some(table.id_of(&hit.row.at)));
@@ -86,13 +90,12 @@ fn no_rows() -> Error {
     Error::invalid("there are no rows for a query to find, and so no recall to measure")
 }
 
-/// Up to `count` distinct live rows, each as likely as any other, and the same every time.
-async fn sample(table: &Table, reader: &Reader, count: usize) -> Result<Vec<LoadedRow>> {
+/// Up to `count` distinct live rows that have a vector, each as likely as any other, and the same
+/// every time.
+async fn sample(table: &Table, reader: &Reader, column: usize, count: usize) -> Result<Vec<LoadedRow>> {
     let mut live = Vec::new();
-    for segment in &table.segments {
-        let mut positions = roaring::RoaringBitmap::new();
-        positions.insert_range(0..segment.root.rows);
-        live.push(positions - &*segment.all_hidden(reader).await?);
+    for (at, segment) in table.segments.iter().enumerate() {
+        live.push(table.rows_with(reader, at, column).await? - &*segment.all_hidden(reader).await?);
     }
     // Floyd's algorithm for a random subset.
     let total: u64 = live.iter().map(|it| it.len()).sum();

@@ -8,9 +8,9 @@ use hashlake_protocol::codes::{Caution, Scanner};
 use hashlake_protocol::kernel::Kernel;
 
 use super::plan::{Access, VectorPlan};
-use super::{Scored, TopK, exact, filtered, rank, replicas, route};
-use crate::read::Reader;
-use crate::table::{FilterMask, LoadedRow, OpenGroup, Table};
+use super::{Scored, TopK, exact, filtered, rank, route};
+use crate::read::{Bridging, Reader};
+use crate::table::{FilterMask, LoadedRow, OpenBlock, Segment, Table, VectorColumn};
 use crate::{Cpu, Work};
 
 /// The queries that share one pass through the codes and the row pages.
@@ -28,11 +28,13 @@ pub(super) struct VectorSearch {
 }
 
 impl VectorSearch {
-    /// The best rows of each query, best first.
-    pub async fn run(self: &Arc<Self>, reader: &Reader) -> Result<Vec<Vec<Scored>>> {
-        let count = self.vectors.len() / self.table.dim();
+    /// The best rows of each of its `count` queries, best first.
+    pub async fn run(self: &Arc<Self>, reader: &Reader, count: usize) -> Result<Vec<Vec<Scored>>> {
+        let is_keyed = |(segment, access): (&Arc<Segment>, &Access)| segment.is_keyed() && *access != Access::Skip;
+        let wide = self.table.segments.iter().zip(&self.plan.access).any(is_keyed).then(|| reader.bridging(Bridging::WIDE));
+        let reader = wide.as_ref().unwrap_or(reader);
         let mut tops: Vec<TopK> = (0..count).map(|query| TopK::new(query, self.plan.k)).collect();
-        if self.plan.access.iter().any(|access| *access != Access::Exact) {
+        if self.plan.has_codes() {
             let mut waiting = std::mem::take(&mut tops).into_iter();
             while waiting.len() > 0 {
                 tops.extend(self.by_codes(reader, waiting.by_ref().take(BATCH).collect()).await?);
@@ -47,15 +49,11 @@ impl VectorSearch {
     async fn by_codes(self: &Arc<Self>, reader: &Reader, mut tops: Vec<TopK>) -> Result<Vec<TopK>> {
         let (mut search, mut done) = (self.clone(), Vec::with_capacity(tops.len()));
         loop {
-            let routes = match &search.mask {
+            let (routes, _held) = match &search.mask {
                 Some(mask) => Box::pin(filtered::route(&search, reader, mask, tops)).await?,
-                None => route::route(&search, reader, tops).await?,
+                None => (route::route(&search, reader, tops).await?, Vec::new()),
             };
-            let has_replicas = |it: &Access| matches!(it, Access::Probe { replicas: true, .. });
-            let ranked = match search.plan.access.iter().any(has_replicas) {
-                true => Box::pin(replicas::rank(&search, reader, routes)).await?,
-                false => rank::rank(&search, reader, routes).await?,
-            };
+            let ranked = rank::rank(&search, reader, routes).await?;
             tops = Vec::new();
             for top in ranked {
                 if top.is_full() || search.plan.is_exhaustive() {
@@ -71,17 +69,25 @@ impl VectorSearch {
         }
     }
 
-    pub fn vector(&self, query: usize) -> &[f32] {
-        &self.vectors[query * self.table.dim()..][..self.table.dim()]
+    #[inline]
+    pub fn column(&self) -> &VectorColumn {
+        &self.table.columns.vectors[self.plan.column]
     }
 
+    #[inline]
+    pub fn vector(&self, query: usize) -> &[f32] {
+        let dim = self.column().dim();
+        &self.vectors[query * dim..][..dim]
+    }
+
+    #[inline]
     pub fn metric(&self) -> Metric {
-        self.table.track.shape.metric
+        self.column().shape.metric
     }
 
     pub fn scanner(&self) -> Scanner<'_> {
         let caution = Caution::for_recall(self.plan.code_recall);
-        Scanner::new(Kernel::best(), self.metric(), &self.table.rotation, caution)
+        Scanner::new(Kernel::best(), self.metric(), &self.column().rotation, caution)
     }
 
     /// The work of ordering the cells of every index for this many queries. One query counts as
@@ -92,19 +98,22 @@ impl VectorSearch {
     }
 
     /// Whether a row may be a hit: it is live, and passes any filter.
-    pub fn admits(&self, group: &OpenGroup, row: usize) -> bool {
-        let position = group.row_group.first + row as u32;
+    pub fn admits(&self, group: &OpenBlock, row: usize) -> bool {
+        let position = group.position(row);
         match &self.mask {
-            Some(mask) => mask.contains(group.segment, position),
+            Some(mask) => mask.segments[group.segment].contains(position),
             None => self.table.segments[group.segment].is_live(position, group.block.ids.get(row)),
         }
     }
 
     /// Scores rows exactly, and keeps the best.
     pub fn offer(&self, top: &mut TopK, rows: impl IntoIterator<Item = LoadedRow>) {
-        let (kernel, query) = (Kernel::best(), self.vector(top.query));
+        let (kernel, query, mut scratch) = (Kernel::best(), self.vector(top.query), Vec::new());
         for row in rows {
-            top.offer(&self.table, self.metric().score(kernel, query, row.vector()), || row);
+            if let Some(vector) = self.table.vector_of(&row, self.plan.column) {
+                let score = self.metric().score(kernel, query, vector.floats(&mut scratch));
+                top.offer(&self.table, score, || row);
+            }
         }
         top.cut(&self.table);
     }

@@ -1,6 +1,5 @@
 //! From ids to positions, through each segment's id index.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use arrow_array::ArrayRef;
@@ -12,33 +11,40 @@ use hashlake_base::Result;
 use hashlake_protocol::pack::Bundle;
 use hashlake_protocol::segment::{IdIndex, IdPage, Root};
 use hashlake_protocol::track::Entry;
-use hashlake_protocol::{Id, IdRef};
-use roaring::RoaringBitmap;
+use hashlake_protocol::{Checksum, Id, IdRef};
 
-use super::segment::read_root;
+use super::contents::read_root;
 use super::{LoadedRow, Segment, Table};
 use crate::read::Reader;
 
-/// How many ids are looked up at a time, which bounds the pages held.
-const LOOKUPS: usize = 1 << 18;
-
 /// Every id that one segment writes or deletes.
 pub(crate) struct IdSet {
+    /// Its key in the cache.
+    pub key: Checksum,
     index: Arc<IdIndex>,
     pages: Vec<Arc<IdPage>>,
     base: i64,
 }
 
 impl IdSet {
-    pub async fn read(reader: &Reader, entry: &Entry) -> Result<Self> {
+    pub async fn read(reader: &Reader, entry: &Entry) -> Result<Arc<Self>> {
+        if let Some(known) = reader.recall(key_of(entry)) {
+            return Ok(known);
+        }
         let (bundle, root) = read_root(reader, entry).await?;
-        Self::of(reader, entry, &bundle, &root).await
+        let ids = Self::of(reader, entry, &bundle, &root).await?;
+        let size = ids.pages.iter().map(|page| page.size()).sum();
+        Ok(reader.remember(ids.key, ids, size))
     }
 
     pub async fn of(reader: &Reader, entry: &Entry, bundle: &Bundle, root: &Root) -> Result<Self> {
         let index = reader.load_one::<IdIndex>(bundle, root.ids).await?;
         let wanted: Vec<_> = index.pages.iter().map(|extent| (bundle, *extent)).collect();
-        Ok(Self { pages: reader.load(&wanted).await?, index, base: entry.id_base() })
+        Ok(Self { key: key_of(entry), pages: reader.load(&wanted).await?, index, base: entry.id_base() })
+    }
+
+    pub fn len(&self) -> usize {
+        self.pages.iter().map(|page| page.ids.len()).sum()
     }
 
     #[inline]
@@ -53,6 +59,10 @@ impl IdSet {
             page.ids.iter().enumerate().map(|(at, id)| (id.offset(self.base), page.position(at)))
         })
     }
+}
+
+fn key_of(entry: &Entry) -> Checksum {
+    Checksum::of(&[&entry.stored.address.digest()[..], &entry.id_base().to_le_bytes()].concat())
 }
 
 impl Segment {
@@ -83,18 +93,6 @@ impl Segment {
             page.position(page.ids.find(id.offset(shift))?)
         };
         Ok(ids.iter().zip(homes).map(position).collect())
-    }
-
-    /// The position of every hidden row: those in the bitmap, and those with an unresolved id.
-    pub async fn all_hidden(&self, reader: &Reader) -> Result<Cow<'_, RoaringBitmap>> {
-        let mut hidden = Cow::Borrowed(&*self.hidden);
-        let mut unresolved: Vec<IdRef<'_>> = Vec::new();
-        self.unresolved.iter().for_each(|later| unresolved.extend(later.iter().map(|(id, _)| id)));
-        for ids in unresolved.chunks(LOOKUPS) {
-            let positions = self.positions(reader, ids).await?;
-            hidden.to_mut().extend(positions.into_iter().flatten());
-        }
-        Ok(hidden)
     }
 }
 

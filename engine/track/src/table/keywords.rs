@@ -7,32 +7,32 @@ use futures::future::try_join_all;
 use hashlake_base::{Error, Result, lock};
 use hashlake_protocol::Checksum;
 use hashlake_protocol::pack::{BundleOffset, Extent};
-use hashlake_protocol::text::{self, Postings, Statistics};
+use hashlake_protocol::text::{self, Lengths, Postings, Statistics};
 use roaring::RoaringBitmap;
 
 use super::{Segment, Table};
 use crate::Work;
-use crate::read::{Decode, Reader, unreadable};
+use crate::read::{Decode, Reader};
 
-/// The parts of the keyword indexes that a table has read so far.
+/// What has been read of one segment's keyword index, and of which column. A track's keyword column
+/// can differ between branches.
 #[derive(Default)]
-pub(super) struct Keywords {
-    /// One for each segment.
-    indexes: OnceLock<Vec<Index>>,
-    corpus: OnceLock<Arc<Corpus>>,
-}
+pub(super) struct KeywordMemo(Mutex<Option<(String, Arc<Index>)>>);
 
 struct Index {
     root: Arc<text::Root>,
     /// The pages, by number, of an index that is not in the store.
     built: Option<Vec<Arc<TermPage>>>,
+    /// The statistics of the rows that are not in the segment's bitmap.
+    unhidden: OnceLock<Statistics>,
 }
 
 /// The live rows, which alone count towards scores.
 pub(crate) struct Corpus {
+    indexes: Vec<Arc<Index>>,
     pub statistics: Statistics,
     /// For each segment, the positions of its hidden rows.
-    pub dead: Vec<RoaringBitmap>,
+    pub dead: Vec<Arc<RoaringBitmap>>,
 }
 
 /// A page of an index, and those of its terms' postings that have been asked for.
@@ -69,6 +69,16 @@ impl Decode for TermPage {
     }
 }
 
+impl Decode for Lengths {
+    fn decode(bytes: &[u8]) -> hashlake_protocol::Result<Self> {
+        Self::decode(bytes)
+    }
+
+    fn size(&self) -> usize {
+        self.size()
+    }
+}
+
 impl Decode for text::Root {
     fn decode(bytes: &[u8]) -> hashlake_protocol::Result<Self> {
         Self::decode(bytes)
@@ -90,9 +100,11 @@ impl Table {
         terms: &[String],
     ) -> Result<(TermPages, Arc<Corpus>)> {
         let indexes = self.keyword_indexes(reader).await?;
-        let of_segment = |(segment, index)| term_pages(reader, segment, index, terms);
-        let pages: Vec<_> = self.segments.iter().zip(indexes).map(of_segment).collect();
-        futures::try_join!(try_join_all(pages), self.corpus(reader, indexes))
+        let mut pages = Vec::new();
+        for (segment, index) in self.segments.iter().zip(&indexes) {
+            pages.push(term_pages(reader, segment, index, terms));
+        }
+        futures::try_join!(try_join_all(pages), self.corpus(reader, &indexes))
     }
 
     /// The column that keyword search covers.
@@ -107,40 +119,36 @@ impl Table {
             return Ok(());
         }
         let indexes = self.keyword_indexes(reader).await?;
-        for (segment, index) in self.segments.iter().zip(indexes) {
-            index
-                .read(
-                    reader,
-                    segment,
-                    index.root.pages().iter().map(|page| page.postings).collect(),
-                )
-                .await?;
+        for (segment, index) in self.segments.iter().zip(&indexes) {
+            let pages = index.root.pages().iter().map(|page| page.postings).collect();
+            futures::try_join!(index.read(reader, segment, pages), index.lengths(reader, segment))?;
         }
-        self.corpus(reader, indexes).await.map(drop)
+        self.corpus(reader, &indexes).await.map(drop)
     }
 
-    async fn keyword_indexes(&self, reader: &Reader) -> Result<&[Index]> {
-        if let Some(indexes) = self.keywords.indexes.get() {
-            return Ok(indexes);
+    async fn keyword_indexes(&self, reader: &Reader) -> Result<Vec<Arc<Index>>> {
+        if let Some(corpus) = self.corpus.get() {
+            return Ok(corpus.indexes.clone());
         }
         let column = self.keyword_column()?;
         let open = |at: usize| async move {
             let segment = &self.segments[at];
-            match segment.keywords(column) {
-                Some(root) => {
-                    Ok(Index { root: reader.load_one(&segment.bundle, root).await?, built: None })
-                }
-                None => self.build_index(reader, at, column).await,
+            if let Some((_, known)) = lock(&segment.keywords.0).as_ref().filter(|it| it.0 == column) {
+                return Ok(known.clone());
             }
+            let index = match segment.keywords(column) {
+                Some(root) => Index::new(reader.load_one(&segment.bundle, root).await?, None),
+                None => Box::pin(self.build_index(reader, at, column)).await?,
+            };
+            Ok(lock(&segment.keywords.0).insert((column.to_owned(), Arc::new(index))).1.clone())
         };
-        let indexes = try_join_all((0..self.segments.len()).map(open)).await?;
-        Ok(self.keywords.indexes.get_or_init(|| indexes))
+        try_join_all((0..self.segments.len()).map(open)).await
     }
 
     /// Indexes a segment that was written before the track had a keyword column.
     async fn build_index(&self, reader: &Reader, at: usize, column: &str) -> Result<Index> {
-        let (segment, mut slices) = (&self.segments[at], self.slices());
-        slices.retain(|slice| slice.segment == at && segment.lacks_keywords(column));
+        let (segment, mut slices) = (&self.segments[at], self.slices_of(at));
+        slices.retain(|_| segment.lacks_keywords(column));
         if !slices.is_empty() && !segment.is_whole() {
             let rows = segment.root.rows;
             tracing::warn!(
@@ -170,51 +178,49 @@ impl Table {
                     Checksum::of(&[]),
                 )
             });
-            Ok(Index { root: Arc::new(text::Root::decode(&root)?), built: Some(pages) })
+            Ok(Index::new(Arc::new(text::Root::decode(&root)?), Some(pages)))
         };
         reader.cpu().run(work, build).await
     }
 
-    async fn corpus(&self, reader: &Reader, indexes: &[Index]) -> Result<Arc<Corpus>> {
-        if let Some(corpus) = self.keywords.corpus.get() {
+    async fn corpus(&self, reader: &Reader, indexes: &[Arc<Index>]) -> Result<Arc<Corpus>> {
+        if let Some(corpus) = self.corpus.get() {
             return Ok(corpus.clone());
         }
-        let parts: Vec<_> = indexes
-            .iter()
-            .enumerate()
-            .map(|(at, index)| self.live_part(reader, at, index))
-            .collect();
-        let (parts, dead): (Vec<_>, _) = try_join_all(parts).await?.into_iter().unzip();
-        let corpus = Corpus { statistics: parts.into_iter().sum(), dead };
-        Ok(self.keywords.corpus.get_or_init(|| Arc::new(corpus)).clone())
-    }
-
-    /// The statistics of a segment's live rows, and the positions of the others.
-    async fn live_part(
-        &self,
-        reader: &Reader,
-        at: usize,
-        index: &Index,
-    ) -> Result<(Statistics, RoaringBitmap)> {
-        let (segment, all) = (&self.segments[at], Statistics::of(&index.root));
-        let mut dead = RoaringBitmap::new();
-        if segment.hidden.is_empty() && segment.unresolved.is_empty() {
-            return Ok((all, dead));
+        let mut lengths = Vec::new();
+        for (segment, index) in self.segments.iter().zip(indexes) {
+            let hides = !segment.hidden.is_empty() || !segment.unresolved.is_empty();
+            lengths.push(async move {
+                if hides { index.lengths(reader, segment).await } else { Ok(Arc::default()) }
+            });
         }
-        let mut slices = self.slices();
-        slices.retain(|slice| slice.segment == at);
-        let (live, lengths) = futures::try_join!(
-            Box::pin(self.matches(reader, &slices, None)),
-            index.read(reader, segment, vec![index.root.lengths()]),
-        )?;
-        dead.insert_range(0..segment.root.rows);
-        live.iter().for_each(|live| dead -= live);
-        let statistics = all.hide(&lengths[0].bytes, &dead);
-        Ok((statistics.map_err(|why| unreadable(&segment.entry.stored, why))?, dead))
+        let slices = self.slices();
+        let (lengths, shadowed) = futures::try_join!(try_join_all(lengths), Box::pin(self.shadowed(reader, &slices)))?;
+        let (mut parts, mut dead) = (Vec::new(), Vec::new());
+        for (((segment, index), lengths), shadowed) in self.segments.iter().zip(indexes).zip(lengths).zip(shadowed) {
+            let (hidden, shadowed) = (&segment.hidden, shadowed - &*segment.hidden);
+            let unhidden = index.unhidden.get_or_init(|| Statistics::of(&index.root).hide(&lengths, &**hidden));
+            parts.push(unhidden.hide(&lengths, &shadowed));
+            dead.push(if shadowed.is_empty() { hidden.clone() } else { Arc::new(shadowed | &**hidden) });
+        }
+        let corpus = Corpus { indexes: indexes.to_vec(), statistics: parts.into_iter().sum(), dead };
+        Ok(self.corpus.get_or_init(|| Arc::new(corpus)).clone())
     }
 }
 
 impl Index {
+    fn new(root: Arc<text::Root>, built: Option<Vec<Arc<TermPage>>>) -> Self {
+        Self { root, built, unhidden: OnceLock::new() }
+    }
+
+    async fn lengths(&self, reader: &Reader, segment: &Segment) -> Result<Arc<Lengths>> {
+        let extent = self.root.lengths();
+        match &self.built {
+            Some(built) => Ok(Arc::new(Lengths::decode(&built[extent.offset as usize].bytes)?)),
+            None => reader.load_one(&segment.bundle, extent).await,
+        }
+    }
+
     async fn read(
         &self,
         reader: &Reader,

@@ -1,30 +1,22 @@
-//! From row groups to blocks, to row pages, to Arrow.
+//! From directories to blocks, and from blocks to row pages.
 
-use std::ops::Range;
 use std::sync::Arc;
 
-use arrow_array::{ArrayRef, Int64Array, StringArray};
-use arrow_schema::Field;
-use bytes::Bytes;
 use futures::future::try_join_all;
 use hashlake_base::Result;
+use hashlake_protocol::IdRef;
 use hashlake_protocol::codes::prefetch;
 use hashlake_protocol::pack::Extent;
-use hashlake_protocol::segment::{Page, RowGroup, Value};
-use hashlake_protocol::{IdKind, IdRef};
+use hashlake_protocol::segment::{Page, RowGroup, Value, Vector};
 
-use super::{ColumnKind, Distinct, Projection, Segment, Table, vector_column};
-use crate::read::{LinkedBlock, Reader};
+use super::{BlockRef, Distinct, ROW_GROUPS, Segment, Table};
+use crate::read::{Format1List, LinkedBlock, Reader};
 
-/// A row group of one of a table's segments.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct RowGroupRef {
-    pub segment: usize,
-    pub row_group: RowGroup,
-}
+/// A row's segment in its table, and its position there.
+pub(crate) type RowAddress = (usize, u32);
 
-/// A row group whose block has been read.
-pub(crate) struct OpenGroup {
+/// A row group or a list whose block has been read.
+pub(crate) struct OpenBlock {
     pub segment: usize,
     pub row_group: RowGroup,
     pub block: Arc<LinkedBlock>,
@@ -33,8 +25,8 @@ pub(crate) struct OpenGroup {
 /// A row whose block has been read.
 #[derive(Clone)]
 pub(crate) struct RowRef {
-    pub group: Arc<OpenGroup>,
-    /// Its place in the row group.
+    pub group: Arc<OpenBlock>,
+    /// Its place in the block.
     pub row: usize,
 }
 
@@ -47,25 +39,40 @@ pub(crate) struct LoadedRow {
     pub row: usize,
 }
 
-impl OpenGroup {
+impl OpenBlock {
     /// Each of its rows.
     pub fn rows(self: &Arc<Self>) -> impl Iterator<Item = RowRef> {
         (0..self.block.ids.len()).map(|row| RowRef { group: self.clone(), row })
+    }
+
+    #[inline]
+    pub fn position(&self, row: usize) -> u32 {
+        self.block.position(row, &self.row_group)
     }
 }
 
 impl RowRef {
     pub fn position(&self) -> u32 {
-        self.group.row_group.first + self.row as u32
+        self.group.position(self.row)
+    }
+
+    pub fn address(&self) -> RowAddress {
+        (self.group.segment, self.position())
+    }
+
+    /// Where its page is.
+    pub fn page(&self) -> Extent {
+        let OpenBlock { block, row_group, .. } = &*self.group;
+        block.page(block.place_of(self.row).0, row_group)
+    }
+
+    /// Whether its block names its page, as all do but the replica lists of format 1.
+    fn has_page(&self) -> bool {
+        self.group.block.page_count() > 0
     }
 }
 
 impl LoadedRow {
-    #[inline]
-    pub fn vector(&self) -> &[f32] {
-        self.page.vector(self.row)
-    }
-
     /// Starts to bring its first values into the processor's cache.
     pub fn prefetch_record(&self) {
         let record = self.page.record(self.row).0;
@@ -84,12 +91,13 @@ impl LoadedRow {
     }
 
     fn apart(&self, column: usize) -> Value<'_> {
-        let OpenGroup { block, row_group, .. } = &*self.at.group;
-        self.page.apart(self.row, column, block.large_values(row_group.pages))
+        let OpenBlock { block, row_group, .. } = &*self.at.group;
+        self.page.apart(self.row, column, (block, row_group, block.place_of(self.at.row).0))
     }
 }
 
 impl Table {
+    #[inline]
     pub(crate) fn segment_of(&self, row: &RowRef) -> &Segment {
         &self.segments[row.group.segment]
     }
@@ -102,100 +110,116 @@ impl Table {
         self.segment_of(row).is_live(row.position(), row.group.block.ids.get(row.row))
     }
 
-    /// Reads the whole directory of the segments that `keep` accepts.
+    /// A row's vector in the track's vector column with this number, if it has one.
+    #[inline]
+    pub(crate) fn vector_of<'a>(&self, row: &'a LoadedRow, column: usize) -> Option<Vector<'a>> {
+        row.page.vector(self.segment_of(&row.at).columns.vector_slot(column)?, row.row)
+    }
+
+    /// Reads the whole of every directory that `keep` accepts, by its segment and its number.
     pub(crate) async fn read_directories(
         &self,
         reader: &Reader,
-        keep: impl Fn(usize) -> bool,
+        keep: impl Fn(usize, usize) -> bool,
     ) -> Result<()> {
-        let lacking =
-            self.segments.iter().enumerate().filter(|(at, it)| keep(*at) && !it.has_directory());
-        let reads: Vec<_> =
-            lacking.map(|(_, it)| it.read_directory(reader, it.all_pages().collect())).collect();
+        let mut reads = Vec::new();
+        for (at, segment) in self.segments.iter().enumerate() {
+            for (number, directory) in segment.directories.iter().enumerate() {
+                if directory.is_paged() && keep(at, number) {
+                    reads.push(segment.read_directory(reader, number, directory.all_pages().collect()));
+                }
+            }
+        }
         try_join_all(reads).await.map(drop)
     }
 
-    /// Every row group of the segments that `keep` accepts, in order.
+    /// In order, the row groups of the segments that `keep` accepts, less those whose rows are all
+    /// in their segment's bitmap. The pages of those may have been freed.
     pub(crate) async fn row_groups(
         &self,
         reader: &Reader,
         keep: impl Fn(usize) -> bool,
-    ) -> Result<Vec<RowGroupRef>> {
-        let kept: Vec<_> = self.segments.iter().enumerate().filter(|(at, _)| keep(*at)).collect();
-        self.read_directories(reader, keep).await?;
-        let of = |(segment, it): (usize, &Segment)| {
-            it.row_groups().map(|&row_group| RowGroupRef { segment, row_group }).collect::<Vec<_>>()
-        };
-        Ok(kept.into_iter().flat_map(of).collect())
+    ) -> Result<Vec<BlockRef>> {
+        self.read_directories(reader, |at, number| number == ROW_GROUPS && keep(at)).await?;
+        let mut row_groups = Vec::new();
+        for (at, segment) in self.segments.iter().enumerate().filter(|(at, _)| keep(*at)) {
+            let all = segment.directories[ROW_GROUPS].all(at);
+            row_groups.extend(all.filter(|it| !segment.hides(&it.row_group)));
+        }
+        Ok(row_groups)
     }
 
-    /// Reads the blocks of some row groups, in one round trip.
-    pub(crate) async fn open_row_groups(
-        &self,
-        reader: &Reader,
-        row_groups: &[RowGroupRef],
-    ) -> Result<Vec<Arc<OpenGroup>>> {
-        let wanted = |it: &RowGroupRef| {
+    /// Reads some blocks, in one round trip.
+    pub(crate) async fn open_blocks(&self, reader: &Reader, wanted: &[BlockRef]) -> Result<Vec<Arc<OpenBlock>>> {
+        let is_old = |it: &BlockRef| it.directory() != ROW_GROUPS && self.segments[it.segment].entry.format1.is_some();
+        let (mut usual, mut old) = (Vec::with_capacity(wanted.len()), Vec::new());
+        for it in wanted {
             let segment = &self.segments[it.segment];
-            Ok((&segment.bundle, it.row_group.block, segment.shortcut(it.row_group.first)?))
+            let shortcut = segment.directories[it.directory()].shortcut(it);
+            match is_old(it) {
+                true => old.push((&segment.bundle, it.row_group.block)),
+                false => usual.push((&segment.bundle, it.row_group.block, shortcut)),
+            }
+        }
+        let (usual, old) = match old.is_empty() {
+            true => (reader.load_by(&usual).await?, Vec::new()),
+            false => Box::pin(futures::future::try_join(reader.load_by(&usual), reader.load::<Format1List>(&old))).await?,
         };
-        let blocks =
-            reader.load_by(&row_groups.iter().map(wanted).collect::<Result<Vec<_>>>()?).await?;
-        let open =
-            |(&RowGroupRef { segment, row_group }, block): (&RowGroupRef, Arc<LinkedBlock>)| {
-                let expected = (self.dim(), self.track.shape.ids, row_group.rows as usize);
-                if (block.dim, block.ids.kind(), block.ids.len()) != expected {
-                    return Err(
-                        self.segments[segment].damaged("a block does not fit its row group")
-                    );
-                }
-                Ok(Arc::new(OpenGroup { segment, row_group, block }))
+        let (mut usual, mut old) = (usual.into_iter(), old.iter().map(|it| it.0.clone()));
+        let open = |it: &BlockRef| {
+            let block = if is_old(it) { old.next() } else { usual.next() }.expect("each has been read");
+            let fits = match it.directory() {
+                ROW_GROUPS => !block.is_list() && block.ids.len() == it.row_group.rows as usize,
+                _ => block.is_list(),
             };
-        row_groups.iter().zip(blocks).map(open).collect()
+            if !fits || block.ids.kind() != self.track.shape.ids {
+                return Err(self.segments[it.segment].damaged("a block does not fit its directory"));
+            }
+            Ok(Arc::new(OpenBlock { segment: it.segment, row_group: it.row_group, block }))
+        };
+        wanted.iter().map(open).collect()
     }
 
-    /// Reads the blocks of the rows at these segments and positions.
-    pub(crate) async fn locate(
-        &self,
-        reader: &Reader,
-        rows: &[(usize, u32)],
-    ) -> Result<Vec<RowRef>> {
-        let lacking = self.segments.iter().enumerate().filter(|(_, it)| !it.has_directory());
-        let reads = lacking.map(|(at, segment)| {
-            let own = rows.iter().filter(|(group, _)| *group == at);
-            let pages = own.map(|&(_, position)| segment.root.page_of_position(position));
-            segment.read_directory(reader, pages.collect())
+    /// Reads the blocks of the row groups that hold these rows.
+    pub(crate) async fn locate(&self, reader: &Reader, rows: &[RowAddress]) -> Result<Vec<RowRef>> {
+        let paged = self.segments.iter().enumerate().filter(|(_, it)| it.directories[ROW_GROUPS].is_paged());
+        let reads = paged.map(|(at, segment)| {
+            let own = rows.iter().filter(|(segment, _)| *segment == at);
+            let pages = own.map(|&(_, position)| segment.directories[ROW_GROUPS].page_of_position(position));
+            segment.read_directory(reader, ROW_GROUPS, pages.collect())
         });
         try_join_all(reads.collect::<Vec<_>>()).await?;
 
         let mut row_groups = Distinct::default();
         let mut slots = Vec::with_capacity(rows.len());
-        for &(segment, position) in rows {
-            let row_group = *self.segments[segment].row_group_at(position)?;
-            slots.push(
-                row_groups.slot((segment, row_group.first), || RowGroupRef { segment, row_group }),
-            );
+        for &(at, position) in rows {
+            let segment = &self.segments[at];
+            let found = segment.directories[ROW_GROUPS].of_positions(at, position..position.saturating_add(1)).next();
+            let found = found.ok_or_else(|| segment.damaged("a row has no row group"))?;
+            slots.push(row_groups.slot(found.key(), || found));
         }
-        let opened = self.open_row_groups(reader, &row_groups.items).await?;
-        let locate = |(&(_, position), slot): (&(usize, u32), usize)| {
+        let opened = self.open_blocks(reader, &row_groups.items).await?;
+        let locate = |(&(_, position), slot): (&RowAddress, usize)| {
             let group = opened[slot].clone();
             RowRef { row: (position - group.row_group.first) as usize, group }
         };
         Ok(rows.iter().zip(slots).map(locate).collect())
     }
 
-    /// Removes from `rows`, and returns, those whose pages are cached.
-    pub(crate) fn take_resident(&self, rows: &mut Vec<RowRef>) -> Vec<LoadedRow> {
-        for RowRef { group, row } in rows.iter() {
+    /// Removes from `rows`, and returns, those whose pages are cached. It starts to bring their
+    /// vectors of one column into the processor's cache.
+    pub(crate) fn take_resident(&self, rows: &mut Vec<RowRef>, column: usize) -> Vec<LoadedRow> {
+        for RowRef { group, row } in rows.iter().filter(|it| it.has_page()) {
             group.block.shortcuts[group.block.place_of(*row).0].prefetch();
         }
         let mut resident = Vec::with_capacity(rows.len());
         for at in std::mem::take(rows) {
-            let (number, row) = at.group.block.place_of(at.row);
-            match at.group.block.shortcuts[number].get() {
-                Some(page) if self.fits(&page, at.group.block.rows_of(number)) => {
-                    prefetch(page.vector(row));
-                    resident.push(LoadedRow { at, page, row });
+            let place = at.has_page().then(|| at.group.block.place_of(at.row));
+            match place.and_then(|(number, row)| Some((at.group.block.shortcuts[number].get()?, row))) {
+                Some((page, row)) if self.segment_of(&at).fits(&page, row) => {
+                    let row = LoadedRow { at, page, row };
+                    self.vector_of(&row, column).inspect(|it| prefetch(it.bytes()));
+                    resident.push(row);
                 }
                 _ => rows.push(at),
             }
@@ -204,150 +228,39 @@ impl Table {
     }
 
     /// Reads the pages of some rows, in one round trip.
-    pub(crate) async fn load(&self, reader: &Reader, rows: Vec<RowRef>) -> Result<Vec<LoadedRow>> {
+    pub(crate) async fn load(&self, reader: &Reader, mut rows: Vec<RowRef>) -> Result<Vec<LoadedRow>> {
+        let unplaced: Vec<_> = rows.iter().filter(|it| !it.has_page()).map(RowRef::address).collect();
+        if !unplaced.is_empty() {
+            let placed = Box::pin(self.locate(reader, &unplaced)).await?;
+            rows.iter_mut().filter(|it| !it.has_page()).zip(placed).for_each(|(row, own)| *row = own);
+        }
         let mut pages = Distinct::default();
         let mut places = Vec::with_capacity(rows.len());
-        for row in &rows {
-            let OpenGroup { segment, row_group, block } = &*row.group;
-            let page = block.page_of(row.row, row_group.pages);
-            let key = (*segment, row_group.first + page.rows.start as u32);
-            let slot = pages.slot(key, || {
-                (&self.segments[*segment].bundle, page.extent, &block.shortcuts[page.number])
+        for at in &rows {
+            let OpenBlock { segment, row_group, block } = &*at.group;
+            let (number, row) = block.place_of(at.row);
+            let slot = pages.slot((*segment, at.position() - row as u32), || {
+                (&self.segments[*segment].bundle, block.page(number, row_group), &block.shortcuts[number])
             });
-            places.push((slot, page.rows));
+            places.push((slot, row));
         }
         let pages = reader.load_by(&pages.items).await?;
-        let load = |(at, (slot, rows)): (RowRef, (usize, Range<usize>))| {
-            let page = pages[slot].clone();
-            if !self.fits(&page, rows.clone()) {
-                return Err(self.segment_of(&at).damaged("a row page does not fit its block"));
+        let load = |(at, (slot, row)): (RowRef, (usize, usize))| {
+            let (segment, page) = (self.segment_of(&at), pages[slot].clone());
+            if !segment.fits(&page, row) {
+                return Err(segment.damaged("a row page does not fit its block"));
             }
-            Ok(LoadedRow { row: at.row - rows.start, at, page })
+            Ok(LoadedRow { at, page, row })
         };
         rows.into_iter().zip(places).map(load).collect()
-    }
-
-    fn fits(&self, page: &Page, rows: Range<usize>) -> bool {
-        (page.dim(), page.rows()) == (self.dim(), rows.len())
-    }
-
-    /// Some columns of some rows. It takes a round trip only if a value is large.
-    pub(crate) async fn project(
-        &self,
-        reader: &Reader,
-        rows: &[LoadedRow],
-        projection: &Projection,
-    ) -> Result<Vec<ArrayRef>> {
-        let mut stored: Vec<Vec<Value<'_>>> = Vec::new();
-        let mut apart = Vec::new();
-        for (field, kind) in projection.iter() {
-            if matches!(kind, ColumnKind::Stored | ColumnKind::Time | ColumnKind::Sequence) {
-                let places: Vec<_> =
-                    self.segments.iter().map(|it| it.columns.place(field.name())).collect();
-                let values = rows.iter().map(|row| {
-                    let value =
-                        places[row.at.group.segment].map_or(Value::Null, |at| row.value(at));
-                    if let Value::Large(extent) = value {
-                        apart.push((&self.segment_of(&row.at).bundle, extent));
-                    }
-                    value
-                });
-                stored.push(values.collect());
-            }
-        }
-        let large = reader.load::<Bytes>(&apart).await?;
-        let (mut stored, mut large) = (stored.into_iter(), large.iter());
-        let column = |(field, kind): (&Field, ColumnKind)| match kind {
-            ColumnKind::Id => self.id_column(field, rows.iter().map(|row| self.id_of(&row.at))),
-            ColumnKind::Vector => {
-                let vectors: Vec<&[f32]> = rows.iter().map(LoadedRow::vector).collect();
-                vector_column(vectors.concat(), self.dim())
-            }
-            ColumnKind::Uri => {
-                let uris: Result<Vec<_>> =
-                    rows.iter().map(|row| self.uri_of(reader, row)).collect();
-                Ok(Arc::new(StringArray::from(uris?)) as ArrayRef)
-            }
-            ColumnKind::Stored | ColumnKind::Time | ColumnKind::Sequence => {
-                let values = stored.next().unwrap_or_default().into_iter().zip(rows);
-                let values = values.map(|(value, row)| match value {
-                    Value::Inline(bytes) => Some(bytes),
-                    Value::Large(_) => large.next().map(|bytes| &bytes[..]),
-                    Value::Null => self.segment_of(&row.at).base_value(kind),
-                });
-                self.stored_column(field, rows, values.collect())
-            }
-        };
-        projection.iter().map(column).collect()
-    }
-
-    /// Decodes a value of each row, converting those that were written with another type.
-    fn stored_column(
-        &self,
-        field: &Field,
-        rows: &[LoadedRow],
-        values: Vec<Option<&[u8]>>,
-    ) -> Result<ArrayRef> {
-        let name = field.name();
-        if self.segments.iter().all(|segment| segment.columns.recast(name).is_none()) {
-            return Ok(hashlake_columns::decode(field.data_type(), &values)?);
-        }
-        let convert = |(value, row): (Option<_>, &LoadedRow)| {
-            let columns = &self.segment_of(&row.at).columns;
-            columns.place(name).zip(value).map(|(place, it)| columns.value(place, it)).transpose()
-        };
-        let values = values.into_iter().zip(rows).map(convert).collect::<Result<Vec<_>>>()?;
-        let values: Vec<_> = values.iter().map(Option::as_deref).collect();
-        Ok(hashlake_columns::decode(field.data_type(), &values)?)
-    }
-
-    pub(super) fn id_column<'a>(
-        &self,
-        field: &Field,
-        ids: impl Iterator<Item = IdRef<'a>>,
-    ) -> Result<ArrayRef> {
-        let array: ArrayRef = match self.track.shape.ids {
-            IdKind::Integer => Arc::new(Int64Array::from_iter_values(ids.map(|id| match id {
-                IdRef::Integer(number) => number,
-                IdRef::Text(_) => unreachable!("blocks and stripes are read by the track's kind"),
-            }))),
-            IdKind::Text => Arc::new(StringArray::from_iter(ids.map(|id| match id {
-                IdRef::Text(text) => Some(text),
-                IdRef::Integer(_) => {
-                    unreachable!("blocks and stripes are read by the track's kind")
-                }
-            }))),
-        };
-        Ok(arrow_cast::cast(&array, field.data_type())?)
-    }
-
-    /// The object's URL, and in the fragment what an HTTP `Range` header would say.
-    fn uri_of(&self, reader: &Reader, row: &LoadedRow) -> Result<String> {
-        let OpenGroup { row_group, block, .. } = &*row.at.group;
-        let page: Extent = block.page_of(row.at.row, row_group.pages).extent;
-        let object = self.segment_of(&row.at).bundle.object_of(&page)?;
-        let (start, within) = (page.range().start, row.page.vector_bytes(row.row));
-        let (first, last) = (start + within.start, start + within.end - 1);
-        Ok(format!("{}#bytes={first}-{last}", reader.url_of(&object)))
-    }
-}
-
-impl Segment {
-    /// The time or sequence of the segment's commit, which applies to any row that stores none.
-    pub fn base_value(&self, kind: ColumnKind) -> Option<&[u8]> {
-        match kind {
-            ColumnKind::Time => Some(bytemuck::bytes_of(&self.entry.base.time)),
-            ColumnKind::Sequence => Some(bytemuck::bytes_of(&self.entry.base.sequence)),
-            _ => None,
-        }
     }
 }
 
 /// Cuts row groups into *waves*: runs whose rows take about `bytes`, to be read together.
 pub(crate) fn waves(
-    row_groups: &[RowGroupRef],
+    row_groups: &[BlockRef],
     bytes: usize,
-) -> impl Iterator<Item = &[RowGroupRef]> {
+) -> impl Iterator<Item = &[BlockRef]> {
     let mut rest = row_groups;
     std::iter::from_fn(move || {
         let mut total = 0;

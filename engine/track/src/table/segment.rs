@@ -1,85 +1,76 @@
-//! One segment, opened.
+//! One segment as of one commit: its contents, and the later writes that hide some of its rows.
 
-use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::borrow::Cow;
+use std::ops::Deref;
+use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::future::try_join_all;
-use hashlake_base::{Error, Result};
-use hashlake_protocol::IdRef;
-use hashlake_protocol::pack::{Bundle, Extent};
-use hashlake_protocol::segment::{Curve, Root, RowGroup, decode_row_groups};
+use hashlake_base::Result;
 use hashlake_protocol::track::{Entry, Track};
+use hashlake_protocol::{Checksum, IdRef};
 use roaring::RoaringBitmap;
 
-use super::IdSet;
-use super::stored::StoredColumns;
-use crate::read::{LinkedBlock, Reader, Shortcut, unreadable};
+use super::{Columns, Contents, IdSet};
+use crate::read::Reader;
+
+/// How many ids are looked up at a time, which bounds the pages held.
+const LOOKUPS: usize = 1 << 18;
+/// The most pages of an id index to read in place of stripes of ids.
+const MAX_ID_PAGES: usize = 256;
+const IDS_A_PAGE: usize = 4096;
 
 pub(crate) struct Segment {
     pub entry: Entry,
-    pub bundle: Bundle,
-    pub root: Root,
-    pub columns: StoredColumns,
-    /// The place of its index among the track's.
-    pub index: Option<usize>,
-    /// Its deletion bitmap: the positions hidden by writes up to `entry.resolved`.
-    pub hidden: Arc<RoaringBitmap>,
-    /// The ids that later segments have written or deleted since then, which hide rows too.
-    pub unresolved: Vec<IdSet>,
-    /// The pages of its directory that have been read.
-    directory: Vec<OnceLock<DirectoryPage>>,
+    /// Its place among the track's segments. A table may leave some of those out.
+    pub place: usize,
+    contents: Arc<Contents>,
+    /// Whether an earlier table had opened its contents.
+    was_open: bool,
+    /// For each of the track's vector columns, the place of its index among the track's.
+    pub(super) indexes: Vec<Option<usize>>,
+    /// The ids that later segments have written or deleted since its bitmap was made. The rows that
+    /// they hide are *shadowed*.
+    pub unresolved: Vec<Arc<IdSet>>,
 }
 
-struct DirectoryPage {
-    row_groups: Vec<RowGroup>,
-    /// A shortcut to the block of each row group.
-    shortcuts: Vec<Shortcut<LinkedBlock>>,
+/// The positions of one segment that the ids of one later segment hide.
+struct Shadow(RoaringBitmap);
+
+impl Deref for Segment {
+    type Target = Contents;
+
+    #[inline]
+    fn deref(&self) -> &Contents {
+        &self.contents
+    }
 }
 
 impl Segment {
-    pub async fn open(reader: &Reader, track: &Track, entry: &Entry) -> Result<Self> {
-        let hidden = async {
-            match &entry.hidden {
-                Some(hidden) => reader.object(&hidden.stored).await,
-                None => Ok(Arc::default()),
-            }
-        };
-        let unresolved =
-            try_join_all(track.unresolved(entry).map(|(_, later)| IdSet::read(reader, later)));
-        let ((bundle, root), hidden, unresolved) =
-            futures::try_join!(read_root(reader, entry), hidden, unresolved)?;
-
-        let index = entry.index.map(|address| {
-            let known = track.indexes.iter().position(|index| index.address() == Some(address));
+    pub async fn open(reader: &Reader, track: &Track, columns: &Columns, place: usize) -> Result<Self> {
+        let entry = &track.segments[place];
+        let unresolved = try_join_all(track.unresolved(entry).map(|(_, later)| IdSet::read(reader, later)));
+        let ((contents, was_open), unresolved) =
+            futures::try_join!(Contents::open(reader, (&track.shape, columns), entry), unresolved)?;
+        let index = |column: &String| {
+            let Some(address) = entry.indexes.get(column) else { return Ok(None) };
+            let known = track.indexes.iter().position(|it| it.column == *column && entry.uses(it));
             let why = || format!("a segment names the index {address}, which the track lacks");
-            known.ok_or_else(|| hashlake_protocol::Error::ManifestCorrupted(why()))
-        });
-        let (index, directory) =
-            (index.transpose()?, root.directory.iter().map(|_| OnceLock::new()).collect());
-        let columns = StoredColumns::new(&root, &track.shape)?;
-        let segment = Self {
-            entry: entry.clone(),
-            bundle,
-            root,
-            columns,
-            index,
-            hidden,
-            unresolved,
-            directory,
+            known.map(Some).ok_or_else(|| hashlake_protocol::Error::ManifestCorrupted(why()))
         };
-        for (page, fence) in segment.root.directory.iter().enumerate() {
-            if let Some(bytes) = segment.bundle.inline(&fence.extent)? {
-                segment.keep_page(page, &bytes)?;
-            }
-        }
-        Ok(segment)
+        let indexes = columns.vectors.iter().map(|it| index(&it.id)).collect::<Result<_, _>>()?;
+        Ok(Self { entry: entry.clone(), place, contents, was_open, indexes, unresolved })
     }
 
-    /// Whether it is so small that it is one object, which is read whole. It has no codes and no
-    /// stripes.
-    pub fn is_whole(&self) -> bool {
-        self.entry.stored.packs == 0
+    /// A copy that has read all its packs, so that nothing more takes a round trip.
+    pub async fn resident(&self, reader: &Reader, track: &Track) -> Result<Self> {
+        let contents = Arc::new(self.contents.resident(reader, &track.shape, &self.entry).await?);
+        let (entry, indexes, unresolved) = (self.entry.clone(), self.indexes.clone(), self.unresolved.clone());
+        Ok(Self { entry, contents, indexes, unresolved, ..*self })
+    }
+
+    /// Whether its rows are in the order of a key, and not of their cells.
+    pub fn is_keyed(&self) -> bool {
+        !self.entry.order.is_empty()
     }
 
     /// Whether no later write hides the row at this position, whose stored id is `id`.
@@ -89,106 +80,43 @@ impl Segment {
         !self.hidden.contains(position) && !self.unresolved.iter().any(|later| later.contains(id))
     }
 
-    /// The root of its keyword index, if it has one of this column.
-    pub fn keywords(&self, column: &str) -> Option<Extent> {
-        let covers = |place| self.columns.place(column) == Some(place);
-        self.root.keywords.filter(|_| self.root.keyword_column.is_none_or(covers))
-    }
-
-    /// Whether it has text in this column, but no keyword index of it.
-    pub fn lacks_keywords(&self, column: &str) -> bool {
-        self.columns.place(column).is_some() && self.keywords(column).is_none()
-    }
-
-    /// The recall of a query with no filter, which has the help of any replica lists.
-    pub fn curve(&self) -> Option<&Curve> {
-        self.root.replica_lists.as_ref().map(|it| &it.curve).or(self.root.curve.as_ref())
-    }
-
-    /// Whether the bitmap hides all of a row group's rows, as it does after a step has moved them.
-    pub fn hides(&self, row_group: &RowGroup) -> bool {
-        self.entry.hidden.is_some() && self.hidden.contains_range(row_group.positions())
-    }
-
-    /// The pages of the directory, all of them.
-    pub fn all_pages(&self) -> Range<usize> {
-        0..self.directory.len()
-    }
-
-    /// Whether the whole directory is in the root. A huge segment's is paged, and read on demand.
-    pub fn has_directory(&self) -> bool {
-        self.root.directory.first().is_none_or(|fence| fence.extent.pack == 0)
-    }
-
-    /// Reads any of these directory pages that have not been read.
-    pub async fn read_directory(&self, reader: &Reader, mut pages: Vec<usize>) -> Result<()> {
-        pages.retain(|&page| self.directory.get(page).is_some_and(|it| it.get().is_none()));
-        pages.sort_unstable();
-        pages.dedup();
-        let extent = |&page: &usize| (&self.bundle, self.root.directory[page].extent);
-        let read = reader.load::<Bytes>(&pages.iter().map(extent).collect::<Vec<_>>()).await?;
-        pages.into_iter().zip(read).try_for_each(|(page, bytes)| self.keep_page(page, &bytes))
-    }
-
-    /// Every row group, in order, once the whole directory has been read.
-    pub fn row_groups(&self) -> impl Iterator<Item = &RowGroup> {
-        self.all_pages().flat_map(|page| self.page(page))
-    }
-
-    /// The row groups of some cells, once their pages have been read.
-    pub fn row_groups_of(&self, cells: Range<u64>) -> impl Iterator<Item = &RowGroup> {
-        self.root.pages_of_cells(&cells).flat_map(move |page| {
-            let page = self.page(page);
-            let from = &page[page.partition_point(|row_group| row_group.cell < cells.start)..];
-            from.iter().take_while(move |row_group| row_group.cell < cells.end)
+    /// The position of every hidden row: those in the bitmap, and those that are shadowed.
+    pub async fn all_hidden(&self, reader: &Reader) -> Result<Cow<'_, RoaringBitmap>> {
+        Ok(match self.unresolved.is_empty() {
+            true => Cow::Borrowed(&*self.hidden),
+            false => Cow::Owned(self.shadowed(reader).await? | &*self.hidden),
         })
     }
 
-    /// The row group that holds a position, once its page has been read.
-    pub fn row_group_at(&self, position: u32) -> Result<&RowGroup> {
-        self.find(position).map(|(page, at)| &page.row_groups[at])
+    /// The positions of the rows with an unresolved id, found through the id index. What each later
+    /// segment hides is cached, so a new commit costs only the lookups of its own ids.
+    pub(super) async fn shadowed(&self, reader: &Reader) -> Result<RoaringBitmap> {
+        let shadows = try_join_all(self.unresolved.iter().map(|later| self.shadow(reader, later)));
+        Ok(shadows.await?.iter().fold(RoaringBitmap::new(), |all, it| all | &it.0))
     }
 
-    /// The shortcut to the block of that row group.
-    pub fn shortcut(&self, position: u32) -> Result<&Shortcut<LinkedBlock>> {
-        self.find(position).map(|(page, at)| &page.shortcuts[at])
+    /// Whether to find shadowed rows through the id index, and not in the stripes of ids. A process
+    /// that opens the segment once does better with stripes, which take one request.
+    pub(super) fn prefers_id_index(&self, reader: &Reader) -> bool {
+        let is_new = |later: &&Arc<IdSet>| reader.recall::<Shadow>(self.shadow_key(later)).is_none();
+        let lookups = || self.unresolved.iter().filter(is_new).map(|later| later.len()).sum::<usize>();
+        self.was_open && (self.entry.rows as usize <= MAX_ID_PAGES * IDS_A_PAGE || lookups() <= MAX_ID_PAGES)
     }
 
-    fn find(&self, position: u32) -> Result<(&DirectoryPage, usize)> {
-        let page = self.directory.get(self.root.page_of_position(position)).and_then(OnceLock::get);
-        let found = page.and_then(|page| {
-            let at =
-                page.row_groups.partition_point(|row_group| row_group.positions().end <= position);
-            (page.row_groups.get(at)?.first <= position).then_some((page, at))
-        });
-        found.ok_or_else(|| self.damaged("a row has no row group"))
+    async fn shadow(&self, reader: &Reader, later: &IdSet) -> Result<Arc<Shadow>> {
+        let key = self.shadow_key(later);
+        if let Some(known) = reader.recall(key) {
+            return Ok(known);
+        }
+        let (ids, mut hidden) = (Vec::from_iter(later.iter().map(|(id, _)| id)), RoaringBitmap::new());
+        for ids in ids.chunks(LOOKUPS) {
+            hidden.extend(self.positions(reader, ids).await?.into_iter().flatten());
+        }
+        let size = hidden.serialized_size();
+        Ok(reader.remember(key, Shadow(hidden), size))
     }
 
-    /// The error for parts that pass their checksums, yet disagree with each other.
-    pub fn damaged(&self, why: &str) -> Error {
-        unreadable(&self.entry.stored, Error::corrupt(why))
+    fn shadow_key(&self, later: &IdSet) -> Checksum {
+        Checksum::of([self.key.0, later.key.0].as_flattened())
     }
-
-    fn page(&self, page: usize) -> &[RowGroup] {
-        &self.directory[page]
-            .get()
-            .expect("the caller has read this page of the directory")
-            .row_groups
-    }
-
-    fn keep_page(&self, page: usize, bytes: &[u8]) -> Result<()> {
-        let row_groups =
-            decode_row_groups(bytes).map_err(|why| unreadable(&self.entry.stored, why))?;
-        self.directory[page].get_or_init(|| DirectoryPage {
-            shortcuts: Shortcut::many(row_groups.len()),
-            row_groups,
-        });
-        Ok(())
-    }
-}
-
-pub(super) async fn read_root(reader: &Reader, entry: &Entry) -> Result<(Bundle, Root)> {
-    let bundle = reader.bundle(&entry.stored).await?;
-    let root = Root::decode(bundle.root()).map_err(|why| unreadable(&entry.stored, why))?;
-    Ok((bundle, root))
 }

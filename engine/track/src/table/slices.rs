@@ -2,21 +2,18 @@
 //! from row pages.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Int64Type;
-use arrow_array::{ArrayRef, RecordBatch};
+use arrow_array::{ArrayRef, RecordBatch, new_null_array};
 use arrow_schema::{DataType, Field};
 use futures::future::try_join_all;
 use hashlake_base::Result;
-use hashlake_columns::{Estimate, Filter};
 use hashlake_protocol::pack::Extent;
 use hashlake_protocol::segment::{ColumnDirectory, Stripe};
 use hashlake_protocol::{IdKind, IdRef};
-use roaring::RoaringBitmap;
 
-use super::{ColumnKind, Projection, Segment, Table};
+use super::{ColumnKind, Projection, RowAddress, Table};
 use crate::read::Reader;
 
 /// One stripe of a segment, or all of a segment that has none.
@@ -31,7 +28,7 @@ pub(crate) struct Slice {
 enum ColumnSource {
     /// The segment does not have the column.
     Absent,
-    Stripe(Arc<ColumnDirectory>, Extent),
+    Stripe(Extent),
     /// Only the row pages have it.
     Pages,
 }
@@ -39,15 +36,17 @@ enum ColumnSource {
 impl Table {
     /// Every slice, in order.
     pub(crate) fn slices(&self) -> Vec<Slice> {
-        let mut slices = Vec::new();
-        for (segment, Segment { root, .. }) in self.segments.iter().enumerate() {
-            if root.stripes.is_empty() && root.rows > 0 {
-                slices.push(Slice { segment, stripe: None, positions: 0..root.rows });
-            }
-            let slice = |at| Slice { segment, stripe: Some(at), positions: root.stripe(at) };
-            slices.extend((0..root.stripes.len()).map(slice));
+        (0..self.segments.len()).flat_map(|segment| self.slices_of(segment)).collect()
+    }
+
+    /// The slices of one segment.
+    pub(crate) fn slices_of(&self, segment: usize) -> Vec<Slice> {
+        let root = &self.segments[segment].root;
+        if root.stripes.is_empty() && root.rows > 0 {
+            return vec![Slice { segment, stripe: None, positions: 0..root.rows }];
         }
-        slices
+        let slice = |at| Slice { segment, stripe: Some(at), positions: root.stripe(at) };
+        (0..root.stripes.len()).map(slice).collect()
     }
 
     /// Whether stripes alone give these columns of a slice.
@@ -61,8 +60,8 @@ impl Table {
         Ok(!sources.iter().any(|source| matches!(source, ColumnSource::Pages)))
     }
 
-    /// Some columns of every row of each slice, hidden rows too. From stripes, it is one round
-    /// trip.
+    /// Some columns of every row of each slice. The values of hidden rows are arbitrary. From
+    /// stripes, it is one round trip.
     pub(crate) async fn read_slices(
         &self,
         reader: &Reader,
@@ -79,7 +78,7 @@ impl Table {
             }
             let bundle = &self.segments[slice.segment].bundle;
             wanted.extend(sources.iter().filter_map(|source| match source {
-                ColumnSource::Stripe(_, extent) => Some((bundle, *extent)),
+                ColumnSource::Stripe(extent) => Some((bundle, *extent)),
                 _ => None,
             }));
         }
@@ -87,8 +86,7 @@ impl Table {
         let from_pages = async {
             let mut batches = Vec::new();
             for slice in paged {
-                let rows: Vec<_> = slice.positions.clone().map(|at| (slice.segment, at)).collect();
-                batches.push(self.read_rows(reader, &rows, projection).await?);
+                batches.push(self.read_paged(reader, slice, projection).await?);
             }
             Ok(batches)
         };
@@ -113,102 +111,25 @@ impl Table {
     pub(crate) async fn read_rows(
         &self,
         reader: &Reader,
-        rows: &[(usize, u32)],
+        rows: &[RowAddress],
         projection: &Projection,
     ) -> Result<RecordBatch> {
         let rows = self.load(reader, self.locate(reader, rows).await?).await?;
         projection.batch(self.project(reader, &rows, projection).await?, rows.len())
     }
 
-    /// How much of a slice a filter keeps, by the zone maps alone.
-    pub(crate) async fn estimate(
-        &self,
-        reader: &Reader,
-        slice: &Slice,
-        filter: &Filter,
-    ) -> Result<Estimate> {
-        let projection = self.columns.select(filter.columns(), false)?;
-        let sources = self.sources(reader, slice, &projection).await?;
+    /// Some columns of a slice, from its row pages. The pages of the rows in the segment's bitmap
+    /// may have been freed, so another row stands in for each of those.
+    async fn read_paged(&self, reader: &Reader, slice: &Slice, projection: &Projection) -> Result<RecordBatch> {
         let segment = &self.segments[slice.segment];
-        let mut zone_maps = Vec::new();
-        for ((field, kind), source) in projection.iter().zip(sources) {
-            let zone_map = match (source, slice.stripe) {
-                // The zone map of automatic ids is from before the commit added their base.
-                _ if kind == ColumnKind::Id && segment.entry.id_base() != 0 => Vec::new(),
-                _ if segment.columns.recast(field.name()).is_some() => Vec::new(),
-                (ColumnSource::Stripe(directory, _), Some(stripe)) => {
-                    directory.0[stripe].zone_map.clone()
-                }
-                (ColumnSource::Absent, _) => {
-                    let value =
-                        hashlake_columns::decode(field.data_type(), &[segment.base_value(kind)])?;
-                    hashlake_columns::build_zone_map(&value)
-                }
-                _ => Vec::new(),
-            };
-            zone_maps.push((field.name(), zone_map));
-        }
-        Ok(filter.estimate(|name| {
-            let known =
-                zone_maps.iter().find(|(known, zone_map)| *known == name && !zone_map.is_empty());
-            known.map(|(_, zone_map)| &zone_map[..])
-        }))
-    }
-
-    /// For each slice, the positions of its live rows that pass the filter.
-    pub(crate) async fn matches(
-        &self,
-        reader: &Reader,
-        slices: &[Slice],
-        filter: Option<&Filter>,
-    ) -> Result<Vec<RoaringBitmap>> {
-        let estimates = try_join_all(slices.iter().map(|slice| async move {
-            match filter {
-                Some(filter) => self.estimate(reader, slice, filter).await,
-                None => Ok(Estimate::All),
-            }
-        }))
-        .await?;
-        let pick = |keep: &dyn Fn(&Slice, &Estimate) -> bool| -> (Vec<usize>, Vec<Slice>) {
-            let all = slices.iter().cloned().enumerate();
-            all.filter(|(at, slice)| keep(slice, &estimates[*at])).unzip()
+        let is_kept = |at: &u32| segment.entry.freed.is_empty() || !segment.hidden.contains(*at);
+        let Some(kept) = slice.positions.clone().find(is_kept) else {
+            let rows = slice.positions.len();
+            let nulls = projection.iter().map(|(field, _)| new_null_array(field.data_type(), rows));
+            return projection.batch(nulls.collect(), rows);
         };
-        let unsure = pick(&|_, estimate| matches!(estimate, Estimate::Some(_)));
-        let shadowed = pick(&|slice, estimate| {
-            !matches!(estimate, Estimate::None)
-                && !self.segments[slice.segment].unresolved.is_empty()
-        });
-        let columns = self.columns.select(filter.map_or(&[], Filter::columns), false)?;
-        let only_id = self.columns.select(&[] as &[&str], true)?;
-        let (values, ids) = futures::try_join!(
-            self.read_slices(reader, &unsure.1, &columns),
-            self.read_slices(reader, &shadowed.1, &only_id),
-        )?;
-
-        let mut matches = vec![RoaringBitmap::new(); slices.len()];
-        for ((slice, estimate), matches) in slices.iter().zip(&estimates).zip(&mut matches) {
-            if matches!(estimate, Estimate::All) {
-                matches.insert_range(slice.positions.clone());
-            }
-        }
-        for ((at, batch), filter) in unsure.0.into_iter().zip(values).zip(filter.iter().cycle()) {
-            let first = slices[at].positions.start;
-            matches[at].extend(filter.evaluate(&batch)?.set_indices_u32().map(|row| first + row));
-        }
-        for (at, batch) in shadowed.0.into_iter().zip(ids) {
-            let (slice, ids) = (&slices[at], IdColumn::new(batch.column(0))?);
-            let unresolved = &self.segments[slice.segment].unresolved;
-            let is_hidden = |position: &u32| {
-                let id = ids.get((position - slice.positions.start) as usize);
-                unresolved.iter().any(|later| later.contains(id))
-            };
-            let hidden: RoaringBitmap = matches[at].iter().filter(is_hidden).collect();
-            matches[at] -= hidden;
-        }
-        for (slice, matches) in slices.iter().zip(&mut matches) {
-            *matches -= &*self.segments[slice.segment].hidden;
-        }
-        Ok(matches)
+        let rows = slice.positions.clone().map(|at| (slice.segment, if is_kept(&at) { at } else { kept }));
+        self.read_rows(reader, &rows.collect::<Vec<_>>(), projection).await
     }
 
     async fn sources(
@@ -220,7 +141,8 @@ impl Table {
         let segment = &self.segments[slice.segment];
         let source = |(field, kind): (&Field, ColumnKind)| {
             let place = match kind {
-                ColumnKind::Vector | ColumnKind::Uri => Err(ColumnSource::Pages),
+                ColumnKind::Vector(column) if segment.vectors(column).is_none() => Err(ColumnSource::Absent),
+                ColumnKind::Vector(_) | ColumnKind::Uri => Err(ColumnSource::Pages),
                 ColumnKind::Id => Ok(0),
                 _ => {
                     segment.columns.place(field.name()).map(|at| at + 1).ok_or(ColumnSource::Absent)
@@ -234,7 +156,7 @@ impl Table {
                 let extent = segment.root.directories[place];
                 let directory = reader.load_one::<ColumnDirectory>(&segment.bundle, extent).await?;
                 match directory.0.get(stripe).map(|entry| entry.values) {
-                    Some(Some(extent)) => Ok(ColumnSource::Stripe(directory, extent)),
+                    Some(Some(extent)) => Ok(ColumnSource::Stripe(extent)),
                     Some(None) => Ok(ColumnSource::Pages),
                     None => Err(segment.damaged("a column lacks a stripe")),
                 }

@@ -15,7 +15,7 @@ use tracing::{Instrument, debug_span};
 
 use crate::read::Reader;
 use crate::store::WriteContext;
-use crate::table::{ColumnKind, IdSet, Indexes, LoadedRow, RowGroupRef, Table, waves};
+use crate::table::{ColumnKind, IdSet, Indexes, LoadedRow, BlockRef, Table, waves};
 use crate::write::{Built, IndexChoice, SegmentJob, Spool};
 use crate::{Stage, Work};
 
@@ -111,9 +111,9 @@ impl<'a> Merger<'a> {
     }
 
     /// Spools the live rows of some row groups, storing each spool that fills. Returns the last.
-    pub async fn copy(&mut self, table: &Arc<Table>, row_groups: &[RowGroupRef]) -> Result<Spool> {
+    pub async fn copy(&mut self, table: &Arc<Table>, row_groups: &[BlockRef]) -> Result<Spool> {
         let (reader, track) = (&self.context.reader, self.track);
-        let unhidden = |it: &RowGroupRef| {
+        let unhidden = |it: &BlockRef| {
             let hidden =
                 table.segments[it.segment].hidden.range_cardinality(it.row_group.positions());
             it.row_group.rows as usize - hidden as usize
@@ -165,9 +165,9 @@ impl<'a> Merger<'a> {
     }
 }
 
-async fn read(table: &Table, reader: &Reader, row_groups: &[RowGroupRef]) -> Result<Wave> {
+async fn read(table: &Table, reader: &Reader, row_groups: &[BlockRef]) -> Result<Wave> {
     let mut rows = Vec::new();
-    for group in table.open_row_groups(reader, row_groups).await? {
+    for group in table.open_blocks(reader, row_groups).await? {
         rows.extend(group.rows().filter(|row| table.is_live(row)));
     }
     let rows = table.load(reader, rows).await?;

@@ -13,7 +13,7 @@ use super::bitmaps::store_hidden;
 use super::{Merger, Reindexed, amend};
 use crate::Work;
 use crate::store::{Checkout, WriteContext};
-use crate::table::{Indexes, RowGroupRef, Table, waves};
+use crate::table::{Indexes, BlockRef, Table, waves};
 use crate::write::{IndexChoice, Placement};
 
 /// The rows of a heavy cell that train each of its parts.
@@ -71,7 +71,7 @@ impl Stepper<'_> {
         let Some(tables) = self.table.index_of(segment) else { return Ok(None) };
         let parent = tables.indexes()[0].clone();
         let mut hidden = segment.all_hidden(reader).await?.into_owned();
-        let live = |it: &RowGroupRef| {
+        let live = |it: &BlockRef| {
             u64::from(it.row_group.rows) - hidden.range_cardinality(it.row_group.positions())
         };
         let mut row_groups = self.table.row_groups(reader, |_| true).await?;
@@ -139,7 +139,7 @@ impl Stepper<'_> {
     async fn samples(
         &self,
         step: &Step,
-        row_groups: &[RowGroupRef],
+        row_groups: &[BlockRef],
     ) -> Result<BTreeMap<u64, Vec<f32>>> {
         let (table, reader) = (&self.table, &self.context.reader.uncached());
         let heavy: Vec<_> = row_groups
@@ -153,7 +153,7 @@ impl Stepper<'_> {
         let mut samples = BTreeMap::<u64, Vec<f32>>::new();
         for wave in waves(&heavy, reader.budget().step()) {
             let mut rows = Vec::new();
-            for group in table.open_row_groups(reader, wave).await? {
+            for group in table.open_blocks(reader, wave).await? {
                 rows.extend(group.rows().filter(|row| table.is_live(row)).step_by(stride.max(1)));
             }
             for row in table.load(reader, rows).await? {

@@ -1,25 +1,21 @@
-//! Fits an Arrow batch to a track: finds its id and vector, widens the shape, and checks each row.
-
-use std::collections::HashSet;
+//! Fits an Arrow batch to a track: widens the shape, and checks each row.
 
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, ArrayRef, RecordBatch};
-use arrow_schema::{DataType, Schema};
+use arrow_schema::DataType;
 use hashlake_base::{Error, Result};
-use hashlake_columns::{
-    Encoder, conform, decode_type, describe_type, encode_type, find_column, widen,
-};
+use hashlake_columns::{Encoder, conform, decode_type, encode_type, find_column, widen};
 use hashlake_protocol::segment::{MAX_RECORD_BYTES, Record, Row, SEQUENCE, TIME};
-use hashlake_protocol::track::{Column, Embedding, Shape};
-use hashlake_protocol::{IdKind, IdRef, wire};
+use hashlake_protocol::track::{Column, Embedding, Shape, VectorShape};
+use hashlake_protocol::{IdKind, IdRef, Precision, wire};
 
 use super::ids::{GivenIds, id_type};
-use super::vectors::{Vectors, is_vector_type, vector_type};
+use super::limits::{check_shape, check_text};
+use super::roles::{Roles, Source, VectorRole};
+use super::vectors::{Vectors, vector_type};
 use super::{Spool, WriteOptions, times};
 use crate::Models;
 use crate::table::{MAX_DIM, QUERY, SCORE, URI, vector_column};
-
-const MAX_COLUMNS: usize = 4096;
 
 /// A batch that has been matched to its track's columns.
 pub(super) struct Intake {
@@ -29,58 +25,18 @@ pub(super) struct Intake {
     pub given: Shape,
     pub rows: usize,
     ids: Option<GivenIds>,
-    vectors: Vectors,
+    /// For each of the shape's vector columns, unless the batch lacks it.
+    vectors: Vec<Option<Vectors>>,
     columns: Vec<(String, Encoder)>,
     /// The time column as given, and in microseconds.
     times: Option<(ArrayRef, ArrayRef)>,
 }
 
-/// The positions of a batch's id, vector and text columns.
-struct Roles {
-    id: Option<usize>,
-    vector: Option<usize>,
-    embed: Option<usize>,
-}
-
-impl Roles {
-    fn find(schema: &Schema, options: &WriteOptions, known: Option<&Shape>) -> Result<Self> {
-        let mut names = HashSet::new();
-        if let Some(twice) = schema.fields().iter().find(|field| !names.insert(field.name())) {
-            return Err(Error::invalid(format!("there are two columns called {:?}", twice.name())));
-        }
-        let given =
-            |name: &Option<String>| name.as_ref().map(|it| find_column(it, schema)).transpose();
-        let usual = |name: &str| find_column(name, schema).ok();
-        let id = given(&options.id)?.or_else(|| usual(known.map_or("id", |shape| &shape.id)));
-        let embed = given(&options.embed)?;
-        let mut vector = given(&options.vector)?.filter(|_| embed.is_none());
-        if vector.is_none() && embed.is_none() {
-            vector = usual(known.map_or("vector", |shape| &shape.vector));
-        }
-        let model = known.and_then(|shape| shape.embedding.as_ref()).filter(|_| vector.is_none());
-        let embed = embed.or_else(|| usual(&model?.column));
-        if vector.is_some() || embed.is_some() {
-            return Ok(Self { id, vector, embed });
-        }
-        let is_new = |name: &str| known.is_none_or(|shape| shape.column(name).is_none());
-        let lists = schema.fields().iter().enumerate();
-        let lists: Vec<_> =
-            lists.filter(|(_, it)| is_vector_type(it.data_type()) && is_new(it.name())).collect();
-        match lists[..] {
-            [(only, _)] => Ok(Self { id, vector: Some(only), embed }),
-            [] => Err(Error::invalid("the rows have no column of vectors, and no text to embed")),
-            [(_, first), (_, second), ..] => Err(Error::invalid(format!(
-                "both {:?} and {:?} could be the vectors: say which",
-                first.name(),
-                second.name()
-            ))),
-        }
-    }
-}
-
-/// Whether a batch has text to embed, which takes long.
-pub(super) fn embeds(schema: &Schema, options: &WriteOptions, known: Option<&Shape>) -> bool {
-    Roles::find(schema, options, known).is_ok_and(|roles| roles.embed.is_some())
+/// Gives one column's value of each row.
+pub(super) enum Values<'a> {
+    Null,
+    Encoded(&'a Encoder),
+    Vectors(&'a Vectors, Precision),
 }
 
 impl Intake {
@@ -93,58 +49,51 @@ impl Intake {
     ) -> Result<Option<Self>> {
         let (schema, rows) = (batch.schema(), batch.num_rows());
         let roles = match Roles::find(&schema, options, known) {
-            Ok(Roles { embed: Some(_), .. }) | Err(_) if rows == 0 => return Ok(None),
+            Ok(roles) if rows == 0 && roles.embeds() => return Ok(None),
+            Err(_) if rows == 0 => return Ok(None),
             roles => roles?,
         };
         let name = |at: usize| schema.field(at).name().clone();
-        let (vectors, embedding) = match (roles.vector, roles.embed) {
-            (Some(at), _) => (Vectors::new(&name(at), batch.column(at))?, None),
-            (None, at) => {
-                let at = at.expect("a batch has vectors or text");
-                let model = known.and_then(|shape| Some(&shape.embedding.as_ref()?.model));
-                let (vectors, model) =
-                    embed(models, &name(at), batch.column(at), options.model.as_ref().or(model))?;
-                (vectors, Some(Embedding { model, column: name(at) }))
+        let (mut shapes, mut vectors) = (Vec::new(), Vec::new());
+        for role in &roles.vectors {
+            let (shape, own) = take_vectors(models, batch, role, options, known)?;
+            if shape.dim == 0 && !shape.optional {
+                let why = format!("the vectors have 0 dimensions, and must have from 1 to {MAX_DIM}");
+                return if rows == 0 { Ok(None) } else { Err(Error::invalid(why)) };
             }
-        };
-        let dim = match known.map(|shape| shape.dim as usize).or(vectors.dim()) {
-            Some(dim @ 1..=MAX_DIM) => dim,
-            None if rows == 0 => return Ok(None),
-            dim => {
-                let dim = dim.unwrap_or(0);
-                return Err(Error::invalid(format!(
-                    "the vectors have {dim} dimensions, and must have from 1 to {MAX_DIM}"
-                )));
-            }
-        };
+            shapes.push(shape);
+            vectors.push(own);
+        }
         let (ids, id_type) = match roles.id {
             Some(at) => id_type(&name(at), batch.column(at).data_type())?,
             None => (IdKind::Integer, DataType::Int64),
         };
 
-        let spelled = |given: &Option<String>| match (given, known) {
-            (Some(given), Some(shape)) if shape.column(given).is_some() => Ok(Some(given.clone())),
-            _ => given.as_ref().map(|it| find_column(it, &schema).map(name)).transpose(),
+        let spelled = |given: &String| match known {
+            Some(shape) if shape.column(given).is_some() => Ok(given.clone()),
+            _ => find_column(given, &schema).map(name).map_err(Error::from),
         };
+        let id = known.map(|shape| shape.id.clone()).or(roles.id.map(name)).unwrap_or("id".into());
+        let key_column = |given: &String| match given == TIME || *given == id {
+            true => Ok(given.clone()),
+            false => spelled(given).map_err(|why| why.context("cannot cluster the rows")),
+        };
+        let cluster_by = options.cluster_by.as_ref().map(|key| key.iter().map(key_column).collect());
+        // The shape takes in a vector column only if the write has it among its columns.
+        let is_brought = |(shape, own): &(&VectorShape, &Option<Vectors>)| {
+            own.is_some() || known.is_none_or(|known| known.vector(&shape.name).is_none())
+        };
+        let brought: Vec<_> = shapes.iter().zip(&vectors).filter(is_brought).map(|it| it.0.name.clone()).collect();
         let given = Shape {
-            id: known.map(|shape| shape.id.clone()).or(roles.id.map(name)).unwrap_or("id".into()),
+            cluster_by: cluster_by.transpose()?,
+            id,
             ids: known.map_or(ids, |shape| shape.ids),
-            vector: known
-                .map(|shape| shape.vector.clone())
-                .or(roles.vector.map(name))
-                .unwrap_or("vector".into()),
-            dim: dim as u32,
-            metric: options.metric.or(known.map(|shape| shape.metric)).unwrap_or_default(),
-            columns: Vec::new(),
-            time: spelled(&options.time)?,
-            keywords: spelled(&options.keywords)?,
-            embedding,
-            index: options.index.clone(),
-            cells: options.cells,
-            tables: options.tables,
-            replicate_probes: options.replicate_probes,
+            vectors: shapes,
+            columns: brought.iter().map(|name| Column::new(name, String::new())).collect(),
+            time: options.time.as_ref().map(spelled).transpose()?,
+            keywords: options.keywords.as_ref().map(spelled).transpose()?,
         };
-        let mut shape = known.unwrap_or(&given).clone();
+        let mut shape = known.cloned().unwrap_or_else(|| given.fixed());
         shape.absorb(&given).map_err(Error::invalid)?;
         if roles.id.is_none() && shape.ids == IdKind::Text {
             return Err(Error::invalid(format!(
@@ -158,10 +107,11 @@ impl Intake {
         let mut intake =
             Self { shape, given, rows, ids, vectors, columns: Vec::new(), times: None };
         intake.take_columns(batch, &roles, &id_type)?;
+        brought.iter().try_for_each(|name| intake.declare_vectors(name))?;
         check_shape(&intake.shape)?;
-        let Shape { id, vector, columns, .. } = &intake.shape;
+        let Shape { id, columns, .. } = &intake.shape;
         let is_given = |name: &String| {
-            [id, vector].contains(&name) || intake.columns.iter().any(|it| it.0 == *name)
+            name == id || brought.contains(name) || intake.columns.iter().any(|it| it.0 == *name)
         };
         intake.given.columns = columns.iter().filter(|it| is_given(&it.name)).cloned().collect();
         Ok(Some(intake))
@@ -173,8 +123,7 @@ impl Intake {
         roles: &Roles,
         id_type: &DataType,
     ) -> Result<()> {
-        let (id, vector) = (self.shape.id.clone(), self.shape.vector.clone());
-        let vector_type = vector_type(self.shape.dim as usize);
+        let id = self.shape.id.clone();
         if roles.id.is_none() {
             self.take_id_type(id_type)?;
         }
@@ -193,9 +142,9 @@ impl Intake {
             }
             if roles.id == Some(at) {
                 self.take_id_type(id_type)?;
-            } else if roles.vector == Some(at) {
-                self.declare(&vector, &vector_type)?;
-            } else if name == id || name == vector {
+            } else if let Some(role) = roles.vectors.iter().find(|it| it.source == Source::Vectors(at)) {
+                self.declare_vectors(&role.options.name)?;
+            } else if name == id || self.shape.vector(name).is_some() {
                 let role = if name == id { "ids" } else { "vectors" };
                 return Err(Error::invalid(format!(
                     "the column {name:?} has the name of the track's {role}: rename or drop it"
@@ -206,7 +155,6 @@ impl Intake {
                     .push((name.to_owned(), Encoder::new(&conform(name, column, &stored)?)?));
             }
         }
-        self.declare(&vector, &vector_type)?;
         if let Some((_, times)) = &self.times {
             self.columns.push((TIME.to_owned(), Encoder::new(times)?));
         }
@@ -227,6 +175,11 @@ impl Intake {
             columns[at].data_type = spell(&wider)?;
         }
         Ok(decode_type(&columns[at].data_type)?)
+    }
+
+    fn declare_vectors(&mut self, name: &str) -> Result<()> {
+        let dim = self.shape.vector(name).map_or(0, |it| it.dim as usize);
+        self.declare(name, &vector_type(dim)).map(drop)
     }
 
     /// Ids are stored alike whatever their width, so integers of two widths become `Int64`.
@@ -258,8 +211,10 @@ impl Intake {
                 format!(" of id {:?}", format!("{:.80}", id.to_id().to_string()))
             })
         };
-        if let Some(why) = self.vectors.fault(row, shape.dim as usize, shape.metric) {
-            return Some(format!("column {:?}: the vector{} {why}", shape.vector, of()));
+        for (shape, vectors) in shape.vectors.iter().zip(&self.vectors) {
+            if let Some(why) = vectors.as_ref().and_then(|it| it.fault(row, shape)) {
+                return Some(format!("column {:?}: the vector{} {why}", shape.name, of()));
+            }
         }
         let (given, _) = self.times.as_ref().filter(|(_, understood)| understood.is_null(row))?;
         let name = shape.time.as_deref().unwrap_or(TIME);
@@ -267,15 +222,17 @@ impl Intake {
         is_given.then(|| format!("column {name:?}: the value{} is not a time", of()))
     }
 
-    /// For each of a spool's columns, the encoder of this batch's values. New ones are added.
-    pub fn encoders(&self, spool: &mut Spool) -> Vec<Option<&Encoder>> {
-        let mut encoders = Vec::new();
-        for (name, encoder) in &self.columns {
+    /// For each of a spool's columns, this batch's values. New columns are added to it.
+    pub fn values(&self, spool: &mut Spool) -> Vec<Values<'_>> {
+        let vectors = self.shape.vectors.iter().zip(&self.vectors);
+        let vectors = vectors.filter_map(|(it, own)| Some((&it.name, Values::Vectors(own.as_ref()?, it.precision))));
+        let mut all = Vec::new();
+        for (name, values) in vectors.chain(self.columns.iter().map(|(name, it)| (name, Values::Encoded(it)))) {
             let at = spool.column(name);
-            encoders.resize(encoders.len().max(at + 1), None);
-            encoders[at] = Some(encoder);
+            all.resize_with(all.len().max(at + 1), || Values::Null);
+            all[at] = values;
         }
-        encoders
+        all
     }
 
     /// Adds a row that has no fault. If it has no id, its position in the spool stands in until the
@@ -283,19 +240,30 @@ impl Intake {
     pub fn push(
         &self,
         row: usize,
-        encoders: &[Option<&Encoder>],
+        columns: &[Values<'_>],
         spool: &mut Spool,
         scratch: &mut [Vec<u8>; 2],
     ) -> Result<()> {
         let [record, value] = scratch;
         record.clear();
-        for encoder in encoders {
+        let mut vector_bytes = 0;
+        for values in columns {
             value.clear();
-            let is_set = encoder.is_some_and(|encoder| encoder.encode(row, value));
+            let is_set = match values {
+                Values::Null => false,
+                Values::Encoded(encoder) => encoder.encode(row, value),
+                Values::Vectors(vectors, precision) => {
+                    vectors.get(row).inspect(|vector| precision.encode(vector, value));
+                    // A frame's length takes up to three bytes.
+                    vector_bytes += value.len() + 3;
+                    !value.is_empty()
+                }
+            };
             wire::put_frame(record, is_set.then_some(value));
         }
-        if record.len() > MAX_RECORD_BYTES {
-            let (size, limit) = (record.len(), MAX_RECORD_BYTES >> 20);
+        let size = record.len().saturating_sub(vector_bytes);
+        if size > MAX_RECORD_BYTES {
+            let limit = MAX_RECORD_BYTES >> 20;
             return Err(Error::invalid(format!(
                 "its columns take {size} bytes, and the limit is {limit} MiB"
             ))
@@ -305,36 +273,44 @@ impl Intake {
             Some(ids) => ids.get(row).map_err(Error::invalid)?,
             None => IdRef::Integer(spool.rows() as i64),
         };
-        spool.push(Row { id, vector: self.vectors.get(row), record: Record(record) })
+        spool.push(Row { id, record: Record(record) })
     }
 }
 
-/// Refuses columns and settings that cannot go together.
-pub(super) fn check_shape(shape: &Shape) -> Result<()> {
-    if shape.columns.len() > MAX_COLUMNS {
-        return Err(Error::invalid(format!("a track can have at most {MAX_COLUMNS} columns")));
-    }
-    super::IndexSpec::check(shape)?;
-    let Some(column) = shape.keywords.as_ref().and_then(|name| shape.column(name)) else {
-        return Ok(());
+/// What a write asks of one vector column, and the batch's values of it.
+fn take_vectors(
+    models: &Models,
+    batch: &RecordBatch,
+    VectorRole { options: asked, source, .. }: &VectorRole,
+    options: &WriteOptions,
+    track: Option<&Shape>,
+) -> Result<(VectorShape, Option<Vectors>)> {
+    let known = track.and_then(|shape| shape.vector(&asked.name));
+    let name = |at: usize| batch.schema_ref().field(at).name();
+    let (vectors, embedding) = match *source {
+        Source::Absent => (None, None),
+        Source::Vectors(at) => (Some(Vectors::new(name(at), batch.column(at))?), None),
+        Source::Text(at) => {
+            let model = known.and_then(|it| Some(&it.embedding.as_ref()?.model));
+            let (vectors, model) = embed(models, name(at), batch.column(at), asked.model.as_ref().or(model))?;
+            (Some(vectors), Some(Embedding { model, column: name(at).clone() }))
+        }
     };
-    if column.name == shape.id {
-        return Err(Error::invalid(
-            "keyword search cannot cover the id column: copy it to another",
-        ));
+    let dim = known.map(|it| it.dim as usize).filter(|&dim| dim > 0);
+    let dim = dim.or_else(|| vectors.as_ref()?.dim()).unwrap_or(0);
+    if dim > MAX_DIM {
+        return Err(Error::invalid(format!("the vectors have {dim} dimensions, and must have from 1 to {MAX_DIM}")));
     }
-    check_text(&column.name, &decode_type(&column.data_type)?)
-}
-
-fn check_text(name: &str, data_type: &DataType) -> Result<()> {
-    match data_type {
-        DataType::Utf8 | DataType::LargeUtf8 | DataType::Utf8View | DataType::Null => Ok(()),
-        DataType::Dictionary(_, values) => check_text(name, values),
-        other => Err(Error::invalid(format!(
-            "the column {name:?} is {}, and not text",
-            describe_type(other)
-        ))),
-    }
+    let shape = VectorShape {
+        name: asked.name.clone(),
+        dim: dim as u32,
+        metric: asked.metric.or(known.map(|it| it.metric)).unwrap_or_default(),
+        precision: asked.precision.or(known.map(|it| it.precision)).unwrap_or_default(),
+        optional: options.optional_vectors || known.map_or(track.is_some(), |it| it.optional),
+        embedding,
+        indexing: asked.indexing.clone(),
+    };
+    Ok((shape, vectors))
 }
 
 /// The vectors of a column's texts, and the model's name. A row with no text has no vector.

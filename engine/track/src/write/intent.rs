@@ -7,10 +7,10 @@ use arrow_schema::DataType;
 use hashlake_base::{Error, ErrorKind, Result};
 use hashlake_columns::{decode_type, encode_type, reads_as, widen};
 use hashlake_protocol::IdKind;
-use hashlake_protocol::track::{AUTO, Column, Found, Shape, Track, Write};
+use hashlake_protocol::track::{Column, Found, Shape, Track, VectorShape, Write};
 use serde::{Deserialize, Serialize};
 
-use super::intake::check_shape;
+use super::limits::check_shape;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Intent {
@@ -21,7 +21,8 @@ pub(crate) struct Intent {
     /// The fixed parts that the write relies on, the settings that its caller gave, and the
     /// columns that its rows have. There is none until something is written.
     asked: Option<Shape>,
-    resets_index: bool,
+    /// The vector columns whose index settings it clears.
+    resets: BTreeSet<String>,
     /// The columns that were written with another type than `shape` now gives them. Their values
     /// must be checked to convert before the commit.
     pub doubtful: BTreeSet<String>,
@@ -52,7 +53,11 @@ impl Intent {
     /// Records what a batch asked for, and the shape that results.
     pub fn ask(&mut self, given: &Shape, shape: Shape) {
         let asked = self.asked.get_or_insert_with(|| given.fixed());
-        self.resets_index |= given.index.as_deref() == Some(AUTO);
+        self.resets.extend(given.vectors.iter().filter(|it| it.indexing.resets()).map(|it| it.name.clone()));
+        // A rebase can take away a vector column that the write does not use, or bring one.
+        asked.vectors.retain(|it| shape.vector(&it.name).is_some());
+        let brought = shape.vectors.iter().filter(|it| asked.vector(&it.name).is_none());
+        asked.vectors.extend(Vec::from_iter(brought.map(VectorShape::fixed)));
         asked.absorb(given).expect("the shape, which has all that was asked, has absorbed it");
         let names = asked.columns.iter().chain(&given.columns).map(|it| &it.name);
         let names: BTreeSet<_> = names.collect();
@@ -69,7 +74,7 @@ impl Intent {
     /// The change, as yet with no rows.
     pub fn write(&self) -> Option<Write> {
         let asked = self.asked.clone().or_else(|| self.shape.as_ref().map(Shape::fixed))?;
-        Some(Write { resets_index: self.resets_index, ..Write::new(asked, self.found.clone()) })
+        Some(Write { resets: self.resets.clone(), ..Write::new(asked, self.found.clone()) })
     }
 
     /// Rebases the write on the track as it is now. That is a conflict if the stored rows depend on
@@ -116,15 +121,13 @@ impl Intent {
                 return Err(changed(format_args!("the column {name:?} was removed")));
             }
         }
-        let lost_model =
-            seen.is_some_and(|it| it.embedding.is_some()) && now.shape.embedding.is_none();
-        if lost_model && asked.embedding.is_some() {
+        let embeds = |shape: &Shape, name: &str| shape.vector(name).is_some_and(|it| it.embedding.is_some());
+        let lost_model = |name: &str| seen.is_some_and(|it| embeds(it, name)) && !embeds(&now.shape, name);
+        if asked.vectors.iter().any(|it| it.embedding.is_some() && lost_model(&it.name)) {
             return Err(changed("the track's embedding model was removed"));
         }
         let mut shape = now.shape.clone();
-        if self.resets_index {
-            shape.reset_index();
-        }
+        shape.reset_indexes(&self.resets);
         let shape = self.fitted(&asked, shape)?;
         let has =
             |time: &Option<String>| time.as_ref().is_some_and(|it| asked.column(it).is_some());

@@ -13,7 +13,7 @@ use hashlake_protocol::segment::Curve;
 use hashlake_protocol::spatial::{
     IndexTables, Kind, Modality, SpatialIndex, Step, Training, sample_size,
 };
-use hashlake_protocol::track::{Index, Shape};
+use hashlake_protocol::track::{Index, VectorShape};
 
 use super::index_spec::MIN_ROWS_IF_ASKED;
 use super::{IndexSpec, Spool};
@@ -30,16 +30,14 @@ const JUDGING_ROWS: usize = 8192;
 const QUERIES: usize = 512;
 const SEED: u64 = 0;
 
-/// How a segment's index is chosen.
+/// How a segment's indexes are chosen. By default, each column has the track's index if that suits
+/// the rows, and otherwise a new one.
 #[derive(Clone, Default)]
-pub(crate) enum IndexChoice {
-    /// The track's index if it suits the rows, and otherwise a new one.
-    #[default]
-    Automatic,
-    /// A new index, trained from scratch.
-    Fresh,
-    /// This one.
-    Given(Box<Placement>),
+pub(crate) struct IndexChoice {
+    /// The id of a column whose index is to be trained from scratch.
+    pub fresh: Option<String>,
+    /// The indexes to use for their columns.
+    pub given: Vec<Placement>,
 }
 
 /// An index to place rows with.
@@ -56,26 +54,33 @@ pub(crate) struct Placement {
 /// What is known of a segment's index before its rows are looked at.
 pub(super) enum IndexInput {
     Given(Box<Placement>),
-    /// With the track's index, if that is of the right kind and size.
-    Spec(IndexSpec, Option<IndexTables>),
+    Spec {
+        /// The column's id.
+        column: String,
+        spec: IndexSpec,
+        /// The index that the track's writers use.
+        current: Option<Index>,
+        /// Its tables, if it is of the right kind and size.
+        reusable: Option<IndexTables>,
+    },
 }
 
 impl IndexChoice {
-    /// `None` if the segment is to have no index.
+    /// For a column, given with its id, in which `rows` rows have a vector. `None` if it is to have
+    /// no index. `indexes` are the track's.
     pub(super) async fn prepare(
-        self,
+        &self,
         context: &WriteContext,
-        shape: &Shape,
+        (shape, column): (&VectorShape, &str),
         rows: usize,
-        current: Option<&Index>,
+        indexes: &[Index],
     ) -> Result<Option<IndexInput>> {
-        let current = match self {
-            Self::Given(given) if rows >= MIN_ROWS_IF_ASKED => {
-                return Ok(Some(IndexInput::Given(given)));
-            }
-            Self::Fresh => None,
-            _ => current,
-        };
+        let given = self.given.iter().find(|it| it.index.column == column);
+        if let Some(given) = given.filter(|_| rows >= MIN_ROWS_IF_ASKED) {
+            return Ok(Some(IndexInput::Given(Box::new(given.clone()))));
+        }
+        let parent = indexes.iter().find(|it| it.column == column);
+        let current = parent.filter(|_| self.fresh.as_deref() != Some(column));
         let Some(spec) = IndexSpec::for_rows(shape, rows, current.is_some()) else {
             return Ok(None);
         };
@@ -92,7 +97,7 @@ impl IndexChoice {
             }
             None => None,
         };
-        Ok(Some(IndexInput::Spec(spec, reusable)))
+        Ok(Some(IndexInput::Spec { column: column.to_owned(), spec, current: parent.cloned(), reusable }))
     }
 }
 
@@ -100,22 +105,21 @@ impl IndexInput {
     /// The index, and vectors that it was not trained on, to measure its recall with.
     pub fn settle(
         self,
-        shape: &Shape,
+        shape: &VectorShape,
         spool: &Spool,
-        current: Option<&Index>,
         (stamp, budget): (u64, &Budget),
     ) -> Result<(Placement, Vec<f32>)> {
         let (metric, dim) = (shape.metric, shape.dim as usize);
-        let (spec, reusable) = match self {
-            Self::Given(placement) => return Ok((*placement, sample(spool, dim, 4 * QUERIES)?.1)),
-            Self::Spec(spec, reusable) => (spec, reusable),
+        let (column, spec, current, reusable) = match self {
+            Self::Given(placement) => return Ok((*placement, sample(spool, shape, 4 * QUERIES)?.1)),
+            Self::Spec { column, spec, current, reusable } => (column, spec, current, reusable),
         };
         let size = sample_size(spec.kind().unwrap_or(Kind::Ivf), spec.cells);
         let size = size.min(budget.sample() / (4 * dim)).max(spec.cells.min(1 << 16) as usize);
-        let (sample, queries) = sample(spool, dim, size)?;
+        let (sample, queries) = sample(spool, shape, size)?;
 
         let mut indexes = Vec::new();
-        if let Some((index, tables)) = current.zip(reusable) {
+        if let Some((index, tables)) = current.as_ref().zip(reusable) {
             if spec.fits(&tables.indexes()[0], &sample) {
                 let placement =
                     Placement { index: index.clone(), tables, packs: Vec::new(), ceiling: None };
@@ -127,7 +131,7 @@ impl IndexInput {
             let (cells, seed, kernel) = (spec.cells, SEED + table as u64, Kernel::best());
             let mut index = Training { metric, dim, sample: &sample, cells, seed, kernel }
                 .run(&spec.algorithm)?;
-            if let Some(parent) = current.and_then(|it| it.tables.get(table)) {
+            if let Some(parent) = current.as_ref().and_then(|it| it.tables.get(table)) {
                 index = index.with_parent(parent.address);
             }
             // A sample of few distinct rows can give index tables that are identical, or whose keys
@@ -139,13 +143,14 @@ impl IndexInput {
                 indexes.push(index);
             }
         }
-        Ok((Placement::new(indexes, spec.replicate_probes, spool.rows() as u64, stamp)?, queries))
+        Ok((Placement::new(column, indexes, spec.replicate_probes, spool.count(shape) as u64, stamp)?, queries))
     }
 }
 
 impl Placement {
-    /// A new index of one or more tables, sized for `rows` rows.
+    /// A new index of the column with this id, of one or more tables, sized for `rows` rows.
     pub fn new(
+        column: String,
         indexes: Vec<SpatialIndex>,
         replicate_probes: u32,
         rows: u64,
@@ -160,6 +165,7 @@ impl Placement {
             ..Modality::of(&indexes[0])
         };
         let index = Index {
+            column,
             modality: modality.to_string(),
             algorithm: indexes[0].algorithm().to_owned(),
             tables: packs.iter().map(|pack| pack.stored).collect(),
@@ -173,7 +179,7 @@ impl Placement {
         Ok(Self { index, tables, packs, ceiling: None })
     }
 
-    /// The first index table, which decides the cell in which each row is stored.
+    /// The first index table, which decides the cell in which each row is at home.
     pub fn home(&self) -> &SpatialIndex {
         &self.tables.indexes()[0]
     }
@@ -221,12 +227,14 @@ impl IndexSpec {
 }
 
 /// Vectors to train on, in random order, and others, all distinct, to hold out as queries.
-fn sample(spool: &Spool, dim: usize, wanted: usize) -> Result<(Vec<f32>, Vec<f32>)> {
-    let (rows, mut rng) = (spool.rows(), Rng::derive("hashlake sample", SEED));
+fn sample(spool: &Spool, shape: &VectorShape, wanted: usize) -> Result<(Vec<f32>, Vec<f32>)> {
+    let source = spool.source(shape).expect("a column is indexed only if rows have it");
+    let dim = source.dim;
+    let (rows, mut rng) = (spool.count(shape), Rng::derive("hashlake sample", SEED));
     let count = rows.min(wanted + 2 * QUERIES);
     let start = |part: usize| (part as u128 * rows as u128 / count as u128) as usize;
     let place = |part| start(part) + rng.below((start(part + 1) - start(part)) as u64) as usize;
-    let mut vectors = spool.vectors((0..count).map(place))?;
+    let mut vectors = spool.nth_vectors(source, (0..count).map(place))?;
     for last in (1..count).rev() {
         let (before, from_last) = vectors.split_at_mut(last * dim);
         if let Some(other) = before.chunks_exact_mut(dim).nth(rng.below(last as u64 + 1) as usize) {

@@ -1,8 +1,8 @@
 //! The write buffer. It holds a segment's rows until that is built: in RAM while the budget allows,
 //! then in a temporary file.
 //!
-//! Rows arrive in any order and leave in the order of their cells. They are kept in *runs*; each
-//! spilled run is sorted by cell where it lies, so that any range of cells is one read of each.
+//! Rows arrive in any order and leave in that of their segment. They are kept in *runs*; each
+//! spilled run is sorted where it lies, so that any range of that order is one read of each.
 
 use std::borrow::Cow;
 use std::fs::File;
@@ -11,19 +11,27 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use hashlake_base::{Error, ErrorKind, Result, lock};
-use hashlake_protocol::segment::{Row, Rows};
-use hashlake_protocol::{IdKind, Ids};
+use hashlake_protocol::segment::{Row, Rows, VectorPlace, Vectors};
+use hashlake_protocol::track::{Shape, VectorShape};
+use hashlake_protocol::Ids;
 
 use crate::Budget;
 use crate::budget::Reservation;
 
 /// The bytes that building a segment keeps in RAM for each row, beside two copies of its id.
 const BOOKKEEPING: usize = 28;
+/// The same for each column of its key, beside the value.
+const KEY_BOOKKEEPING: usize = 12;
 const MAX_ROWS: usize = 1 << 30;
 
 pub(crate) struct Spool {
     /// The names of the columns in its records.
-    pub columns: Vec<String>,
+    columns: Vec<String>,
+    /// For each of those, how many rows have a value.
+    counts: Vec<usize>,
+    /// The columns that its rows are to be sorted by, and their places once the records have them.
+    order: Vec<(String, Option<usize>)>,
+    key_bytes: usize,
     /// The last is the one being filled.
     runs: Vec<Run>,
     file: Option<Mutex<File>>,
@@ -34,7 +42,7 @@ pub(crate) struct Spool {
     budget: Budget,
 }
 
-/// Some rows. Once spilled, their vectors and records are in the file, and only the rest is here.
+/// Some rows. Once spilled, their records are in the file, and only the rest is here.
 struct Run {
     rows: Rows,
     storage: Storage,
@@ -52,12 +60,25 @@ pub(super) struct SpoolRow {
     pub row: u32,
 }
 
+/// Some of a spool's rows, in RAM.
+pub(super) struct Loaded<'a>(Vec<Option<(Cow<'a, Rows>, usize)>>);
+
+impl Loaded<'_> {
+    pub fn get(&self, spot: SpoolRow) -> Row<'_> {
+        let (rows, skipped) = self.0[spot.run as usize].as_ref().expect("its run has been read");
+        rows.get(spot.row as usize - skipped)
+    }
+}
+
 impl Spool {
-    pub fn new(ids: IdKind, dim: usize, budget: &Budget) -> Self {
+    pub fn new(shape: &Shape, budget: &Budget) -> Self {
         Self {
             columns: Vec::new(),
+            counts: Vec::new(),
+            order: shape.order().into_iter().map(|name| (name.to_owned(), None)).collect(),
+            key_bytes: 0,
             runs: vec![Run {
-                rows: Rows::new(ids, dim),
+                rows: Rows::new(shape.ids),
                 storage: Storage::Memory { _reservation: None },
             }],
             file: None,
@@ -71,10 +92,46 @@ impl Spool {
 
     /// The place of a column in the records, which is added if it is new.
     pub fn column(&mut self, name: &str) -> usize {
-        self.columns.iter().position(|known| known == name).unwrap_or_else(|| {
+        self.place_of(name).unwrap_or_else(|| {
+            let place = self.columns.len();
+            self.order.iter_mut().filter(|it| it.0 == name).for_each(|it| it.1 = Some(place));
             self.columns.push(name.to_owned());
-            self.columns.len() - 1
+            self.counts.push(0);
+            place
         })
+    }
+
+    pub fn columns(&self) -> &[String] {
+        &self.columns
+    }
+
+    pub(super) fn place_of(&self, name: &str) -> Option<usize> {
+        self.columns.iter().position(|known| known == name)
+    }
+
+    /// Where its records have a vector column, if they do.
+    pub(super) fn source(&self, vectors: &VectorShape) -> Option<VectorPlace> {
+        let VectorShape { dim, precision, .. } = *vectors;
+        Some(VectorPlace { place: self.place_of(&vectors.name)?, dim: dim as usize, precision })
+    }
+
+    /// How many of its rows have a vector in this column.
+    pub fn count(&self, vectors: &VectorShape) -> usize {
+        self.place_of(&vectors.name).map_or(0, |place| self.counts[place])
+    }
+
+    /// Leaves some rows, in ascending order, out of those counts.
+    pub(super) fn discount(&mut self, spots: &[SpoolRow]) -> Result<()> {
+        let mut counts = self.counts.clone();
+        for spots in spots.chunk_by(|a, b| a.run == b.run) {
+            let loaded = self.load(spots.iter().copied())?;
+            for &spot in spots {
+                let values = counts.iter_mut().zip(loaded.get(spot).record.values());
+                values.for_each(|(count, value)| *count -= usize::from(value.is_some()));
+            }
+        }
+        self.counts = counts;
+        Ok(())
     }
 
     pub fn rows(&self) -> usize {
@@ -84,26 +141,31 @@ impl Spool {
     /// The bytes of its rows, ids included.
     pub fn bytes(&self) -> usize {
         let open = self.open();
-        self.bytes + self.id_bytes + open.size() + open.ids.size()
+        self.bytes + self.id_bytes + open.records.len() + open.ids.size()
     }
 
     /// Whether a segment of more rows would not be built within the budget.
     pub fn is_full(&self) -> bool {
         self.rows >= MAX_ROWS
-            || self.rows * BOOKKEEPING + 2 * self.id_bytes >= self.budget.bookkeeping()
+            || self.rows * BOOKKEEPING + 2 * self.id_bytes + self.key_bytes >= self.budget.bookkeeping()
     }
 
     pub fn push(&mut self, row: Row<'_>) -> Result<()> {
         let step = self.budget.step();
         let run = self.runs.last_mut().expect("there is always an open run");
         run.rows.push(row);
+        let values = self.counts.iter_mut().zip(row.record.values());
+        values.for_each(|(count, value)| *count += usize::from(value.is_some()));
+        for (_, place) in &self.order {
+            self.key_bytes += KEY_BOOKKEEPING + place.and_then(|at| row.record.get(at)).map_or(0, <[u8]>::len);
+        }
         self.rows += 1;
-        let (size, id_size) = (run.rows.size(), run.rows.ids.size());
+        let (size, id_size) = (run.rows.records.len(), run.rows.ids.size());
         if size + id_size < step {
             return Ok(());
         }
-        let mut next = Rows::new(run.rows.ids.kind(), run.rows.dim);
-        next.vectors.reserve_exact(run.rows.vectors.len() + run.rows.dim);
+        let mut next = Rows::new(run.rows.ids.kind());
+        next.records.reserve_exact(size + size / run.rows.len());
         (self.bytes, self.id_bytes) = (self.bytes + size, self.id_bytes + id_size);
         if let reservation @ Some(_) = self.budget.reserve(size) {
             run.storage = Storage::Memory { _reservation: reservation };
@@ -112,7 +174,7 @@ impl Spool {
                 self.file = Some(Mutex::new(tempfile::tempfile().map_err(no_room)?));
             }
             write_at(self.file.as_ref(), self.spilled, &run.rows)?;
-            (run.rows.vectors, run.rows.records) = Default::default();
+            run.rows.records = Vec::new();
             run.storage = Storage::File { offset: self.spilled };
             self.spilled += size as u64;
         }
@@ -128,71 +190,95 @@ impl Spool {
         &self.runs[run].rows.ids
     }
 
-    /// The bytes of one row's vector and record.
+    /// The bytes of one row's record.
     pub(super) fn size_of(&self, spot: SpoolRow) -> usize {
         let (rows, row) = (&self.runs[spot.run as usize].rows, spot.row as usize);
-        rows.dim * 4 + rows.ends[row] - rows.start(row)
+        rows.ends[row] - rows.start(row)
+    }
+
+    pub(super) fn is_spilled(&self, run: usize) -> bool {
+        matches!(self.runs[run].storage, Storage::File { .. })
+    }
+
+    pub(super) fn whole_run(&self, run: usize) -> Result<Cow<'_, Rows>> {
+        Ok(self.read(run, 0..self.runs[run].rows.len())?.0)
+    }
+
+    /// Reads some rows, with all that lie between them in their runs.
+    pub(super) fn load(&self, spots: impl Iterator<Item = SpoolRow>) -> Result<Loaded<'_>> {
+        let mut ranges: Vec<Option<Range<usize>>> = vec![None; self.runs.len()];
+        for SpoolRow { run, row } in spots {
+            let row = row as usize;
+            let range = ranges[run as usize].get_or_insert(row..row);
+            *range = range.start.min(row)..range.end.max(row + 1);
+        }
+        let read = |(run, range): (usize, Option<_>)| range.map(|range| self.read(run, range)).transpose();
+        ranges.into_iter().enumerate().map(read).collect::<Result<_>>().map(Loaded)
+    }
+
+    /// One vector column of some rows, which are read one by one.
+    pub(super) fn vectors(&self, source: VectorPlace, spots: impl Iterator<Item = SpoolRow>) -> Result<Vectors> {
+        let mut vectors = Vectors::default();
+        for (at, SpoolRow { run, row }) in (0..).zip(spots) {
+            let (rows, skipped) = self.read(run as usize, row as usize..row as usize + 1)?;
+            if let Some(bytes) = rows.get(row as usize - skipped).record.get(source.place) {
+                vectors.rows.push(at);
+                source.precision.decode(bytes, &mut vectors.elements);
+            }
+        }
+        Ok(vectors)
+    }
+
+    /// The vectors at these ascending places among all that one column has.
+    pub(super) fn nth_vectors(&self, source: VectorPlace, places: impl Iterator<Item = usize>) -> Result<Vec<f32>> {
+        let (mut run, mut first) = (0, 0);
+        if self.counts[source.place] == self.rows {
+            let spot = |place: usize| {
+                while place >= first + self.runs[run].rows.len() {
+                    (first, run) = (first + self.runs[run].rows.len(), run + 1);
+                }
+                SpoolRow { run: run as u32, row: (place - first) as u32 }
+            };
+            return Ok(self.vectors(source, places.map(spot))?.elements);
+        }
+        let (mut places, mut seen, mut elements) = (places.peekable(), 0.., Vec::new());
+        for run in 0..self.runs.len() {
+            for bytes in self.whole_run(run)?.iter().filter_map(|row| row.record.get(source.place)) {
+                if seen.next().and_then(|place| places.next_if_eq(&place)).is_some() {
+                    source.precision.decode(bytes, &mut elements);
+                }
+            }
+        }
+        Ok(elements)
+    }
+
+    /// Replaces a spilled run, whose rows are given, by some of them in another order.
+    pub(super) fn rewrite(&mut self, run: usize, rows: &Rows, order: &[usize]) -> Result<()> {
+        let Storage::File { offset } = self.runs[run].storage else { unreachable!("the run is spilled") };
+        let mut sorted = Rows::new(rows.ids.kind());
+        sorted.records.reserve_exact(rows.records.len());
+        order.iter().for_each(|&row| sorted.push(rows.get(row)));
+        write_at(self.file.as_ref(), offset, &sorted)?;
+        self.runs[run].rows = Rows { records: Vec::new(), ..sorted };
+        Ok(())
     }
 
     /// Rows that include this range of a run, and the place in the run of the first of them.
-    pub(super) fn read(&self, run: usize, range: Range<usize>) -> Result<(Cow<'_, Rows>, usize)> {
+    fn read(&self, run: usize, range: Range<usize>) -> Result<(Cow<'_, Rows>, usize)> {
         let Run { rows, storage: Storage::File { offset } } = &self.runs[run] else {
             return Ok((Cow::Borrowed(&self.runs[run].rows), 0));
         };
-        let (start, vector_bytes) = (rows.start(range.start), rows.dim * 4);
+        let start = rows.start(range.start);
         let mut read = Rows {
-            dim: rows.dim,
             ids: Ids::collect(rows.ids.kind(), range.clone().map(|row| rows.ids.get(row))),
-            vectors: vec![0.0; range.len() * rows.dim],
             records: vec![0; rows.start(range.end) - start],
             ends: rows.ends[range.clone()].iter().map(|end| end - start).collect(),
         };
         let mut file = lock(self.file.as_ref().expect("a run was spilled"));
-        let mut read_at = |at: usize, into: &mut [u8]| {
-            file.seek(SeekFrom::Start(offset + at as u64))
-                .and_then(|_| file.read_exact(into))
-                .map_err(no_room)
-        };
-        read_at(range.start * vector_bytes, bytemuck::cast_slice_mut(&mut read.vectors))?;
-        read_at(rows.len() * vector_bytes + start, &mut read.records)?;
+        (file.seek(SeekFrom::Start(offset + start as u64)))
+            .and_then(|_| file.read_exact(&mut read.records))
+            .map_err(no_room)?;
         Ok((Cow::Owned(read), range.start))
-    }
-
-    /// Assigns each row of a run to a cell, and returns the cell and position of those that `keep`
-    /// accepts. A spilled run is sorted by cell, which changes its rows' positions.
-    pub(super) fn place(
-        &mut self,
-        run: usize,
-        cells_of: impl FnOnce(&[f32]) -> Vec<u64>,
-        keep: impl Fn(SpoolRow) -> bool,
-    ) -> Result<Vec<(u64, SpoolRow)>> {
-        let (rows, _) = self.read(run, 0..self.runs[run].rows.len())?;
-        let spot = |row: usize| SpoolRow { run: run as u32, row: row as u32 };
-        let cells = cells_of(&rows.vectors).into_iter().enumerate();
-        let mut placed: Vec<_> =
-            cells.map(|(row, cell)| (cell, spot(row))).filter(|it| keep(it.1)).collect();
-        if let Storage::File { offset } = self.runs[run].storage {
-            placed.sort_unstable();
-            let in_order = placed.iter().map(|(_, spot)| rows.get(spot.row as usize));
-            let sorted = Rows::collect(rows.ids.kind(), rows.dim, in_order);
-            write_at(self.file.as_ref(), offset, &sorted)?;
-            self.runs[run].rows = Rows { vectors: Vec::new(), records: Vec::new(), ..sorted };
-            placed.iter_mut().enumerate().for_each(|(row, placed)| placed.1 = spot(row));
-        }
-        Ok(placed)
-    }
-
-    /// The vectors of the rows at these ascending places, counted through all the runs.
-    pub(super) fn vectors(&self, places: impl Iterator<Item = usize>) -> Result<Vec<f32>> {
-        let (mut vectors, mut run, mut first) = (Vec::new(), 0, 0);
-        for place in places {
-            while place >= first + self.runs[run].rows.len() {
-                (first, run) = (first + self.runs[run].rows.len(), run + 1);
-            }
-            let (rows, skipped) = self.read(run, place - first..place - first + 1)?;
-            vectors.extend_from_slice(rows.get(place - first - skipped).vector);
-        }
-        Ok(vectors)
     }
 
     fn open(&self) -> &Rows {
@@ -203,8 +289,7 @@ impl Spool {
 fn write_at(file: Option<&Mutex<File>>, offset: u64, rows: &Rows) -> Result<()> {
     let mut file = lock(file.expect("a run is being spilled"));
     (file.seek(SeekFrom::Start(offset)))
-        .and_then(|_| file.write_all(bytemuck::cast_slice(&rows.vectors)))
-        .and_then(|()| file.write_all(&rows.records))
+        .and_then(|_| file.write_all(&rows.records))
         .map_err(no_room)
 }
 

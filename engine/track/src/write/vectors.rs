@@ -8,11 +8,17 @@ use arrow_array::{Array, ArrayRef, Float32Array};
 use arrow_schema::DataType;
 use hashlake_base::{Error, Result};
 use hashlake_columns::describe_type;
-use hashlake_protocol::Metric;
+use hashlake_protocol::track::VectorShape;
+use hashlake_protocol::{Metric, Precision};
 
-/// The type that a track gives its vectors.
+/// From this magnitude up, a number rounds to infinity in half precision.
+const F16_OVERFLOW: f32 = 65_520.0;
+/// Up to this one, it rounds to zero.
+const F16_UNDERFLOW: f32 = 1.0 / (1 << 25) as f32;
+
+/// The type that a track gives its vectors. They have none until their length is known.
 pub(super) fn vector_type(dim: usize) -> DataType {
-    DataType::new_fixed_size_list(DataType::Float32, dim as i32, true)
+    if dim == 0 { DataType::Null } else { DataType::new_fixed_size_list(DataType::Float32, dim as i32, true) }
 }
 
 /// Whether a column could hold vectors.
@@ -59,24 +65,28 @@ impl Vectors {
         }
     }
 
-    /// A row's vector, which must have no [fault](Self::fault).
-    pub fn get(&self, row: usize) -> &[f32] {
-        &self.elements.values()[self.range(row)]
+    /// A row's vector, unless it has none. It must have no [fault](Self::fault).
+    pub fn get(&self, row: usize) -> Option<&[f32]> {
+        let range = self.range(row);
+        (self.lists.is_valid(row) && !range.is_empty()).then(|| &self.elements.values()[range])
     }
 
     /// Why a row's vector cannot be stored, as the end of a sentence about it.
-    pub fn fault(&self, row: usize, dim: usize, metric: Metric) -> Option<String> {
-        let range = self.range(row);
-        if self.lists.is_null(row) {
-            Some("is missing".to_owned())
-        } else if range.len() != dim {
-            Some(format!("has {} dimensions, but the track has {dim}", range.len()))
-        } else if self.elements.null_count() > 0
-            && range.clone().any(|at| self.elements.is_null(at))
-        {
-            Some("holds a null".to_owned())
-        } else {
-            metric.fault(self.get(row)).map(str::to_owned)
+    pub fn fault(&self, row: usize, shape: &VectorShape) -> Option<String> {
+        let (range, dim) = (self.range(row), shape.dim as usize);
+        match self.get(row) {
+            None if shape.optional => None,
+            None if self.lists.is_null(row) => Some("is missing".to_owned()),
+            Some(vector) if vector.len() == dim => {
+                if self.elements.null_count() > 0 && range.into_iter().any(|at| self.elements.is_null(at)) {
+                    return Some("holds a null".to_owned());
+                }
+                match (shape.metric.fault(vector), shape.precision) {
+                    (None, Precision::F16) => half_fault(vector, shape.metric),
+                    (fault, _) => fault.map(str::to_owned),
+                }
+            }
+            _ => Some(format!("has {} dimensions, but the track has {dim}", range.len())),
         }
     }
 
@@ -92,4 +102,16 @@ impl Vectors {
             }
         }
     }
+}
+
+/// Why a finite vector cannot be stored in half precision.
+fn half_fault(vector: &[f32], metric: Metric) -> Option<String> {
+    // Magnitudes order as their bits do, and a maximum of integers vectorises.
+    let largest = f32::from_bits(vector.iter().fold(0, |most, it| it.abs().to_bits().max(most)));
+    if largest >= F16_OVERFLOW {
+        let value = vector.iter().find(|it| it.abs() == largest)?;
+        return Some(format!("holds {value}, which is too large for f16: the limit is 65504"));
+    }
+    let is_lost = metric == Metric::Cosine && largest <= F16_UNDERFLOW;
+    is_lost.then(|| "is too small for f16, in which it would be zero".to_owned())
 }

@@ -10,13 +10,14 @@ use hashlake_protocol::track::{Entry, Index, Shape, Track, Write};
 use hashlake_protocol::{Id, IdRef, Ids};
 
 use super::conditional::ConditionalDelete;
-use super::intake::{Intake, embeds};
+use super::intake::Intake;
+use super::roles::Roles;
 use super::{Built, IndexChoice, Intent, SegmentJob, Spool, WriteOptions};
 use crate::Work;
 use crate::read::Reader;
 use crate::scan::stream_rows;
 use crate::store::{WriteContext, off_thread};
-use crate::table::{Indexes, Table};
+use crate::table::Table;
 
 /// The most skipped rows whose reasons are kept.
 const MAX_REASONS: usize = 20;
@@ -25,7 +26,7 @@ const MAX_REASONS: usize = 20;
 pub struct TrackWriter {
     name: Arc<str>,
     pub(crate) intent: Intent,
-    pub(crate) current: Option<Index>,
+    pub(crate) current: Vec<Index>,
     pub(crate) choice: IndexChoice,
     /// What is to become the next segment.
     open: Option<Open>,
@@ -76,8 +77,8 @@ impl TrackWriter {
         Self {
             name,
             intent: Intent::new(track),
-            current: track.and_then(|track| track.indexes.first().cloned()),
-            choice: IndexChoice::Automatic,
+            current: track.map(|track| track.indexes.clone()).unwrap_or_default(),
+            choice: IndexChoice::default(),
             open: None,
             segments: Vec::new(),
             indexes: Vec::new(),
@@ -101,7 +102,7 @@ impl TrackWriter {
     /// Rebases the writes so far on the track as it is now.
     pub fn rebase(&mut self, track: Option<&Track>) -> Result<()> {
         if self.intent.is_empty() {
-            self.current = track.and_then(|track| track.indexes.first().cloned());
+            self.current = track.map(|track| track.indexes.clone()).unwrap_or_default();
         }
         self.intent.rebase(track).map_err(|why| why.context(format_args!("track {:?}", self.name)))
     }
@@ -116,7 +117,7 @@ impl TrackWriter {
         let (models, shape, options) =
             (reader.resources().models.clone(), self.intent.shape().cloned(), options.clone());
         let (embeds, offered) =
-            (embeds(&batch.schema(), &options, shape.as_ref()), self.tally.offered);
+            (Roles::find(&batch.schema(), &options, shape.as_ref()).is_ok_and(|it| it.embeds()), self.tally.offered);
         let work = Work(batch.get_array_memory_size().min(batch.num_rows() << 20));
         let check = move || {
             let Some(intake) = Intake::new(&models, &batch, &options, shape.as_ref())? else {
@@ -141,7 +142,7 @@ impl TrackWriter {
         if !matches!(self.open, Some(Open::Rows { automatic: same, .. }) if same == automatic) {
             self.flush(context).await?;
         }
-        let (ids, dim, offered) = (shape.ids, shape.dim as usize, self.tally.offered);
+        let offered = self.tally.offered;
         self.intent.ask(&intake.given, shape);
         self.store_early_deletes(context).await?;
         let bad: Arc<[usize]> = faults.iter().map(|(row, _)| *row).collect();
@@ -149,11 +150,11 @@ impl TrackWriter {
         while next < intake.rows {
             let mut spool = match self.open.take() {
                 Some(Open::Rows { spool, .. }) => spool,
-                _ => Spool::new(ids, dim, context.reader.budget()),
+                _ => Spool::new(&intake.shape, context.reader.budget()),
             };
             let (intake, bad) = (intake.clone(), bad.clone());
             let fill = move || {
-                let (encoders, mut scratch) = (intake.encoders(&mut spool), Default::default());
+                let (values, mut scratch) = (intake.values(&mut spool), Default::default());
                 while next < intake.rows && !spool.is_full() {
                     if bad.binary_search(&next).is_err() {
                         let name_row = |error: Error| match error.row() {
@@ -162,7 +163,7 @@ impl TrackWriter {
                             }
                             None => error,
                         };
-                        intake.push(next, &encoders, &mut spool, &mut scratch).map_err(name_row)?;
+                        intake.push(next, &values, &mut spool, &mut scratch).map_err(name_row)?;
                     }
                     next += 1;
                 }
@@ -229,7 +230,7 @@ impl TrackWriter {
         if job.spool.rows() + job.tombstones.len() == 0 {
             return Ok(());
         }
-        let Built { mut entry, index, duplicates } =
+        let Built { mut entry, indexes, duplicates } =
             job.run_as(self.choice.clone(), context).await?;
         if automatic {
             entry.base.id = Some(self.numbered);
@@ -238,10 +239,15 @@ impl TrackWriter {
         self.tally.rows += u64::from(entry.rows);
         self.tally.deleted += u64::from(entry.tombstones);
         self.tally.duplicates += duplicates as u64;
-        self.current = self.current.take().or(index.clone());
-        self.indexes.extend(index.filter(|index| !self.indexes.contains(index)));
+        self.current.extend(indexes.iter().cloned());
+        self.add_indexes(indexes);
         self.segments.push(entry);
         Ok(())
+    }
+
+    fn add_indexes(&mut self, mut indexes: Vec<Index>) {
+        indexes.retain(|it| !self.indexes.contains(it));
+        self.indexes.extend(indexes);
     }
 
     /// Takes the buffered rows, which are then not written.
@@ -271,9 +277,7 @@ impl TrackWriter {
                 }
                 self.segments.push(entry);
             }
-            let unknown: Vec<_> =
-                indexes.into_iter().filter(|it| !self.indexes.contains(it)).collect();
-            self.indexes.extend(unknown);
+            self.add_indexes(indexes);
         }
         self.tally.offered += tally.offered;
         self.tally.rows += tally.rows;
@@ -364,7 +368,7 @@ impl TrackWriter {
             (shape.clone(), self.indexes.clone(), self.segments.clone());
         let own =
             Track { shape, lineage: Default::default(), epoch: 0, ordinal: 0, indexes, segments };
-        let table = Arc::new(Table::open(reader, &own, Indexes::Lazy).await?);
+        let table = Table::open(reader, &own).await?;
         let columns = table.columns.select(&names, false)?;
         let mut batches = stream_rows(table, reader, columns, None);
         while batches.try_next().await?.is_some() {}
