@@ -21,6 +21,7 @@ pub mod manifest;
 pub mod memory;
 mod metric;
 pub mod pack;
+pub mod paged;
 pub mod registry;
 pub mod seeded;
 pub mod segment;
