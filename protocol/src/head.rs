@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::manifest::{FORMAT, Link, Nonce, decode_versioned};
 use crate::pack::Stored;
+use crate::paged::Paged;
 use crate::{Checksum, Error, Result, cbor, format1};
 
 /// The head's key.
@@ -42,9 +43,12 @@ pub struct Head {
     /// The tags.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub tags: BTreeMap<String, Tag>,
-    /// Each track's next automatic id, shared by all branches.
+    /// Each track's next automatic id, shared by all branches, unless it is in `paged_ids`.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub next_ids: BTreeMap<String, i64>,
+    /// The rest of those counters, if there are many.
+    #[serde(default, skip_serializing_if = "Paged::is_empty")]
+    pub paged_ids: Paged,
     /// What the collector may have deleted.
     pub bounds: Bounds,
     /// A plain object with the commit graph at and below the floor, for finding merge bases.
@@ -174,7 +178,7 @@ impl From<Landing> for (u64, i64, Vec<i64>) {
 /// The record of a commit that had an idempotency key: the key's checksum, the commit's nonce and
 /// landing, and a hash of each track and memory that the key covers. With no hashes it covers all.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Keyed(pub Checksum, pub Nonce, pub Landing, #[serde(default)] pub Vec<u32>);
+pub struct Keyed(pub Checksum, pub Nonce, pub Landing, #[serde(default)] pub Vec<u64>);
 
 /// The idempotency keys that a store remembers, oldest first.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -206,6 +210,7 @@ impl Head {
             branches: BTreeMap::new(),
             tags: BTreeMap::new(),
             next_ids: BTreeMap::new(),
+            paged_ids: Paged::default(),
             bounds: Bounds::default(),
             ancestry: None,
             bases: Vec::new(),
@@ -236,6 +241,12 @@ impl Head {
         let Some(since) = self.sequence.checked_sub(earlier.sequence) else { return false };
         let ours = self.receipts.latest.iter().rev().nth(since as usize);
         ours.zip(earlier.receipts.latest.back()).is_none_or(|(a, b)| a.landing == b.landing)
+    }
+
+    /// The objects that only the head names. Once a later head has replaced one, it can be
+    /// collected with no change to the bounds.
+    pub fn own_objects(&self) -> impl Iterator<Item = &Stored> {
+        self.keys.older.iter().chain(self.paged_ids.stored())
     }
 
     /// The receipt of an operation, if the head still holds it.

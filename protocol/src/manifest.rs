@@ -15,6 +15,10 @@ pub const FORMAT: u64 = 2;
 /// The folder of a store that holds manifests.
 pub const MANIFESTS: &str = "manifests";
 
+/// How many of a commit's changes to tracks are recorded in [`Manifest::assigned`]. That list stays
+/// in the head for many commits, so it must not grow with the number of tracks.
+pub const ASSIGNED_TRACKS: usize = 16;
+
 /// A random number that identifies an operation, a store or the holder of a turn.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -136,7 +140,8 @@ pub struct Manifest {
     /// amends, and those of deleted branches and tags. They are kept for the grace period.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub released: Vec<Link>,
-    /// For each change to a track, its first automatic id; for each to a memory, its last event.
+    /// For each of the first [`ASSIGNED_TRACKS`] changes to a track, its first automatic id; for
+    /// each change to a memory, its last event.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub assigned: Vec<i64>,
     /// What the branch holds.

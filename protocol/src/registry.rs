@@ -1,7 +1,7 @@
 //! The registry: a branch's tracks and memories at one commit, even those that this release cannot
 //! read.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ciborium::Value;
 use serde::de::DeserializeOwned;
@@ -9,18 +9,24 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use crate::memory::{Memories, Memory};
 use crate::pack::{Extent, Stored};
+use crate::paged::{self, Inline, Loaded, NewPage, Paged, Unusable};
 use crate::track::Track;
 use crate::{Error, Result};
+
+/// The most tracks that a branch may have.
+pub const MAX_TRACKS: u64 = 200_000;
 
 /// Everything that a branch holds at one commit.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(try_from = "Wire<String, Value, Value>")]
 pub struct Registry {
-    /// The tracks, by name.
+    /// The inline tracks, by name. A track that is not here may be in `paged`.
     pub tracks: BTreeMap<String, Track>,
+    /// The rest of the tracks, if there are many.
+    pub paged: Paged,
     /// The memories and the blobs.
     pub memories: Memories,
-    /// The tracks and memories that require a feature which this release lacks.
+    /// The inline tracks and the memories that require a feature which this release lacks.
     pub opaque: BTreeMap<Name, Opaque>,
 }
 
@@ -44,7 +50,66 @@ pub struct Opaque {
 }
 
 impl Registry {
-    /// Every bundle and object that it names.
+    /// A registry of one entry of a page.
+    pub fn of_entry(name: &str, entry: &[u8]) -> Result<Self> {
+        let mut registry = Self::default();
+        registry.insert_encoded(name, entry).map(|()| registry)
+    }
+
+    /// How many tracks it has, including any that this release cannot read.
+    pub fn track_count(&self) -> u64 {
+        self.names().count() as u64 + self.paged.count()
+    }
+
+    /// A track that is inline. It is an error if this release cannot read it.
+    pub fn inline_track(&self, name: &str) -> Result<Option<&Track>> {
+        match self.tracks.get(name) {
+            None => self.check_supported(&Name::Track(name.to_owned())).map(|()| None),
+            track => Ok(track),
+        }
+    }
+
+    /// The page to look for a track in, unless it is inline or there is no page.
+    pub fn page_of(&self, name: &str) -> Option<&Stored> {
+        self.paged.page_of(name).filter(|_| !self.has(name))
+    }
+
+    /// The pages that only one of the two has.
+    pub fn unshared_pages<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a Stored> {
+        self.paged.unshared(&other.paged).chain(other.paged.unshared(&self.paged))
+    }
+
+    /// The tracks that differ between the two, given their [unshared](Self::unshared_pages) pages.
+    pub fn differing_tracks(
+        &self,
+        other: &Self,
+        loaded: &Loaded,
+    ) -> Result<BTreeSet<String>, Unusable> {
+        paged::differing([(self, &self.paged), (other, &other.paged)], loaded)
+    }
+
+    /// Copies tracks inline: see [`Paged::lift`].
+    pub fn lift(&mut self, names: &BTreeSet<String>, loaded: &Loaded) -> Result<(), Unusable> {
+        let paged = std::mem::take(&mut self.paged);
+        let lifted = names.iter().try_for_each(|name| paged.lift(self, name, loaded));
+        self.paged = paged;
+        lifted
+    }
+
+    /// Rewrites the pages after a change to lifted tracks: see [`Paged::settle`].
+    pub fn settle(
+        &mut self,
+        changed: &BTreeSet<String>,
+        loaded: &Loaded,
+        stamp: u64,
+    ) -> Vec<NewPage> {
+        let mut paged = std::mem::take(&mut self.paged);
+        let written = paged.settle(self, changed, loaded, stamp);
+        self.paged = paged;
+        written
+    }
+
+    /// Every bundle and object that it names, other than its pages and what they name.
     pub fn stored(&self) -> impl Iterator<Item = &Stored> {
         let opaque = self.opaque.values().flat_map(|it| &it.stored);
         self.tracks.values().flat_map(Track::stored).chain(self.memories.stored()).chain(opaque)
@@ -64,13 +129,49 @@ impl Registry {
         })
     }
 
-    /// Fails if an opaque entry differs between the two, since comparing or replacing it would mean
-    /// interpreting it.
-    pub fn check_comparable(&self, other: &Self) -> Result<()> {
+    /// Fails if an opaque memory differs between the two, since comparing or replacing it would
+    /// mean interpreting it. An opaque track that differs fails when it is looked up.
+    pub fn check_memories_comparable(&self, other: &Self) -> Result<()> {
         let names = self.opaque.keys().chain(other.opaque.keys());
+        let names = names.filter(|name| matches!(name, Name::Memory(_)));
         names.filter(|name| self.opaque.get(name) != other.opaque.get(name)).try_for_each(|name| {
             self.check_supported(name).and_then(|()| other.check_supported(name))
         })
+    }
+}
+
+/// The tracks, whether or not this release can read them.
+impl Inline for Registry {
+    const PAGE_BYTES: usize = 16 << 10;
+
+    fn names(&self) -> impl Iterator<Item = &str> {
+        let opaque = self.opaque.keys().filter_map(|name| match name {
+            Name::Track(name) => Some(name),
+            Name::Memory(_) => None,
+        });
+        self.tracks.keys().chain(opaque).map(String::as_str)
+    }
+
+    fn has(&self, name: &str) -> bool {
+        self.tracks.contains_key(name) || self.opaque.contains_key(&Name::Track(name.to_owned()))
+    }
+
+    fn encoded(&self, name: &str) -> Option<Vec<u8>> {
+        let opaque = || self.opaque.get(&Name::Track(name.to_owned()));
+        let known = self.tracks.get(name).map(crate::cbor::encode);
+        known.or_else(|| opaque().map(|it| crate::cbor::encode(&it.entry)))
+    }
+
+    fn insert_encoded(&mut self, name: &str, entry: &[u8]) -> Result<()> {
+        let entry = BTreeMap::from([(name.to_owned(), crate::cbor::decode("page", entry)?)]);
+        let known = decode_entries::<Track>(entry, Name::Track, &mut self.opaque);
+        self.tracks.extend(known.map_err(|why| Error::malformed("page", why))?);
+        Ok(())
+    }
+
+    fn discard(&mut self, name: &str) {
+        self.tracks.remove(name);
+        self.opaque.remove(&Name::Track(name.to_owned()));
     }
 }
 
@@ -112,6 +213,8 @@ fn field<T: DeserializeOwned>(map: &Value, name: &str) -> Option<T> {
 struct Wire<K: Ord, T, M> {
     #[serde(default = "BTreeMap::new", skip_serializing_if = "BTreeMap::is_empty")]
     tracks: BTreeMap<K, T>,
+    #[serde(default, skip_serializing_if = "Paged::is_empty")]
+    paged: Paged,
     #[serde(default = "BTreeMap::new", skip_serializing_if = "BTreeMap::is_empty")]
     memories: BTreeMap<K, M>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
@@ -129,6 +232,7 @@ impl Serialize for Registry {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut wire: Wire<&String, Entry<'_, Track>, Entry<'_, Memory>> = Wire {
             tracks: self.tracks.iter().map(|(name, it)| (name, Entry::Known(it))).collect(),
+            paged: self.paged.clone(),
             memories: self
                 .memories
                 .live
@@ -154,7 +258,12 @@ impl TryFrom<Wire<String, Value, Value>> for Registry {
         let mut opaque = BTreeMap::new();
         let tracks = decode_entries(wire.tracks, Name::Track, &mut opaque)?;
         let live = decode_entries(wire.memories, Name::Memory, &mut opaque)?;
-        Ok(Self { tracks, memories: Memories { live, spent: wire.spent }, opaque })
+        Ok(Self {
+            tracks,
+            paged: wire.paged,
+            memories: Memories { live, spent: wire.spent },
+            opaque,
+        })
     }
 }
 
@@ -205,5 +314,11 @@ mod tests {
         let refusal = registry.check_supported(&Name::Track("t".into())).unwrap_err().to_string();
         assert!(refusal.contains("track \"t\"") && refusal.contains("warp"), "{refusal}");
         assert_eq!(registry.check_supported(&Name::Memory("t".into())), Ok(()));
+
+        let (entry, mut many) = (registry.encoded("t").unwrap(), registry.clone());
+        (0..99).for_each(|n| many.insert_encoded(&format!("u{n}"), &entry).unwrap());
+        let written = many.settle(&BTreeSet::new(), &Loaded::new(), 4);
+        assert_eq!((many.track_count(), many.page_of("t")), (100, Some(&written[0].stored)));
+        assert_eq!(Registry::of_entry("t", written[0].page.get("t").unwrap()), Ok(registry));
     }
 }

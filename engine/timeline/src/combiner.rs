@@ -17,6 +17,7 @@ use tokio::time::Instant;
 
 use crate::draft::{DraftInputs, Refusal};
 use crate::driver::Driver;
+use crate::pages::PageCache;
 use crate::queue::{Note, WAITING};
 use crate::readback::Exposure;
 use crate::spares::Spare;
@@ -61,6 +62,7 @@ pub(crate) struct Combiner {
     /// A spare head, found during the uploads, that is newer than the head about to be replaced.
     newer_spare: Mutex<Option<Spare>>,
     older_keys: Mutex<Option<(Stored, Arc<Vec<Keyed>>)>>,
+    pub pages: Mutex<PageCache>,
 }
 
 pub(crate) struct Waiter {
@@ -101,7 +103,7 @@ impl Timeline {
             driver.waiters.retain(|waiter| !waiter.reply.is_closed());
             match Box::pin(driver.step(self)).await {
                 Ok(()) => {}
-                // A manifest was collected after the head was read, so read the head again.
+                // A manifest or page was collected after the head was read, so read the head again.
                 Err(Error::Expired(_)) => driver.behind = true,
                 Err(error) => {
                     driver.spares.delete_lost(self).await;
@@ -178,11 +180,18 @@ impl Timeline {
         let wanted = wanted.filter(|(name, _)| proposals().any(|it| it.branch == **name));
         let mut tips = Vec::new();
         for (name, branch) in wanted {
-            tips.push(async { Ok((name.clone(), self.load(snapshot, branch.tip).await?)) });
+            tips.push(async {
+                Ok::<_, Error>((name.clone(), self.load(snapshot, branch.tip).await?))
+            });
         }
         let older = snapshot.head().keys.older.filter(|_| proposals().any(|it| it.key.is_some()));
-        let (tips, older_keys) = tokio::try_join!(try_join_all(tips), self.keys(snapshot, older))?;
-        Ok(DraftInputs { tips: tips.into_iter().collect(), older_keys })
+        let tips = async {
+            let tips = try_join_all(tips).await?.into_iter().collect();
+            let pages = self.pages_for(snapshot, &tips, &Vec::from_iter(proposals())).await?;
+            Ok((tips, pages))
+        };
+        let ((tips, pages), older_keys) = tokio::try_join!(tips, self.keys(snapshot, older))?;
+        Ok(DraftInputs { tips, older_keys, pages })
     }
 
     async fn keys(&self, snapshot: &Snapshot, stored: Option<Stored>) -> Result<Arc<Vec<Keyed>>> {

@@ -108,8 +108,9 @@ pub struct Committed {
     pub commit: CommitId,
     /// Its time, in microseconds since 1970.
     pub time: i64,
-    /// In order, the first automatic id of each [`Change::Track`] and the last event of each
-    /// [`Change::Memory`].
+    /// In order, the first automatic id of each [`Change::Track`], up to
+    /// [`ASSIGNED_TRACKS`](hashlake_protocol::manifest::ASSIGNED_TRACKS) of them, and the last
+    /// event of each [`Change::Memory`].
     pub assigned: Vec<i64>,
     /// Whether this is an earlier commit with the same idempotency key, and nothing was written.
     pub repeated: bool,

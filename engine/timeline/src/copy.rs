@@ -238,6 +238,7 @@ fn alone(head: &Head, commit: &Manifest) -> Head {
         first_stamp: head.first_stamp,
         sequence: head.sequence,
         next_ids: head.next_ids.clone(),
+        paged_ids: head.paged_ids.clone(),
         bounds: Bounds { watermark: head.sequence, floor: 0 },
         ..Head::new(head.store, head.time, Commit::encode(manifest).bytes())
     }

@@ -1,6 +1,6 @@
 //! Builds the next head by applying tickets to a snapshot. No I/O.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -8,16 +8,20 @@ use hashlake_protocol::cbor;
 use hashlake_protocol::head::{Bounds, Branch, DEFAULT_BRANCH, Head, Keyed, Landing, Tag, Turn};
 use hashlake_protocol::manifest::{FORMAT, Manifest, Nonce};
 use hashlake_protocol::pack::Stored;
-use hashlake_protocol::registry::Registry;
+use hashlake_protocol::paged::{Inline, NewPage, Unusable};
+use hashlake_protocol::registry::{MAX_TRACKS, Registry};
 
 use crate::change::CommitState;
 use crate::cut::Cut;
+use crate::pages::Pages;
 use crate::snapshot::{SourceCommit, named};
 use crate::ticket::{Action, Proposal, RefKind, Ticket};
 use crate::{Change, Commit, Error, REMEMBERED_KEYS, Snapshot};
 
 /// Past this many, the head's idempotency keys move to an object of their own.
 const RECENT_KEYS: usize = 64;
+/// They also move after a key with more targets than this, which would make every head large.
+const RECENT_TARGETS: usize = 64;
 const RECEIPTS: usize = 32;
 /// More receipts are kept under contention, because many commits may land between two polls by a
 /// queued writer.
@@ -64,6 +68,8 @@ pub(crate) struct DraftInputs {
     pub tips: BTreeMap<String, Commit>,
     /// The older idempotency keys, if a ticket has a key.
     pub older_keys: Arc<Vec<Keyed>>,
+    /// The pages of the tracks and counters that the tickets change or displace.
+    pub pages: Pages,
 }
 
 pub(crate) struct Draft {
@@ -74,6 +80,7 @@ pub(crate) struct Draft {
     queue_start: u64,
     manifests: Vec<Commit>,
     objects: Vec<(String, Bytes)>,
+    pages: Vec<NewPage>,
 }
 
 /// The new head, and what must be stored before its compare-and-swap.
@@ -82,13 +89,16 @@ pub(crate) struct Finished {
     pub tip: Commit,
     pub manifests: Vec<Commit>,
     pub objects: Vec<(String, Bytes)>,
+    /// The pages among the objects.
+    pub pages: Vec<NewPage>,
 }
 
 impl Draft {
     pub fn new(snapshot: &Snapshot, inputs: DraftInputs, now: i64) -> Self {
         let (head, tip) = (snapshot.head().clone(), snapshot.tip().clone());
         let queue_start = head.queue_start();
-        Self { head, tip, inputs, now, queue_start, manifests: Vec::new(), objects: Vec::new() }
+        let (manifests, objects, pages) = Default::default();
+        Self { head, tip, inputs, now, queue_start, manifests, objects, pages }
     }
 
     /// Whether a ticket may be applied. The head must prove that it has not landed, by having a
@@ -133,7 +143,7 @@ impl Draft {
     }
 
     pub fn finish(self, base: &Snapshot) -> Finished {
-        let Self { mut head, tip, manifests, objects, now, .. } = self;
+        let Self { mut head, tip, manifests, objects, pages, now, .. } = self;
         let receipts = &mut head.receipts;
         receipts.contended.take_if(|time| time.abs_diff(now) > CONTENDED_MICROS as u64);
         let kept = if receipts.contended.is_some() { CONTENDED_RECEIPTS } else { RECEIPTS };
@@ -141,7 +151,7 @@ impl Draft {
         receipts.latest.drain(..receipts.latest.len().saturating_sub(kept));
         head.turns.retain(|_, turn| now < turn.until);
         (head.format, head.manifest, head.copy_of) = (FORMAT, tip.bytes(), None);
-        Finished { head, tip, manifests, objects }
+        Finished { head, tip, manifests, objects, pages }
     }
 
     fn next_landing(&self) -> Landing {
@@ -166,11 +176,13 @@ impl Draft {
                 format!("the branch {branch:?} was deleted and made again since this write began");
             return Err(Error::NotFound(message).into());
         }
+        let (mut touched, mut before) = (proposal.named_tracks(), tip.registry.clone());
+        let pages = &self.inputs.pages;
+        let unusable = |page: Unusable| pages.error(page);
+        before.lift(&touched, &pages.loaded).map_err(unusable)?;
         if let Some(key) = &proposal.key {
             let mut known = self.head.keys.recent.iter().chain(&*self.inputs.older_keys);
-            if let Some(earlier) =
-                known.find(|it| key.repeats(it, created.unwrap_or(0), &tip.registry))
-            {
+            if let Some(earlier) = known.find(|it| key.repeats(it, created.unwrap_or(0), &before)) {
                 return Err(Refusal::Repeated(earlier.clone()));
             }
         }
@@ -188,36 +200,89 @@ impl Draft {
             None => {}
         }
 
+        // This follows the check of the source, whose pages may have been collected with it.
+        for old in proposal.restored() {
+            touched.extend(tip.registry.differing_tracks(old, &pages.loaded).map_err(unusable)?);
+            before.lift(&touched, &pages.loaded).map_err(unusable)?;
+        }
+
         let Landing { sequence, time, .. } = *landing;
-        let next_ids = self.head.next_ids.clone();
-        let mut state = CommitState { branch, sequence, time, next_ids, assigned: Vec::new() };
-        let mut registry = tip.registry.clone();
+        let counters = self.counters(proposal).map_err(unusable)?;
+        let mut state = CommitState {
+            branch,
+            sequence,
+            time,
+            touched: &touched,
+            pages,
+            next_ids: counters.clone(),
+            assigned: Vec::new(),
+            track_changes: 0,
+        };
+        let mut registry = before.clone();
         for change in &proposal.changes {
             change.apply(&mut registry, &mut state)?;
         }
-        self.check_watermark(&proposal.changes, &tip.registry, &registry)?;
+        let CommitState { mut next_ids, assigned, .. } = state;
+        next_ids.retain(|name, next| *next != counters.get(name).copied().unwrap_or(0));
+        self.check_watermark(&proposal.changes, &before, &registry)?;
+        if !proposal.upkeep {
+            landing.assigned.clone_from(&assigned);
+        }
+        let keyed = proposal.key.as_ref().map(|key| key.landed(nonce, landing.clone(), &registry));
+        let written = registry.settle(&touched, &pages.loaded, self.head.stamp_at(sequence));
+        check_track_count(&tip.registry, &registry)?;
 
         let merged = proposal.merges.and(proposal.source).map(|source| source.link);
         let manifest = if proposal.upkeep {
             Manifest { registry, ..tip.amended(tip.link(), sequence) }
         } else {
             self.end_turn(branch, proposal.turn)?;
-            landing.assigned.clone_from(&state.assigned);
             Manifest {
                 message: proposal.message.clone(),
                 author: proposal.author.clone(),
                 merged,
                 last_merge: if merged.is_some() { sequence } else { tip.last_merge },
-                assigned: state.assigned,
+                assigned,
                 ..tip.child(tip.link(), (sequence, nonce).into(), time, registry)
             }
         };
-        if let Some(key) = &proposal.key {
-            self.remember(key.landed(nonce, landing.clone(), &manifest.registry));
+        if let Some(keyed) = keyed {
+            self.remember(keyed);
         }
         self.advance(branch, manifest);
-        self.head.next_ids = state.next_ids;
+        self.add_pages(written);
+        self.set_counters(next_ids, sequence);
         Ok(())
+    }
+
+    /// The id counters that a commit may use. One that is absent is 0.
+    fn counters(&self, proposal: &Proposal) -> Result<BTreeMap<String, i64>, Unusable> {
+        let mut counters = BTreeMap::new();
+        for name in proposal.counters() {
+            match self.head.next_ids.get(name) {
+                Some(next) => _ = counters.insert(name.to_owned(), *next),
+                None => self.head.paged_ids.lift(&mut counters, name, &self.inputs.pages.loaded)?,
+            }
+        }
+        Ok(counters)
+    }
+
+    fn set_counters(&mut self, moved: BTreeMap<String, i64>, sequence: u64) {
+        let names: BTreeSet<_> = moved.names().map(str::to_owned).collect();
+        let stamp = self.head.stamp_at(sequence);
+        let Head { next_ids, paged_ids, .. } = &mut self.head;
+        next_ids.extend(moved);
+        let written = paged_ids.settle(next_ids, &names, &self.inputs.pages.loaded, stamp);
+        self.add_pages(written);
+    }
+
+    /// Adds pages to what must be stored, and lets the draft's later tickets use them.
+    fn add_pages(&mut self, written: Vec<NewPage>) {
+        for new in written {
+            self.inputs.pages.loaded.insert(new.stored.address, new.page.clone());
+            self.objects.push((new.stored.key(), new.bytes.clone()));
+            self.pages.push(new);
+        }
     }
 
     /// Ends the turn on a branch if it has expired or belongs to `holder`, and otherwise refuses.
@@ -364,8 +429,9 @@ impl Draft {
     fn remember(&mut self, keyed: Keyed) {
         let stamp = self.head.stamp_at(self.head.sequence + 1);
         let keys = &mut self.head.keys;
+        let is_large = keyed.3.len() > RECENT_TARGETS;
         keys.recent.push(keyed);
-        if keys.recent.len() > RECENT_KEYS {
+        if keys.recent.len() > RECENT_KEYS || is_large {
             let older = Arc::make_mut(&mut self.inputs.older_keys);
             older.append(&mut keys.recent);
             older.drain(..older.len().saturating_sub(REMEMBERED_KEYS));
@@ -374,4 +440,17 @@ impl Draft {
             self.objects.push((stored.key(), bytes.into()));
         }
     }
+}
+
+/// Refuses a commit that adds tracks past the limit.
+fn check_track_count(before: &Registry, after: &Registry) -> Applied<()> {
+    let count = after.track_count();
+    if count <= MAX_TRACKS || count <= before.track_count() {
+        return Ok(());
+    }
+    let message = format!(
+        "a branch holds at most {MAX_TRACKS} tracks, and this commit would give it {count}; \
+         nothing was committed"
+    );
+    Err(Error::Invalid(message).into())
 }

@@ -18,6 +18,7 @@ use crate::queue::{Note, WAITING};
 use crate::readback::{Exposure, Verdict, verdict};
 use crate::spares::{SentSpares, Spare};
 use crate::ticket::{Action, Ticket};
+use crate::timeline::lock;
 use crate::{Error, Result, Snapshot, Timeline};
 
 /// How many compare-and-swaps in a row may go unanswered before the commit gives up.
@@ -275,7 +276,7 @@ impl Driver {
         &mut self,
         timeline: &Timeline,
         base: &Snapshot,
-        Finished { head, tip, manifests, objects }: Finished,
+        Finished { head, tip, manifests, objects, pages }: Finished,
     ) -> Result<Option<Snapshot>> {
         let manifests =
             try_join_all(manifests.iter().map(|commit| timeline.store_manifest(base, commit)));
@@ -311,6 +312,8 @@ impl Driver {
                 self.behind = false;
                 let snapshot = Snapshot::new(head, tip, version, spare.address);
                 timeline.publish(snapshot.clone());
+                let mut cache = lock(&timeline.shared.combiner.pages);
+                pages.into_iter().for_each(|new| cache.insert(new.stored.address, new.page));
                 return Ok(Some(snapshot));
             }
             Ok(Swap::Refused) => {

@@ -9,6 +9,8 @@ use hashlake_protocol::head::{Bounds, Head};
 use hashlake_protocol::manifest::Link;
 use hashlake_protocol::memory::decode_references;
 use hashlake_protocol::pack::{Extent, Stored};
+use hashlake_protocol::paged::Page;
+use hashlake_protocol::registry::Registry;
 
 use crate::retention::kept_by;
 use crate::snapshot::named;
@@ -20,6 +22,8 @@ const READS_AT_ONCE: usize = 32;
 #[derive(Default)]
 pub(crate) struct Reach {
     visited: HashSet<Node>,
+    /// The entries of pages that have been decoded. Successive pages share nearly all of theirs.
+    entries: HashSet<Checksum>,
     /// The key of every object, and its size unless it is a manifest.
     pub keys: BTreeMap<String, Option<u64>>,
     /// The objects that refer to no other, and so were not read.
@@ -36,6 +40,8 @@ pub(crate) struct Reach {
 enum Node {
     Manifest(Link),
     Bundle(Stored),
+    /// A page of tracks.
+    Page(Stored),
     /// The list, within a memory's layer, of the other bundles that the layer refers to.
     References(Stored, Extent),
 }
@@ -44,14 +50,16 @@ impl Node {
     fn size(&self) -> Option<u64> {
         match self {
             Self::Manifest(_) => None,
-            Self::Bundle(stored) | Self::References(stored, _) => Some(stored.size),
+            Self::Bundle(stored) | Self::Page(stored) | Self::References(stored, _) => {
+                Some(stored.size)
+            }
         }
     }
 
     fn key(&self) -> String {
         match self {
             Self::Manifest(link) => link.key(),
-            Self::Bundle(stored) | Self::References(stored, _) => stored.key(),
+            Self::Bundle(stored) | Self::Page(stored) | Self::References(stored, _) => stored.key(),
         }
     }
 }
@@ -80,11 +88,11 @@ impl Reach {
         head: &Head,
     ) -> Result<()> {
         let roots = std::iter::once(snapshot.tip().link()).chain(named(head)).map(Node::Manifest);
-        let objects = head.keys.older.into_iter().chain(head.ancestry).map(Node::Bundle);
+        let objects = head.own_objects().copied().chain(head.ancestry).map(Node::Bundle);
         self.walk_from(timeline, snapshot, head.bounds, roots.chain(objects).collect()).await
     }
 
-    /// Adds one commit, without its history.
+    /// Adds one commit without its history, and the id counters that writing on top of it needs.
     pub async fn walk_one(
         &mut self,
         timeline: &Timeline,
@@ -92,7 +100,9 @@ impl Reach {
         link: Link,
     ) -> Result<()> {
         let nothing_older = Bounds { watermark: u64::MAX, floor: u64::MAX };
-        self.walk_from(timeline, snapshot, nothing_older, [Node::Manifest(link)].into()).await
+        let counters = snapshot.head().paged_ids.stored().copied().map(Node::Bundle);
+        let roots = counters.chain([Node::Manifest(link)]).collect();
+        self.walk_from(timeline, snapshot, nothing_older, roots).await
     }
 
     async fn walk_from(
@@ -125,8 +135,11 @@ impl Reach {
             }
             match reads.next().await {
                 None => return Ok(()),
-                Some((node, Ok(Expanded { bytes, parents, children }))) => {
+                Some((node, Ok(Expanded { bytes, parents, mut children, page }))) => {
                     self.bytes_read += bytes;
+                    if let Err(cause) = self.add_named_by(&page, &mut children) {
+                        self.note_fault(Error::Unreadable { key: node.key(), cause })?;
+                    }
                     if let Node::Manifest(link) = node {
                         // Of a commit's manifests, the latest is the one that its children keep.
                         let known = self.commits.entry(link.number).or_insert((link, parents));
@@ -139,6 +152,28 @@ impl Reach {
             }
         }
     }
+
+    /// Adds what the page's tracks name to `nodes`, unless an earlier page had the same entries.
+    fn add_named_by(
+        &mut self,
+        page: &Page,
+        nodes: &mut Vec<Node>,
+    ) -> hashlake_protocol::Result<()> {
+        for (name, entry) in page.iter() {
+            let checksum = Checksum::of(entry);
+            if !self.entries.contains(&checksum) {
+                nodes.extend(named_by(&Registry::of_entry(name, entry)?));
+                self.entries.insert(checksum);
+            }
+        }
+        Ok(())
+    }
+}
+
+fn named_by(registry: &Registry) -> impl Iterator<Item = Node> {
+    let referenced = registry.references().map(|(layer, at)| Node::References(*layer, at));
+    let pages = registry.paged.stored().copied().map(Node::Page);
+    registry.stored().copied().map(Node::Bundle).chain(referenced).chain(pages)
 }
 
 /// What reading an object showed.
@@ -149,6 +184,8 @@ struct Expanded {
     parents: Vec<u64>,
     /// The objects that it keeps alive.
     children: Vec<Node>,
+    /// For a page, its tracks, which keep more alive.
+    page: Page,
 }
 
 async fn expand(
@@ -160,17 +197,19 @@ async fn expand(
     match node {
         Node::Manifest(link) => {
             let commit = timeline.read_manifest(snapshot, link).await?;
-            let bundles = commit.registry.stored().copied().map(Node::Bundle);
-            let referenced =
-                commit.registry.references().map(|(layer, at)| Node::References(*layer, at));
             let children =
-                kept_by(&commit, bounds).map(Node::Manifest).chain(bundles).chain(referenced);
+                kept_by(&commit, bounds).map(Node::Manifest).chain(named_by(&commit.registry));
             let parents = commit.parents().map(|parent| parent.number).collect();
             Ok(Expanded {
                 bytes: commit.bytes().len() as u64,
                 parents,
                 children: children.collect(),
+                ..Expanded::default()
             })
+        }
+        Node::Page(stored) => {
+            let page = timeline.read_page(stored).await?;
+            Ok(Expanded { bytes: stored.size, page, ..Expanded::default() })
         }
         Node::Bundle(stored) => {
             let bundle = timeline.read_bundle(stored).await?;

@@ -8,8 +8,9 @@ use hashlake_connector::{Expect, Swap};
 use hashlake_protocol::Address;
 use hashlake_protocol::head::{Bounds, Branch, DEFAULT_BRANCH, HEAD, Head, Receipts};
 use hashlake_protocol::manifest::{CommitId, FORMAT, Link, MANIFESTS, Manifest};
-use hashlake_protocol::pack::{OBJECTS, parse_object_key};
+use hashlake_protocol::pack::{OBJECTS, Stored, parse_object_key};
 
+use crate::counters::{NextIds, next_ids_of, raise};
 use crate::retention::parse_manifest_key;
 use crate::spares::Spare;
 use crate::{Commit, Error, Result, Timeline};
@@ -38,7 +39,9 @@ struct Orphan {
     link: Link,
     parents: Vec<Link>,
     released: Vec<Link>,
-    next_ids: Vec<(String, i64)>,
+    next_ids: NextIds,
+    /// Its pages of tracks.
+    pages: Vec<Stored>,
 }
 
 impl Timeline {
@@ -198,9 +201,9 @@ impl Timeline {
         let mut sequence = later.iter().map(|(_, (_, sequence))| *sequence).max();
         sequence = sequence.max(spares.last().map(|newest| newest.after + 1));
         if let Some((head, bytes)) = head.as_ref().zip(bytes) {
-            let own = head.keys.older.map(|stored| stored.key());
+            let own = self.stored_with(head).await?;
             stamps.retain(|(stamp, key)| {
-                *stamp >= head.stamp_at(head.sequence) && Some(*key) != own.as_ref()
+                *stamp >= head.stamp_at(head.sequence) && !own.contains(*key)
             });
             if !stamps.is_empty() {
                 losses.push(format!(
@@ -259,15 +262,33 @@ impl Timeline {
             let origin = DEFAULT_BRANCH.to_owned();
             head.branches.insert(name, Branch { tip, created: head.sequence, origin, base: None });
         }
-        for (track, next) in orphans.into_values().flat_map(|it| it.next_ids) {
-            let known = head.next_ids.entry(track).or_default();
-            *known = next.max(*known);
+        let mut pages = pages_of(&head.manifest);
+        for orphan in orphans.into_values() {
+            raise(&mut head, orphan.next_ids);
+            pages.extend(orphan.pages);
         }
+        self.rebuild_counters(&mut head, pages, losses).await?;
         head.bounds = Bounds { watermark: head.sequence, floor: head.bounds.floor.max(floor) };
         (head.format, head.time, head.receipts) =
             (FORMAT, head.time.max(self.env().now()), Receipts::default());
         let bytes = head.encode();
         Ok((head, bytes))
+    }
+
+    /// The keys of the objects that may have been stored for a head's own swap, and so have its
+    /// stamp without coming after it.
+    async fn stored_with(&self, head: &Head) -> Result<HashSet<String>> {
+        let mut objects = pages_of(&head.manifest);
+        for Branch { tip, .. } in
+            head.branches.values().filter(|it| it.tip.sequence == head.sequence)
+        {
+            match self.read_object(&tip.key(), tip.address).await {
+                Ok(manifest) => objects.extend(pages_of(&manifest)),
+                Err(Error::Missing(_) | Error::Unreadable { .. }) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(head.own_objects().chain(&objects).map(Stored::key).collect())
     }
 
     async fn read_orphans(
@@ -293,14 +314,16 @@ impl Timeline {
     async fn read_one(&self, key: &str, address: Address) -> Result<Orphan> {
         let commit = Commit::decode(self.read_object(key, address).await?)
             .map_err(Error::unreadable(key))?;
-        let next_ids = commit.registry.tracks.iter().filter_map(|(name, track)| {
-            let greatest =
-                track.segments.iter().filter(|it| it.rows > 0).filter_map(|it| it.id_range());
-            Some((name.clone(), greatest.map(|(_, most)| most).max()?.saturating_add(1)))
-        });
+        let next_ids = next_ids_of(&commit.registry);
+        let pages = commit.registry.paged.stored().copied().collect();
         let (parents, released) = (commit.parents().copied().collect(), commit.released.clone());
-        Ok(Orphan { link: commit.link(), parents, released, next_ids: next_ids.collect() })
+        Ok(Orphan { link: commit.link(), parents, released, next_ids, pages })
     }
+}
+
+/// The pages of tracks that a manifest lists, if it can be read.
+fn pages_of(manifest: &[u8]) -> Vec<Stored> {
+    Manifest::decode(manifest).iter().flat_map(|it| it.registry.paged.stored()).copied().collect()
 }
 
 /// The tips among the orphans, oldest first, and a floor above which their history is complete. A

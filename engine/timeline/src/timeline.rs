@@ -219,17 +219,15 @@ impl Timeline {
     }
 
     /// Turns a missing object into [`Error::Expired`] if a collector has raised the bounds since
-    /// `snapshot`. A superseded list of idempotency keys can be collected without that.
+    /// `snapshot`. The [head's own objects](Head::own_objects) can be collected without that.
     pub(crate) async fn unless_expired<T>(
         &self,
         snapshot: &Snapshot,
         read: Result<T>,
     ) -> Result<T> {
-        let older_keys = |it: &Snapshot| it.head().keys.older.map(|stored| stored.key());
-        let is_replaced = |key: &String| {
-            let now = self.latest().as_ref().and_then(older_keys);
-            older_keys(snapshot).as_ref() == Some(key) && now.as_ref() != Some(key)
-        };
+        let owns = |it: &Snapshot, key: &String| it.head().own_objects().any(|it| it.key() == *key);
+        let is_replaced =
+            |key: &String| owns(snapshot, key) && self.latest().is_none_or(|now| !owns(&now, key));
         match read {
             Err(Error::Missing(key)) if self.expired(snapshot).await? || is_replaced(&key) => {
                 Err(Error::Expired(format!(

@@ -76,10 +76,9 @@ impl Timeline {
             let snapshot = self.refresh().await?;
             let mut found = self.verify_once(&snapshot, &mut sound).await?;
             let is_missing = |damage: &Damage| damage.fault == Fault::Missing;
-            let older_keys = |it: &Snapshot| it.head().keys.older;
             if !found.damage.iter().any(is_missing)
                 || !self.expired(&snapshot).await?
-                    && older_keys(&self.open().await?) == older_keys(&snapshot)
+                    && self.open().await?.head().own_objects().eq(snapshot.head().own_objects())
             {
                 return Ok(found);
             }

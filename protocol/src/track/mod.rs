@@ -25,8 +25,14 @@ pub struct Track {
     /// Its identity, which distinguishes it from other tracks that have had its name.
     pub lineage: Lineage,
     /// The sequence of the last commit that set its segments other than by a [`TrackChange`]: its
-    /// creation, a revert or a fast-forward. Ordinals are comparable only within one epoch.
+    /// creation, a rename, a revert or a fast-forward. Ordinals are comparable only within one
+    /// epoch.
     pub epoch: u64,
+    /// The sequence of the commit that last renamed it, or 0. An id and a sequence number identify
+    /// a version of a row only among the states of a track that agree on this, since one commit can
+    /// write the same id to several tracks.
+    #[serde(default, skip_serializing_if = "is_never")]
+    pub renamed: u64,
     /// The ordinal of its latest write.
     pub ordinal: u64,
     /// The index that writers should use, and then every other that a segment names.
@@ -136,6 +142,14 @@ impl Track {
         Self { epoch: sequence, lineage, ..self.clone() }
     }
 
+    /// This state, as renamed by the commit `sequence`. It takes a new lineage and epoch because
+    /// tracks that one commit created share both, and work that was meant for an earlier track of
+    /// the new name must not land on it.
+    #[must_use]
+    pub fn renamed_at(self, sequence: u64) -> Self {
+        Self { lineage: Lineage::new(sequence), epoch: sequence, renamed: sequence, ..self }
+    }
+
     /// A version that changes whenever its rows do, but not when segments merge.
     pub fn version(&self) -> Version {
         Version { epoch: self.epoch, ordinal: self.ordinal }
@@ -192,6 +206,10 @@ impl Entry {
             _ => true,
         }
     }
+}
+
+fn is_never(sequence: &u64) -> bool {
+    *sequence == 0
 }
 
 fn is_zero(count: &u32) -> bool {

@@ -71,6 +71,7 @@ impl Write {
             shape: self.asked.fixed(),
             lineage: Lineage::new(assign.sequence),
             epoch: assign.sequence,
+            renamed: 0,
             ordinal: 0,
             indexes: Vec::new(),
             segments: Vec::new(),

@@ -114,6 +114,9 @@ impl Store {
 
     waiting! { Store:
         fn tracks(&self) -> Vec<String>;
+        fn track_count(&self) -> u64;
+        fn drop_track(&self, name: &str) -> CommitId;
+        fn rename_track(&self, old: &str, new: &str) -> CommitId;
         fn commit_id(&self) -> CommitId;
         fn refresh(&self) -> ();
         fn info(&self) -> Info;

@@ -9,12 +9,11 @@ use futures::channel::mpsc;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, SinkExt, StreamExt};
 use hashlake_protocol::memory::Memories;
-use hashlake_protocol::registry::Name;
 use hashlake_timeline::View;
 use hashlake_track::compare::{ChangeKind, RowDiff, diff};
 use hashlake_track::store::{Shared, differing_tracks, find_track};
 
-use crate::{Id, Result};
+use crate::{ErrorKind, Id, Result};
 
 /// Part of what differs between two commits.
 #[derive(Clone, Debug, PartialEq)]
@@ -55,28 +54,31 @@ pub(crate) fn differences(
     let compare = async move {
         let to = if as_landed { shared.timeline.unamended(&to).await? } else { to };
         let (before, after) = (&from.registry, &to.registry);
+        // A track that this release cannot read is reported after all the others.
+        let mut unsupported = Ok(());
         for track in &differing_tracks(&reader, before, after).await? {
-            let (old, new) = futures::try_join!(
+            let found = futures::try_join!(
                 find_track(&reader, before, track),
                 find_track(&reader, after, track)
-            )?;
-            if before
-                .opaque
-                .keys()
-                .chain(after.opaque.keys())
-                .all(|it| *it != Name::Track(track.clone()))
-            {
-                let name = |RowDiff { kind, ids, rows }| {
-                    let rows = Difference::Rows { track: track.clone(), kind, ids, rows };
-                    ready(Ok::<_, mpsc::SendError>(Ok(rows)))
-                };
-                diff(&reader, old.as_deref(), new.as_deref(), &mut (&mut out).with(name)).await?;
-            }
+            );
+            let (old, new) = match found {
+                Err(error) if error.kind() == ErrorKind::Unsupported => {
+                    unsupported = unsupported.and(Err(error));
+                    continue;
+                }
+                found => found?,
+            };
+            let name = |RowDiff { kind, ids, rows }| {
+                let rows = Difference::Rows { track: track.clone(), kind, ids, rows };
+                ready(Ok::<_, mpsc::SendError>(Ok(rows)))
+            };
+            diff(&reader, old.as_deref(), new.as_deref(), &mut (&mut out).with(name)).await?;
         }
         for difference in of_memories(&before.memories, &after.memories) {
             _ = out.send(Ok(difference)).await;
         }
-        Ok(before.check_comparable(after)?)
+        unsupported?;
+        Ok(before.check_memories_comparable(after)?)
     };
     // An error comes through the channel too, so that it follows all that was found before it.
     let run = compare.then(async move |outcome: Result<()>| {

@@ -181,7 +181,7 @@ impl<'a> Merge<'a> {
             return Ok(None);
         }
         let best = || base.commits[..base.best].iter().map(|commit| &commit.registry);
-        best().try_for_each(|old| old.check_comparable(&theirs.registry))?;
+        best().try_for_each(|old| old.check_memories_comparable(&theirs.registry))?;
         let mut names = BTreeSet::new();
         for old in &base.commits[..base.best] {
             names.extend(differing_tracks(&context.reader, &old.registry, &theirs.registry).await?);
@@ -193,7 +193,6 @@ impl<'a> Merge<'a> {
         });
         let (parents, mut tracks) = (Parents { theirs, base, prefer }, Vec::new());
         for name in names {
-            context.supported_track(&name).await?;
             tracks.push(TrackMerge::plan(&context, &parents, &name).await?);
         }
         Ok(Some(Self { checkout, branch, options, context, parents, tracks, memories: None }))

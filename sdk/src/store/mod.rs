@@ -5,6 +5,7 @@ mod history;
 mod names;
 mod options;
 mod rows;
+mod tracks;
 mod upkeep;
 
 use std::fmt;
@@ -56,11 +57,6 @@ impl Store {
     /// The name of this handle's branch.
     pub fn branch_name(&self) -> &str {
         self.checkout.branch()
-    }
-
-    /// The names of all the tracks.
-    pub async fn tracks(&self) -> Result<Vec<String>> {
-        self.checkout.read(|state, reader| async move { state.tracks(&reader).await }).await
     }
 
     /// The commit that this handle reads.

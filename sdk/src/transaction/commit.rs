@@ -4,14 +4,20 @@
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use hashlake_protocol::manifest::ASSIGNED_TRACKS;
 use hashlake_protocol::registry::Name;
 use hashlake_timeline::{Attempts, Change, Committed, Prepared};
 use hashlake_track::store::WriteContext;
 use hashlake_track::upkeep::prefetch_merge_inputs;
+use hashlake_track::write::TrackWriter;
 use tracing::{Instrument, debug_span};
 
-use super::{Transaction, Written, run_upkeep};
+use super::{TRACKS_AT_ONCE, Transaction, Written, is_small, run_upkeep};
 use crate::{Cost, Error, ErrorKind, Result};
+
+/// A guess at the size of a row's columns other than its vector.
+const ROW_BYTES: u64 = 1 << 10;
 
 /// A commit, unless there was nothing to write, and the tracks that it changed, in order.
 type Landed = (Option<Committed>, Vec<Arc<str>>);
@@ -58,9 +64,7 @@ impl Transaction {
         context: &mut WriteContext,
         attempts: &mut Attempts,
     ) -> Result<Landed> {
-        for track in self.tracks.values_mut() {
-            track.flush(context).await?;
-        }
+        self.flush(context).await?;
         let mut is_current = self.tracks.values().any(|track| track.has_conditions());
         if is_current {
             self.checkout.catch_up(context, context.timeline.refresh().await?).await?;
@@ -77,6 +81,35 @@ impl Transaction {
         }
     }
 
+    /// Stores every track's buffered rows.
+    async fn flush(&mut self, context: &WriteContext) -> Result<()> {
+        let has_little = |track: &&mut TrackWriter| {
+            let vector = track.shape().map_or(0, |shape| 4 * u64::from(shape.dim));
+            is_small(context, track.tally.offered.saturating_mul(vector + ROW_BYTES))
+        };
+        let (small, large): (Vec<_>, Vec<_>) = self.tracks.values_mut().partition(has_little);
+        for (tracks, at_once) in [(small, TRACKS_AT_ONCE), (large, 1)] {
+            let flushes = stream::iter(tracks).map(Ok);
+            flushes.try_for_each_concurrent(at_once, |track| track.flush(context)).boxed().await?;
+        }
+        Ok(())
+    }
+
+    /// Refuses a delete by condition whose track has gone. It would match nothing and succeed,
+    /// though the rows may live on under another name.
+    async fn check_filtered(&mut self, context: &WriteContext) -> Result<()> {
+        for (name, found) in &self.filtered {
+            if !context.supported_track(name).await?.is_some_and(|it| it.lineage.is_same(found)) {
+                let why = format!(
+                    "the track {name:?} was removed or renamed after this write began, so nothing \
+                     was written"
+                );
+                return Err(Error::new(ErrorKind::Conflict, why));
+            }
+        }
+        Ok(())
+    }
+
     /// Tries to commit on top of the context's state. `is_current` says that this commit has just
     /// read the head.
     async fn attempt(
@@ -86,6 +119,7 @@ impl Transaction {
         is_current: bool,
     ) -> Result<Landed, AttemptError> {
         let WriteContext { state, timeline, uploads, .. } = context;
+        self.check_filtered(context).await?;
         let (mut changes, mut order) = (Vec::new(), Vec::new());
         for (name, track) in &mut self.tracks {
             track.fit(context).await.map_err(AttemptError::Final)?;
@@ -93,6 +127,11 @@ impl Transaction {
                 changes.push(Change::Track { name: name.to_string(), change: write.into() });
                 order.push(name.clone());
             }
+        }
+        // A commit reports the automatic ids of only its first few tracks.
+        if let Some(at @ ASSIGNED_TRACKS..) = self.first_numbered(&order) {
+            changes.swap(0, at);
+            order.swap(0, at);
         }
         changes.extend(self.memories.changes(context).await?.into_iter().map(Change::Memory));
 
@@ -139,6 +178,10 @@ impl Transaction {
         Ok((Some(committed?), order))
     }
 
+    fn first_numbered(&self, order: &[Arc<str>]) -> Option<usize> {
+        order.iter().position(|name| self.tracks[name].has_numbered())
+    }
+
     fn summarize(
         &self,
         context: &WriteContext,
@@ -147,8 +190,8 @@ impl Transaction {
     ) -> Written {
         let repeated = committed.is_some_and(|committed| committed.repeated);
         let tracks = || self.tracks.values().filter(|_| !repeated);
-        let numbered = order.iter().position(|name| self.tracks[name].has_numbered());
-        let events = committed.into_iter().flat_map(|it| it.assigned.iter().skip(order.len()));
+        let (numbered, ids) = (self.first_numbered(order), order.len().min(ASSIGNED_TRACKS));
+        let events = committed.into_iter().flat_map(|it| it.assigned.iter().skip(ids));
         let events = self.memories.changed().zip(events).filter(|(_, event)| **event > 0);
         Written {
             commit: committed.map_or(context.state.view.id, |committed| committed.commit),

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 pub(crate) use commit::AttemptError;
 use hashlake_columns::Param;
+use hashlake_protocol::Lineage;
 use hashlake_track::distributed::Task;
 use hashlake_track::store::{Checkout, WriteContext};
 use hashlake_track::write::TrackWriter;
@@ -18,6 +19,8 @@ use crate::layers::Staged;
 use crate::{CommitId, Cost, Error, ErrorKind, Id, Result, WriteOptions};
 
 const MAX_NAME_BYTES: usize = 255;
+/// How many small tracks a commit uploads, or does the upkeep of, at once.
+const TRACKS_AT_ONCE: usize = 32;
 
 /// Writes to any tracks, memories and blobs of one branch, which are committed atomically.
 ///
@@ -32,6 +35,8 @@ pub struct Transaction {
     only_after: Option<CommitId>,
     context: Option<WriteContext>,
     tracks: BTreeMap<Arc<str>, TrackWriter>,
+    /// The tracks that it deletes from by condition, as it found them.
+    filtered: BTreeMap<Arc<str>, Lineage>,
     pub(crate) memories: Staged,
     /// The count and reasons of the bad rows skipped in files. The commit does not report them.
     pub(crate) skipped_in_files: (u64, Vec<String>),
@@ -75,6 +80,7 @@ impl Transaction {
             only_after: None,
             context: None,
             tracks: BTreeMap::new(),
+            filtered: BTreeMap::new(),
             memories: Staged::default(),
             skipped_in_files: Default::default(),
             broken: false,
@@ -159,7 +165,10 @@ impl Transaction {
         params: impl IntoIterator<Item = Param>,
     ) -> Result<()> {
         let params = params.into_iter().collect();
-        self.enter_existing().await?;
+        let (context, name) = (self.enter_existing().await?, &self.checkout.track);
+        if let Some(track) = context.supported_track(name).await? {
+            self.filtered.entry(name.clone()).or_insert_with(|| track.lineage.clone());
+        }
         self.track_mut().delete_where(sql.to_owned(), params);
         Ok(())
     }
@@ -192,15 +201,11 @@ impl Transaction {
     /// Starts the transaction if need be, and gives the current track a writer.
     async fn enter(&mut self) -> Result<WriteContext> {
         let (context, name) = (self.context().await?, &self.checkout.track);
-        if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
-            return Err(Error::invalid(format!(
-                "a track's name must have from 1 to {MAX_NAME_BYTES} bytes, and no control character"
-            )));
+        if !self.tracks.contains_key(name) {
+            check_track_name(name)?;
+            let track = context.supported_track(name).await?;
+            self.tracks.insert(name.clone(), TrackWriter::new(name.clone(), track.as_deref()));
         }
-        let track = context.supported_track(name).await?;
-        self.tracks
-            .entry(name.clone())
-            .or_insert_with(|| TrackWriter::new(name.clone(), track.as_deref()));
         Ok(context)
     }
 
@@ -232,6 +237,24 @@ impl Transaction {
     fn track_mut(&mut self) -> &mut TrackWriter {
         self.tracks.get_mut(&self.checkout.track).expect("it has been entered")
     }
+}
+
+/// Whether work on this many bytes may run beside that of other tracks. Each track's work assumes
+/// that it has the whole memory budget.
+fn is_small(context: &WriteContext, bytes: u64) -> bool {
+    bytes <= context.reader.budget().step() as u64 / 4
+}
+
+/// Refuses a name that no track may have.
+pub(crate) fn check_track_name(name: &str) -> Result<()> {
+    if name.is_empty() || name.len() > MAX_NAME_BYTES || name.contains(char::is_control) {
+        return Err(Error::invalid(format!(
+            "a track's name must have from 1 to {MAX_NAME_BYTES} bytes, and no control character, \
+             so it cannot be {:?}",
+            format!("{name:.80}")
+        )));
+    }
+    Ok(())
 }
 
 impl std::fmt::Debug for Transaction {

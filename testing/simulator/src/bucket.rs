@@ -13,6 +13,8 @@ use hashlake_protocol::head::{Bounds, DEFAULT_BRANCH, Head};
 use hashlake_protocol::manifest::{Link, Manifest, Nonce};
 use hashlake_protocol::memory::decode_references;
 use hashlake_protocol::pack::{Bundle, Extent, Stored};
+use hashlake_protocol::paged::{Inline, Page};
+use hashlake_protocol::registry::Registry;
 
 use crate::Violation;
 use crate::bucket_log::{BucketLog, HeadState, Landed, Number, Storage, Time, Tip};
@@ -138,9 +140,11 @@ impl Bucket {
             };
             self.needed.clear();
         }
-        // The list of older keys has no grace period: it is needed only while the head names it.
-        if let Some(older) = self.head.as_ref().and_then(|before| before.keys.older) {
-            self.needed.remove(&older.key());
+        // The older keys and the pages of counters have no grace period: they are needed only while
+        // the head names them.
+        for own in self.head.iter().flat_map(|it| it.keys.older.iter().chain(it.paged_ids.stored()))
+        {
+            self.needed.remove(&own.key());
         }
         let tip = Manifest::decode(&head.manifest).expect("a head holds a whole manifest");
         let inline = tip.link(&head.manifest);
@@ -164,6 +168,7 @@ impl Bucket {
             branches.chain(head.tags.values().map(|tag| &tag.0)).copied().collect();
         links.push(inline);
         let mut bundles = Vec::from_iter(head.keys.older.into_iter().chain(head.ancestry));
+        bundles.extend(head.paged_ids.stored());
         let mut reached = Vec::new();
         while let Some(link) = links.pop() {
             let key = link.key();
@@ -177,11 +182,16 @@ impl Bucket {
                 if manifest.sequence > self.bounds.watermark {
                     links.extend(&manifest.released);
                 }
-                bundles.extend(manifest.registry.stored());
-                let holds = manifest.registry.references();
-                bundles.extend(
-                    holds.filter_map(|(layer, list)| self.referenced_by(layer, list)).flatten(),
-                );
+                let pages = || manifest.registry.paged.stored();
+                let paged: Vec<_> = pages().filter_map(|page| self.tracks_in(page)).collect();
+                bundles.extend(pages());
+                for registry in paged.iter().chain([&manifest.registry]) {
+                    bundles.extend(registry.stored());
+                    let holds = registry.references();
+                    bundles.extend(
+                        holds.filter_map(|(layer, list)| self.referenced_by(layer, list)).flatten(),
+                    );
+                }
             }
         }
         for stored in bundles {
@@ -190,6 +200,14 @@ impl Bucket {
             reached.push(stored.key());
         }
         reached
+    }
+
+    /// The tracks of a page, unless it is missing.
+    fn tracks_in(&self, page: &Stored) -> Option<Registry> {
+        let page = Page::decode(&self.objects.get(&page.key())?.bytes).ok()?;
+        let mut tracks = Registry::default();
+        page.iter().try_for_each(|(name, entry)| tracks.insert_encoded(name, entry)).ok()?;
+        Some(tracks)
     }
 
     /// The bundles that a memory's layer refers to, unless the layer is itself missing.

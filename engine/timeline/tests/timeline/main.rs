@@ -5,3 +5,4 @@ mod collection;
 mod commits;
 mod history;
 mod lake;
+mod pages;

@@ -78,7 +78,8 @@ impl ChangedIds {
             for other in &self.others {
                 Box::pin(sieve.add_unshared(&self.side, other)).await?;
                 Box::pin(sieve.add_unshared(other, &self.side)).await?;
-                sieve.drop_unchanged();
+                let renamed = |side: &Side| side.track().map(|track| track.renamed);
+                sieve.drop_unchanged(renamed(&self.side) == renamed(other));
             }
             self.next_hash = sieve.hashes.end().checked_add(1);
             // Parts are of one size, since the rows of a small last one would each take a request.
@@ -145,13 +146,17 @@ impl Sieve {
 
     /// Sorts and deduplicates the ids, and drops those whose rows come from the same commit on both
     /// sides. The rest get a sequence number of 0, so that a later call keeps them.
-    fn drop_unchanged(&mut self) {
+    ///
+    /// Across a rename, one commit may have written the two rows to different tracks, so all stay
+    /// unless the sides are `comparable`.
+    fn drop_unchanged(&mut self, comparable: bool) {
         let sequence = |at: &u32| self.sequences[*at as usize];
         let order = order_of(&self.ids);
         let groups = order.chunk_by(|a, b| self.ids.get(*a as usize) == self.ids.get(*b as usize));
         let is_unchanged = |group: &[u32]| {
             let mut live = group.iter().map(sequence).filter(|it| *it != DELETED);
-            matches!([live.next(), live.next(), live.next()], [Some(a), Some(b), None] if a == b)
+            comparable
+                && matches!([live.next(), live.next(), live.next()], [Some(a), Some(b), None] if a == b)
         };
         let kept: Vec<_> = groups.filter(|it| !is_unchanged(it)).map(|group| group[0]).collect();
         (self.ids, self.sequences) = (pick(&self.ids, &kept), vec![0; kept.len()]);

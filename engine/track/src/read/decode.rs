@@ -1,6 +1,7 @@
 //! What the cache holds: ranges in their decoded form.
 
 use bytes::Bytes;
+use hashlake_protocol::paged;
 use hashlake_protocol::segment::{
     ColumnDirectory, IdIndex, IdPage, Page, ReplicaList, RowGroup, Stripe, decode_row_groups,
 };
@@ -33,6 +34,7 @@ macro_rules! impl_decode {
 }
 
 impl_decode!(ColumnDirectory, IdIndex, IdPage, ReplicaList, Page, Stripe);
+impl_decode!(paged::Page);
 
 /// A page of a directory.
 impl Decode for Vec<RowGroup> {

@@ -4,13 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use hashlake_base::{Error, Result, lock};
-use hashlake_protocol::registry::Name;
+use hashlake_protocol::paged::Inline;
 use hashlake_protocol::track::Track;
 use hashlake_timeline::View;
 
-use super::find_track;
+use super::lookup::{find_track, track_names};
 use crate::read::Reader;
 use crate::table::{Indexes, Table};
+
+/// The most tracks that an error message lists.
+const TRACKS_SHOWN: u64 = 20;
 
 /// One commit, with those of its tracks that have been opened.
 pub struct OpenCommit {
@@ -25,25 +28,13 @@ impl OpenCommit {
     }
 
     /// The names of the tracks, in order, including any that this release cannot read.
-    pub async fn tracks(&self, _: &Reader) -> Result<Vec<String>> {
-        let registry = &self.view.registry;
-        let opaque = registry.opaque.keys().filter_map(|name| match name {
-            Name::Track(name) => Some(name),
-            Name::Memory(_) => None,
-        });
-        let mut names: Vec<_> = registry.tracks.keys().chain(opaque).cloned().collect();
-        names.sort_unstable();
-        Ok(names)
+    pub async fn tracks(&self, reader: &Reader) -> Result<Vec<String>> {
+        track_names(reader, &self.view.registry).await
     }
 
     /// A track, if there is one. It is an error if this release cannot read it.
     pub async fn supported_track(&self, reader: &Reader, name: &str) -> Result<Option<Arc<Track>>> {
-        let registry = &self.view.registry;
-        let track = find_track(reader, registry, name).await?;
-        if track.is_none() {
-            registry.check_supported(&Name::Track(name.to_owned()))?;
-        }
-        Ok(track)
+        find_track(reader, &self.view.registry, name).await
     }
 
     /// A track, or `None` in a store that has none yet, where every track reads as empty.
@@ -51,13 +42,18 @@ impl OpenCommit {
         if let Some(track) = self.supported_track(reader, name).await? {
             return Ok(Some(track));
         }
-        let known: Vec<_> =
-            self.tracks(reader).await?.iter().take(20).map(|name| format!("{name:?}")).collect();
-        if known.is_empty() {
-            return Ok(None);
-        }
-        let known = known.join(", ");
-        Err(Error::not_found(format!("there is no track {name:?}; the tracks are {known}")))
+        let registry = &self.view.registry;
+        let known = match registry.track_count() {
+            0 => return Ok(None),
+            ..=TRACKS_SHOWN if registry.paged.is_empty() => {
+                let mut names: Vec<_> = registry.names().collect();
+                names.sort_unstable();
+                let quoted: Vec<_> = names.iter().map(|name| format!("{name:?}")).collect();
+                format!("the tracks are {}", quoted.join(", "))
+            }
+            count => format!("`hashlake tracks` lists the {count} that there are"),
+        };
+        Err(Error::not_found(format!("there is no track {name:?}; {known}")))
     }
 
     /// Opens a track, or returns the table that an earlier call opened.

@@ -362,8 +362,15 @@ impl TrackWriter {
         let Some(shape) = self.intent.shape().filter(|_| !names.is_empty()) else { return Ok(()) };
         let (shape, indexes, segments) =
             (shape.clone(), self.indexes.clone(), self.segments.clone());
-        let own =
-            Track { shape, lineage: Default::default(), epoch: 0, ordinal: 0, indexes, segments };
+        let own = Track {
+            shape,
+            lineage: Default::default(),
+            epoch: 0,
+            renamed: 0,
+            ordinal: 0,
+            indexes,
+            segments,
+        };
         let table = Arc::new(Table::open(reader, &own, Indexes::Lazy).await?);
         let columns = table.columns.select(&names, false)?;
         let mut batches = stream_rows(table, reader, columns, None);

@@ -103,7 +103,7 @@ impl Cartridge {
     pub async fn feed(&self, name: &str, rows_at_once: usize) -> Result<Feed> {
         let store = &self.handle.store;
         store.refresh().await?;
-        if !store.tracks().await?.iter().any(|track| track == store.track_name()) {
+        if store.checkout.read_track().await?.is_none() {
             return Err(Error::not_found(format!("there is no track {:?}", store.track_name())));
         }
         let bookmark = format!("{name} from track {}", store.track_name());
