@@ -137,6 +137,13 @@ true && hashlake neural build t n --config small.toml
 hashlake neural remember t n z 'a b'
 hashlake neural context t n a
 
+# Tracks.
+true && hashlake ingest several queries.jsonl --track a
+hashlake tracks several
+hashlake tracks several --rename a b
+hashlake tracks several --drop a
+hashlake tracks several --drop b
+
 # Upkeep.
 hashlake compact s
 hashlake du s

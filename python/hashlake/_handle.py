@@ -80,6 +80,23 @@ class Handle:
         return await self._native.tracks()
 
     @operation
+    async def drop_track(self, name: str) -> str:
+        """Removes a track from this branch in a new commit, and returns the commit's id.
+
+        Earlier commits keep the track, until `gc` deletes them. A write to it that is still under
+        way fails with a conflict.
+        """
+        return await self._native.drop_track(name)
+
+    @operation
+    async def rename_track(self, old: str, new: str) -> str:
+        """Gives a track a name that no other has in a new commit, and returns the commit's id.
+
+        No row is rewritten. Handles on the old name do not follow the track.
+        """
+        return await self._native.rename_track(old, new)
+
+    @operation
     async def commit_id(self) -> str:
         """The commit that this handle reads."""
         return await self._native.commit_id()

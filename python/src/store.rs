@@ -48,6 +48,14 @@ impl Store {
         self.call(|store| async move { store.tracks().await })
     }
 
+    fn drop_track(&self, name: String) -> Call {
+        self.call(|store| async move { Ok(store.drop_track(&name).await?.to_string()) })
+    }
+
+    fn rename_track(&self, old: String, new: String) -> Call {
+        self.call(|store| async move { Ok(store.rename_track(&old, &new).await?.to_string()) })
+    }
+
     fn commit_id(&self) -> Call {
         self.call(|store| async move { Ok(store.commit_id().await?.to_string()) })
     }

@@ -37,7 +37,7 @@ impl Args {
         let url = self.store.as_deref().unwrap_or("memory://demo");
         let mut store = context.create(url)?;
         // The shop is never mixed into the user's own rows.
-        if context.track.is_none() && !store.tracks()?.is_empty() {
+        if context.track.is_none() && store.track_count()? > 0 {
             store = store.track("demo");
         }
         // The story goes where it does not spoil results that a program reads.

@@ -1,5 +1,6 @@
 //! `hashlake info`
 
+use hashlake::blocking::Store;
 use hashlake::{IndexInfo, Info, SegmentInfo};
 use hashlake_columns::describe_type;
 use serde_json::{Map, Value, json};
@@ -8,6 +9,9 @@ use crate::context::Context;
 use crate::failure::Result;
 use crate::output::print_lines;
 use crate::units::{counted, size};
+
+/// The most other tracks that the table names.
+const TRACKS_SHOWN: u64 = 20;
 
 /// Describe a track: its rows, columns, index and size
 #[derive(clap::Args)]
@@ -19,7 +23,7 @@ pub struct Args {
 impl Args {
     pub fn run(self, context: &Context) -> Result {
         let store = context.open(&self.store)?;
-        let (info, tracks) = (store.info()?, store.tracks()?);
+        let info = store.info()?;
         if !context.is_table() {
             let columns: Map<_, _> =
                 columns(&info).map(|(name, kind)| (name.into(), Value::from(kind))).collect();
@@ -41,12 +45,10 @@ impl Args {
                 "embed": info.embed,
                 "model": info.model,
                 "columns": columns,
-                "tracks": tracks,
+                "tracks": store.tracks()?,
             })]);
         }
 
-        let others: Vec<&str> =
-            tracks.iter().map(String::as_str).filter(|&name| name != store.track_name()).collect();
         let segments = counted(info.segments.len() as u64, "segment");
         let main_index = largest(&info).and_then(|segment| segment.index.as_ref());
         let facts = [
@@ -64,7 +66,7 @@ impl Args {
             ("recall@10", main_index.and_then(curve)),
             ("model", info.model.clone()),
             ("size", Some(format!("{} in {segments}", size(info.bytes)))),
-            ("other tracks", (!others.is_empty()).then(|| others.join(", "))),
+            ("other tracks", other_tracks(&store)?),
         ];
         print_lines(
             facts.iter().filter_map(|(label, fact)| Some(format!("{label:13} {}", fact.as_ref()?))),
@@ -90,6 +92,20 @@ impl Args {
             json!({"column": name, "type": kind, "role": role})
         }))
     }
+}
+
+/// The names of the other tracks, or if there are many, their number.
+fn other_tracks(store: &Store) -> Result<Option<String>> {
+    let count = store.track_count()?.saturating_sub(1);
+    if count > TRACKS_SHOWN {
+        return Ok(Some(format!(
+            "{}, which `hashlake tracks` lists",
+            indicatif::HumanCount(count)
+        )));
+    }
+    let mut others = store.tracks()?;
+    others.retain(|name| name != store.track_name());
+    Ok((!others.is_empty()).then(|| others.join(", ")))
 }
 
 fn columns(info: &Info) -> impl Iterator<Item = (&str, String)> {

@@ -26,6 +26,7 @@ mod recall;
 mod reindex;
 mod revert;
 mod scan;
+mod tracks;
 mod verify;
 
 use crate::context::Context;
@@ -41,6 +42,7 @@ pub enum Command {
     Scan(scan::Args),
     Delete(delete::Args),
     Info(info::Args),
+    Tracks(tracks::Args),
     Log(log::Args),
     Branch(names::BranchArgs),
     Tag(names::TagArgs),
@@ -76,6 +78,7 @@ impl Command {
             Self::Scan(args) => args.run(context),
             Self::Delete(args) => args.run(context),
             Self::Info(args) => args.run(context),
+            Self::Tracks(args) => args.run(context),
             Self::Log(args) => args.run(context),
             Self::Branch(args) => args.run(context),
             Self::Tag(args) => args.run(context),

@@ -14,4 +14,5 @@ mod neural;
 mod reference;
 mod rows;
 mod shell;
+mod tracks;
 mod upkeep;
