@@ -30,8 +30,14 @@ pub struct Track {
     /// Its identity, which distinguishes it from other tracks that have had its name.
     pub lineage: Lineage,
     /// The sequence of the last commit that set its segments other than by a [`TrackChange`]: its
-    /// creation, a revert or a fast-forward. Ordinals are comparable only within one epoch.
+    /// creation, a rename, a revert or a fast-forward. Ordinals are comparable only within one
+    /// epoch.
     pub epoch: u64,
+    /// The sequence of the commit that last renamed it, or 0. An id and a sequence number identify
+    /// a version of a row only among the states of a track that agree on this, since one commit can
+    /// write the same id to several tracks.
+    #[serde(default, skip_serializing_if = "is_never")]
+    pub renamed: u64,
     /// The ordinal of its latest write.
     pub ordinal: u64,
     /// Every index that a segment names. Of a column's, the first is the one for writers to use.
@@ -159,6 +165,14 @@ impl Track {
     pub fn restored(&self, ours: Option<&Self>, sequence: u64) -> Self {
         let lineage = self.lineage.in_place_of(ours.map(|ours| &ours.lineage));
         Self { epoch: sequence, lineage, ..self.clone() }
+    }
+
+    /// This state, as renamed by the commit `sequence`. It takes a new lineage and epoch because
+    /// tracks that one commit created share both, and work that was meant for an earlier track of
+    /// the new name must not land on it.
+    #[must_use]
+    pub fn renamed_at(self, sequence: u64) -> Self {
+        Self { lineage: Lineage::new(sequence), epoch: sequence, renamed: sequence, ..self }
     }
 
     /// A version that changes whenever its rows do, but not when segments merge.

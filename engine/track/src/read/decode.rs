@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use hashlake_protocol::segment::{ColumnDirectory, IdIndex, IdPage, ListNumbers, Page, Stripe};
+use hashlake_protocol::paged;
 use hashlake_protocol::spatial::SpatialIndex;
 use hashlake_protocol::{Error, Result};
 use roaring::RoaringBitmap;
@@ -31,6 +32,7 @@ macro_rules! impl_decode {
 }
 
 impl_decode!(ColumnDirectory, IdIndex, IdPage, ListNumbers, Page, Stripe);
+impl_decode!(paged::Page);
 
 impl Decode for Bytes {
     /// A copy, since a slice would keep a whole reply alive.

@@ -366,8 +366,15 @@ impl TrackWriter {
         let Some(shape) = self.intent.shape().filter(|_| !names.is_empty()) else { return Ok(()) };
         let (shape, indexes, segments) =
             (shape.clone(), self.indexes.clone(), self.segments.clone());
-        let own =
-            Track { shape, lineage: Default::default(), epoch: 0, ordinal: 0, indexes, segments };
+        let own = Track {
+            shape,
+            lineage: Default::default(),
+            epoch: 0,
+            renamed: 0,
+            ordinal: 0,
+            indexes,
+            segments,
+        };
         let table = Table::open(reader, &own).await?;
         let columns = table.columns.select(&names, false)?;
         let mut batches = stream_rows(table, reader, columns, None);
