@@ -1,26 +1,17 @@
 """The Python package: scans into Arrow beside LanceDB's, and what Python adds to a search."""
 
-import functools
-import multiprocessing
-import os
-import shutil
 import statistics
 import sys
 import time
-import zipfile
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import Any
 
-from hashlake_bench import cache
-from hashlake_bench.binaries import CHECKOUT, output
+from hashlake_bench.binaries import output
 from hashlake_bench.errors import BenchError
+from hashlake_bench.package import apart, installed, wheel
 from hashlake_bench.results import OURS, Section, ratio
 from hashlake_bench.run import Run
 from hashlake_bench.systems import Hashlake, Peer, System
-
-T = TypeVar("T")
 
 _PROCESSES = 3
 _IMPORTS = 15
@@ -36,7 +27,7 @@ def columns(run: Run) -> Iterator[Section]:
             system = store.system
             for label, select in scans.items():
                 run.rig.take_traffic()
-                times = [_apart(_scan, system, select) for _ in range(_PROCESSES)]
+                times = [apart(_scan, system, select) for _ in range(_PROCESSES)]
                 traffic = run.rig.take_traffic()
                 fetched = traffic.bytes_read / _PROCESSES
                 figures = {
@@ -60,54 +51,22 @@ def package(run: Run) -> Iterator[Section]:
     with section.measuring(OURS):
         system = run.store(OURS).system
         assert isinstance(system, Hashlake)
-        turns = [(system.warm(1).single, _apart(_warm, system)) for _ in range(_PROCESSES)]
+        turns = [(system.warm(1).single, apart(_warm, system)) for _ in range(_PROCESSES)]
         rust, python = (ratio(1e6, max(rates)) or 0 for rates in zip(*turns, strict=True))
-        command, env = [sys.executable, "-c", _TIME_IMPORT], {"PYTHONPATH": str(_installed())}
+        command, env = [sys.executable, "-c", _TIME_IMPORT], {"PYTHONPATH": str(installed())}
         imports = [float(output(command, env).stdout) for _ in range(_IMPORTS)]
         figures = {
             "A warm search from Rust, µs": rust,
             "A warm search from Python, µs": python,
             added: python - rust,
             imported: statistics.median(imports) * 1e3,
-            size: _wheel().stat().st_size / 1e6,
+            size: wheel().stat().st_size / 1e6,
         }
         section.record(OURS, figures)
     section.expect(added, section.figure(added), "at most", 50)
     section.expect(imported, section.figure(imported), "under", 50)
     section.expect(size, section.figure(size), "under", 30)
     yield section
-
-
-@functools.cache
-def _wheel() -> Path:
-    """The package's wheel: a release build, unless `HASHLAKE_WHEEL` names one."""
-    if prebuilt := os.environ.get("HASHLAKE_WHEEL"):
-        return Path(prebuilt)
-    folder = CHECKOUT / "target/bench-wheel"
-    shutil.rmtree(folder, ignore_errors=True)
-    cache.progress("building the wheel")
-    output([sys.executable, "-m", "pip", "wheel", "--no-deps", "--wheel-dir", str(folder), "."])
-    return next(folder.glob("*.whl"))
-
-
-@functools.cache
-def _installed() -> Path:
-    folder = CHECKOUT / "target/bench-package"
-    shutil.rmtree(folder, ignore_errors=True)
-    with zipfile.ZipFile(_wheel()) as wheel:
-        wheel.extractall(folder)
-    return folder
-
-
-def _apart(work: Callable[..., T], system: System, *arguments: object) -> T:
-    """Runs work in a new process, which can import the package."""
-    if isinstance(system, Hashlake) and str(_installed()) not in sys.path:
-        sys.path.insert(0, str(_installed()))
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        try:
-            return pool.submit(work, system, *arguments).result()
-        except Exception as error:
-            raise BenchError(f"{type(error).__name__}: {error}") from error
 
 
 def _scan(system: System, select: list[str] | None) -> float:
