@@ -76,7 +76,7 @@ def _arguments() -> argparse.Namespace:
     add("--systems", nargs="+", choices=systems.NAMES, default=systems.NAMES)
     add("--parts", nargs="+", metavar="PART", help="run only these parts of the suite")
     add("--rows", type=int, metavar="N", help="use N rows of each set, for a quick run")
-    add("--fresh", action="store_true", help="time DreamDB's ingest again, which takes minutes")
+    add("--fresh", action="store_true", help="time the slow ingests again, though they are cached")
     add("--out", type=Path, default=CHECKOUT / "target/bench", help="the report's folder")
     arguments = parser.parse_args()
 

@@ -1,10 +1,14 @@
 """Measures cold queries, each in a new process, with the proxy's counts of its requests."""
 
+import json
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+from hashlake_bench.command import hashlake
 from hashlake_bench.errors import BenchError
+from hashlake_bench.place import Place
 from hashlake_bench.results import Section
 from hashlake_bench.rig import Rig, Traffic
 from hashlake_bench.systems import Question, System, Timing
@@ -53,6 +57,13 @@ def measure(rig: Rig, system: System, questions: Sequence[Question]) -> ColdRuns
         if not runs.traffic[-1].requests:
             raise BenchError("a query made no request through the proxy, so it was not cold")
     return runs
+
+
+def command(rig: Rig, place: Place, *arguments: str) -> tuple[list[Any], Timing, Traffic]:
+    """Runs any command of hashlake's, and returns its records, its time and its traffic."""
+    rig.take_traffic()
+    records, errors, _ = hashlake(place, *arguments, "--stats")
+    return records, Timing(json.loads(errors[-1])["elapsed_ms"]), rig.take_traffic()
 
 
 def expect_within(

@@ -30,6 +30,7 @@ class Traffic:
     requests: int
     puts: int
     bytes_read: int
+    bytes_written: int
     faults: int
 
 
@@ -61,7 +62,7 @@ class Rig:
     def take_traffic(self) -> Traffic:
         """What passed the proxy since the last call."""
         counts = self._control("POST", "/reset")
-        names = "round_trips", "requests", "puts", "bytes_down", "faults"
+        names = "round_trips", "requests", "puts", "bytes_down", "bytes_up", "faults"
         return Traffic(*(counts[name] for name in names))
 
     @contextmanager

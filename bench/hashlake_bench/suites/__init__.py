@@ -19,6 +19,7 @@ from hashlake_bench.suites import (
     warm,
     writers,
 )
+from hashlake_bench.suites.layout import refresh, tenants, timeline, tracks
 
 Part = Callable[[Run], Iterable[Section]]
 """A part of a suite. It can run alone, and itself measures every timing that it compares."""
@@ -46,6 +47,16 @@ SUITES = {
     "filters": Suite(
         ("wordnet",),
         {"tune": filters.tune, "where": filters.where, "keywords": filters.keywords},
+    ),
+    "layout": Suite(
+        ("sift",),
+        {
+            "tune": tenants.tune,
+            "tenants": tenants.measure,
+            "timeline": timeline.measure,
+            "tracks": tracks.measure,
+            "refresh": refresh.measure,
+        },
     ),
     "scale": Suite(("sift",), {"scale": scale.scale}),
     "hdc": Suite(("wordnet",), {"encoders": hdc.encoders, "scan": hdc.scan}),

@@ -16,6 +16,7 @@ from hashlake_bench.systems.system import (
 __all__ = [
     "IN_A_BUCKET",
     "NAMES",
+    "NO_KEY",
     "Crowd",
     "Filter",
     "Hashlake",
@@ -30,7 +31,9 @@ __all__ = [
 ]
 
 IN_A_BUCKET = ("hashlake", "lancedb", "dreamdb")
-NAMES = (*IN_A_BUCKET, "faiss")
+NO_KEY = "hashlake-no-key"
+"""hashlake without `--cluster-by`, in the suite that otherwise gives it that flag."""
+NAMES = (*IN_A_BUCKET, "faiss", NO_KEY)
 
 
 def named(name: str) -> type[System]:

@@ -44,7 +44,7 @@ class Hashlake(System):
         return hashlib.sha256(binary("hashlake").read_bytes()).hexdigest()
 
     def ingest(self, layout: Layout) -> float:
-        flags = _flags(keywords=layout.keywords, cells=layout.cells)
+        flags = _flags(keywords=layout.keywords, cells=layout.cells, cluster_by=layout.cluster_by)
         if layout.cells:
             flags.append("--index=ivf")
         return self._run("ingest", [str(self.data.parquet), *flags])[0]
@@ -131,7 +131,8 @@ class Hashlake(System):
 
 
 def _flags(**options: object) -> list[str]:
-    return [f"--{name}={value}" for name, value in options.items() if value is not None]
+    given = {name: value for name, value in options.items() if value is not None}
+    return [f"--{name.replace('_', '-')}={value}" for name, value in given.items()]
 
 
 def _together(crowd: Crowd, work: Callable[[int], T]) -> tuple[float, list[T]]:

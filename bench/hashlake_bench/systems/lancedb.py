@@ -7,7 +7,7 @@ from typing import Any
 import lancedb
 import pyarrow as pa
 import pyarrow.parquet as pq
-from lancedb.index import FTS, Bitmap, IvfSq
+from lancedb.index import FTS, Bitmap, BTree, IvfSq
 
 from hashlake_bench.exact import K, Vectors
 from hashlake_bench.systems.peer import Peer
@@ -27,10 +27,15 @@ class LanceDb(Peer):
 
     def load(self, layout: Layout) -> None:
         rows = pq.read_table(self.data.parquet)
+        if layout.cluster_by:
+            rows = rows.sort_by(layout.cluster_by)
         table = self._connect(self.place.proxy).create_table(_TABLE, rows)
         table.create_index("vector", config=IvfSq("cosine", num_partitions=self.cells))
         for column in layout.filtered:
             table.create_index(column, config=Bitmap())
+        if layout.cluster_by:
+            # On sorted rows, a B-tree takes one round trip fewer than a bitmap.
+            table.create_index(layout.cluster_by, config=BTree())
         if layout.keywords:
             table.create_index(layout.keywords, config=FTS())
 

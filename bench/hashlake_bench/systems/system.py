@@ -15,15 +15,21 @@ from hashlake_bench.place import Place
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns that queries will filter on and search for keywords, and a count of cells."""
+    """The columns to filter on, to search for keywords and to order by, and a count of cells."""
 
     filtered: tuple[str, ...] = ()
     keywords: str | None = None
     cells: int | None = None
+    cluster_by: str | None = None
 
     @property
     def label(self) -> str:
-        parts = [*self.filtered, self.keywords, self.cells]
+        parts = [
+            *self.filtered,
+            self.keywords,
+            self.cells,
+            self.cluster_by and f"by-{self.cluster_by}",
+        ]
         return "-".join(str(part) for part in parts if part) or "plain"
 
 
