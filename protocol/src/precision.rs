@@ -83,7 +83,8 @@ impl FromStr for Precision {
     type Err = Error;
 
     fn from_str(name: &str) -> Result<Self, Error> {
-        let known = [Self::F32, Self::F16].into_iter().find(|it| it.name().eq_ignore_ascii_case(name));
+        let known =
+            [Self::F32, Self::F16].into_iter().find(|it| it.name().eq_ignore_ascii_case(name));
         known.ok_or_else(|| Error::Invalid(format!("unknown precision {name:?}: use f32 or f16")))
     }
 }

@@ -45,7 +45,8 @@ pub enum Name {
 pub struct Opaque {
     entry: Value,
     features: Vec<String>,
-    stored: Vec<Stored>,
+    /// Each with the numbers of its freed packs.
+    bundles: Vec<(Stored, Vec<u32>)>,
     references: Vec<(Stored, Extent)>,
 }
 
@@ -111,8 +112,18 @@ impl Registry {
 
     /// Every bundle and object that it names, other than its pages and what they name.
     pub fn stored(&self) -> impl Iterator<Item = &Stored> {
-        let opaque = self.opaque.values().flat_map(|it| &it.stored);
-        self.tracks.values().flat_map(Track::stored).chain(self.memories.stored()).chain(opaque)
+        self.bundles().map(|(stored, _)| stored)
+    }
+
+    /// The same, each with the numbers of the packs that it has [freed](crate::track::Entry::freed).
+    pub fn bundles(&self) -> impl Iterator<Item = (&Stored, &[u32])> {
+        let opaque = self
+            .opaque
+            .values()
+            .flat_map(|it| &it.bundles)
+            .map(|(stored, freed)| (stored, &freed[..]));
+        let memories = self.memories.stored().map(|stored| (stored, &[][..]));
+        self.tracks.values().flat_map(Track::bundles).chain(memories).chain(opaque)
     }
 
     /// The lists of other bundles that those bundles refer to: see
@@ -189,12 +200,18 @@ impl Opaque {
     fn find_references(&mut self, value: &Value) {
         match value {
             Value::Array(items) => match value.deserialized() {
-                Ok(stored) if items.len() == 4 => self.stored.push(stored),
+                Ok(stored) if items.len() == 4 => self.bundles.push((stored, Vec::new())),
                 _ => items.iter().for_each(|item| self.find_references(item)),
             },
             Value::Map(fields) => {
                 self.references.extend(field(value, "stored").zip(field(value, "holds")));
-                fields.iter().for_each(|(_, inner)| self.find_references(inner));
+                let partial = field(value, "stored").zip(field(value, "freed"));
+                let is_other = |key: &Value| partial.is_none() || key.as_text() != Some("stored");
+                fields
+                    .iter()
+                    .filter(|it| is_other(&it.0))
+                    .for_each(|it| self.find_references(&it.1));
+                self.bundles.extend(partial);
             }
             Value::Tag(_, inner) => self.find_references(inner),
             _ => {}
@@ -277,8 +294,12 @@ fn decode_entries<T: DeserializeOwned>(
     let mut known = BTreeMap::new();
     for (name, entry) in entries {
         if let Some(features) = field(&entry, "requires") {
-            let mut unknown =
-                Opaque { entry: Value::Null, features, stored: Vec::new(), references: Vec::new() };
+            let mut unknown = Opaque {
+                entry: Value::Null,
+                features,
+                bundles: Vec::new(),
+                references: Vec::new(),
+            };
             unknown.find_references(&entry);
             opaque.insert(kind(name), Opaque { entry, ..unknown });
         } else {

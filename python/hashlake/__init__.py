@@ -54,6 +54,7 @@ from hashlake._reports import (
     Recall,
     Reindexed,
     SegmentInfo,
+    VectorInfo,
     Written,
 )
 from hashlake._rows import Hits, Rows
@@ -64,6 +65,7 @@ from hashlake._transaction import (
     FileOptions,
     IndexOptions,
     Transaction,
+    VectorOptions,
     WriteOptions,
 )
 
@@ -120,6 +122,8 @@ __all__ = [
     "Update",
     "Usage",
     "Verified",
+    "VectorInfo",
+    "VectorOptions",
     "WriteOptions",
     "Written",
     "open",

@@ -1,5 +1,7 @@
 """What operations report."""
 
+from collections.abc import Sequence
+
 from hashlake._record import Record
 
 
@@ -49,6 +51,8 @@ class Ingested(Record):
     skip_reasons: list[str]
     warnings: list[str]
     """The guesses that the reader had to make, such as a file's encoding."""
+    vectors: Sequence[str] = ()
+    """The vector columns that it read. `vector` is the first."""
 
 
 class IndexInfo(Record):
@@ -81,6 +85,24 @@ class SegmentInfo(Record):
     algorithm: str | None
     """The algorithm of its index. With none, a query scans every row."""
     index: IndexInfo | None
+    cluster_by: Sequence[str] = ()
+    """The columns that its rows are ordered by. A new key leaves them until it is rewritten."""
+
+
+class VectorInfo(Record):
+    """One vector column of a track."""
+
+    name: str
+    dim: int
+    """The length of its vectors, or 0 while no row has had one."""
+    metric: str
+    precision: str
+    optional: bool
+    """Whether a row may lack one."""
+    embed: str | None
+    model: str | None
+    algorithm: str | None
+    """The algorithm of its largest index. With none, a query scans every row."""
 
 
 class Info(Record):
@@ -100,6 +122,10 @@ class Info(Record):
     """The type of each column."""
     bytes: int
     segments: list[SegmentInfo]
+    vectors: Sequence[VectorInfo] = ()
+    """Every vector column. `dim`, `metric`, `vector`, `embed` and `model` are the first's."""
+    cluster_by: Sequence[str] = ()
+    """The columns by which writers order its rows: its key, or `_time`, or none."""
 
 
 class PlanStep(Record):

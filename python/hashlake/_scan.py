@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Scan:
-    """The rows of one commit, in no particular order. It can be read any number of times.
+    """The rows of one commit, in any order unless it has one. It can be read any number of times.
 
     It is an Arrow stream, so DuckDB, Polars and pyarrow take it as it is. `for` and `async for`
     give a dict for each row.
@@ -83,6 +83,11 @@ class Scan:
     def _repr_html_(self) -> str:
         some = next(self.batches(), Rows(self._empty))[: _display.SHOWN_ROWS]
         return _display.html("the first rows of a scan", self.columns, some)
+
+    @property
+    def _is_divisible(self) -> bool:
+        """Whether it has no order, limit or sample, so that tasks can each read a share."""
+        return all(it is None for it in self._arguments[-3:])
 
     def _bind(self) -> _native.Scan:
         return _native.Scan(self._store._native, *self._arguments)

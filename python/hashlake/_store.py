@@ -58,6 +58,7 @@ class Store(History):
         like: int | str | None = None,
         text: str | Sequence[str] | None = None,
         keywords: str | None = None,
+        using: str | None = None,
         where: str | None = None,
         params: Sequence[Any] = (),
         select: str | Sequence[str] | None = None,
@@ -76,9 +77,10 @@ class Store(History):
             like: Search with the vector of the row that has this id.
             text: Search with one text or many, as the track's model embeds them.
             keywords: Alone, a keyword search. With any of the three above, a hybrid one.
+            using: The vector column to search. The default is the track's first.
             where: Rank only the rows that match this SQL condition.
             params: The value of each `?` in `where`.
-            select: The columns to return after the id. The default is all but the vector.
+            select: The columns to return after the id. The default is all but the vectors.
             recall: The least share of the true nearest rows to find, on average. Default: 0.95.
             nprobe: Probe this many cells, in place of aiming for a recall.
             exact: Score every row exactly (brute force).
@@ -88,7 +90,7 @@ class Store(History):
             tables: With `nprobe`, probe only this many of the index tables.
         """
         levers = max_hamming, prefix_bits, tables
-        settings = _native.Settings(k, where, params, listed(select), recall, nprobe, exact, levers)
+        settings = _native.Settings(k, where, params, listed(select), recall, nprobe, exact, levers, using)
         return Hits(*await settings.search(self._native, vector, like, listed(text), keywords))
 
     @operation
@@ -100,6 +102,7 @@ class Store(History):
         like: int | str | None = None,
         text: str | Sequence[str] | None = None,
         keywords: str | None = None,
+        using: str | None = None,
         where: str | None = None,
         params: Sequence[Any] = (),
         select: str | Sequence[str] | None = None,
@@ -112,7 +115,7 @@ class Store(History):
     ) -> list[PlanStep]:
         """The steps that `search` would take with these arguments. It reads no row."""
         levers = max_hamming, prefix_bits, tables
-        settings = _native.Settings(k, where, params, listed(select), recall, nprobe, exact, levers)
+        settings = _native.Settings(k, where, params, listed(select), recall, nprobe, exact, levers, using)
         return await settings.explain(self._native, vector, like, listed(text), keywords)
 
     @operation
@@ -129,6 +132,10 @@ class Store(History):
         params: Sequence[Any] = (),
         since: str | dt.date | None = None,
         until: str | dt.date | None = None,
+        order_by: str | Sequence[str] | None = None,
+        limit: int | None = None,
+        sample: int | None = None,
+        seed: int = 0,
     ) -> Scan:
         """The rows of the current commit, to be read later. Only the wanted bytes are fetched.
 
@@ -138,10 +145,22 @@ class Store(History):
             params: The value of each `?` in `where`.
             since: Only the rows whose time is this or later. A time with no zone is UTC.
             until: Only the rows whose time is before this.
+            order_by: Sort the rows, as in "at desc" or "tenant, at desc". Nulls come last.
+            limit: At most this many rows: the first in that order, or else any.
+            sample: Only a uniform sample of this many of the matching rows, taken before any order
+                or limit.
+            seed: With the rows' ids, this alone decides the sample.
         """
-        arguments = (listed(select), where, params, since, until)
+        order = order_by if isinstance(order_by, str | None) else ", ".join(order_by) or None
+        drawn = None if sample is None else (sample, seed)
+        arguments = (listed(select), where, params, since, until, order, limit, drawn)
         empty = await _native.Scan(self._native, *arguments).empty()
         return Scan(await self._pinned(), deepcopy(arguments), empty)
+
+    @operation
+    async def count(self, where: str | None = None, params: Sequence[Any] = ()) -> int:
+        """The number of rows, or of those that match a SQL condition with these parameters."""
+        return await self._native.count(where, params)
 
     @operation
     async def info(self) -> Info:
@@ -239,13 +258,14 @@ class Store(History):
         return await _native.compact_memories(self._native)
 
     @operation
-    async def reindex(self, *, step: bool = False, **options: Unpack[IndexOptions]) -> Reindexed:
+    async def reindex(self, *, step: bool = False, using: str | None = None, **options: Unpack[IndexOptions]) -> Reindexed:
         """Gives the track a new index, while others read and write it.
 
         The track keeps any setting that is not given, unless `index` is "auto". With `step`, it
-        only splits large cells and merges small ones, and rewrites the rows of those.
+        only splits large cells and merges small ones, and rewrites the rows of those. `using`
+        names the vector column, if it is not the first.
         """
-        return await _native.Reindex(step=step, **options).run(self._native)
+        return await _native.Reindex(step=step, using=using, **options).run(self._native)
 
     @operation
     async def recall(
@@ -254,6 +274,7 @@ class Store(History):
         k: int = 10,
         *,
         sample: int = 200,
+        using: str | None = None,
         where: str | None = None,
         params: Sequence[Any] = (),
         recall: float | None = None,
@@ -268,7 +289,7 @@ class Store(History):
         are those of `search`.
         """
         levers = max_hamming, prefix_bits, tables
-        settings = _native.Settings(k, where, params, None, recall, nprobe, False, levers)
+        settings = _native.Settings(k, where, params, None, recall, nprobe, False, levers, using)
         return await _native.recall(self._native, vectors, sample, settings)
 
     def _begin(self, options: Any) -> tuple[Transaction, Any]:

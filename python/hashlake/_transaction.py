@@ -33,22 +33,35 @@ class IndexOptions(TypedDict, total=False):
     """Replicate each row's code and id in this many neighbouring cells."""
 
 
-class WriteOptions(IndexOptions, total=False):
-    """How to write rows to a track. All are optional, and a track remembers its first write's."""
+class VectorOptions(IndexOptions, total=False):
+    """The settings of a vector column."""
 
-    id: str
-    """The column of ids, if it is not called `id`. Rows without one are numbered."""
-    vector: str
-    """The column of vectors, if it is neither called `vector` nor the only list of numbers."""
-    time: str
-    """The column that gives each row its time. Other rows take the time of their commit."""
-    keywords: str
-    """The text column that keyword search covers."""
+    metric: Literal["cosine", "l2", "dot"]
+    precision: Literal["f32", "f16"]
+    """The floats in which it is stored. Vectors are always read as 32-bit floats."""
     embed: str
     """The text column to make the vectors from."""
     model: str
     """The name of the embedding model."""
-    metric: Literal["cosine", "l2", "dot"]
+
+
+class WriteOptions(VectorOptions, total=False):
+    """How to write rows to a track. All are optional, and a track remembers its first write's."""
+
+    id: str
+    """The column of ids, if it is not called `id`. Rows without one are numbered."""
+    vector: str | Sequence[str] | Mapping[str, VectorOptions]
+    """The column of vectors, if it is neither called `vector` nor the only list of numbers. For
+    several, their names, or a dict of each name to its own settings."""
+    optional_vectors: bool
+    """Let rows lack a vector from now on, and let a new track have none."""
+    cluster_by: str | Sequence[str]
+    """The columns in whose order the track stores its rows, so that a filter on them reads only its
+    own rows. The default is the time, if there is a time column; `[]` orders rows by cell."""
+    time: str
+    """The column that gives each row its time. Other rows take the time of their commit."""
+    keywords: str
+    """The text column that keyword search covers."""
     skip_bad_rows: bool
     """Leave out rows with a bad id or vector, and report them, instead of failing."""
 
@@ -104,8 +117,9 @@ class Transaction:
         If it fails after some of the rows have been added, the transaction is abandoned.
         """
         parsed, taken = _native.WriteOptions(**options), 0
+        named = options.get("vector") or "vector"
         try:
-            async for batch in batches(rows, options.get("vector") or "vector"):
+            async for batch in batches(rows, named if isinstance(named, str) else next(iter(named))):
                 try:
                     await self._native.upsert(self._track(track), batch, parsed)
                 except Error as error:

@@ -130,9 +130,12 @@ class Neural:
         self._open: tuple[object, _native.Neural] | None = None
 
     @operation
-    async def build(self, config: str | Mapping[str, Mapping[str, Any]] = "") -> Info:
-        """Replaces the graph with an untrained one. The settings are TOML, or a dict of tables."""
-        return await self._native.build(config if isinstance(config, str) else _toml(config))
+    async def build(self, config: str | Mapping[str, Mapping[str, Any]] = "", *, using: str | None = None) -> Info:
+        """Replaces the graph with an untrained one. The settings are TOML, or a dict of tables.
+
+        `using` names the vector column, if it is not the first. Rows that lack it are left out.
+        """
+        return await self._native.build(config if isinstance(config, str) else _toml(config), using)
 
     @operation
     async def search(

@@ -35,7 +35,10 @@ def read(scan: Scan, **ray_options: Any) -> Dataset:
 
 
 class Source(Datasource):
-    """A scan, with its columns, its filter and its commit, split among tasks."""
+    """A scan, with its columns, its filter and its commit, split among tasks.
+
+    One task reads a scan that has an order, a limit or a sample.
+    """
 
     def __init__(self, scan: Scan) -> None:
         super().__init__()
@@ -46,18 +49,24 @@ class Source(Datasource):
 
     def estimate_inmemory_data_size(self) -> int | None:
         info = self._scan._store._native.info().wait()
-        return info.bytes if info.vector in self._scan.columns else None
+        return info.bytes if any(it.name in self._scan.columns for it in info.vectors) else None
 
     def get_read_tasks(
         self, parallelism: int, per_task_row_limit: int | None = None, data_context: Any = None
     ) -> list[ReadTask]:
-        shares = _native.split_scan(self._scan._store._native, parallelism).wait()
         unknown = BlockMetadata(num_rows=None, size_bytes=None, exec_stats=None)
         schema = pa.schema(self._scan)
+        if not self._scan._is_divisible:
+            return [ReadTask(partial(_read_all, self._scan), unknown, schema, per_task_row_limit)]
+        shares = _native.split_scan(self._scan._store._native, parallelism).wait()
         return [
             ReadTask(partial(_read_share, self._scan, share), unknown, schema, per_task_row_limit)
             for share in shares
         ]
+
+
+def _read_all(scan: Scan) -> Iterator[pa.Table]:
+    return (rows.to_arrow() for rows in scan.batches())
 
 
 def _read_share(scan: Scan, share: bytes) -> Iterator[pa.Table]:
@@ -220,14 +229,15 @@ def compact(
 def reindex(
     store: Store,
     *,
+    using: str | None = None,
     tasks: int | None = None,
     ray_remote_args: dict[str, Any] | None = None,
     **options: Unpack[IndexOptions],
 ) -> Compacted:
     """As `compact`, under a new index with the settings of `Store.reindex`."""
-    if done := _rewrite(store, _native.Reindex(**options), tasks, ray_remote_args):
+    if done := _rewrite(store, _native.Reindex(using=using, **options), tasks, ray_remote_args):
         return done
-    store.reindex(**options)
+    store.reindex(using=using, **options)
     return store.compact()
 
 

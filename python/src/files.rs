@@ -79,6 +79,7 @@ impl Files {
             Ok(record!(Ingested {
                 id: it.id,
                 vector: it.vector,
+                vectors: it.vectors,
                 skipped: it.skipped,
                 skip_reasons: it.skip_reasons,
                 warnings: it.warnings,

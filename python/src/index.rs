@@ -1,6 +1,6 @@
 //! A track's index: describing it, rebuilding it and measuring its recall.
 
-use hashlake::face::IndexSettings;
+use hashlake::face::{Given, IndexSettings};
 use hashlake::{IndexInfo, Query};
 use pyo3::prelude::*;
 
@@ -16,15 +16,20 @@ pub struct Reindex(pub hashlake::Reindex);
 #[pymethods]
 impl Reindex {
     #[new]
-    #[pyo3(signature = (*, step=false, index=None, cells=None, tables=None, replicate_probes=None))]
+    #[pyo3(signature = (*, step=false, using=None, index=None, cells=None, tables=None, replicate_probes=None))]
     fn new(
         step: bool,
+        using: Option<String>,
         index: Option<String>,
         cells: Option<Count>,
         tables: Option<Count>,
         replicate_probes: Option<Count>,
     ) -> Self {
-        Self(index_settings(index, cells, tables, replicate_probes).reindex(step))
+        Self(
+            index_settings(index, cells, tables, replicate_probes)
+                .reindex(step)
+                .given(using, hashlake::Reindex::using),
+        )
     }
 
     fn run(&self, store: &Store) -> Call {

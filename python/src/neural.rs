@@ -37,9 +37,11 @@ impl Neural {
         Self(store.0.neural(name).given(path, |it, path| it.kept_in(path)))
     }
 
-    fn build(&self, config: &str) -> PyResult<Call> {
+    fn build(&self, config: &str, using: Option<String>) -> PyResult<Call> {
         let config = Config::from_toml(config).map_err(raise)?;
-        Ok(self.call(|it| async move { it.build(&config).await.map(info) }))
+        Ok(self.call(|it| async move {
+            using.map(|name| it.using(name)).unwrap_or(it).build(&config).await.map(info)
+        }))
     }
 
     fn catch_up(&self) -> Call {

@@ -14,7 +14,7 @@ use pyo3::types::PyCapsule;
 
 use crate::arrow::{Batch, export_stream};
 use crate::call::{Call, UnderWay, off_thread};
-use crate::convert::{Param, Params};
+use crate::convert::{Count, Param, Params};
 use crate::store::Store;
 use crate::stream::Stream;
 
@@ -22,11 +22,14 @@ use crate::stream::Stream;
 pub struct Scan {
     pub store: hashlake::Store,
     pub scan: hashlake::Scan,
+    /// Whether starting it searches for its first rows.
+    is_ordered: bool,
 }
 
 #[pymethods]
 impl Scan {
     #[new]
+    #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn new(
         store: &Store,
         select: Option<Vec<String>>,
@@ -34,17 +37,25 @@ impl Scan {
         params: Params,
         since: Option<Param>,
         until: Option<Param>,
+        order_by: Option<String>,
+        limit: Option<Count>,
+        sample: Option<(Count, u64)>,
     ) -> PyResult<Self> {
+        let is_ordered = order_by.is_some() || limit.is_some() || sample.is_some();
         let scan = (hashlake::Scan::new().given(select, hashlake::Scan::select))
             .given(params.of(filter)?, |scan, (sql, params)| scan.filter(sql, params))
             .given(since, |scan, time| scan.since(time.0))
-            .given(until, |scan, time| scan.until(time.0));
-        Ok(Self { store: store.0.clone(), scan })
+            .given(until, |scan, time| scan.until(time.0))
+            .given(order_by, hashlake::Scan::order_by)
+            .given(limit, |scan, rows| scan.limit(rows.0 as u64))
+            .given(sample, |scan, (rows, seed)| scan.sample(rows.0 as u64, seed));
+        Ok(Self { store: store.0.clone(), scan, is_ordered })
     }
 
     /// An empty batch with the scan's schema.
     fn empty(&self) -> Call {
         let (store, scan) = (self.store.clone(), self.scan.clone());
+        let scan = if self.is_ordered { scan.limit(1) } else { scan };
         Call::new(
             async move { Ok(Batch(RecordBatch::new_empty(store.scan(&scan).await?.schema()))) },
         )

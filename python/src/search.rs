@@ -28,11 +28,13 @@ impl Settings {
         nprobe: Option<Count>,
         exact: bool,
         levers: [Option<Count>; 3],
+        using: Option<String>,
     ) -> PyResult<Self> {
         let (k, filter, nprobe) = (k.0, params.of(filter)?, nprobe.map(|it| it.0));
         let [max_hamming, prefix_bits, tables] = levers.map(|it| it.map(Count::small));
         let settings = SearchSettings {
             k,
+            using,
             filter,
             select,
             recall,

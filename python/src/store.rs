@@ -5,7 +5,7 @@ use pyo3::prelude::*;
 
 use crate::arrow::Batch;
 use crate::call::{Answer, Call};
-use crate::convert::Ids;
+use crate::convert::{Ids, Params};
 use crate::record::{cost, record};
 
 #[pyclass(frozen, module = "hashlake._native")]
@@ -68,6 +68,16 @@ impl Store {
         self.call(|store| async move { store.refresh().await })
     }
 
+    fn count(&self, filter: Option<String>, params: Params) -> PyResult<Call> {
+        let filter = params.of(filter)?;
+        Ok(self.call(|store| async move {
+            match filter {
+                Some((sql, params)) => store.count_where(&sql, params).await,
+                None => store.count().await,
+            }
+        }))
+    }
+
     fn info(&self) -> Call {
         self.call(|store| async move { Ok(info(store.info().await?)) })
     }
@@ -110,8 +120,21 @@ fn info(it: Info) -> Answer {
             hidden: it.hidden,
             tombstones: it.tombstones,
             bytes: it.bytes,
+            cluster_by: it.cluster_by,
             algorithm: it.algorithm,
             index: it.index.map(crate::index::describe),
+        })
+    };
+    let vector = |it: hashlake::VectorInfo| {
+        record!(VectorInfo {
+            name: it.name,
+            dim: it.dim,
+            metric: it.metric.to_string(),
+            precision: it.precision.to_string(),
+            optional: it.optional,
+            embed: it.embed,
+            model: it.model,
+            algorithm: it.algorithm,
         })
     };
     let columns = crate::arrow::column_types(&it.schema);
@@ -126,6 +149,8 @@ fn info(it: Info) -> Answer {
         keywords: it.keywords,
         embed: it.embed,
         model: it.model,
+        vectors: it.vectors.into_iter().map(vector).collect::<Vec<_>>(),
+        cluster_by: it.cluster_by,
         columns: columns,
         bytes: it.bytes,
         segments: it.segments.into_iter().map(segment).collect::<Vec<_>>(),

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use hashlake::face::{Given, commit_ingest};
-use hashlake::{Error, ErrorKind};
+use hashlake::face::{Given, commit_ingest, vector_options};
+use hashlake::{Error, ErrorKind, VectorOptions};
 use pyo3::prelude::*;
+use pyo3::types::{PyMapping, PyString};
 use tokio::sync::{Mutex, OwnedMappedMutexGuard, OwnedMutexGuard};
 
 use crate::arrow::Batch;
@@ -113,13 +114,16 @@ pub struct WriteOptions(pub hashlake::WriteOptions);
 impl WriteOptions {
     #[new]
     #[pyo3(signature = (
-        *, id=None, vector=None, time=None, keywords=None, embed=None, model=None, metric=None,
+        *, id=None, vector=None, optional_vectors=false, cluster_by=None, precision=None, time=None, keywords=None, embed=None, model=None, metric=None,
         index=None, cells=None, tables=None, replicate_probes=None, skip_bad_rows=false,
     ))]
     #[expect(clippy::too_many_arguments, reason = "they are Python's keywords")]
     fn new(
         id: Option<String>,
-        vector: Option<String>,
+        vector: Option<Bound<'_, PyAny>>,
+        optional_vectors: bool,
+        cluster_by: Option<Bound<'_, PyAny>>,
+        precision: Option<&str>,
         time: Option<String>,
         keywords: Option<String>,
         embed: Option<String>,
@@ -135,13 +139,46 @@ impl WriteOptions {
         let metric = metric.map(str::parse).transpose().map_err(invalid)?;
         let options = (Options::new().skip_bad_rows(skip_bad_rows))
             .given(id, Options::id)
-            .given(vector, Options::vector)
+            .optional_vectors(optional_vectors)
+            .given(cluster_by.as_ref().map(names).transpose()?, Options::cluster_by)
+            .given(precision.map(str::parse).transpose().map_err(invalid)?, Options::precision)
             .given(time, Options::time)
             .given(keywords, Options::keywords)
             .given(embed, Options::embed)
             .given(model, Options::model)
             .given(metric, Options::metric);
+        let options = match vector {
+            Some(name) if name.is_instance_of::<PyString>() => {
+                options.vector(name.extract::<String>()?)
+            }
+            Some(several) => options.vectors(vector_columns(&several)?),
+            None => options,
+        };
         let indexing = index_settings(index, cells, tables, replicate_probes);
         indexing.apply(options).map(Self).map_err(raise)
     }
+}
+
+/// One column's name, or several.
+fn names(given: &Bound<'_, PyAny>) -> PyResult<Vec<String>> {
+    given.extract::<String>().map(|name| vec![name]).or_else(|_| given.extract())
+}
+
+/// Vector columns from their names, or from a mapping of each name to its settings.
+fn vector_columns(given: &Bound<'_, PyAny>) -> PyResult<Vec<VectorOptions>> {
+    let Ok(columns) = given.cast::<PyMapping>() else {
+        return Ok(names(given)?.into_iter().map(Into::into).collect());
+    };
+    let column = |item: Bound<'_, PyAny>| {
+        let (name, settings): (String, Bound<'_, PyMapping>) = item.extract()?;
+        let settings: Vec<(String, Bound<'_, PyAny>)> = settings.items()?.extract()?;
+        let given = settings.iter().filter(|(_, value)| !value.is_none());
+        let settings: Vec<_> = given.map(|(setting, value)| (setting, value.to_string())).collect();
+        vector_options(
+            &name,
+            settings.iter().map(|(setting, value)| (setting.as_str(), value.as_str())),
+        )
+        .map_err(raise)
+    };
+    columns.items()?.iter().map(column).collect()
 }

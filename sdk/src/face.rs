@@ -11,7 +11,10 @@ use tracing::{Event, Metadata};
 use crate::files::{DateOrder, DecimalMark};
 #[cfg(feature = "neural")]
 use crate::neural;
-use crate::{Error, Id, Param, Prefer, Query, Reindex, Result, Transaction, WriteOptions, Written};
+use crate::{
+    Error, Id, Param, Prefer, Query, Reindex, Result, Transaction, VectorOptions, WriteOptions,
+    Written,
+};
 
 /// Passes optional arguments to a builder.
 pub trait Given: Sized {
@@ -85,6 +88,7 @@ impl Near {
 #[expect(missing_docs)]
 pub struct SearchSettings {
     pub k: usize,
+    pub using: Option<String>,
     pub filter: Option<(String, Vec<Param>)>,
     pub select: Option<Vec<String>>,
     pub recall: Option<f32>,
@@ -110,6 +114,7 @@ impl SearchSettings {
         let query = if self.exact { query.exact() } else { query };
         (query.k(self.k).given(self.select.clone(), Query::select))
             .given(self.filter.clone(), |query, (sql, params)| query.filter(sql, params))
+            .given(self.using.clone(), Query::using)
             .given(self.recall, Query::recall)
             .given(self.nprobe, Query::nprobe)
             .given(self.max_hamming, Query::max_hamming)
@@ -154,6 +159,66 @@ impl IndexSettings {
             .given(self.tables, Reindex::tables)
             .given(self.replicate_probes, Reindex::replicate_probes)
     }
+}
+
+/// The settings that one of several vector columns can have for itself.
+const VECTOR_SETTINGS: [&str; 8] =
+    ["metric", "precision", "embed", "model", "index", "cells", "tables", "replicate_probes"];
+
+/// A vector column with some settings of its own, which are given as text.
+pub fn vector_options<'a>(
+    name: &str,
+    settings: impl IntoIterator<Item = (&'a str, &'a str)>,
+) -> Result<VectorOptions> {
+    fn number<T: std::str::FromStr>(text: &str) -> Result<T> {
+        text.parse().map_err(|_| Error::invalid(format!("{text:?} is not a whole number")))
+    }
+    let set = |options: VectorOptions, (setting, value): (&str, &str)| {
+        Ok(match setting.replace('-', "_").as_str() {
+            "metric" => options.metric(value.parse()?),
+            "precision" => options.precision(value.parse()?),
+            "embed" => options.embed(value),
+            "model" => options.model(value),
+            "index" if value == IndexSettings::AUTO => options,
+            "index" => options.index(value.parse()?),
+            "cells" => options.cells(number(value)?),
+            "tables" => options.tables(number(value)?),
+            "replicate_probes" => options.replicate_probes(number(value)?),
+            _ => {
+                let known = VECTOR_SETTINGS.join(", ");
+                return Err(Error::invalid(format!(
+                    "there is no setting {setting:?}; the settings are {known}"
+                )));
+            }
+        })
+    };
+    let options = settings.into_iter().try_fold(VectorOptions::new(name), set);
+    options.map_err(|why: Error| why.context(format_args!("vector column {name:?}")))
+}
+
+/// Gives a write the vector columns that `--vector` names: each as `NAME`, or as
+/// `NAME:SETTING=VALUE,SETTING=VALUE`.
+pub fn name_vectors(options: WriteOptions, named: &[String]) -> Result<WriteOptions> {
+    // A name may have a colon too, but then no setting follows it.
+    let has_setting = |rest: &str| {
+        rest.split_once('=').is_some_and(|(word, _)| {
+            word.chars().all(|it| it.is_ascii_lowercase() || "-_".contains(it))
+        })
+    };
+    let colon = |text: &str| {
+        text.match_indices(':').map(|it| it.0).find(|&at| has_setting(&text[at + 1..]))
+    };
+    let parse = |text: &String| {
+        let Some(at) = colon(text) else { return Ok(VectorOptions::new(text)) };
+        vector_options(
+            &text[..at],
+            text[at + 1..].split(',').map(|it| it.split_once('=').unwrap_or((it, ""))),
+        )
+    };
+    Ok(match named {
+        [only] if colon(only).is_none() && options.common.embed.is_none() => options.vector(only),
+        _ => options.vectors(named.iter().map(parse).collect::<Result<Vec<_>>>()?),
+    })
 }
 
 /// Commits a transaction of files, and counts among its skipped rows those that reading them left out.

@@ -43,20 +43,20 @@ pub use hashlake_base::{Error, ErrorKind, Result};
 pub use hashlake_columns::Param;
 pub use hashlake_connector::{Options as ConnectOptions, Protocol};
 pub use hashlake_protocol::spatial::Kind as IndexKind;
-pub use hashlake_protocol::{Address, Cost, Id, Metric};
+pub use hashlake_protocol::{Address, Cost, Id, Metric, Precision};
 pub use hashlake_timeline::{
     Collected, Collection, CommitId, Copied, DEFAULT_BRANCH, Damage, Fault, Recovered, Revision,
     Usage, Verified,
 };
 pub use hashlake_track::compare::ChangeKind;
-pub use hashlake_track::info::{IndexInfo, Info, SegmentInfo};
+pub use hashlake_track::info::{IndexInfo, Info, SegmentInfo, VectorInfo};
 pub use hashlake_track::merge::MergeConflict;
 pub use hashlake_track::prefetch::Prefetched;
 pub use hashlake_track::scan::{Batches, Scan};
 pub use hashlake_track::search::{Hits, MAX_K, PlanStep, Query, Recall};
 pub use hashlake_track::table::{MAX_DIM, vector_column};
 pub use hashlake_track::upkeep::{Compacted, Reindex, Reindexed};
-pub use hashlake_track::write::WriteOptions;
+pub use hashlake_track::write::{VectorOptions, WriteOptions};
 pub use hashlake_track::{Embedder, Progress, Stage};
 pub use history::{Commit, Difference, MergeOptions, Merged, Prefer, Update};
 pub use layers::MemoryConflict;

@@ -9,13 +9,12 @@ use std::ops::Range;
 use std::path::PathBuf;
 
 use hashlake_protocol::codes::Quantiser;
-use hashlake_protocol::kernel::Kernel;
 use hashlake_protocol::pack::{Bundle, BundleOffset, Extent, PackWriter};
 use hashlake_protocol::seeded::Rng;
 use hashlake_protocol::segment::{Fence, ROOT_BYTES, RowGroup, decode_row_groups, write_directory};
 use hashlake_protocol::spatial::{Kind, SpatialIndex, train};
 use hashlake_protocol::{Checksum, Metric, cbor};
-use hashlake_track::read::{plan_ranges, widest_gap};
+use hashlake_track::read::{Bridging, plan_ranges, widest_gap};
 use serde_json::{Value, json};
 
 use crate::{Result, vectors};
@@ -80,8 +79,7 @@ impl Args {
     fn object_index(&self, index: &SpatialIndex) -> Result<(Bundle, Vec<Fence>, u64)> {
         let (dim, rows, cells) = (index.dim() as u64, u64::from(self.rows), index.cells());
         let id_bytes = u64::from(rows.ilog2() + 1).div_ceil(8);
-        let code_bytes =
-            Quantiser::new(Kernel::best(), Metric::Cosine, index.dim()).row_bytes() as u64;
+        let code_bytes = Quantiser::row_bytes(index.dim()) as u64;
         let pack_bytes = (rows * dim * 4 / 4096).max(16 << 20);
         let (mut lanes, mut packs) = ([None::<BundleOffset>; 2], 0);
         let mut place = |lane: usize, len: u64| {
@@ -153,7 +151,7 @@ impl Args {
 fn trip(extents: &[Extent]) -> Trip {
     let mut packs = BTreeMap::<u32, Vec<Range<u64>>>::new();
     extents.iter().for_each(|extent| packs.entry(extent.pack).or_default().push(extent.range()));
-    let gap = widest_gap(packs.values().map(Vec::as_slice));
+    let gap = widest_gap(Bridging::default(), packs.values().map(Vec::as_slice));
     let requests: Vec<_> =
         packs.values().flat_map(|ranges| plan_ranges(ranges, gap).requests).collect();
     (requests.len(), requests.iter().map(|range| range.end - range.start).sum())

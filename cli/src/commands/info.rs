@@ -1,7 +1,7 @@
 //! `hashlake info`
 
 use hashlake::blocking::Store;
-use hashlake::{IndexInfo, Info, SegmentInfo};
+use hashlake::{IndexInfo, Info, SegmentInfo, VectorInfo};
 use hashlake_columns::describe_type;
 use serde_json::{Map, Value, json};
 
@@ -44,6 +44,8 @@ impl Args {
                 "keywords": info.keywords,
                 "embed": info.embed,
                 "model": info.model,
+                "vectors": info.vectors.iter().map(vector_record).collect::<Vec<_>>(),
+                "cluster_by": info.cluster_by,
                 "columns": columns,
                 "tracks": store.tracks()?,
             })]);
@@ -55,12 +57,8 @@ impl Args {
             ("track", Some(format!("{} on branch {}", store.track_name(), store.branch_name()))),
             ("commit", Some(info.commit.to_string())),
             ("rows", Some(indicatif::HumanCount(info.rows).to_string())),
-            (
-                "vectors",
-                (info.dim > 0).then(|| {
-                    format!("{}, by {}", counted(info.dim as u64, "dimension"), info.metric)
-                }),
-            ),
+            ("vectors", vectors(&info)),
+            ("ordered by", order(&info)),
             ("index", Some(index(&info).unwrap_or("none: every row is scanned").to_owned())),
             ("balance", main_index.map(balance)),
             ("recall@10", main_index.and_then(curve)),
@@ -79,16 +77,16 @@ impl Args {
             context.print_records((1..).zip(&info.segments).map(segment_row))?;
             print_lines([""])?;
         }
-        let roles = [
-            ("id", &info.id),
-            ("vector", &info.vector),
-            ("time", &info.time),
-            ("keywords", &info.keywords),
-            ("embedded", &info.embed),
-        ];
+        let roles = [("id", &info.id), ("time", &info.time), ("keywords", &info.keywords)];
         context.print_records(columns(&info).map(|(name, kind)| {
             let own = roles.iter().filter(|(_, column)| column.as_deref() == Some(name));
-            let role = own.map(|(role, _)| *role).collect::<Vec<_>>().join(", ");
+            let others = [
+                ("vector", info.vectors.iter().any(|it| it.name == name)),
+                ("embedded", info.vectors.iter().any(|it| it.embed.as_deref() == Some(name))),
+                ("key", info.cluster_by.iter().any(|it| it == name)),
+            ];
+            let others = others.into_iter().filter_map(|(role, has)| has.then_some(role));
+            let role = own.map(|(role, _)| *role).chain(others).collect::<Vec<_>>().join(", ");
             json!({"column": name, "type": kind, "role": role})
         }))
     }
@@ -113,6 +111,49 @@ fn columns(info: &Info) -> impl Iterator<Item = (&str, String)> {
         .fields()
         .iter()
         .map(|field| (field.name().as_str(), describe_type(field.data_type())))
+}
+
+/// Describes the vector columns. A track's only one needs no name.
+fn vectors(info: &Info) -> Option<String> {
+    let describe = |it: &VectorInfo| {
+        let name = if info.vectors.len() > 1 { format!("{}: ", it.name) } else { String::new() };
+        let precision = if it.precision == Default::default() {
+            String::new()
+        } else {
+            format!(", as {}", it.precision)
+        };
+        let optional = if it.optional { ", optional" } else { "" };
+        format!(
+            "{name}{}, by {}{precision}{optional}",
+            counted(it.dim as u64, "dimension"),
+            it.metric
+        )
+    };
+    (!info.vectors.is_empty()).then(|| Vec::from_iter(info.vectors.iter().map(describe)).join("; "))
+}
+
+fn vector_record(it: &VectorInfo) -> Value {
+    json!({
+        "name": it.name,
+        "dim": it.dim,
+        "metric": it.metric.name(),
+        "precision": it.precision.name(),
+        "optional": it.optional,
+        "embed": it.embed,
+        "model": it.model,
+        "index": it.algorithm,
+    })
+}
+
+/// The track's key, and how many rows have yet to be rewritten in its order.
+fn order(info: &Info) -> Option<String> {
+    let others = info.segments.iter().filter(|it| it.cluster_by != info.cluster_by);
+    let key =
+        if info.cluster_by.is_empty() { "cell".to_owned() } else { info.cluster_by.join(", ") };
+    match others.map(|it| it.rows).sum() {
+        0 => (!info.cluster_by.is_empty()).then_some(key),
+        rows => Some(format!("{key}, but for {}, until `compact`", counted(rows, "row"))),
+    }
 }
 
 /// The algorithm of the largest segment's index.
@@ -162,6 +203,7 @@ fn layout(segment: &SegmentInfo) -> Value {
         "rows": segment.rows,
         "hidden": segment.hidden,
         "tombstones": segment.tombstones,
+        "cluster_by": segment.cluster_by,
         "bytes": segment.bytes,
         "algorithm": segment.algorithm,
         "address": index.map(|it| &it.address),

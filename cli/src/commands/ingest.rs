@@ -2,13 +2,15 @@
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use hashlake::blocking::wait;
-use hashlake::face::{Choices, DATE_ORDERS, DECIMAL_MARKS, Given, IndexSettings, commit_ingest};
+use hashlake::face::{
+    Choices, DATE_ORDERS, DECIMAL_MARKS, Given, IndexSettings, commit_ingest, name_vectors,
+};
 use hashlake::files::{DateOrder, DecimalMark, Files, Format, Ingest};
-use hashlake::{Metric, WriteOptions, Written};
+use hashlake::{Metric, Precision, WriteOptions, Written};
 use serde_json::json;
 
 use crate::context::Context;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::progress;
 use crate::units::counted;
 
@@ -23,9 +25,21 @@ pub struct Args {
     /// The column of ids [default: one called id, or else the rows are numbered]
     #[arg(long, value_name = "COL")]
     id: Option<String>,
-    /// The column of vectors, or the prefix of numbered columns [default: the one that fits]
-    #[arg(long, value_name = "COL", conflicts_with = "embed")]
-    vector: Option<String>,
+    /// A column of vectors, or the prefix of numbered columns [default: the one that fits]
+    ///
+    /// Repeat it for several. Each may have settings of its own, as in
+    /// image:metric=l2,precision=f16 or summary:embed=text,model=NAME
+    #[arg(long, value_name = "COL")]
+    vector: Vec<String>,
+    /// Let rows lack a vector from now on, and let a new track have none
+    #[arg(long)]
+    optional_vectors: bool,
+    /// Store rows in the order of these columns, so that a filter on them reads only its own rows
+    ///
+    /// The track remembers them. '' stores rows by their vectors' cells [default: by time if there
+    /// is a time column, or else by cell]
+    #[arg(long, value_name = "COL,COL", value_delimiter = ',', value_parser = super::column_name)]
+    cluster_by: Option<Vec<String>>,
     /// The column that gives each row its time [default: the time of the commit]
     #[arg(long, value_name = "COL")]
     time: Option<String>,
@@ -38,9 +52,12 @@ pub struct Args {
     /// Index this column's text for keyword search
     #[arg(long, value_name = "COL")]
     keywords: Option<String>,
-    /// The similarity metric of a new track [default: cosine]
+    /// The similarity metric of a new vector column [default: cosine]
     #[arg(long, ignore_case = true, value_parser = one_of(METRICS))]
     metric: Option<Metric>,
+    /// The floats in which a new vector column is stored; f16 halves its size [default: f32]
+    #[arg(long, ignore_case = true, value_parser = one_of(PRECISIONS))]
+    precision: Option<Precision>,
     #[command(flatten)]
     indexing: Indexing,
     /// The commit's message
@@ -81,6 +98,8 @@ impl From<Indexing> for IndexSettings {
 
 const METRICS: Choices<Metric> =
     &[("cosine", Metric::Cosine), ("l2", Metric::L2), ("dot", Metric::Dot)];
+
+const PRECISIONS: Choices<Precision> = &[("f32", Precision::F32), ("f16", Precision::F16)];
 
 /// Parses a flag whose values are named in a table.
 pub fn one_of<T: Clone + Send + Sync>(table: Choices<T>) -> impl TypedValueParser<Value = T> {
@@ -128,7 +147,11 @@ impl Args {
         let files = self.reading.files(&self.files)?;
         let options = WriteOptions::new()
             .given(self.id, WriteOptions::id)
-            .given(self.vector, WriteOptions::vector)
+            .given(self.cluster_by, |it, key| {
+                it.cluster_by(key.into_iter().filter(|it| !it.is_empty()))
+            })
+            .given(self.precision, WriteOptions::precision)
+            .optional_vectors(self.optional_vectors)
             .given(self.time, WriteOptions::time)
             .given(self.embed, WriteOptions::embed)
             .given(self.model, WriteOptions::model)
@@ -136,6 +159,7 @@ impl Args {
             .given(self.metric, WriteOptions::metric)
             .skip_bad_rows(self.skip_bad_rows);
         let options = IndexSettings::from(self.indexing).apply(options)?;
+        let options = name_vectors(options, &self.vector).map_err(Failure::usage)?;
 
         let shown = context.progress("reading");
         let mut transaction = context.create(&self.store)?.transaction();
@@ -164,12 +188,13 @@ impl Args {
             "repeated": written.repeated,
             "id": found.id,
             "vector": found.vector,
+            "vectors": found.vectors,
         });
-        context.print_outcome(&summary(&written, found.id, found.vector), record)
+        context.print_outcome(&summary(&written, found.id, &found.vectors), record)
     }
 }
 
-fn summary(written: &Written, id: Option<String>, vector: Option<String>) -> String {
+fn summary(written: &Written, id: Option<String>, vectors: &[String]) -> String {
     let Written { commit, rows, duplicates, first_id, skipped, .. } = written;
     if written.repeated {
         return format!("Wrote nothing: commit {commit} had the same idempotency key.");
@@ -177,8 +202,11 @@ fn summary(written: &Written, id: Option<String>, vector: Option<String>) -> Str
     let ids = first_id
         .map(|first| format!("ids from {first}"))
         .or(id.map(|id| format!("ids from {id:?}")));
-    let sources: Vec<_> =
-        ids.into_iter().chain(vector.map(|name| format!("vectors from {name:?}"))).collect();
+    let names: Vec<_> = vectors.iter().map(|name| format!("{name:?}")).collect();
+    let sources: Vec<_> = ids
+        .into_iter()
+        .chain((!names.is_empty()).then(|| format!("vectors from {}", names.join(", "))))
+        .collect();
     let mut text = match rows {
         0 => "Wrote nothing: there were no rows.".to_owned(),
         _ => format!(

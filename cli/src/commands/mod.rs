@@ -5,6 +5,7 @@ mod blob;
 mod cartridge;
 mod compact;
 mod completions;
+mod count;
 mod delete;
 mod demo;
 mod diff;
@@ -40,6 +41,7 @@ pub enum Command {
     Query(query::Args),
     Get(get::Args),
     Scan(scan::Args),
+    Count(count::Args),
     Delete(delete::Args),
     Info(info::Args),
     Tracks(tracks::Args),
@@ -76,6 +78,7 @@ impl Command {
             Self::Query(args) => args.run(context),
             Self::Get(args) => args.run(context),
             Self::Scan(args) => args.run(context),
+            Self::Count(args) => args.run(context),
             Self::Delete(args) => args.run(context),
             Self::Info(args) => args.run(context),
             Self::Tracks(args) => args.run(context),

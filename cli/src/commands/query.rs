@@ -68,10 +68,13 @@ pub struct Near {
     pub text: Option<String>,
 }
 
-// The flags that trade cost for recall, shared with `recall`.
+// The flags that choose the index and trade cost for recall, shared with `recall`.
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("effort").args(["recall", "nprobe", "exact"]))]
 pub struct Effort {
+    /// The vector column to search [default: the track's first]
+    #[arg(long, value_name = "COL")]
+    using: Option<String>,
     /// The target recall: the share of the true nearest rows to find [default: 0.95]
     #[arg(long, value_name = "R", value_parser = parse_recall)]
     recall: Option<f32>,
@@ -105,11 +108,12 @@ impl Near {
 
 impl Effort {
     pub fn settings(&self, k: u32, condition: Option<String>) -> SearchSettings {
-        let Self { recall, nprobe, exact, max_hamming, prefix_bits, tables } = *self;
+        let Self { recall, nprobe, exact, max_hamming, prefix_bits, tables, .. } = *self;
         let (k, nprobe) = (k as usize, nprobe.map(Into::into));
         let (filter, select) = (condition.map(|sql| (sql, Vec::new())), None);
         SearchSettings {
             k,
+            using: self.using.clone(),
             filter,
             select,
             recall,

@@ -1,7 +1,7 @@
 //! `hashlake reindex`
 
-use hashlake::Reindexed;
-use hashlake::face::IndexSettings;
+use hashlake::face::{Given, IndexSettings};
+use hashlake::{Reindex, Reindexed};
 use serde_json::json;
 
 use super::ingest::Indexing;
@@ -19,13 +19,17 @@ pub struct Args {
     /// Reindex incrementally: split large cells, merge small ones, and rewrite only their rows
     #[arg(long, conflicts_with_all = ["index", "cells", "tables", "replicate_probes"])]
     step: bool,
+    /// The vector column whose index this is for [default: the track's first]
+    #[arg(long, value_name = "COL")]
+    using: Option<String>,
     #[command(flatten)]
     indexing: Indexing,
 }
 
 impl Args {
     pub fn run(self, context: &Context) -> Result {
-        let how = IndexSettings::from(self.indexing).reindex(self.step);
+        let how =
+            IndexSettings::from(self.indexing).reindex(self.step).given(self.using, Reindex::using);
         let shown = context.progress("reindexing");
         let Reindexed { rows, split, merged, .. } = context.open(&self.store)?.reindex(&how)?;
         drop(shown);

@@ -24,6 +24,18 @@ pub struct Args {
     /// Only rows before this time
     #[arg(long, value_name = "TIME")]
     until: Option<String>,
+    /// Sort the rows, as in 'at desc' or 'tenant, at desc'; nulls come last
+    #[arg(long, value_name = "ORDER")]
+    order_by: Option<String>,
+    /// At most this many rows
+    #[arg(long, value_name = "N")]
+    limit: Option<u64>,
+    /// Only a uniform sample of this many of the matching rows
+    #[arg(long, value_name = "N")]
+    sample: Option<u64>,
+    /// The seed of that sample; the same seed and ids give the same rows
+    #[arg(long, value_name = "N", default_value_t = 0, requires = "sample")]
+    seed: u64,
     /// Write a .parquet, .arrow, .jsonl, .json, .csv, .tsv or .npy file; add .gz or .zst to compress it
     #[arg(long, short, value_name = "FILE")]
     output: Option<PathBuf>,
@@ -35,7 +47,10 @@ impl Args {
             .given(self.rows.condition, |scan, sql| scan.filter(sql, []))
             .given(self.rows.select, Scan::select)
             .given(self.since, Scan::since)
-            .given(self.until, Scan::until);
+            .given(self.until, Scan::until)
+            .given(self.order_by, Scan::order_by)
+            .given(self.limit, Scan::limit)
+            .given(self.sample, |scan, rows| scan.sample(rows, self.seed));
         let store = context.open(&self.store)?;
         let Some(path) = self.output.filter(|path| path != "-") else {
             let batches = store.scan(&scan)?;

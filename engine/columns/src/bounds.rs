@@ -47,7 +47,8 @@ impl Bounds {
         let ZoneMap { nulls, detail, .. } = ZoneMap::decode(zone_map)?;
         let ranges = match detail {
             Detail::ValueCounts(values) => {
-                let ends = Vec::from_iter(values.first().into_iter().chain(values.last()).map(|it| it.0));
+                let ends =
+                    Vec::from_iter(values.first().into_iter().chain(values.last()).map(|it| it.0));
                 let ends = decode(data_type, &ends).ok()?;
                 let key = keys(&ends);
                 Vec::from_iter((ends.len() == 2).then(|| (key(0).owned(), Some(key(1).owned()))))
@@ -135,7 +136,8 @@ impl Bounds {
         let distance = |low: &Key, high: &Key| high.scale(shared).abs_diff(low.scale(shared));
         let least_gap = (distance(first, end.unwrap_or(last)) / MIN_GAP_SHARE).max(2);
         let gap = |at: usize| Some((distance(apart[at - 1].1?, apart[at].0), at));
-        let mut gaps: Vec<_> = (1..apart.len()).filter_map(gap).filter(|it| it.0 >= least_gap).collect();
+        let mut gaps: Vec<_> =
+            (1..apart.len()).filter_map(gap).filter(|it| it.0 >= least_gap).collect();
         gaps.sort_unstable_by(|a, b| b.cmp(a));
         let mut cuts: Vec<_> = gaps.iter().take(MAX_RANGES - 1).map(|it| it.1).collect();
         cuts.extend([0, apart.len()]);

@@ -92,7 +92,8 @@ fn write_ordered(array: &ArrayRef, is_key: bool, out: &mut Vec<u8>) {
 
     out.push(if matches!(sorted[0].0, Key::Int(_)) { INTEGERS } else { BYTES });
     put_varint(out, runs().count() as u64);
-    let len = if is_key { telling_prefix(&sorted[0].0, &sorted[sorted.len() - 1].0) } else { PREFIX };
+    let len =
+        if is_key { telling_prefix(&sorted[0].0, &sorted[sorted.len() - 1].0) } else { PREFIX };
     (0..=BINS).for_each(|part| put_key(out, &sorted[part * (sorted.len() - 1) / BINS].0, len));
 }
 

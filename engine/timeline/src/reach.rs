@@ -36,10 +36,11 @@ pub(crate) struct Reach {
     only_commits: bool,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 enum Node {
     Manifest(Link),
-    Bundle(Stored),
+    /// A bundle or a plain object, and the numbers of the packs that are not needed.
+    Bundle(Stored, Box<[u32]>),
     /// A page of tracks.
     Page(Stored),
     /// The list, within a memory's layer, of the other bundles that the layer refers to.
@@ -47,10 +48,14 @@ enum Node {
 }
 
 impl Node {
+    fn whole(stored: Stored) -> Self {
+        Self::Bundle(stored, Box::default())
+    }
+
     fn size(&self) -> Option<u64> {
         match self {
             Self::Manifest(_) => None,
-            Self::Bundle(stored) | Self::Page(stored) | Self::References(stored, _) => {
+            Self::Bundle(stored, _) | Self::Page(stored) | Self::References(stored, _) => {
                 Some(stored.size)
             }
         }
@@ -59,7 +64,9 @@ impl Node {
     fn key(&self) -> String {
         match self {
             Self::Manifest(link) => link.key(),
-            Self::Bundle(stored) | Self::Page(stored) | Self::References(stored, _) => stored.key(),
+            Self::Bundle(stored, _) | Self::Page(stored) | Self::References(stored, _) => {
+                stored.key()
+            }
         }
     }
 }
@@ -88,7 +95,7 @@ impl Reach {
         head: &Head,
     ) -> Result<()> {
         let roots = std::iter::once(snapshot.tip().link()).chain(named(head)).map(Node::Manifest);
-        let objects = head.own_objects().copied().chain(head.ancestry).map(Node::Bundle);
+        let objects = head.own_objects().copied().chain(head.ancestry).map(Node::whole);
         self.walk_from(timeline, snapshot, head.bounds, roots.chain(objects).collect()).await
     }
 
@@ -100,7 +107,7 @@ impl Reach {
         link: Link,
     ) -> Result<()> {
         let nothing_older = Bounds { watermark: u64::MAX, floor: u64::MAX };
-        let counters = snapshot.head().paged_ids.stored().copied().map(Node::Bundle);
+        let counters = snapshot.head().paged_ids.stored().copied().map(Node::whole);
         let roots = counters.chain([Node::Manifest(link)]).collect();
         self.walk_from(timeline, snapshot, nothing_older, roots).await
     }
@@ -118,19 +125,17 @@ impl Reach {
                 && let Some(node) = queue.pop_front()
             {
                 let is_wanted = !self.only_commits || matches!(node, Node::Manifest(_));
-                if !is_wanted || !self.visited.insert(node) {
+                if !is_wanted || !self.visited.insert(node.clone()) {
                     continue;
                 }
                 self.keys.insert(node.key(), node.size());
                 match node {
-                    Node::Bundle(leaf) if leaf.packs == 0 => {
+                    Node::Bundle(leaf, _) if leaf.packs == 0 => {
                         _ = self.leaves.insert(leaf.key(), leaf)
                     }
-                    _ => {
-                        reads.push(
-                            async move { (node, expand(timeline, snapshot, bounds, node).await) },
-                        )
-                    }
+                    _ => reads.push(async move {
+                        (node.clone(), expand(timeline, snapshot, bounds, node).await)
+                    }),
                 }
             }
             match reads.next().await {
@@ -173,7 +178,8 @@ impl Reach {
 fn named_by(registry: &Registry) -> impl Iterator<Item = Node> {
     let referenced = registry.references().map(|(layer, at)| Node::References(*layer, at));
     let pages = registry.paged.stored().copied().map(Node::Page);
-    registry.stored().copied().map(Node::Bundle).chain(referenced).chain(pages)
+    let bundles = registry.bundles().map(|(stored, freed)| Node::Bundle(*stored, freed.into()));
+    bundles.chain(referenced).chain(pages)
 }
 
 /// What reading an object showed.
@@ -211,9 +217,9 @@ async fn expand(
             let page = timeline.read_page(stored).await?;
             Ok(Expanded { bytes: stored.size, page, ..Expanded::default() })
         }
-        Node::Bundle(stored) => {
+        Node::Bundle(stored, freed) => {
             let bundle = timeline.read_bundle(stored).await?;
-            let children = bundle.packs().map(Node::Bundle).collect();
+            let children = bundle.packs_but(&freed).map(Node::whole).collect();
             Ok(Expanded { bytes: stored.size, children, ..Expanded::default() })
         }
         Node::References(layer, extent) => {
@@ -235,7 +241,7 @@ async fn expand(
             }
             let referenced = decode_references(&list, &layer).map_err(Error::unreadable(&key))?;
             Ok(Expanded {
-                children: referenced.into_iter().map(Node::Bundle).collect(),
+                children: referenced.into_iter().map(Node::whole).collect(),
                 ..Expanded::default()
             })
         }

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use arrow_schema::{Schema, SchemaRef};
 use futures::future::try_join_all;
 use hashlake_base::{ErrorKind, Result};
-use hashlake_protocol::{Metric, Precision};
 use hashlake_protocol::manifest::CommitId;
 use hashlake_protocol::track::{Index, VectorShape};
+use hashlake_protocol::{Metric, Precision};
 
 use crate::read::Reader;
 use crate::search::DEFAULT_RECALL;
@@ -151,7 +151,9 @@ pub async fn info(track: Option<Arc<OpenTrack>>, reader: Reader, commit: CommitI
         embed: first.and_then(|it| it.embed.clone()),
         model: first.and_then(|it| it.model.clone()),
         cluster_by: shape.iter().flat_map(|it| it.order()).map(str::to_owned).collect(),
-        schema: track.as_ref().map_or_else(|| Arc::new(Schema::empty()), |it| it.columns.all.schema.clone()),
+        schema: track
+            .as_ref()
+            .map_or_else(|| Arc::new(Schema::empty()), |it| it.columns.all.schema.clone()),
         bytes: index_bytes + segments.iter().map(|segment| segment.bytes).sum::<u64>(),
         vectors,
         segments,
@@ -168,15 +170,23 @@ fn describe_vectors(table: &Table, shape: &VectorShape) -> VectorInfo {
         optional: shape.optional,
         embed: embedding.map(|it| it.column.clone()),
         model: embedding.map(|it| it.model.clone()),
-        algorithm: table.track.indexes.iter().find(|it| it.column == id).map(|it| it.algorithm.clone()),
+        algorithm: table
+            .track
+            .indexes
+            .iter()
+            .find(|it| it.column == id)
+            .map(|it| it.algorithm.clone()),
     }
 }
 
 async fn describe(table: &Table, reader: &Reader, at: usize) -> Result<SegmentInfo> {
     let (segment, Table { track, columns, .. }) = (&table.segments[at], table);
-    let (hidden, cells) = futures::try_join!(segment.all_hidden(reader), table.cells(reader, at, 0))?;
+    let (hidden, cells) =
+        futures::try_join!(segment.all_hidden(reader), table.cells(reader, at, 0))?;
     let entry = &segment.entry;
-    let name = |id: &String| track.shape.columns.iter().find(|it| it.id == *id).map_or(id, |it| &it.name).clone();
+    let name = |id: &String| {
+        track.shape.columns.iter().find(|it| it.id == *id).map_or(id, |it| &it.name).clone()
+    };
     let index = columns.vectors.first().and_then(|it| track.index_of(entry, &it.id));
     let sizes = cells.values().map(|rows| rows.difference_len(&hidden)).collect();
     Ok(SegmentInfo {
@@ -191,7 +201,12 @@ async fn describe(table: &Table, reader: &Reader, at: usize) -> Result<SegmentIn
 }
 
 /// `sizes` has the live rows of each cell.
-fn describe_index(table: &Table, at: usize, index: &Index, mut sizes: Vec<u64>) -> Option<IndexInfo> {
+fn describe_index(
+    table: &Table,
+    at: usize,
+    index: &Index,
+    mut sizes: Vec<u64>,
+) -> Option<IndexInfo> {
     let segment = &table.segments[at];
     let tables = table.index_of(segment, 0)?;
     sizes.retain(|&rows| rows > 0);

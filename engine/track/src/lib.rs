@@ -7,7 +7,7 @@
 //! |---|---|
 //! | [`host`], `cpu`, `budget`, `progress`, `embed` | what the process supplies |
 //! | [`read`] | turns extents into verified, cached values |
-//! | [`table`] | opens a track: its segments, live rows and columns |
+//! | [`table`] | opens a track: its segments, their bounds, live rows and columns |
 //! | [`search`], [`scan`], [`get`], [`info`], [`prefetch`] | read a table |
 //!
 //! The feature `store` adds the rest, which runs on tokio and commits through the timeline:

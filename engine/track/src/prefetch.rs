@@ -47,7 +47,9 @@ async fn fill_caches(table: &Table, reader: &Reader) -> Result<bool> {
     let on_disk = range_cache.as_ref().map_or(0, |it| it.capacity());
     let mut room = cache.capacity().max(on_disk) / 10 * 9;
     let mut fitting = |blocks: &[BlockRef], bytes: fn(&BlockRef) -> u32| {
-        let fits = |it: &&BlockRef| room.checked_sub(bytes(it).into()).inspect(|left| room = *left).is_some();
+        let fits = |it: &&BlockRef| {
+            room.checked_sub(bytes(it).into()).inspect(|left| room = *left).is_some()
+        };
         blocks.iter().take_while(fits).count()
     };
     let with_lists = fitting(&lists, |it| it.row_group.block.len / 2 * 3);
@@ -70,21 +72,34 @@ async fn fill_caches(table: &Table, reader: &Reader) -> Result<bool> {
 }
 
 /// Reads some blocks, and perhaps the pages that they name.
-async fn prefetch_blocks(table: &Table, reader: &Reader, mut blocks: &[BlockRef], pages: bool) -> Result<()> {
+async fn prefetch_blocks(
+    table: &Table,
+    reader: &Reader,
+    mut blocks: &[BlockRef],
+    pages: bool,
+) -> Result<()> {
     let mut reads = Vec::new();
     while !blocks.is_empty() {
         let mut room = reader.budget().step();
         let fits = |it: &&BlockRef| {
-            let bytes = it.row_group.block.len.saturating_add(if pages { it.row_group.bytes } else { 0 });
+            let bytes =
+                it.row_group.block.len.saturating_add(if pages { it.row_group.bytes } else { 0 });
             room.checked_sub(bytes as usize).inspect(|left| room = *left).is_some()
         };
         let count = blocks.iter().take_while(fits).count().max(1);
-        reads.extend(blocks.split_off(..count).map(|wave| prefetch_wave(table, reader, wave, pages)));
+        reads.extend(
+            blocks.split_off(..count).map(|wave| prefetch_wave(table, reader, wave, pages)),
+        );
     }
     stream::iter(reads).buffer_unordered(WAVES_AT_ONCE).try_collect().await
 }
 
-async fn prefetch_wave(table: &Table, reader: &Reader, wave: &[BlockRef], pages: bool) -> Result<()> {
+async fn prefetch_wave(
+    table: &Table,
+    reader: &Reader,
+    wave: &[BlockRef],
+    pages: bool,
+) -> Result<()> {
     let mut firsts: Vec<RowRef> = Vec::new();
     for group in table.open_blocks(reader, wave).await? {
         if pages && group.block.page_count() > 0 {
@@ -109,9 +124,14 @@ async fn prefetch_indexes(segment: &Segment, reader: &Reader) -> Result<()> {
         let entries = directories.iter().flat_map(|directory| &directory.0);
         Result::<Vec<_>>::Ok(entries.filter_map(|entry| entry.values).map(within).collect())
     };
-    let stripes = stripes_of(segment.root.directories.iter().copied().map(within).collect()).await?;
+    let stripes =
+        stripes_of(segment.root.directories.iter().copied().map(within).collect()).await?;
     let numbers = segment.root.vectors.iter().filter_map(|it| it.numbers);
     let numbers = stripes_of(numbers.map(within).collect()).await?;
-    futures::try_join!(reader.load::<IdPage>(&ids), reader.load::<Stripe>(&stripes), reader.load::<ListNumbers>(&numbers))?;
+    futures::try_join!(
+        reader.load::<IdPage>(&ids),
+        reader.load::<Stripe>(&stripes),
+        reader.load::<ListNumbers>(&numbers)
+    )?;
     Ok(())
 }

@@ -53,6 +53,14 @@ impl Bundle {
         self.packs.chunks_exact(PACK_ENTRY).map(|entry| self.pack_from(entry))
     }
 
+    /// Every pack but those with these ascending numbers.
+    pub fn packs_but(&self, freed: &[u32]) -> impl Iterator<Item = Stored> {
+        (1..)
+            .zip(self.packs())
+            .filter(|(number, _)| freed.binary_search(number).is_err())
+            .map(|it| it.1)
+    }
+
     /// The object that holds an extent: a pack, or the root object itself.
     pub fn object_of(&self, extent: &Extent) -> Result<Stored> {
         let object = match extent.pack.checked_sub(1) {

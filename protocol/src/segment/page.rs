@@ -183,7 +183,8 @@ impl Page {
     /// The bytes of that vector, from the start of the page.
     pub fn vector_bytes(&self, column: usize, row: usize) -> Option<Range<u64>> {
         let (section, len) = (self.section(column)?, self.vector(column, row)?.bytes().len());
-        let start = section.offset as usize + section.range(row)?.start / section.dim as usize * len;
+        let start =
+            section.offset as usize + section.range(row)?.start / section.dim as usize * len;
         Some(start as u64..(start + len) as u64)
     }
 
@@ -195,7 +196,12 @@ impl Page {
 
     /// The value of a column that is null in a row's record. `through` is the block by which the
     /// page was found, that block's entry in its directory, and the page's number there.
-    pub fn apart(&self, row: usize, column: usize, through: (&Block, &RowGroup, usize)) -> Value<'_> {
+    pub fn apart(
+        &self,
+        row: usize,
+        column: usize,
+        through: (&Block, &RowGroup, usize),
+    ) -> Value<'_> {
         let wanted = (row as u32, column as u32);
         let Ok(at) = self.apart.binary_search_by_key(&wanted, |it| (it.row, it.column)) else {
             return Value::Null;
@@ -203,7 +209,11 @@ impl Page {
         let ((block, entry, number), large) = (through, self.apart[at]);
         // Format 1 counts from the end of the row group's last page.
         let number = if self.is_format1 { block.page_count() - 1 } else { number };
-        Value::Large(end_of(&block.page(number, entry)).extent(large.skip, large.len, large.checksum))
+        Value::Large(end_of(&block.page(number, entry)).extent(
+            large.skip,
+            large.len,
+            large.checksum,
+        ))
     }
 
     #[inline]
@@ -273,7 +283,9 @@ impl Section {
 pub(super) fn rows_a_page(rows: &Rows, vector_bytes: usize) -> usize {
     let near = |record: Record<'_>| match record.0.len() {
         len @ ..=MAX_INLINE_VALUE => len,
-        _ => record.values().flatten().map(<[u8]>::len).filter(|&len| len <= MAX_INLINE_VALUE).sum(),
+        _ => {
+            record.values().flatten().map(<[u8]>::len).filter(|&len| len <= MAX_INLINE_VALUE).sum()
+        }
     };
     let records: usize = rows.iter().map(|row| near(row.record)).sum();
     (PAGE_BYTES / ((vector_bytes + records) / rows.len().max(1)).max(1)).max(1)
@@ -286,7 +298,8 @@ pub(super) fn encode(
     rows_a_page: usize,
 ) -> (Vec<u8>, Vec<Range<usize>>) {
     let vector_bytes = vectors.iter().map(|(it, own)| own.elements.len() * it.precision.bytes());
-    let mut out = Vec::with_capacity(vector_bytes.sum::<usize>() + rows.records.len() + 8 * rows.len());
+    let mut out =
+        Vec::with_capacity(vector_bytes.sum::<usize>() + rows.records.len() + 8 * rows.len());
     let (mut large, mut pages, mut skips) = (Vec::new(), Vec::new(), Vec::new());
     for first in (0..rows.len()).step_by(rows_a_page) {
         let (start, range) = (out.len(), first..rows.len().min(first + rows_a_page));

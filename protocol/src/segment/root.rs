@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Curve, Fence, format1};
 use crate::pack::Extent;
-use crate::{Error, Result, cbor};
+use crate::{Error, Precision, Result, cbor};
 
 const WHAT: &str = "segment";
 /// The version of the segment format.
@@ -53,6 +53,9 @@ pub struct VectorRoot {
     pub column: String,
     /// The length of its vectors.
     pub dim: u32,
+    /// The form of their elements.
+    #[serde(default, skip_serializing_if = "Precision::is_default")]
+    pub precision: Precision,
     /// How many rows have one.
     pub rows: u32,
     /// Whether the row groups' blocks hold its codes. If it has an index and no `lists`, the row
@@ -99,7 +102,12 @@ impl Root {
         let root: Self = match (format, format1) {
             (1, Some(vector)) => format1::root(rest, vector)?,
             (FORMAT, None) => cbor::decode(WHAT, rest)?,
-            _ => return Err(Error::malformed(WHAT, "its version is not the one that its entry gives")),
+            _ => {
+                return Err(Error::malformed(
+                    WHAT,
+                    "its version is not the one that its entry gives",
+                ));
+            }
         };
         let striped = root.stripes.last() == Some(&root.rows)
             && root.stripes.is_sorted()

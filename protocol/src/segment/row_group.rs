@@ -52,7 +52,8 @@ impl EncodedRowGroup {
         }
 
         let (bytes, pages) = page::encode(&rows, &vectors, rows_a_page);
-        let pages: Vec<_> = pages.into_iter().map(|it| (it.clone(), Checksum::of(&bytes[it]))).collect();
+        let pages: Vec<_> =
+            pages.into_iter().map(|it| (it.clone(), Checksum::of(&bytes[it]))).collect();
         let codes = |column: &VectorLayout, own: &Vectors, wanted: RowCodes| {
             (column.row_codes == wanted && !own.rows.is_empty()).then(|| {
                 let mut codes = Vec::new();
@@ -63,7 +64,8 @@ impl EncodedRowGroup {
         let columns = || layout.vectors.iter().zip(&vectors);
         let inline = columns().find_map(|(it, (_, own))| codes(it, own, RowCodes::Inline));
         let block = encode_run(&rows.ids, inline.as_ref(), rows_a_page, &pages);
-        let listed = columns().map(|(it, (_, own))| (own.rows.clone(), codes(it, own, RowCodes::Listed)));
+        let listed =
+            columns().map(|(it, (_, own))| (own.rows.clone(), codes(it, own, RowCodes::Listed)));
         let (block_checksum, vectors) = (Checksum::of(&block), listed.collect());
         Self { order, cell, rows, block, block_checksum, bytes, pages, rows_a_page, vectors }
     }

@@ -65,7 +65,10 @@ impl Rows {
     /// One row.
     #[inline]
     pub fn get(&self, row: usize) -> Row<'_> {
-        Row { id: self.ids.get(row), record: Record(&self.records[self.start(row)..self.ends[row]]) }
+        Row {
+            id: self.ids.get(row),
+            record: Record(&self.records[self.start(row)..self.ends[row]]),
+        }
     }
 
     /// Each row in turn.

@@ -137,7 +137,12 @@ impl<'a> SegmentWriter<'a> {
     }
 
     /// Encodes a list of the rows at these ascending positions, whose vectors are given.
-    pub fn encode_list(&self, quantiser: &Quantiser, vectors: &[f32], positions: &[u32]) -> Vec<u8> {
+    pub fn encode_list(
+        &self,
+        quantiser: &Quantiser,
+        vectors: &[f32],
+        positions: &[u32],
+    ) -> Vec<u8> {
         let mut codes = Vec::new();
         quantiser.encode(vectors, &mut codes);
         self.list(Some(&(vectors.len() / positions.len(), codes)), positions)
@@ -203,7 +208,8 @@ impl<'a> SegmentWriter<'a> {
         let vectors = listed.map(|(column, listed)| self.vector_root(column, listed)).collect();
         let columns = std::mem::take(&mut self.stripes.directories);
         let mut directories = vec![None; columns.len()];
-        for at in self.layout.order.iter().map(|column| column + 1).filter(|&at| at < columns.len()) {
+        for at in self.layout.order.iter().map(|column| column + 1).filter(|&at| at < columns.len())
+        {
             directories[at] = Some(self.append_near(&columns[at].encode()));
         }
         let few = self.ids.len() <= NEAR_IDS;
@@ -240,18 +246,21 @@ impl<'a> SegmentWriter<'a> {
     }
 
     fn list(&self, codes: Option<&EncodedCodes>, positions: &[u32]) -> Vec<u8> {
-        let ids = Ids::collect(self.layout.ids, positions.iter().map(|&at| self.ids.get(at as usize)));
+        let ids =
+            Ids::collect(self.layout.ids, positions.iter().map(|&at| self.ids.get(at as usize)));
         encode_list(&ids, codes, positions, &self.pages)
     }
 
     fn vector_root(&mut self, column: usize, listed: Listed) -> VectorRoot {
         let layout = &self.layout.vectors[column];
-        let mut write = |it: &Vec<RowGroup>| write_directory(it, &mut self.packs, &mut self.root_room);
+        let mut write =
+            |it: &Vec<RowGroup>| write_directory(it, &mut self.packs, &mut self.root_room);
         let (lists, in_order) = (write(&listed.lists), write(&listed.in_order));
         let tables = listed.replicas.iter().map(write).collect();
         VectorRoot {
             column: layout.column.clone(),
             dim: layout.source.dim as u32,
+            precision: layout.source.precision,
             rows: listed.rows,
             inline: layout.row_codes == RowCodes::Inline,
             in_order,

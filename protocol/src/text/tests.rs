@@ -165,7 +165,8 @@ index.index([doc.split() for doc in docs], show_progress=False)
 for query in queries:
     print(*index.get_scores(list(set(query.split()))))";
     let visible_part = |(index, hidden): (&Index, _)| {
-        Statistics::of(&index.root).hide(&Lengths::decode(index.read(index.root.lengths())).unwrap(), hidden)
+        Statistics::of(&index.root)
+            .hide(&Lengths::decode(index.read(index.root.lengths())).unwrap(), hidden)
     };
     let statistics = indexes.iter().zip(&hidden).map(visible_part).sum();
 

@@ -186,7 +186,11 @@ impl Track {
     /// first, so two that trained at once converge on the same index.
     fn register(&mut self, indexes: &[Index]) {
         for index in indexes {
-            if !self.indexes.iter().any(|known| (&known.column, known.address()) == (&index.column, index.address())) {
+            if !self
+                .indexes
+                .iter()
+                .any(|known| (&known.column, known.address()) == (&index.column, index.address()))
+            {
                 self.indexes.push(index.clone());
             }
         }

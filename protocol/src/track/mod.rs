@@ -36,7 +36,7 @@ pub struct Track {
     /// The sequence of the commit that last renamed it, or 0. An id and a sequence number identify
     /// a version of a row only among the states of a track that agree on this, since one commit can
     /// write the same id to several tracks.
-    #[serde(default, skip_serializing_if = "is_never")]
+    #[serde(default, skip_serializing_if = "is_zero")]
     pub renamed: u64,
     /// The ordinal of its latest write.
     pub ordinal: u64,
@@ -155,10 +155,12 @@ pub struct Hidden {
 }
 
 impl Track {
-    /// Every bundle and object that it needs.
-    pub fn stored(&self) -> impl Iterator<Item = &Stored> {
+    /// Every bundle and object that it needs, each with the numbers of its freed packs.
+    pub fn bundles(&self) -> impl Iterator<Item = (&Stored, &[u32])> {
         let tables = self.indexes.iter().flat_map(|index| &index.tables);
-        tables.chain(self.segments.iter().flat_map(Entry::stored))
+        let bitmaps = self.segments.iter().filter_map(|it| Some(&it.hidden.as_ref()?.stored));
+        let plain = tables.chain(bitmaps).map(|stored| (stored, &[][..]));
+        plain.chain(self.segments.iter().map(|it| (&it.stored, &it.freed[..])))
     }
 
     /// This state, as restored in place of `ours` by the commit `sequence`: see [`Track::epoch`].

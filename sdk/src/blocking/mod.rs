@@ -119,6 +119,8 @@ impl Store {
         fn rename_track(&self, old: &str, new: &str) -> CommitId;
         fn commit_id(&self) -> CommitId;
         fn refresh(&self) -> ();
+        fn count(&self) -> u64;
+        fn count_where(&self, sql: &str, params: impl IntoIterator<Item = Param>) -> u64;
         fn info(&self) -> Info;
         fn search(&self, query: &Query) -> Hits;
         fn get(&self, ids: impl IntoIterator<Item: Into<Id>>) -> RecordBatch;

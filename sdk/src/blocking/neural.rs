@@ -25,6 +25,12 @@ impl Neural {
         Self(self.0.kept_in(path))
     }
 
+    /// See [`Neural::using`](crate::Neural::using).
+    #[must_use]
+    pub fn using(&self, column: impl Into<String>) -> Self {
+        Self(self.0.using(column))
+    }
+
     waiting! { Neural:
         fn build(&self, config: &Config) -> Info;
         fn catch_up(&self) -> CaughtUp;

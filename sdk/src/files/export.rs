@@ -18,7 +18,8 @@ impl Store {
             )));
         }
         let track = wait(self.0.checkout.read_track())?;
-        let vector = track.as_ref().map(|track| track.shape.vector.as_str());
+        let vector =
+            track.as_ref().and_then(|track| Some(track.shape.vectors.first()?.name.as_str()));
         let batches = self.scan(scan)?;
         let mut writer = Writer::create(path, fallback, batches.schema(), vector)?;
         let mut rows = 0;

@@ -8,9 +8,9 @@ use hashlake_columns::decode_type;
 use hashlake_files::{Origin, ReadOptions, Reader};
 use hashlake_protocol::track::Shape;
 
-use super::Files;
+use super::{Files, vectors};
 use crate::blocking::{Transaction, wait};
-use crate::{Error, ErrorKind, Metric, Result, WriteOptions};
+use crate::{Error, ErrorKind, Result, WriteOptions};
 
 /// Embedding is slow, so text goes in parts of this many rows, to report progress often.
 const EMBEDDED_ROWS: usize = 2048;
@@ -55,8 +55,10 @@ impl fmt::Debug for Ingest {
 pub struct Ingested {
     /// The id column, unless the rows had none and are numbered.
     pub id: Option<String>,
-    /// The vector column, unless text was embedded.
+    /// The first of `vectors`.
     pub vector: Option<String>,
+    /// The vector columns that were read. Those made from text are not among them.
+    pub vectors: Vec<String>,
     /// The bad rows that were left out, apart from any that the commit reports.
     pub skipped: u64,
     /// The reasons for the first hundred skipped rows, each with its file, row and column.
@@ -79,33 +81,40 @@ impl Transaction {
         let context = wait(self.0.context())?;
         let track = wait(context.supported_track(&self.0.checkout.track))?;
         let shape = track.as_ref().map(|track| &track.shape);
-        let mut reader = Reader::open(inputs, read_options(read, &write, shape)?)?;
+        let read = read_options(read, &write, shape)?;
+        let is_listed = read.vectors.is_some();
+        let mut reader = Reader::open(inputs, read)?;
         reader.report().warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
 
-        // The reader has given these columns the track's names.
-        (write.id, write.vector) =
-            (reader.id().map(str::to_owned), reader.vector().map(str::to_owned));
-        let (id, vector) = (write.id.clone(), write.vector.clone());
-        let embeds = write.embed.is_some() || shape.is_some_and(|shape| shape.embedding.is_some());
-        write.vector.take_if(|_| embeds);
-        self.options(write);
+        // The reader gives the columns that it finds the track's names.
+        write.id = reader.id().map(str::to_owned);
+        let mut known = shape.into_iter().flat_map(|shape| &shape.vectors);
+        let embeds = known.any(|it| it.embedding.is_some())
+            || write.vectors.iter().chain([&write.common]).any(|it| it.embed.is_some());
 
         // One thread decodes while this one stores. It ends when the channel closes.
         let expected = reader.report().expected_rows;
         let (sender, batches) = sync_channel(1);
         let decoder = thread::Builder::new().name("hashlake-files".into()).spawn(move || {
             while let Some(batch) = reader.next() {
-                if sender.send((batch, reader.origin().clone(), reader.report().skipped)).is_err() {
+                let found = reader.vector().filter(|_| !is_listed).map(str::to_owned);
+                if sender
+                    .send((batch, found, reader.origin().clone(), reader.report().skipped))
+                    .is_err()
+                {
                     break;
                 }
             }
-            reader.report().clone()
+            (
+                reader.report().clone(),
+                Vec::from_iter(reader.vectors().into_iter().map(str::to_owned)),
+            )
         });
         let decoder = decoder.map_err(|why| Error::new(ErrorKind::Unavailable, why))?;
-        let (mut done, mut has_vectors) = (0, !embeds);
-        for (batch, origin, skipped) in batches {
+        let mut done = 0;
+        for (batch, found, origin, skipped) in batches {
             let batch = batch?;
-            has_vectors |= vector.as_ref().is_some_and(|it| batch.column_by_name(it).is_some());
+            self.options(vectors::options_for(&batch, &write, found.as_deref()));
             let step = if embeds { EMBEDDED_ROWS } else { batch.num_rows() };
             for start in (0..batch.num_rows()).step_by(step) {
                 let part = batch.slice(start, step.min(batch.num_rows() - start));
@@ -114,13 +123,21 @@ impl Transaction {
                 progress(done + skipped, expected);
             }
         }
-        let report = decoder.join().unwrap_or_else(|cause| panic::resume_unwind(cause));
+        let (report, found) = decoder.join().unwrap_or_else(|cause| panic::resume_unwind(cause));
+        if done > 0 {
+            vectors::check_found(&write, shape, &found)?;
+        }
+        (write.vector, write.vectors) =
+            (found.first().filter(|_| !is_listed && !embeds).cloned(), Vec::new());
+        let id = write.id.clone();
+        self.options(write);
         let skip_reasons: Vec<_> = report.skips.iter().map(ToString::to_string).collect();
         self.0.skipped_in_files.0 += report.skipped;
         self.0.skipped_in_files.1.extend(skip_reasons.iter().cloned());
         Ok(Ingested {
             id,
-            vector: vector.filter(|_| has_vectors),
+            vector: found.first().cloned(),
+            vectors: found,
             skipped: report.skipped,
             skip_reasons,
             warnings: report.warnings,
@@ -146,20 +163,16 @@ fn read_options(
     write: &WriteOptions,
     shape: Option<&Shape>,
 ) -> Result<ReadOptions> {
-    (read.id, read.vector, read.embed) =
-        (write.id.clone(), write.vector.clone(), write.embed.clone());
+    read.id.clone_from(&write.id);
     read.text_columns.extend(write.keywords.clone());
     read.skip_bad_rows = write.skip_bad_rows;
-    let metric = write.metric.or(shape.map(|shape| shape.metric)).unwrap_or_default();
-    read.refuse_zero_vectors = metric == Metric::Cosine;
+    vectors::describe(&mut read, write, shape);
     if let Some(shape) = shape {
         let field = |column: &hashlake_protocol::track::Column| {
             Ok(Field::new(&column.name, decode_type(&column.data_type)?, true))
         };
         read.known_columns = shape.columns.iter().map(field).collect::<Result<Vec<_>>>()?.into();
-        (read.known_id, read.known_vector) = (Some(shape.id.clone()), Some(shape.vector.clone()));
-        read.known_embed = shape.embedding.as_ref().map(|embedding| embedding.column.clone());
-        read.dimension = Some(shape.dim as usize);
+        read.known_id = Some(shape.id.clone());
     }
     Ok(read)
 }

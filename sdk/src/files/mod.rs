@@ -18,6 +18,7 @@
 mod export;
 mod ingest;
 mod remote;
+mod vectors;
 
 use std::fmt;
 

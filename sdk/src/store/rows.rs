@@ -5,7 +5,6 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use hashlake_track::read::Reader;
 use hashlake_track::store::OpenCommit;
-use hashlake_track::table::Indexes::{Eager, Lazy};
 use hashlake_track::{get, info, prefetch, scan, search};
 use tracing::{Instrument, debug_span};
 
@@ -18,22 +17,22 @@ use crate::{
 impl Store {
     /// Finds the nearest rows: for each query, `k` of them, or all that match if those are fewer.
     pub async fn search(&self, query: &Query) -> Result<Hits> {
-        let search = |table, reader| search::search(table, reader, query);
+        let search = |track, reader| search::search(track, reader, query);
         let span = debug_span!("search", track = self.track_name());
-        self.checkout.read_table(search::indexes_for(query)?, search).instrument(span).await
+        self.checkout.read_open(search).instrument(span).await
     }
 
     /// The steps that [`search`](Self::search) would take, without running them. It opens the
     /// track, but loads no model and reads no row.
     pub async fn explain(&self, query: &Query) -> Result<Vec<PlanStep>> {
-        let explain = |table, reader| search::explain(table, reader, query);
-        self.checkout.read_table(search::indexes_for(query)?, explain).await
+        let explain = |track, reader| search::explain(track, reader, query);
+        self.checkout.read_open(explain).await
     }
 
     /// Measures the recall of `query` against an exact search, which reads every row once.
     pub async fn recall(&self, query: &Query) -> Result<Recall> {
-        let recall = |table, reader| search::recall(table, reader, query);
-        self.checkout.read_table(search::indexes_for(query)?, recall).await
+        let recall = |track, reader| search::recall(track, reader, query);
+        self.checkout.read_open(recall).await
     }
 
     /// As [`recall`](Self::recall), with the vectors of up to `rows` rows, chosen at random, as the
@@ -43,8 +42,8 @@ impl Store {
         rows: usize,
         refine: impl Fn(Query) -> Query,
     ) -> Result<Recall> {
-        let recall = |table, reader| search::recall_on_sample(table, reader, rows, &refine);
-        self.checkout.read_table(Eager, recall).await
+        let recall = |track, reader| search::recall_on_sample(track, reader, rows, &refine);
+        self.checkout.read_open(recall).await
     }
 
     /// The rows with these ids, in the same order, with every column. Ids with no row are left out.
@@ -66,15 +65,32 @@ impl Store {
 
     /// Streams rows. A scan that outlasts garbage collection's grace period may fail as expired.
     pub async fn scan(&self, scan: &Scan) -> Result<Batches> {
-        let start = |table, reader| std::future::ready(scan::scan(table, reader, scan));
-        self.checkout.read_table(Lazy, start).await
+        let start = |track, reader| Box::pin(scan::scan(track, reader, scan));
+        self.checkout.read_open(start).await
+    }
+
+    /// The number of rows. Unless recent writes may have replaced some, it makes no request.
+    pub async fn count(&self) -> Result<u64> {
+        self.checkout.read_open(|track, reader| Box::pin(scan::count(track, reader, None))).await
+    }
+
+    /// The number of rows that pass a SQL condition, in which each `?` is the next parameter.
+    pub async fn count_where(
+        &self,
+        sql: &str,
+        params: impl IntoIterator<Item = Param>,
+    ) -> Result<u64> {
+        let params = &Vec::from_iter(params);
+        self.checkout
+            .read_open(|track, reader| Box::pin(scan::count(track, reader, Some((sql, params)))))
+            .await
     }
 
     /// Describes the track. Counting rows exactly may read parts of the id indexes.
     pub async fn info(&self) -> Result<Info> {
         let describe = |state: Arc<OpenCommit>, reader: Reader| async move {
-            let table = state.table(&reader, &self.checkout.track, Lazy).await?;
-            info::info(table, reader, state.view.id).await
+            let track = state.open(&reader, &self.checkout.track).await?;
+            info::info(track, reader, state.view.id).await
         };
         self.checkout.read(describe).await
     }
@@ -82,7 +98,7 @@ impl Store {
     /// Reads the track into the RAM cache, and into the disk cache if there is one. If it fits,
     /// queries then make no request, except for values of over 16 KiB.
     pub async fn prefetch(&self) -> Result<Prefetched> {
-        self.checkout.read_table(Eager, prefetch::prefetch).await
+        self.checkout.read_open(prefetch::prefetch).await
     }
 
     /// Begins a transaction on this handle's branch. Its writes go to this handle's track until it
@@ -120,6 +136,6 @@ impl Store {
     }
 
     async fn get_rows(&self, ids: &[Id], columns: Option<&[String]>) -> Result<RecordBatch> {
-        self.checkout.read_table(Lazy, |table, reader| get::get(table, reader, ids, columns)).await
+        self.checkout.read_open(|track, reader| get::get(track, reader, ids, columns)).await
     }
 }

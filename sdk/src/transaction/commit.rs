@@ -84,7 +84,8 @@ impl Transaction {
     /// Stores every track's buffered rows.
     async fn flush(&mut self, context: &WriteContext) -> Result<()> {
         let has_little = |track: &&mut TrackWriter| {
-            let vector = track.shape().map_or(0, |shape| 4 * u64::from(shape.dim));
+            let vectors = track.shape().into_iter().flat_map(|shape| &shape.vectors);
+            let vector: u64 = vectors.map(|it| 4 * u64::from(it.dim)).sum();
             is_small(context, track.tally.offered.saturating_mul(vector + ROW_BYTES))
         };
         let (small, large): (Vec<_>, Vec<_>) = self.tracks.values_mut().partition(has_little);

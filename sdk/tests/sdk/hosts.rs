@@ -13,7 +13,7 @@ use hashlake::{Cost, Error, ErrorKind, Query, Result, Scan, WriteOptions};
 use hashlake_timeline::{Env, Timeline};
 use hashlake_track::host::{Executor, Fetch, Job};
 use hashlake_track::read::{Cache, Reader, Resources};
-use hashlake_track::table::{Indexes, Table};
+use hashlake_track::table::OpenTrack;
 use hashlake_track::{Budget, Cpu, Models, get, scan, search};
 
 use crate::data::*;
@@ -98,7 +98,8 @@ fn another_host_gets_the_same_answers_and_has_its_bytes_verified() {
     let track = &view.registry.tracks[hashlake::DEFAULT_TRACK];
 
     let sound = reader(Folder { root: root.to_owned(), damaged: false });
-    let table = Some(Arc::new(block_on(Table::open(&sound, track, Indexes::Lazy)).unwrap()));
+    let open = || Arc::new(OpenTrack::new(Arc::new(track.clone())).unwrap());
+    let table = Some(open());
     let many = Query::vectors(clustered(300, 16, 3));
     for query in [many.clone(), many.filter("id > 4000", []), Query::like(5).hybrid("8995")] {
         let hits = block_on(search::search(table.clone(), sound.clone(), &query)).unwrap();
@@ -106,11 +107,11 @@ fn another_host_gets_the_same_answers_and_has_its_bytes_verified() {
     }
     let row = block_on(get::get(table.clone(), sound.clone(), &[8995.into()], None)).unwrap();
     assert_eq!(row, store.get([8995]).unwrap());
-    let batches = scan::scan(table, sound, &Scan::new()).unwrap();
+    let batches = block_on(scan::scan(table, sound, &Scan::new())).unwrap();
     let rows = block_on(batches.try_fold(0, async |rows, batch| Ok(rows + batch.num_rows())));
     assert_eq!(rows.unwrap(), 9010);
 
     let damaged = reader(Folder { root: root.to_owned(), damaged: true });
-    let refused = block_on(Table::open(&damaged, track, Indexes::Lazy)).err().unwrap();
+    let refused = block_on(open().table(&damaged)).err().unwrap();
     assert_eq!(refused.kind(), ErrorKind::Corrupt);
 }

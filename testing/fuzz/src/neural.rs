@@ -29,7 +29,8 @@ fn vector(id: &Id) -> Vec<f32> {
 
 fn furnish() -> Result<Vec<u8>> {
     let (track, commit) = ("track".to_owned(), String::new());
-    let source = Source { track, commit, dim: DIM, metric: Metric::Cosine, ids: IdKind::Text };
+    let source =
+        Source { vector: None, track, commit, dim: DIM, metric: Metric::Cosine, ids: IdKind::Text };
     let settings = "[neural]\ngnn_hidden_dim = 4\ngnn_heads = 1\nhnsw_m = 4\nrerank_depth = 10\n";
     let mut graph = Graph::new(source, Config::from_toml(settings)?)?;
     let rows: Vec<_> = (0..40).map(id).map(|id| (vector(&id), id)).collect();

@@ -7,12 +7,13 @@ use hashlake_protocol::codes::{Caution, Codes, Quantiser, Rotation, Scanner};
 use hashlake_protocol::kernel::Kernel;
 use hashlake_protocol::pack::{Bundle, BundleOffset, Extent, PackWriter, Stored};
 use hashlake_protocol::segment::{
-    Block, ColumnDirectory, EncodedRowGroup, IdIndex, IdPage, Layout, Page, Record, ReplicaList,
-    Root, Row, Rows, SegmentWriter, Stripe, decode_row_groups,
+    Block, ColumnDirectory, EncodedRowGroup, IdIndex, IdPage, Layout, ListKind, ListNumbers, Page,
+    Record, Root, Row, RowCodes, RowGroup, Rows, SegmentWriter, Stripe, VectorLayout, VectorPlace,
+    decode_row_groups, pages_of_cells,
 };
 use hashlake_protocol::spatial::{Kind, SpatialIndex, Training};
 use hashlake_protocol::text::{self, Spans, Vocabulary, query_tokens};
-use hashlake_protocol::{IdKind, IdRef, Ids, Metric, wire};
+use hashlake_protocol::{Checksum, IdKind, IdRef, Ids, Metric, Precision, wire};
 
 use crate::{Run, Target, tagged};
 
@@ -20,9 +21,14 @@ pub const TARGET: Target = Target { name: "packs", seeds, run };
 
 const DIM: usize = 4;
 const START: BundleOffset = BundleOffset { pack: 1, offset: 0 };
+const BLOCK: Extent = Extent { pack: 1, offset: 0, len: 0, checksum: Checksum([0; 16]) };
+const ENTRY: RowGroup =
+    RowGroup { cell: 0, first: 0, rows: 0, block: BLOCK, pages: START, bytes: 0 };
+/// A block of one row in one page, with no codes.
+const ONE_PAGE: &[u8] = b"\0\x01\0\x01\0\x01\0\x090123456789abcdef";
 
 /// In the order in which [`ranges`] gives them, and then the index.
-const DECODERS: [Run; 14] = [
+const DECODERS: [Run; 16] = [
     bundle,
     root,
     directory,
@@ -35,7 +41,9 @@ const DECODERS: [Run; 14] = [
     |bytes| text::Root::decode(bytes).ok().map(|it| _ = it.page("pager")),
     postings,
     vocabulary,
-    |bytes| ReplicaList::decode(bytes).ok().map(|it| scan(&it.codes, it.dim)),
+    block,
+    |bytes| ListNumbers::decode(bytes).ok().map(|it| _ = it.get(3)),
+    |bytes| Block::decode_format1_list(bytes).ok().map(follow),
     index,
 ];
 
@@ -49,15 +57,20 @@ fn bundle(input: &[u8]) -> Option<()> {
     let (&packs, bytes) = input.split_first()?;
     let stored = Stored { packs: packs.into(), ..Stored::plain(bytes, 0) };
     let bundle = Bundle::decode(stored, Bytes::copy_from_slice(bytes)).ok()?;
-    let root = Root::decode(bundle.root()).ok()?;
+    let root = Root::decode(bundle.root(), None).ok()?;
     bundle.inline(&root.ids).ok().map(drop)
 }
 
 fn root(bytes: &[u8]) -> Option<()> {
-    let root = Root::decode(bytes).ok()?;
-    black_box((root.pages_of_cells(&(1..9)), root.page_of_position(3)));
+    let root = Root::decode(bytes, None)
+        .or_else(|_| Root::decode(bytes, Some(&("vector".to_owned(), 4))))
+        .ok()?;
+    black_box(pages_of_cells(&root.directory, &(1..9)));
     (0..root.stripes.len()).for_each(|at| _ = black_box(root.stripe(at).len()));
-    root.curve.inspect(|curve| _ = black_box(curve.probes_for(0.95, 30)));
+    root.vectors
+        .iter()
+        .flat_map(|it| &it.curve)
+        .for_each(|curve| _ = black_box(curve.probes_for(0.95, 30)));
     Some(())
 }
 
@@ -67,11 +80,15 @@ fn directory(bytes: &[u8]) -> Option<()> {
 }
 
 fn block(bytes: &[u8]) -> Option<()> {
-    let block = Block::decode(bytes).ok()?;
-    black_box((block.pages(START).count(), block.large_values(START)));
-    block.ids.iter().enumerate().for_each(|(row, _)| _ = block.page_of(row, START));
+    Block::decode(bytes).ok().map(follow)
+}
+
+fn follow(block: Block) {
+    for row in 0..block.ids.len() {
+        black_box(block.position(row, &ENTRY));
+        black_box((block.page_count() > 0).then(|| block.page(block.place_of(row).0, &ENTRY)));
+    }
     block.codes.inspect(|codes| scan(codes, block.dim));
-    Some(())
 }
 
 fn scan(codes: &Codes, dim: usize) {
@@ -85,8 +102,14 @@ fn scan(codes: &Codes, dim: usize) {
 
 fn page(bytes: &[u8]) -> Option<()> {
     let page = Page::decode(bytes).ok()?;
-    for row in 0..page.rows() {
-        black_box((page.vector(row), page.value(row, 0, START), page.value(row, 1, START)));
+    let block = Block::decode(ONE_PAGE).expect("it is a block");
+    for (row, column) in (0..page.rows()).flat_map(|row| [(row, 0), (row, 1)]) {
+        page.vector(column, row).inspect(|it| it.append_to(&mut Vec::new()));
+        black_box((
+            page.vector_bytes(column, row),
+            page.record(row).get(column),
+            page.apart(row, column, (&block, &ENTRY, 0)),
+        ));
     }
     Some(())
 }
@@ -152,21 +175,42 @@ fn seeds() -> Vec<Vec<u8>> {
 /// One range of each kind, from a segment of these rows.
 fn ranges(kind: IdKind, ids: &Ids, vectors: &[f32]) -> Vec<Vec<u8>> {
     let quantiser = Quantiser::new(Kernel::best(), Metric::Dot, DIM);
-    let (mut rows, mut record) = (Rows::new(kind, DIM), Vec::new());
-    wire::put_frame(&mut record, Some(b"the page cache of the pager"));
-    for (id, vector) in ids.iter().zip(vectors.chunks(DIM)) {
-        rows.push(Row { id, vector, record: Record(&record) });
+    let source = VectorPlace { place: 1, dim: DIM, precision: Precision::F16 };
+    let mut rows = Rows::new(kind);
+    for (at, (id, vector)) in ids.iter().zip(vectors.chunks(DIM)).enumerate() {
+        let (mut record, mut half) = (Vec::new(), Vec::new());
+        source.precision.encode(vector, &mut half);
+        wire::put_frame(&mut record, Some(b"the page cache of the pager"));
+        wire::put_frame(&mut record, (at < 30).then_some(&half));
+        rows.push(Row { id, record: Record(&record) });
     }
+    let (column, metric, row_codes) = ("vector".to_owned(), Metric::Dot, RowCodes::Listed);
     let layout = Layout {
         ids: kind,
         columns: vec![("note".to_owned(), "utf8".to_owned())],
+        vectors: vec![VectorLayout {
+            column,
+            source,
+            metric,
+            row_codes,
+            quantiser: quantiser.clone(),
+        }],
+        vector_places: vec![source.place],
         keywords: Some(0),
+        order: Vec::new(),
         rows: ids.len(),
         build_zone_map: Some(Box::new(|_, _| vec![1])),
     };
-    let mut writer = SegmentWriter::new(layout, PackWriter::new(0));
-    writer.push(EncodedRowGroup::new(3, rows, Metric::Dot, Some(&quantiser)));
-    let finished = writer.finish(&Ids::collect(kind, []), None);
+    let mut writer = SegmentWriter::new(&layout, PackWriter::new(0));
+    writer.push(EncodedRowGroup::new(&layout, 3, &Vec::from_iter(rows.iter()), false, |_| {}));
+    let positions = Vec::from_iter(0..30);
+    let list = writer.encode_list(&quantiser, &vectors[..30 * DIM], &positions);
+    writer.push_list((0, ListKind::Home), 3, &positions, &list);
+    let finished = writer.finish(&Ids::collect(kind, []));
+    let mut old_list = vec![u8::from(kind == IdKind::Text), 40, DIM as u8];
+    quantiser.encode(vectors, &mut old_list);
+    ids.write(&mut old_list);
+    wire::put_packed(&mut old_list, 0..40);
     let object = |stored: Stored| {
         let pack = finished.packs.iter().find(|it| it.stored.address == stored.address);
         pack.expect("it was written").bytes.clone()
@@ -177,7 +221,9 @@ fn ranges(kind: IdKind, ids: &Ids, vectors: &[f32]) -> Vec<Vec<u8>> {
             let object = object(bundle.object_of(it).expect("it is in the bundle"));
             object[it.offset as usize..][..it.len as usize].to_vec()
         };
-        let root = Root::decode(bundle.root())?;
+        let root = Root::decode(bundle.root(), None)?;
+        let numbers =
+            ColumnDirectory::decode(&read(&root.vectors[0].numbers.expect("it has lists")))?;
         let row_group = decode_row_groups(&read(&root.directory[0].extent))?[0];
         let column = ColumnDirectory::decode(&read(&root.directories[1]))?;
         let words = text::Root::decode(&read(&root.keywords.expect("it has keywords")))?;
@@ -189,7 +235,7 @@ fn ranges(kind: IdKind, ids: &Ids, vectors: &[f32]) -> Vec<Vec<u8>> {
             bundle.root().to_vec(),
             read(&root.directory[0].extent),
             read(&row_group.block),
-            read(&Block::decode(&read(&row_group.block))?.page_of(0, row_group.pages).extent),
+            read(&Block::decode(&read(&row_group.block))?.page(0, &row_group)),
             read(&root.ids),
             read(&IdIndex::decode(&read(&root.ids))?.pages[0]),
             read(&root.directories[1]),
@@ -197,7 +243,9 @@ fn ranges(kind: IdKind, ids: &Ids, vectors: &[f32]) -> Vec<Vec<u8>> {
             read(&root.keywords.expect("it has keywords")),
             postings,
             read(&words.vocabulary()),
-            ReplicaList::encode(&quantiser, vectors, ids, &Vec::from_iter(0..40)),
+            list.clone(),
+            read(&numbers.0[0].values.expect("it has a stripe")),
+            old_list.clone(),
         ])
     };
     ranges().expect("what was written can be read")

@@ -169,7 +169,7 @@ impl Bucket {
         links.push(inline);
         let mut bundles = Vec::from_iter(head.keys.older.into_iter().chain(head.ancestry));
         bundles.extend(head.paged_ids.stored());
-        let mut reached = Vec::new();
+        let (mut reached, mut parts) = (Vec::new(), Vec::new());
         while let Some(link) = links.pop() {
             let key = link.key();
             reached.extend((link != inline).then(|| key.clone()));
@@ -186,7 +186,9 @@ impl Bucket {
                 let paged: Vec<_> = pages().filter_map(|page| self.tracks_in(page)).collect();
                 bundles.extend(pages());
                 for registry in paged.iter().chain([&manifest.registry]) {
-                    bundles.extend(registry.stored());
+                    parts.extend(
+                        registry.bundles().map(|(stored, freed)| (*stored, freed.to_vec())),
+                    );
                     let holds = registry.references();
                     bundles.extend(
                         holds.filter_map(|(layer, list)| self.referenced_by(layer, list)).flatten(),
@@ -194,9 +196,10 @@ impl Bucket {
                 }
             }
         }
-        for stored in bundles {
+        for (stored, freed) in bundles.into_iter().map(|it| (it, Vec::new())).chain(parts) {
             let bundle = (stored.packs > 0).then(|| self.bundle(stored)).flatten();
-            reached.extend(bundle.iter().flat_map(Bundle::packs).map(|pack| pack.key()));
+            reached
+                .extend(bundle.iter().flat_map(|it| it.packs_but(&freed)).map(|pack| pack.key()));
             reached.push(stored.key());
         }
         reached
@@ -267,8 +270,10 @@ impl Bucket {
 fn landed(manifest: &Manifest, time: Time) -> Landed {
     let tracks = TRACKS.into_iter().filter_map(|name| {
         let track = manifest.registry.tracks.get(name)?;
-        let settings =
-            Settings { keywords: track.shape.keywords.clone(), cells: track.shape.cells };
+        let settings = Settings {
+            keywords: track.shape.keywords.clone(),
+            cells: track.shape.vectors.first().and_then(|it| it.indexing.cells),
+        };
         let (digest, pieces) = (blake3::hash(&cbor::encode(track)), track.segments.len());
         Some((DatasetId::Track(name), Storage { digest, pieces, settings }))
     });

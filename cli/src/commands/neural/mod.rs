@@ -30,6 +30,9 @@ enum Command {
         /// Settings, as TOML
         #[arg(long, value_name = "FILE")]
         config: Option<PathBuf>,
+        /// The vector column to index; rows that lack it are left out [default: the track's first]
+        #[arg(long, value_name = "COL")]
+        using: Option<String>,
     },
     Train(teach::Train),
     Learn(teach::Learn),
@@ -74,7 +77,7 @@ impl Index {
 impl Args {
     pub fn run(self, context: &Context) -> Result {
         match self.command {
-            Command::Build { index, config } => {
+            Command::Build { index, config, using } => {
                 let config = match config {
                     Some(path) => {
                         let lines = crate::lines::lines(&path)?.1.collect::<Result<Vec<_>>>()?;
@@ -83,7 +86,10 @@ impl Args {
                     }
                     None => Config::default(),
                 };
-                publish(context, &index, "building", |it| Ok(it.build(&config).map(drop)?))
+                publish(context, &index, "building", |it| {
+                    let it = using.as_ref().map_or_else(|| it.clone(), |column| it.using(column));
+                    Ok(it.build(&config).map(drop)?)
+                })
             }
             Command::Update(index) => {
                 publish(context, &index, "updating", |it| Ok(it.catch_up().map(drop)?))

@@ -8,10 +8,10 @@ use super::check::{Check, Test};
 use super::condition::{RowSet, Truth};
 use super::ranges::Ranges;
 use super::term::{ColumnRef, Form};
-use crate::{Bounds, decode};
 use crate::key::Key;
 use crate::lists::item_field;
 use crate::zone_map::{Detail, ZoneMap, ceiling};
+use crate::{Bounds, decode};
 
 /// How much of a stripe a filter keeps.
 #[derive(Debug, Clone, Copy, PartialEq)]

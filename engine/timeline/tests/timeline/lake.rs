@@ -92,16 +92,11 @@ pub async fn segment(uploads: &Uploads, content: &str) -> Entry {
 
 fn entry(stored: Stored) -> Entry {
     Entry {
-        stored,
-        index: None,
         rows: 1,
-        tombstones: 0,
         bytes: 1,
-        span: (0, 0),
         base: Base { id: Some(0), ..Base::default() },
         ids: Some((0, 0)),
-        hidden: None,
-        resolved: 0,
+        ..Entry::new(stored)
     }
 }
 
@@ -109,17 +104,12 @@ pub fn append(entry: Entry, dim: u32) -> Change {
     let shape = Shape {
         id: "id".into(),
         ids: IdKind::Integer,
-        vector: "vector".into(),
         dim,
-        metric: Metric::L2,
         columns: Vec::new(),
         time: None,
         keywords: None,
-        embedding: None,
-        index: None,
-        cells: None,
-        tables: None,
-        replicate_probes: None,
+        vectors: Vec::new(),
+        cluster_by: None,
     };
     on_track(Write { segments: vec![entry], ..Write::new(shape, None) }.into())
 }

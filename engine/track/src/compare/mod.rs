@@ -23,7 +23,7 @@ use hashlake_protocol::{Address, IdRef, Ids};
 
 use crate::read::Reader;
 use crate::scan::stream_places;
-use crate::table::{Indexes, Projection, Table};
+use crate::table::{Projection, RowAddress, Table};
 
 /// How many ids are looked up at a time.
 const LOOKUPS: usize = 1 << 16;
@@ -38,9 +38,6 @@ pub(crate) struct Side {
     table: Option<Arc<Table>>,
 }
 
-/// The segment and position of a row.
-pub(crate) type RowAddress = (usize, u32);
-
 /// Where one side has its rows for a list of ids.
 pub(crate) struct Rows {
     pub side: Side,
@@ -54,10 +51,7 @@ impl Side {
 
     pub async fn open(reader: &Reader, track: Option<&Track>) -> Result<Self> {
         let Some(track) = track else { return Ok(Self::of(reader, None)) };
-        Ok(Self::of(
-            reader,
-            Some(Arc::new(Box::pin(Table::open(reader, track, Indexes::Lazy)).await?)),
-        ))
+        Ok(Self::of(reader, Some(Box::pin(Table::open(reader, track)).await?)))
     }
 
     pub fn table(&self) -> Option<&Arc<Table>> {
@@ -65,7 +59,7 @@ impl Side {
     }
 
     pub fn track(&self) -> Option<&Track> {
-        self.table.as_ref().map(|table| &table.track)
+        self.table.as_ref().map(|table| &*table.track)
     }
 
     /// Finds the live row with each of some ascending ids.

@@ -12,7 +12,11 @@ use crate::table::{LoadedRow, Table};
 const SLICES_AT_ONCE: usize = 32;
 
 /// The sort keys of some rows.
-pub(super) async fn keys_of(table: &Table, reader: &Reader, rows: &[LoadedRow]) -> Result<Vec<Bytes>> {
+pub(super) async fn keys_of(
+    table: &Table,
+    reader: &Reader,
+    rows: &[LoadedRow],
+) -> Result<Vec<Bytes>> {
     let order = Order::ascending(&table.track.shape.order());
     let (projection, mut keys) = (order.projection(&table.columns)?, Vec::new());
     let batch = projection.batch(table.project(reader, rows, &projection).await?, rows.len())?;
@@ -23,14 +27,20 @@ pub(super) async fn keys_of(table: &Table, reader: &Reader, rows: &[LoadedRow]) 
 /// The least key of each task but the first, such that they get about as many of these keys each.
 pub(super) fn splitters(mut sample: Vec<Bytes>, tasks: usize) -> Vec<Bytes> {
     sample.sort_unstable();
-    let mut splitters: Vec<_> = (1..tasks).filter_map(|task| sample.get(task * sample.len() / tasks).cloned()).collect();
+    let mut splitters: Vec<_> =
+        (1..tasks).filter_map(|task| sample.get(task * sample.len() / tasks).cloned()).collect();
     splitters.dedup();
     splitters
 }
 
 /// For each segment, the positions of the rows that fall to one task. Every row that is not in a
 /// bitmap falls to exactly one.
-pub(super) async fn rows_of(table: &Table, reader: &Reader, splitters: &[Bytes], task: usize) -> Result<Vec<RoaringBitmap>> {
+pub(super) async fn rows_of(
+    table: &Table,
+    reader: &Reader,
+    splitters: &[Bytes],
+    task: usize,
+) -> Result<Vec<RoaringBitmap>> {
     let order = Order::ascending(&table.track.shape.order());
     let task_of = |key: &[u8]| splitters.partition_point(|it| **it <= *key);
     let (mut rows, mut unsure) = (vec![RoaringBitmap::new(); table.segments.len()], Vec::new());
@@ -46,7 +56,9 @@ pub(super) async fn rows_of(table: &Table, reader: &Reader, splitters: &[Bytes],
     }
     let projection = order.projection(&table.columns)?;
     for slices in unsure.chunks(SLICES_AT_ONCE) {
-        for (slice, batch) in slices.iter().zip(table.read_slices(reader, slices, &projection).await?) {
+        for (slice, batch) in
+            slices.iter().zip(table.read_slices(reader, slices, &projection).await?)
+        {
             order.keys(&batch, 0..batch.num_rows(), |row, key| {
                 if task_of(key) == task {
                     rows[slice.segment].insert(slice.positions.start + row as u32);

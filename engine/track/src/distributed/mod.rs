@@ -2,6 +2,7 @@
 //! the driver commits their results at once. `hashlake::distributed` says how the calls fit
 //! together.
 
+mod key_range;
 mod rewrite;
 mod scan;
 mod tasks;
@@ -92,13 +93,20 @@ impl JobTarget {
     }
 }
 
-/// The choice of an index that is already stored.
-async fn stored_index(
+/// The choice of indexes that are already stored. `ceiling` is for that of the first vector column.
+async fn stored_indexes(
     reader: &Reader,
     shape: &Shape,
-    index: &Index,
-    ceiling: Option<Curve>,
+    indexes: &[Index],
+    mut ceiling: Option<Curve>,
 ) -> Result<IndexChoice> {
-    let (index, tables) = (index.clone(), load_index(reader, shape, index).await?);
-    Ok(IndexChoice::Given(Box::new(Placement { index, tables, packs: Vec::new(), ceiling })))
+    let mut given = Vec::new();
+    for vectors in &shape.vectors {
+        let ceiling = ceiling.take();
+        if let Some(index) = indexes.iter().find(|it| it.column == shape.id_of(&vectors.name)) {
+            let (index, tables) = (index.clone(), load_index(reader, vectors, index).await?);
+            given.push(Placement { index, tables, packs: Vec::new(), ceiling });
+        }
+    }
+    Ok(IndexChoice { fresh: None, given })
 }

@@ -1,13 +1,15 @@
 //! Compaction and reindexing as rounds of tasks: the driver's side.
 
+use std::collections::HashSet;
+
 use bytes::Bytes;
 use hashlake_base::{Error, Result};
 use hashlake_protocol::segment::{Curve, RecallGauge, Record, Row};
-use hashlake_protocol::track::{Entry, Index, Track, TrackChange};
+use hashlake_protocol::track::{Entry, Index, Shape, Track, TrackChange};
 use hashlake_protocol::{IdKind, IdRef};
 use serde::{Deserialize, Serialize};
 
-use super::{JobTarget, Outcome};
+use super::{JobTarget, Outcome, key_range};
 use crate::Work;
 use crate::store::{Checkout, WriteContext};
 use crate::table::load_index;
@@ -17,7 +19,8 @@ use crate::write::{IndexChoice, Spool};
 /// The least rows for a task, since each task writes a segment.
 const MIN_ROWS_A_TASK: u64 = 2048;
 
-/// A track on its way to being sibling segments, each with one range of the cells of one index.
+/// A track on its way to being sibling segments, each with one range of its cluster key or, if it has
+/// none, of the cells of one index.
 ///
 /// While it has [tasks](Self::tasks), give each to `Store::run_task`, and their outcomes
 /// to `Store::end_round`. The last round commits.
@@ -28,13 +31,16 @@ pub struct Rewrite {
     pub(super) tasks: usize,
     /// The rows to read: the track as planned, or what the `Move` round made of it.
     pub(super) track: Track,
-    /// The index to end under, once the `Sample` round has settled it.
-    pub(super) index: Option<Index>,
-    /// Held-out vectors, as little-endian floats.
+    /// The indexes to end under, once the `Sample` round has settled them.
+    pub(super) indexes: Vec<Index>,
+    /// With a cluster key, the least sort key of each task but the first.
+    pub(super) splitters: Vec<Bytes>,
+    /// Held-out vectors of the first column, as little-endian floats.
     pub(super) queries: Bytes,
     /// The recall that they find among all the rows.
     pub(super) curve: Option<Curve>,
-    is_fresh: bool,
+    /// The id of the column whose index is to be trained anew.
+    fresh: Option<String>,
     settings: Vec<TrackChange>,
     /// The count and the size of the track's segments, before and after.
     sizes: [(usize, u64); 2],
@@ -42,14 +48,14 @@ pub struct Rewrite {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Round {
-    /// Tasks draw vectors, by which the driver keeps the track's index or trains another.
+    /// Tasks draw rows, by which the driver splits the keys, and keeps each index or trains another.
     Sample,
-    /// Tasks write their rows under that index. It is left out if nearly all are there already.
+    /// Tasks write their rows in their new order. It is left out if nearly all are in it already.
     Move,
     /// Tasks find the queries' neighbours. A sibling's own rows would overstate its recall, since
-    /// the neighbours that are hardest to find lie in the other siblings.
+    /// the neighbours that are hardest to find lie in the other siblings. Ranges of keys need no survey.
     Survey,
-    /// Each task gathers a range of cells into a segment.
+    /// Each task gathers a range of keys or of cells into a segment.
     Gather,
     Done,
 }
@@ -76,51 +82,66 @@ impl Rewrite {
         spans.reduce(|first, last| (first.0, last.1)).unwrap_or_default()
     }
 
-    /// Whether a segment's cells are those of the index to end under.
+    pub(super) fn is_keyed(&self) -> bool {
+        !self.track.shape.order().is_empty()
+    }
+
+    /// The index of the first vector column, by whose cells a track with no key is split.
+    fn first_index(&self) -> Option<&Index> {
+        let shape = &self.track.shape;
+        self.indexes.first().filter(|it| it.column == shape.id_of(&shape.vectors[0].name))
+    }
+
+    /// Whether a segment's rows are in the order to end in.
     pub(super) fn is_placed(&self, entry: &Entry) -> bool {
-        entry.index.is_some() && entry.index == self.index.as_ref().and_then(Index::address)
+        entry.order == self.track.shape.order_ids()
+            && (self.is_keyed() || self.first_index().is_some_and(|it| entry.uses(it)))
     }
 
     pub(super) fn gauge(&self) -> RecallGauge {
-        let shape = &self.track.shape;
+        let first = &self.track.shape.vectors[0];
         RecallGauge::new(
-            shape.metric,
-            shape.dim as usize,
+            first.metric,
+            first.dim as usize,
             bytemuck::pod_collect_to_vec(&self.queries),
         )
     }
 
-    async fn settle_index(
-        &mut self,
-        context: &WriteContext,
-        outcomes: &[Outcome],
-    ) -> Result<Round> {
-        let (shape, dim) = (&self.track.shape, self.track.shape.dim as usize);
-        let mut sample = Spool::new(IdKind::Integer, dim, context.reader.budget());
-        for outcome in outcomes {
-            for vector in bytemuck::pod_collect_to_vec::<u8, f32>(&outcome.sample).chunks_exact(dim)
-            {
-                sample.push(Row { id: IdRef::Integer(0), vector, record: Record(&[]) })?;
-            }
+    async fn settle(&mut self, context: &WriteContext, outcomes: &[Outcome]) -> Result<Round> {
+        let shape = &self.track.shape;
+        let mut sample =
+            Spool::new(&Shape { ids: IdKind::Integer, ..shape.fixed() }, context.reader.budget());
+        shape.vectors.iter().for_each(|it| _ = sample.column(&it.name));
+        for record in outcomes.iter().flat_map(|it| &it.sample) {
+            sample.push(Row { id: IdRef::Integer(0), record: Record(record) })?;
         }
-        let choice = if self.is_fresh { IndexChoice::Fresh } else { IndexChoice::Automatic };
+        let choice = IndexChoice { fresh: self.fresh.clone(), given: Vec::new() };
         let settled =
-            choice.store_shared(context, shape, sample, self.rows(), self.track.indexes.first());
-        let Some((index, queries)) = settled.await? else {
+            choice.store_shared(context, shape, sample, self.rows(), &self.track.indexes).await?;
+        self.queries = settled
+            .first()
+            .map_or_else(Bytes::new, |it| Bytes::copy_from_slice(bytemuck::cast_slice(&it.1)));
+        self.indexes = settled.into_iter().map(|(index, _)| index).collect();
+        if self.is_keyed() {
+            self.splitters = key_range::splitters(
+                outcomes.iter().flat_map(|it| it.keys.clone()).collect(),
+                self.tasks,
+            );
+        } else if self.first_index().is_none() {
             self.tasks = 1;
-            return Ok(Round::Gather);
-        };
-        (self.index, self.queries) =
-            (Some(index), Bytes::copy_from_slice(bytemuck::cast_slice(&queries)));
-        // If few rows are under another index, the first task of `Gather` takes them, and `Move` is
-        // skipped.
+        }
+        // If few rows are in another order, the tasks of `Gather` take them as they lie.
         let strays = rows(self.track.segments.iter().filter(|entry| !self.is_placed(entry)));
         let are_few = strays * 4 * self.tasks as u64 <= self.rows();
         Ok(match self.tasks {
             1 => Round::Gather,
-            _ if are_few => Round::Survey,
+            _ if are_few => self.after_move(),
             _ => Round::Move,
         })
+    }
+
+    fn after_move(&self) -> Round {
+        if self.is_keyed() { Round::Gather } else { Round::Survey }
     }
 
     async fn measure(
@@ -128,8 +149,8 @@ impl Rewrite {
         context: &WriteContext,
         outcomes: Vec<Outcome>,
     ) -> Result<Option<Curve>> {
-        let Some(index) = &self.index else { return Ok(None) };
-        let tables = load_index(&context.reader, &self.track.shape, index).await?;
+        let Some(index) = self.first_index() else { return Ok(None) };
+        let tables = load_index(&context.reader, &self.track.shape.vectors[0], index).await?;
         let gauge = self.gauge();
         outcomes.into_iter().for_each(|outcome| gauge.absorb(outcome.neighbours));
         let finish = move || Ok(Some(gauge.finish(&tables.indexes()[0])));
@@ -144,7 +165,7 @@ pub async fn plan_rewrite(
     reindex: Option<&Reindex>,
     tasks: usize,
 ) -> Result<Option<Rewrite>> {
-    if tasks == 0 || reindex == Some(&Reindex::step()) {
+    if tasks == 0 || reindex.is_some_and(Reindex::is_step) {
         return Err(Error::invalid("a rewrite needs at least one task, and cannot be a step"));
     }
     checkout.refresh().await?;
@@ -161,11 +182,12 @@ pub async fn plan_rewrite(
         target: JobTarget::of(checkout, context.uploads.snapshot()),
         round: Round::Sample,
         tasks: tasks.min((rows(track.segments.iter()) / MIN_ROWS_A_TASK).max(1) as usize),
+        fresh: reindex.map(|it| it.choice(&shape)).transpose()?.and_then(|it| it.fresh),
         track: Track { shape, ..track.clone() },
-        index: None,
+        indexes: Vec::new(),
+        splitters: Vec::new(),
         queries: Bytes::new(),
         curve: None,
-        is_fresh: reindex.is_some(),
         settings,
         sizes: [size(&track.segments); 2],
     }))
@@ -185,18 +207,19 @@ pub async fn end_round(
     let written = || {
         let segments = outcomes.iter().flat_map(|outcome| outcome.segments.clone());
         let mut indexes: Vec<_> = outcomes.iter().flat_map(|it| it.indexes.clone()).collect();
-        indexes.dedup();
+        let mut seen = HashSet::new();
+        indexes.retain(|it| seen.insert((it.column.clone(), it.address())));
         (segments.collect::<Vec<_>>(), indexes)
     };
     rewrite.round = match rewrite.round {
-        Round::Sample => rewrite.settle_index(&context, &outcomes).await?,
+        Round::Sample => rewrite.settle(&context, &outcomes).await?,
         Round::Move => {
             let (segments, indexes) = written();
             // With no row left there is no span either, so the old segments are read again.
             if !segments.is_empty() {
                 (rewrite.track.segments, rewrite.track.indexes) = (segments, indexes);
             }
-            Round::Survey
+            rewrite.after_move()
         }
         Round::Survey => {
             rewrite.curve = rewrite.measure(&context, outcomes).await?;
@@ -221,5 +244,5 @@ fn rows<'a>(segments: impl Iterator<Item = &'a Entry>) -> u64 {
 }
 
 fn size(segments: &[Entry]) -> (usize, u64) {
-    (segments.len(), segments.iter().map(|entry| entry.bytes).sum())
+    (segments.len(), segments.iter().map(Entry::kept_bytes).sum())
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::JobTarget;
 use crate::scan::{Batches, Scan};
 use crate::store::Checkout;
-use crate::table::{Indexes, Table};
+use crate::table::Table;
 
 /// Some of the rows of a commit. It names the segments, which upkeep may since have merged.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -24,14 +24,15 @@ pub struct Share {
 pub async fn split_scan(checkout: &Checkout, count: usize) -> Result<Vec<Share>> {
     checkout
         .read(|state, reader| async move {
-            let Some(table) = state.table(&reader, &checkout.track, Indexes::Lazy).await? else {
+            let Some(open) = state.open(&reader, &checkout.track).await? else {
                 return Ok(Vec::new());
             };
+            let table = open.table(&reader).await?;
             let sizes: Vec<u64> =
                 table.slices().iter().map(|it| it.positions.len() as u64).collect();
             let (target, track) = (
                 JobTarget { branch: None, ..JobTarget::of(checkout, &state.view.snapshot) },
-                Arc::new(table.track.clone()),
+                table.track.clone(),
             );
             let share = |slices| Share { target: target.clone(), track: track.clone(), slices };
             Ok(split(&sizes, count).into_iter().map(share).collect())
@@ -43,7 +44,7 @@ pub async fn split_scan(checkout: &Checkout, count: usize) -> Result<Vec<Share>>
 pub async fn scan_share(checkout: &Checkout, scan: &Scan, share: &Share) -> Result<Batches> {
     share.target.check(checkout).await?;
     let reader = checkout.shared.reader(&checkout.snapshot());
-    let table = Arc::new(Table::open(&reader, &share.track, Indexes::Lazy).await?);
+    let table = Table::open(&reader, &share.track).await?;
     let slices = table.slices().into_iter().take(share.slices.end).skip(share.slices.start);
     let slices = slices.collect();
     scan.of_slices(table, slices, reader)

@@ -5,20 +5,21 @@ use std::sync::Arc;
 use bytes::Bytes;
 use hashlake_base::{Error, Result};
 use hashlake_protocol::spatial::{Kind, sample_size};
-use hashlake_protocol::track::{Entry, Index};
-use hashlake_protocol::{Checksum, Ids, cbor};
+use hashlake_protocol::track::{Entry, Index, VectorShape};
+use hashlake_protocol::{Checksum, Ids, cbor, wire};
 use rayon::prelude::*;
+use roaring::RoaringBitmap;
 use serde::{Deserialize, Serialize};
 
 use super::rewrite::Round;
 use super::scan::split;
-use super::{Rewrite, stored_index};
+use super::{Rewrite, key_range, stored_indexes};
 use crate::Work;
 use crate::read::Reader;
 use crate::store::{Checkout, WriteContext};
-use crate::table::{Indexes, LoadedRow, BlockRef, Table, waves};
+use crate::table::{BlockRef, LoadedRow, Table, waves};
 use crate::upkeep::Merger;
-use crate::write::{IndexChoice, IndexSpec};
+use crate::write::IndexSpec;
 
 /// Beside the rows to train on, a sample has this many to hold out.
 const SPARE_ROWS: usize = 1024;
@@ -27,8 +28,10 @@ const SPARE_ROWS: usize = 1024;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Outcome {
     pub(super) label: u64,
-    /// Vectors, as little-endian floats.
-    pub(super) sample: Bytes,
+    /// Some rows, each as a record of its vectors.
+    pub(super) sample: Vec<Bytes>,
+    /// The sort keys of those, if the track has a cluster key.
+    pub(super) keys: Vec<Bytes>,
     /// For each query, the scores and cells of its best rows.
     pub(super) neighbours: Vec<Vec<(f32, u64)>>,
     pub(super) segments: Vec<Entry>,
@@ -41,13 +44,19 @@ pub async fn run_task(checkout: &Checkout, rewrite: &Rewrite, task: usize) -> Re
     if task >= rewrite.tasks() {
         return Err(Error::invalid(format!("the round has only {} tasks", rewrite.tasks())));
     }
-    let table = Arc::new(Table::open(&context.reader, &rewrite.track, Indexes::Lazy).await?);
-    let row_groups =
-        rewrite.share(&table, table.row_groups(&context.reader, |_| true).await?, task);
+    let table = Table::open(&context.reader, &rewrite.track).await?;
+    let (reader, all) = (&context.reader, table.row_groups(&context.reader, |_| true).await?);
     let outcome = match rewrite.round {
-        Round::Sample => rewrite.sample(&context.reader, &table, &row_groups).await?,
-        Round::Survey => rewrite.survey(&context.reader, &table, row_groups).await?,
-        _ => Box::pin(rewrite.copy(&context, &table, &row_groups)).await?,
+        Round::Sample => rewrite.sample(reader, &table, &rewrite.share(&table, all, task)).await?,
+        Round::Survey => rewrite.survey(reader, &table, rewrite.share(&table, all, task)).await?,
+        Round::Gather if rewrite.is_keyed() => {
+            let own = key_range::rows_of(&table, reader, &rewrite.splitters, task).await?;
+            Box::pin(rewrite.copy(&context, &table, &all, Some(&own))).await?
+        }
+        _ => {
+            Box::pin(rewrite.copy(&context, &table, &rewrite.share(&table, all, task), None))
+                .await?
+        }
     };
     Ok(Outcome { label: rewrite.label(task), ..outcome })
 }
@@ -56,18 +65,20 @@ impl Rewrite {
     /// A hash that identifies a task, since an outcome from another job or round would lose rows.
     pub(super) fn label(&self, task: usize) -> u64 {
         let (first, version) = (self.track.segments.first(), self.track.version());
-        let job = (&self.target, version, first, self.track.segments.len(), &self.index);
+        let job = (
+            &self.target,
+            version,
+            first,
+            self.track.segments.len(),
+            &self.indexes,
+            &self.splitters,
+        );
         let sum = Checksum::of(&cbor::encode(&(job, self.round, self.tasks, task)));
         sum.0.first_chunk().copied().map_or(0, u64::from_le_bytes)
     }
 
     /// A task's row groups: whole cells, in a range that holds its share of the rows.
-    fn share(
-        &self,
-        table: &Table,
-        mut row_groups: Vec<BlockRef>,
-        task: usize,
-    ) -> Vec<BlockRef> {
+    fn share(&self, table: &Table, mut row_groups: Vec<BlockRef>, task: usize) -> Vec<BlockRef> {
         let is_stray = |it: &BlockRef| !self.is_placed(&table.segments[it.segment].entry);
         let key = |it: &BlockRef| match self.round {
             Round::Sample | Round::Move => (it.segment, u64::from(it.row_group.first)),
@@ -92,35 +103,55 @@ impl Rewrite {
         row_groups: &[BlockRef],
     ) -> Result<Outcome> {
         let (shape, rows) = (&self.track.shape, self.rows() as usize);
-        let wanted = IndexSpec::for_rows(shape, rows, false)
-            .map_or(0, |it| sample_size(it.kind().unwrap_or(Kind::Ivf), it.cells))
-            .min(reader.budget().sample() / (4 * table.dim()));
+        let wanted = |vectors: &VectorShape| {
+            let spec = IndexSpec::for_rows(vectors, rows, false)?;
+            Some(sample_size(spec.kind().unwrap_or(Kind::Ivf), spec.cells))
+        };
+        let row_bytes: usize = shape.vectors.iter().map(|it| 4 * it.dim as usize).sum();
+        let wanted = shape
+            .vectors
+            .iter()
+            .filter_map(wanted)
+            .max()
+            .unwrap_or(0)
+            .min(reader.budget().sample() / row_bytes.max(1));
         let (stride, mut seen) = ((rows / (wanted + SPARE_ROWS)).max(1), 0..);
-        let mut sample = Vec::<u8>::new();
+        let mut outcome = Outcome::default();
         for wave in waves(row_groups, reader.budget().step()) {
             let is_drawn = || seen.next().is_some_and(|nth: usize| nth.is_multiple_of(stride));
-            for row in live_rows(reader, table, wave, is_drawn).await? {
-                sample.extend_from_slice(bytemuck::cast_slice(row.vector()));
+            let rows = live_rows(reader, table, wave, is_drawn).await?;
+            for row in &rows {
+                let (vectors, mut record) =
+                    ((0..shape.vectors.len()).map(|at| table.vector_of(row, at)), Vec::new());
+                vectors
+                    .for_each(|vector| wire::put_frame(&mut record, vector.map(|it| it.bytes())));
+                outcome.sample.push(record.into());
+            }
+            if self.is_keyed() {
+                outcome.keys.extend(key_range::keys_of(table, reader, &rows).await?);
             }
         }
-        Ok(Outcome { sample: sample.into(), ..Outcome::default() })
+        Ok(outcome)
     }
 
     async fn survey(
         &self,
         reader: &Reader,
-        table: &Table,
+        table: &Arc<Table>,
         mut row_groups: Vec<BlockRef>,
     ) -> Result<Outcome> {
         row_groups.retain(|it| self.is_placed(&table.segments[it.segment].entry));
         let mut gauge = self.gauge();
         for wave in waves(&row_groups, reader.budget().step()) {
             let rows = live_rows(reader, table, wave, || true).await?;
+            let table = table.clone();
             let observe = move || {
                 let cell = |row: &LoadedRow| row.at.group.row_group.cell;
                 rows.par_chunk_by(|a, b| cell(a) == cell(b)).for_each(|rows| {
-                    let vectors: Vec<f32> =
-                        rows.iter().flat_map(LoadedRow::vector).copied().collect();
+                    let mut vectors = Vec::new();
+                    rows.iter()
+                        .filter_map(|row| table.vector_of(row, 0))
+                        .for_each(|it| it.append_to(&mut vectors));
                     gauge.observe(cell(&rows[0]), &vectors);
                 });
                 Ok(gauge)
@@ -135,14 +166,13 @@ impl Rewrite {
         context: &WriteContext,
         table: &Arc<Table>,
         row_groups: &[BlockRef],
+        only: Option<&[RoaringBitmap]>,
     ) -> Result<Outcome> {
         let (reader, track) = (&context.reader, &self.track);
-        let choice = match &self.index {
-            Some(index) => stored_index(reader, &track.shape, index, self.curve.clone()).await?,
-            None => IndexChoice::Automatic,
-        };
-        let mut merger = Merger::new(context, track, self.span(), None, choice);
-        let spool = merger.copy(table, row_groups).await?;
+        let choice =
+            stored_indexes(reader, &track.shape, &self.indexes, self.curve.clone()).await?;
+        let mut merger = Merger::new(context, track, self.span(), Vec::new(), choice);
+        let spool = merger.copy(table, row_groups, only).await?;
         // The rewrite begins with the oldest segment, so no tombstone has anything left to hide.
         merger.store(spool, Ids::new(track.shape.ids)).await?;
         Ok(Outcome { segments: merger.segments, indexes: merger.indexes, ..Outcome::default() })

@@ -4,17 +4,17 @@ use hashlake_base::{Error, Result};
 use hashlake_protocol::track::{Index, Write};
 use serde::{Deserialize, Serialize};
 
-use super::{JobTarget, stored_index};
+use super::{JobTarget, stored_indexes};
 use crate::store::{Checkout, WriteContext};
 use crate::write::{IndexChoice, Intent, Tally, TrackWriter};
 
-/// The columns and the index that all the tasks of a write share.
+/// The columns and the indexes that all the tasks of a write share.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct WritePlan {
     target: JobTarget,
     intent: Intent,
-    /// With none, the rows are too few to need one.
-    index: Option<Index>,
+    /// One for each vector column that has enough rows to need one.
+    indexes: Vec<Index>,
 }
 
 /// The segments that one task has uploaded. Nobody sees them until they are committed.
@@ -43,13 +43,14 @@ impl Task<'_> {
         let (target, Self { context, writer, .. }) = (self.target(), self);
         // This ties every task to the track as it is, even a task that only deletes.
         writer.intent.rely();
-        let (intent, mut index) = (writer.intent.clone(), None);
+        let (intent, mut indexes) = (writer.intent.clone(), Vec::new());
         if let Some((shape, sample)) = intent.shape().zip(writer.take_rows()) {
-            let (choice, current) = (IndexChoice::Automatic, writer.current.as_ref());
-            let stored = choice.store_shared(&context, shape, sample, rows, current).await?;
-            index = stored.map(|(index, _)| index);
+            let choice = IndexChoice::default();
+            let stored =
+                choice.store_shared(&context, shape, sample, rows, &writer.current).await?;
+            indexes.extend(stored.into_iter().map(|(index, _)| index));
         }
-        Ok(WritePlan { target, intent, index })
+        Ok(WritePlan { target, intent, indexes })
     }
 
     /// Makes the writer follow a plan. It must come before any row.
@@ -60,8 +61,9 @@ impl Task<'_> {
                 "a transaction must be given its plan before it takes rows",
             ));
         }
-        if let Some((shape, index)) = plan.intent.shape().zip(plan.index.as_ref()) {
-            self.writer.choice = stored_index(&self.context.reader, shape, index, None).await?;
+        if let Some(shape) = plan.intent.shape() {
+            self.writer.choice =
+                stored_indexes(&self.context.reader, shape, &plan.indexes, None).await?;
         }
         self.writer.intent = plan.intent.clone();
         Ok(())

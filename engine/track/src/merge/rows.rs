@@ -7,15 +7,15 @@ use futures::TryStreamExt;
 use hashlake_base::{Error, Result};
 use hashlake_columns::{conform, widen};
 use hashlake_protocol::three_way::{Side as Branch, Verdict};
-use hashlake_protocol::track::{AUTO, Guard, Shape, Track, Write};
+use hashlake_protocol::track::{AUTO, Guard, Indexing, Shape, Track, VectorShape, Write};
 use hashlake_protocol::{Id, IdRef, Ids};
 use roaring::RoaringBitmap;
 
 use super::track::Ancestors;
-use crate::compare::{ChangedIds, RowAddress, Rows, Side, values};
+use crate::compare::{ChangedIds, Rows, Side, values};
 use crate::store::WriteContext;
-use crate::table::ColumnKind;
-use crate::write::{TrackWriter, WriteOptions};
+use crate::table::{ColumnKind, RowAddress};
+use crate::write::{TrackWriter, VectorOptions, WriteOptions};
 
 pub(super) struct RowMerge {
     ancestors: Ancestors,
@@ -66,11 +66,16 @@ impl RowMerge {
 
     /// Uploads what is pending, and returns the change unless there is nothing to it.
     pub async fn write(&mut self, context: &WriteContext) -> Result<Option<Write>> {
-        let (context, options) = (&context.uncached(), WriteOptions::default());
+        let context = &context.uncached();
         for RowsToCopy { side, rows, deleted } in take(&mut self.pending) {
             if !deleted.is_empty() {
                 self.write.delete(context, deleted.iter().map(IdRef::to_id)).await?;
             }
+            let vectors = side.track().into_iter().flat_map(|it| &it.shape.vectors);
+            let named = |it: &VectorShape| {
+                VectorOptions::new(&it.name).metric(it.metric).precision(it.precision)
+            };
+            let options = WriteOptions::new().vectors(vectors.map(named));
             let mut batches = side.stream_timed(places(&rows))?;
             while let Some(batch) = batches.try_next().await? {
                 if let Some(checked) = self.write.check(&context.reader, batch, &options).await? {
@@ -103,43 +108,61 @@ impl RowMerge {
         self.ours.track().zip(self.theirs.track()).expect("both sides have the track")
     }
 
-    /// Adopts the settings that they have changed. The index settings count as one.
+    /// Adopts the settings that they have changed. A column's index settings count as one.
     fn take_settings(&mut self) -> Result<()> {
         let (ours, theirs) = self.tracks();
-        let changed = |part: fn(&Shape) -> Shape| {
-            let fixed = part(&theirs.shape.fixed());
-            let [we, they] = [ours, theirs].map(|track| part(&track.shape));
-            let base = self.ancestors.setting(|it| part(&it.shape)).map(|it| it.unwrap_or(fixed));
-            (base.as_ref() != Some(&they) && we != they).then(|| (they, base == Some(we)))
-        };
-        let roles = changed(|it| {
-            let (time, keywords, embedding) =
-                (it.time.clone(), it.keywords.clone(), it.embedding.clone());
-            Shape { time, keywords, embedding, ..it.fixed() }
-        });
-        let index = changed(|it| Shape {
-            time: None,
-            keywords: None,
-            embedding: None,
-            columns: vec![],
-            ..it.clone()
-        });
-        let index =
-            index.filter(|(_, only_they)| *only_they || self.prefer == Some(Branch::Theirs));
-
-        ours.shape.clone().absorb(&theirs.shape.fixed()).map_err(Error::invalid)?;
-        let mut asked = Vec::from_iter(roles.map(|(they, _)| they));
-        if let Some((they, _)) = index {
-            asked.extend([Shape { index: Some(AUTO.to_owned()), ..they.fixed() }, they]);
-        }
+        let (ours, theirs) = (&ours.shape, &theirs.shape);
+        ours.clone().absorb(&theirs.fixed()).map_err(Error::invalid)?;
         // A setting may name a column that no row to be taken has.
-        let is_new = |name: &str| ours.shape.column(name).is_none();
+        let is_new = |name: &str| ours.column(name).is_none();
         let added =
             self.ancestors.setting(|it| it.shape.columns.clone()).flatten().unwrap_or_default();
-        let added =
-            theirs.shape.columns.iter().filter(|it| is_new(&it.name) && !added.contains(it));
-        asked.insert(0, Shape { columns: added.cloned().collect(), ..theirs.shape.fixed() });
+        let added = theirs.columns.iter().filter(|it| is_new(&it.name) && !added.contains(it));
+        let mut asked = vec![Shape { columns: added.cloned().collect(), ..theirs.fixed() }];
+
+        let roles = |it: &Shape| {
+            let models = it.vectors.iter().filter_map(|it| it.embedding.clone());
+            (it.time.clone(), it.keywords.clone(), Vec::from_iter(models))
+        };
+        if let Some(((time, keywords, _), _)) = self.their_change(roles) {
+            let embedded =
+                |it: &VectorShape| VectorShape { embedding: it.embedding.clone(), ..it.fixed() };
+            let vectors = theirs.vectors.iter().map(embedded).collect();
+            asked.push(Shape { time, keywords, vectors, ..theirs.fixed() });
+        }
+        let wins = |is_only_theirs: bool| is_only_theirs || self.prefer == Some(Branch::Theirs);
+        if let Some((cluster_by, _)) =
+            self.their_change(|it| it.cluster_by.clone()).filter(|it| wins(it.1))
+        {
+            asked.push(Shape { cluster_by, ..theirs.fixed() });
+        }
+        for (at, vectors) in theirs.vectors.iter().enumerate() {
+            let indexing = |it: &Shape| {
+                it.vector(&vectors.name).map(|it| it.indexing.clone()).unwrap_or_default()
+            };
+            if let Some((indexing, _)) = self.their_change(indexing).filter(|it| wins(it.1)) {
+                for indexing in
+                    [Indexing { index: Some(AUTO.to_owned()), ..Indexing::default() }, indexing]
+                {
+                    let mut shape = theirs.fixed();
+                    shape.vectors[at].indexing = indexing;
+                    asked.push(shape);
+                }
+            }
+        }
         asked.iter().try_for_each(|asked| self.write.intent.adopt(asked))
+    }
+
+    /// Their value of a setting if they have changed it to one that is not ours, and whether we have
+    /// left it as it was.
+    fn their_change<T: Clone + Default + PartialEq>(
+        &self,
+        part: impl Fn(&Shape) -> T,
+    ) -> Option<(T, bool)> {
+        let (ours, theirs) = self.tracks();
+        let [we, they] = [ours, theirs].map(|track| part(&track.shape));
+        let base = self.ancestors.setting(|it| part(&it.shape)).map(Option::unwrap_or_default);
+        (base.as_ref() != Some(&they) && we != they).then(|| (they, base == Some(we)))
     }
 
     /// Decides which side's row each id gets. On a later pass, a row that they changed is written

@@ -1,8 +1,8 @@
 //! What the cache holds: ranges in their decoded form.
 
 use bytes::Bytes;
-use hashlake_protocol::segment::{ColumnDirectory, IdIndex, IdPage, ListNumbers, Page, Stripe};
 use hashlake_protocol::paged;
+use hashlake_protocol::segment::{ColumnDirectory, IdIndex, IdPage, ListNumbers, Page, Stripe};
 use hashlake_protocol::spatial::SpatialIndex;
 use hashlake_protocol::{Error, Result};
 use roaring::RoaringBitmap;

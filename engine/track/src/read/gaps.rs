@@ -29,7 +29,10 @@ impl Bridging {
 }
 
 /// The gap for [`plan_ranges`](super::plan_ranges), given one round trip's ranges of each object.
-pub fn widest_gap<'a>(bridging: Bridging, objects: impl IntoIterator<Item = &'a [Range<u64>]>) -> u64 {
+pub fn widest_gap<'a>(
+    bridging: Bridging,
+    objects: impl IntoIterator<Item = &'a [Range<u64>]>,
+) -> u64 {
     let (mut gaps, mut requests) = (Vec::new(), 0);
     for ranges in objects {
         let mut ranges = ranges.to_vec();
@@ -59,7 +62,10 @@ mod tests {
     fn widest_of(far: u64, gaps: &[u64]) -> u64 {
         let lone = (0..far).map(|n| n << 30..(n << 30) + 10);
         let paired = (far..).zip(gaps).flat_map(|(n, gap)| [0, 10 + gap].map(|at| (n << 30) + at));
-        widest_gap(Bridging::default(), [&lone.chain(paired.map(|at| at..at + 10)).collect::<Vec<_>>()[..]])
+        widest_gap(
+            Bridging::default(),
+            [&lone.chain(paired.map(|at| at..at + 10)).collect::<Vec<_>>()[..]],
+        )
     }
 
     #[test]

@@ -19,8 +19,8 @@ use fetch::Range;
 use futures::future::try_join_all;
 pub use gaps::{Bridging, widest_gap};
 use hashlake_base::{Error, Result};
-use hashlake_protocol::{Checksum, Cost};
 use hashlake_protocol::pack::{Bundle, Extent, Stored};
+use hashlake_protocol::{Checksum, Cost};
 pub use ranges::{RangePlan, Slot, plan_ranges};
 pub(crate) use shortcut::{Format1List, LinkedBlock, Shortcut};
 
@@ -58,7 +58,12 @@ pub struct Reader {
 impl Reader {
     /// A reader that gets what the caches lack from `source`.
     pub fn new(resources: Arc<Resources>, source: impl Fetch + 'static) -> Self {
-        Self { resources, source: Arc::new(source), fills_caches: true, bridging: Bridging::default() }
+        Self {
+            resources,
+            source: Arc::new(source),
+            fills_caches: true,
+            bridging: Bridging::default(),
+        }
     }
 
     /// A reader that adds nothing to the caches, so that one pass over many rows does not evict
@@ -79,7 +84,12 @@ impl Reader {
 
     /// Caches a value of about `bytes` that was worked out from stored ones. `key` must be a
     /// checksum of all that it depends on.
-    pub(crate) fn remember<T: Any + Send + Sync>(&self, key: Checksum, value: T, bytes: usize) -> Arc<T> {
+    pub(crate) fn remember<T: Any + Send + Sync>(
+        &self,
+        key: Checksum,
+        value: T,
+        bytes: usize,
+    ) -> Arc<T> {
         let value = Arc::new(value);
         if self.fills_caches {
             self.resources.cache.insert(key, value.clone(), bytes);

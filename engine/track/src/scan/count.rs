@@ -30,7 +30,8 @@ pub async fn count(
             None => unsure.push(place),
         }
     }
-    let (whole, matches) = futures::try_join!(try_join_all(whole), matches(&track, &reader, unsure, filter.as_ref()))?;
+    let (whole, matches) =
+        futures::try_join!(try_join_all(whole), matches(&track, &reader, unsure, filter.as_ref()))?;
     Ok(whole.into_iter().sum::<u64>() + matches)
 }
 
@@ -44,11 +45,17 @@ async fn live_rows(track: &OpenTrack, reader: &Reader, place: usize) -> Result<u
     Ok(u64::from(entry.rows).saturating_sub(hidden))
 }
 
-async fn matches(track: &OpenTrack, reader: &Reader, places: Vec<usize>, filter: Option<&Filter>) -> Result<u64> {
+async fn matches(
+    track: &OpenTrack,
+    reader: &Reader,
+    places: Vec<usize>,
+    filter: Option<&Filter>,
+) -> Result<u64> {
     let (table, reader) = (&track.table_of(reader, places, None).await?, &reader.uncached());
     let slices = table.slices();
     let estimates = table.estimates(reader, &slices, filter).await?;
-    let possible = slices.into_iter().zip(estimates).filter(|it| it.1 != Estimate::None).map(|it| it.0);
+    let possible =
+        slices.into_iter().zip(estimates).filter(|it| it.1 != Estimate::None).map(|it| it.0);
     let mut counts = Vec::new();
     for slices in groups(possible.collect()) {
         counts.push(async move {

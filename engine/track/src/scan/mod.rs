@@ -84,13 +84,25 @@ impl Scan {
     }
 
     /// Runs it on some of a table's rows.
-    pub(crate) fn of_slices(&self, table: Arc<Table>, slices: Vec<Slice>, reader: Reader) -> Result<Batches> {
+    pub(crate) fn of_slices(
+        &self,
+        table: Arc<Table>,
+        slices: Vec<Slice>,
+        reader: Reader,
+    ) -> Result<Batches> {
         if !self.is_plain() {
-            return Err(Error::invalid("a share of a scan cannot have an order, a limit or a sample"));
+            return Err(Error::invalid(
+                "a share of a scan cannot have an order, a limit or a sample",
+            ));
         }
-        let (projection, filter) = (self.projection(&table.columns)?, self.condition(&table.columns)?);
+        let (projection, filter) =
+            (self.projection(&table.columns)?, self.condition(&table.columns)?);
         let schema = projection.schema.clone();
-        Ok(Batches { schema, batches: stream_slices(table, slices, &reader, projection, filter), reader })
+        Ok(Batches {
+            schema,
+            batches: stream_slices(table, slices, &reader, projection, filter),
+            reader,
+        })
     }
 
     /// Whether each row is wanted or not whatever the others are.
@@ -99,7 +111,9 @@ impl Scan {
     }
 
     fn projection(&self, columns: &Columns) -> Result<Projection> {
-        self.select.as_ref().map_or_else(|| Ok(columns.all.clone()), |names| columns.select(names, false))
+        self.select
+            .as_ref()
+            .map_or_else(|| Ok(columns.all.clone()), |names| columns.select(names, false))
     }
 
     fn condition(&self, columns: &Columns) -> Result<Option<Filter>> {
@@ -153,10 +167,16 @@ pub async fn scan(track: Option<Arc<OpenTrack>>, reader: Reader, scan: &Scan) ->
     let (projection, filter) = (scan.projection(&track.columns)?, scan.condition(&track.columns)?);
     let schema = projection.schema.clone();
     let batches = if scan.is_plain() {
-        stream_rows(track.table_for(&reader, filter.as_ref(), None).await?, &reader, projection, filter)
+        stream_rows(
+            track.table_for(&reader, filter.as_ref(), None).await?,
+            &reader,
+            projection,
+            filter,
+        )
     } else {
         let order = Order::parse(scan.order_by.as_deref(), &track.columns)?;
-        let ordered = Ordered { filter, sample: scan.sample, order, limit: scan.limit.unwrap_or(u64::MAX) };
+        let ordered =
+            Ordered { filter, sample: scan.sample, order, limit: scan.limit.unwrap_or(u64::MAX) };
         Box::pin(ordered.start(&track, &reader, projection)).await?
     };
     Ok(Batches { schema, batches, reader })

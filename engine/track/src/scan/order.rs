@@ -36,14 +36,20 @@ impl Order {
                 _ => (term.trim(), false),
             };
             let quoted = name.strip_prefix('"').and_then(|it| it.strip_suffix('"'));
-            let name = quoted.filter(|_| schema.index_of(name).is_err()).map_or(name.to_owned(), |it| it.replace("\"\"", "\""));
+            let name = quoted
+                .filter(|_| schema.index_of(name).is_err())
+                .map_or(name.to_owned(), |it| it.replace("\"\"", "\""));
             let found = find_column(&name, schema).map_err(|why| {
-                Error::from(why).context("cannot order the rows").with_hint("write the order as 'COL', 'COL desc' or 'COL, COL desc'")
+                Error::from(why)
+                    .context("cannot order the rows")
+                    .with_hint("write the order as 'COL', 'COL desc' or 'COL, COL desc'")
             });
             let field = schema.field(found?);
             if !is_sortable(field.data_type()) {
                 let (name, found) = (field.name(), describe_type(field.data_type()));
-                return Err(Error::invalid(format!("cannot order the rows by {name:?}, which is {found}")));
+                return Err(Error::invalid(format!(
+                    "cannot order the rows by {name:?}, which is {found}"
+                )));
             }
             if !names.contains(field.name()) {
                 names.push(field.name().clone());
@@ -82,7 +88,8 @@ impl Order {
         match self {
             Self::Columns(_, directions) => {
                 let columns = batch.columns().iter().zip(directions);
-                let columns: Vec<_> = columns.map(|(array, &descending)| SortKeys::new(array, descending)).collect();
+                let columns: Vec<_> =
+                    columns.map(|(array, &descending)| SortKeys::new(array, descending)).collect();
                 for row in rows {
                     key.clear();
                     columns.iter().for_each(|column| column.append(row, &mut key));

@@ -4,8 +4,6 @@
 //! them. In the track's own order, a pass reads little but its rows. In any other, each pass reads
 //! the order's columns again.
 
-use std::sync::Arc;
-
 use arrow_array::RecordBatch;
 use arrow_select::interleave::interleave_record_batch;
 use futures::stream::{self, BoxStream};
@@ -60,7 +58,8 @@ impl Ordered {
         let reader = if limit <= CACHED_ROWS { reader.clone() } else { reader.uncached() };
         let pass_rows = rows_a_pass(&reader, row_bytes(track, &projection));
         let possible = track.not_ruled_out(self.filter.as_ref());
-        let mut firsts: Vec<_> = possible.iter().map(|&place| (self.first_key(track, place), place)).collect();
+        let mut firsts: Vec<_> =
+            possible.iter().map(|&place| (self.first_key(track, place), place)).collect();
         firsts.sort_unstable();
 
         // A short scan opens only the segments whose bounds come first, unless those prove too few.
@@ -75,15 +74,20 @@ impl Ordered {
         let (passes, first) = loop {
             let mut places: Vec<_> = firsts[..opened].iter().map(|it| it.1).collect();
             places.sort_unstable();
-            let (table, filter) = (track.table_of(&reader, places, None).await?, self.filter.clone());
-            let mut selection = Selection { table, filter, order: self.order.clone(), within: None };
+            let (table, filter) =
+                (track.table_of(&reader, places, None).await?, self.filter.clone());
+            let mut selection =
+                Selection { table, filter, order: self.order.clone(), within: None };
             if let Some(sample) = self.sample {
                 selection = sampled(selection, &reader, sample).await?;
             }
-            let mut passes = Passes { selection, reader: reader.clone(), pass_rows, left: limit, after: None };
+            let mut passes =
+                Passes { selection, reader: reader.clone(), pass_rows, left: limit, after: None };
             let first = passes.next().await?;
             let last = passes.after.as_deref().filter(|_| first.len() as u64 == limit);
-            match firsts.partition_point(|(key, _)| limit > 0 && last.is_none_or(|last| &key[..] < last)) {
+            match firsts
+                .partition_point(|(key, _)| limit > 0 && last.is_none_or(|last| &key[..] < last))
+            {
                 needed if needed > opened => opened = needed,
                 _ => break (passes, first),
             }
@@ -118,11 +122,22 @@ impl Ordered {
 }
 
 /// Narrows a selection to the rows whose ids have the least hashes.
-async fn sampled(selection: Selection, reader: &Reader, (rows, seed): (u64, u64)) -> Result<Selection> {
+async fn sampled(
+    selection: Selection,
+    reader: &Reader,
+    (rows, seed): (u64, u64),
+) -> Result<Selection> {
     let Selection { table, filter, order, .. } = selection;
     let mut within = vec![RoaringBitmap::new(); table.segments.len()];
-    let selection = Selection { table: table.clone(), filter, order: Order::Random(seed), within: None };
-    let mut passes = Passes { selection, reader: reader.uncached(), pass_rows: rows_a_pass(reader, 0), left: rows, after: None };
+    let selection =
+        Selection { table: table.clone(), filter, order: Order::Random(seed), within: None };
+    let mut passes = Passes {
+        selection,
+        reader: reader.uncached(),
+        pass_rows: rows_a_pass(reader, 0),
+        left: rows,
+        after: None,
+    };
     while passes.left > 0 {
         passes.next().await?.into_iter().for_each(|(at, position)| _ = within[at].insert(position));
     }
@@ -132,7 +147,9 @@ async fn sampled(selection: Selection, reader: &Reader, (rows, seed): (u64, u64)
 impl Passes {
     /// The rows of the next pass, in order.
     async fn next(&mut self) -> Result<Vec<RowAddress>> {
-        let count @ 1.. = self.left.min(self.pass_rows as u64) as usize else { return Ok(Vec::new()) };
+        let count @ 1.. = self.left.min(self.pass_rows as u64) as usize else {
+            return Ok(Vec::new());
+        };
         let found: Vec<Keyed> = self.selection.next(&self.reader, self.after.take(), count).await?;
         self.left = if found.len() < count { 0 } else { self.left - count as u64 };
         self.after = found.last().map(|(key, _)| key.clone());
@@ -140,23 +157,32 @@ impl Passes {
     }
 
     /// Reads some rows in their stored order, and returns them in the order given.
-    async fn read(&self, rows: Vec<RowAddress>, projection: Projection) -> Result<Vec<RecordBatch>> {
+    async fn read(
+        &self,
+        rows: Vec<RowAddress>,
+        projection: Projection,
+    ) -> Result<Vec<RecordBatch>> {
         if projection.kinds.is_empty() {
             return Ok(vec![projection.batch(Vec::new(), rows.len())?]);
         }
         let mut stored = rows.clone();
         stored.sort_unstable();
-        let read = read_selected(self.selection.table.clone(), &self.reader, projection, &stored).await?;
+        let read =
+            read_selected(self.selection.table.clone(), &self.reader, projection, &stored).await?;
         let work = Work(read.iter().map(|(_, batch)| batch.get_array_memory_size()).sum());
         let arrange = move || {
             let mut places = Vec::with_capacity(rows.len());
             for (batch, (addresses, _)) in read.iter().enumerate() {
-                places.extend(addresses.iter().enumerate().map(|(row, address)| (*address, (batch, row))));
+                places.extend(
+                    addresses.iter().enumerate().map(|(row, address)| (*address, (batch, row))),
+                );
             }
             places.sort_unstable();
             let batches: Vec<_> = read.iter().map(|(_, batch)| batch).collect();
             let place = |row: &RowAddress| places[places.partition_point(|it| it.0 < *row)].1;
-            let batch = |rows: &[RowAddress]| Ok(interleave_record_batch(&batches, &Vec::from_iter(rows.iter().map(place)))?);
+            let batch = |rows: &[RowAddress]| {
+                Ok(interleave_record_batch(&batches, &Vec::from_iter(rows.iter().map(place)))?)
+            };
             rows.chunks(BATCH_ROWS).map(batch).collect()
         };
         self.reader.cpu().run(work, arrange).await

@@ -49,11 +49,17 @@ struct Least {
 
 impl Selection {
     /// The first `count` rows whose keys are above `after`, in order.
-    pub async fn next(&self, reader: &Reader, after: Option<Box<[u8]>>, count: usize) -> Result<Vec<Keyed>> {
+    pub async fn next(
+        &self,
+        reader: &Reader,
+        after: Option<Box<[u8]>>,
+        count: usize,
+    ) -> Result<Vec<Keyed>> {
         let mut candidates = self.candidates(reader).await?;
         candidates.retain(|it| after.as_deref().is_none_or(|after| after < &it.last[..]));
         candidates.sort_unstable_by(|a, b| a.first.cmp(&b.first));
-        let (mut least, mut rest) = (Least { count, after, rows: Vec::new(), ceiling: None }, &candidates[..]);
+        let (mut least, mut rest) =
+            (Least { count, after, rows: Vec::new(), ceiling: None }, &candidates[..]);
         let (projection, mut wanted) = (self.order.projection(&self.table.columns)?, count as f32);
         loop {
             rest = &rest[..rest.partition_point(|it| least.admits(&it.first))];
@@ -69,11 +75,14 @@ impl Selection {
                 self.table.read_slices(reader, &slices, &projection),
             )?;
             let work = Work(slices.iter().map(|it| 64 * it.positions.len()).sum());
-            let (table, order, within) = (self.table.clone(), self.order.clone(), self.within.clone());
+            let (table, order, within) =
+                (self.table.clone(), self.order.clone(), self.within.clone());
             let offer = move || {
                 for ((slice, matches), batch) in slices.iter().zip(matches).zip(batches) {
                     let position = |row: usize| slice.positions.start + row as u32;
-                    let is_within = |row: &usize| within.as_ref().is_none_or(|it| it[slice.segment].contains(position(*row)));
+                    let is_within = |row: &usize| {
+                        within.as_ref().is_none_or(|it| it[slice.segment].contains(position(*row)))
+                    };
                     order.keys(&batch, matches.set_indices().filter(is_within), |row, key| {
                         end_key(key, table.segments[slice.segment].place, position(row));
                         least.offer(key, (slice.segment, position(row)));
@@ -93,18 +102,23 @@ impl Selection {
         for segment in &table.segments {
             statistics.push(table.statistics(reader, segment, self.order.bounded_by()));
         }
-        let (estimates, statistics) =
-            futures::try_join!(table.estimates(reader, &slices, self.filter.as_ref()), try_join_all(statistics))?;
+        let (estimates, statistics) = futures::try_join!(
+            table.estimates(reader, &slices, self.filter.as_ref()),
+            try_join_all(statistics)
+        )?;
         let candidate = |(slice, estimate): (Slice, Estimate)| {
             let (segment, positions) = (&table.segments[slice.segment], slice.positions.clone());
             let rows = match &self.within {
                 Some(within) => within[slice.segment].range_cardinality(positions.clone()),
-                None => positions.len() as u64 - segment.hidden.range_cardinality(positions.clone()),
+                None => {
+                    positions.len() as u64 - segment.hidden.range_cardinality(positions.clone())
+                }
             };
             if rows == 0 || estimate == Estimate::None {
                 return None;
             }
-            let [mut first, mut last] = self.order.span(statistics[slice.segment].iter().map(|it| it.bounds(&slice)));
+            let [mut first, mut last] =
+                self.order.span(statistics[slice.segment].iter().map(|it| it.bounds(&slice)));
             end_key(&mut first, segment.place, positions.start);
             end_key(&mut last, segment.place, positions.end - 1);
             Some(Candidate { slice, rows: rows as f32 * estimate.share(), first, last })

@@ -95,7 +95,8 @@ pub(super) async fn read_selected(
     let scanner = Arc::new(Scanner { table, reader: reader.clone(), projection, filter: None });
     let pieces = scanner.pieces(selected, NEAR_BYTES).await?;
     let addresses: Vec<_> = pieces.iter().flat_map(Piece::addresses).collect();
-    let batches: Vec<_> = scanner.read_all(stream::iter(pieces).map(Ok).boxed()).try_collect().await?;
+    let batches: Vec<_> =
+        scanner.read_all(stream::iter(pieces).map(Ok).boxed()).try_collect().await?;
     Ok(addresses.into_iter().zip(batches).collect())
 }
 
@@ -120,7 +121,9 @@ impl Piece {
     fn addresses(&self) -> Vec<Vec<RowAddress>> {
         match self {
             Self::Pages(rows) => vec![rows.clone()],
-            Self::Stripes(slices, matches) => slices.iter().zip(matches).map(|(it, rows)| addresses(it, rows).collect()).collect(),
+            Self::Stripes(slices, matches) => {
+                slices.iter().zip(matches).map(|(it, rows)| addresses(it, rows).collect()).collect()
+            }
         }
     }
 }
@@ -136,7 +139,11 @@ impl Scanner {
     }
 
     /// Decides how to read some rows of some slices. [`pages`](Self::pages) says what `near` is.
-    async fn pieces(&self, selected: Vec<(Slice, BooleanBuffer)>, near: usize) -> Result<Vec<Piece>> {
+    async fn pieces(
+        &self,
+        selected: Vec<(Slice, BooleanBuffer)>,
+        near: usize,
+    ) -> Result<Vec<Piece>> {
         let (mut paged, mut striped) = (Vec::new(), Vec::new());
         for (slice, rows) in selected {
             match self.table.is_striped(&self.reader, &slice, &self.projection).await? {
@@ -144,7 +151,8 @@ impl Scanner {
                 false => paged.push((slice, rows)),
             }
         }
-        let mut pieces = self.pages(paged.iter().flat_map(|(slice, rows)| addresses(slice, rows)), near);
+        let mut pieces =
+            self.pages(paged.iter().flat_map(|(slice, rows)| addresses(slice, rows)), near);
         let (slices, mut matches): (_, Vec<_>) = striped.into_iter().unzip();
         for slices in groups(slices) {
             let own = matches.drain(..slices.len()).collect();
@@ -195,7 +203,10 @@ impl Scanner {
         };
         let batches = table.read_slices(reader, &slices, projection).await?;
         let keep = |(matches, batch): (BooleanBuffer, RecordBatch)| {
-            Ok(arrow_select::filter::filter_record_batch(&batch, &BooleanArray::new(matches, None))?)
+            Ok(arrow_select::filter::filter_record_batch(
+                &batch,
+                &BooleanArray::new(matches, None),
+            )?)
         };
         matches.into_iter().zip(batches).map(keep).collect()
     }

@@ -11,7 +11,7 @@ use super::plan::Access;
 use super::{TopK, VectorSearch};
 use crate::Work;
 use crate::read::Reader;
-use crate::table::{LoadedRow, BlockRef, waves};
+use crate::table::{BlockRef, LoadedRow, waves};
 
 const WAVES_AT_ONCE: usize = 4;
 /// The queries that are scored against a row while it is in the CPU's first-level cache.
@@ -39,17 +39,14 @@ pub(super) async fn score(
     for _ in 0..count {
         let rows = reads.try_next().instrument(debug_span!("read_rows")).await?.unwrap_or_default();
         let span = debug_span!("score_rows", rows = rows.len());
-        let (own, work) = (search.clone(), Work(rows.len() * search.column().dim() * 4 * tops.len()));
+        let (own, work) =
+            (search.clone(), Work(rows.len() * search.column().dim() * 4 * tops.len()));
         tops = search.cpu.run(work, move || Ok(offer(&own, &rows, tops))).instrument(span).await?;
     }
     Ok(tops)
 }
 
-async fn read(
-    search: &VectorSearch,
-    reader: &Reader,
-    wave: &[BlockRef],
-) -> Result<Vec<LoadedRow>> {
+async fn read(search: &VectorSearch, reader: &Reader, wave: &[BlockRef]) -> Result<Vec<LoadedRow>> {
     let mut rows = Vec::new();
     for group in search.table.open_blocks(reader, wave).await? {
         rows.extend(group.rows().filter(|it| search.admits(&group, it.row)));

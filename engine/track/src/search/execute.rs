@@ -20,10 +20,14 @@ const DAMPING: f32 = 60.0;
 /// The best rows of each query, best first.
 ///
 /// It is boxed because an `async fn` is compiled again in every crate that awaits it.
-pub(super) fn execute<'a>(reader: &'a Reader, plan: Plan<'a>) -> BoxFuture<'a, Result<Vec<Vec<Scored>>>> {
+pub(super) fn execute<'a>(
+    reader: &'a Reader,
+    plan: Plan<'a>,
+) -> BoxFuture<'a, Result<Vec<Vec<Scored>>>> {
     Box::pin(async move {
         let (table, mask) = (&plan.table, plan.mask);
-        let by_words = plan.keywords.map(|plan| Box::pin(keywords::search(table, reader, plan, mask.clone())));
+        let by_words =
+            plan.keywords.map(|plan| Box::pin(keywords::search(table, reader, plan, mask.clone())));
         let Some((target, by_vector)) = plan.vectors else {
             return Ok(vec![by_words.expect("a query has vectors or keywords").await?]);
         };
@@ -33,7 +37,8 @@ pub(super) fn execute<'a>(reader: &'a Reader, plan: Plan<'a>) -> BoxFuture<'a, R
             Arc::new(VectorSearch { table, cpu, plan: by_vector, vectors: vectors.into(), mask });
         let Some(by_words) = by_words else { return search.run(reader, count).await };
         // The two rankings share their round trips.
-        let (by_words, by_vector) = futures::try_join!(by_words, Box::pin(search.run(reader, count)))?;
+        let (by_words, by_vector) =
+            futures::try_join!(by_words, Box::pin(search.run(reader, count)))?;
         Ok(by_vector
             .iter()
             .map(|nearest| fuse(&search.table, [nearest, &by_words], plan.k))
@@ -74,7 +79,8 @@ pub(super) async fn query_vectors(
             match read.instrument(debug_span!("read_rows", rows = 1)).await?.first() {
                 Some(row) => {
                     let (id, name) = (id.to_string(), &shape.name);
-                    let lacking = || Error::invalid(format!("the row {id:?} has no vector in {name:?}"));
+                    let lacking =
+                        || Error::invalid(format!("the row {id:?} has no vector in {name:?}"));
                     let vector = table.vector_of(row, column).ok_or_else(lacking)?;
                     (vector.floats(&mut Vec::new()).to_vec(), vec![dim])
                 }
@@ -102,7 +108,8 @@ pub(super) async fn query_vectors(
     };
     if let Some(query) = lengths.iter().position(|&len| len != dim) {
         let is_only = table.columns.vectors.len() == 1;
-        let owner = if is_only { "the track".to_owned() } else { format!("the column {:?}", shape.name) };
+        let owner =
+            if is_only { "the track".to_owned() } else { format!("the column {:?}", shape.name) };
         return Err(blame(
             query,
             format!("has {} dimensions, but {owner} has {dim}", lengths[query]),

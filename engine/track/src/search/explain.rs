@@ -49,7 +49,10 @@ pub async fn explain(
     for (place, entry) in table.track.segments.iter().enumerate() {
         if entry.rows == 0 {
             let deleted = entry.tombstones;
-            steps.push(of_segment(place, step("hide", format!("the ids that it deletes: {deleted}"))));
+            steps.push(of_segment(
+                place,
+                step("hide", format!("the ids that it deletes: {deleted}")),
+            ));
         } else if table.segments.iter().all(|it| it.place != place) {
             steps.push(of_segment(place, step("skip", "its bounds rule out the filter")));
         }
@@ -61,7 +64,9 @@ pub async fn explain(
     if let Some((target, vectors)) = &plan.vectors {
         let shape = &table.columns.vectors[vectors.column].shape;
         match target {
-            Target::Vectors(..) => drop(query_vectors(table, &reader, vectors.column, target).await?),
+            Target::Vectors(..) => {
+                drop(query_vectors(table, &reader, vectors.column, target).await?)
+            }
             Target::Like(id) => {
                 steps.push(step("get", format!("the vector of the row {:?}", id.to_string())))
             }
@@ -109,12 +114,17 @@ fn access(Plan { table, mask, .. }: &Plan<'_>, plan: &VectorPlan, at: usize) -> 
         format!("{probes} of {cells} cells of {name}{aim}")
     };
     match plan.access[at] {
-        Access::Skip if segment.vectors(plan.column).is_none() => step("skip", "no row has this vector"),
+        Access::Skip if segment.vectors(plan.column).is_none() => {
+            step("skip", "no row has this vector")
+        }
         Access::Skip => step("skip", "its bounds or its zone maps rule out the filter"),
         Access::Range => {
             let ranges = mask.iter().flat_map(|it| it.segments[at].ranges());
             let rows: usize = ranges.map(|positions| positions.len()).sum();
-            step("scan", format!("the codes of the {rows} rows that the zone maps leave, in key order"))
+            step(
+                "scan",
+                format!("the codes of the {rows} rows that the zone maps leave, in key order"),
+            )
         }
         Access::Exact if segment.is_whole() => step("score", "every row exactly: it is small"),
         Access::Exact => step("score", "every row exactly"),

@@ -20,7 +20,9 @@ use super::route::Route;
 use super::shortlist::{Matches, Outlook, shortlist};
 use super::{TopK, VectorSearch, ranged};
 use crate::read::Reader;
-use crate::table::{BlockRef, FilterMask, ListMatches, OpenBlock, ROW_GROUPS, SegmentVectors, Table};
+use crate::table::{
+    BlockRef, FilterMask, ListMatches, OpenBlock, ROW_GROUPS, SegmentVectors, Table,
+};
 
 /// The horizon of a filter that keeps every row, as a multiple of the unfiltered probes.
 const HORIZON: f32 = 6.0;
@@ -68,7 +70,8 @@ pub(super) async fn route(
     let (span, own) = (debug_span!("route", queries = tops.len()), router.clone());
     let look = async {
         table.read_directories(reader, |at, number| router.reads(at, number)).await?;
-        let start_all = move || Ok(own.search.cpu.map(tops, Vec::new, |keys, top| own.start(top, keys)));
+        let start_all =
+            move || Ok(own.search.cpu.map(tops, Vec::new, |keys, top| own.start(top, keys)));
         search.cpu.run(work, start_all).await
     };
     let mut partial = look.instrument(span).await?;
@@ -79,7 +82,9 @@ pub(super) async fn route(
     let (listed, (), opened) = futures::try_join!(
         try_join_all(lists.collect::<Vec<_>>()),
         mask.evaluate(table, reader, router.is_wanted(&partial)),
-        table.open_blocks(reader, &ranged).instrument(debug_span!("read_codes", blocks = ranged.len())),
+        table
+            .open_blocks(reader, &ranged)
+            .instrument(debug_span!("read_codes", blocks = ranged.len())),
     )?;
     router.listed = listed;
     let has_match = |it: &&BlockRef| mask.segments[it.segment].count(it.row_group.positions()) > 0;
@@ -89,7 +94,8 @@ pub(super) async fn route(
     while partial.iter().any(|it| !it.windows.is_empty()) {
         mask.evaluate(table, reader, router.is_wanted(&partial)).await?;
         let own = router.clone();
-        let choose_all = move || Ok(own.search.cpu.map(partial, Vec::new, |keys, it| own.choose(it, keys)));
+        let choose_all =
+            move || Ok(own.search.cpu.map(partial, Vec::new, |keys, it| own.choose(it, keys)));
         partial = search.cpu.run(work, choose_all).instrument(debug_span!("route")).await?;
     }
     Ok((partial.into_iter().map(|it| it.route).collect(), opened))
@@ -111,7 +117,9 @@ impl Router {
         let VectorSearch { table, plan, .. } = &*self.search;
         let is_coded = !matches!(plan.access[at], Access::Skip | Access::Exact);
         let vectors = table.segments[at].vectors(plan.column).filter(|_| is_coded);
-        vectors.is_some_and(|it| [Some(ROW_GROUPS), it.codes.by_row, it.codes.by_cell].contains(&Some(number)))
+        vectors.is_some_and(|it| {
+            [Some(ROW_GROUPS), it.codes.by_row, it.codes.by_cell].contains(&Some(number))
+        })
     }
 
     /// The blocks of a segment whose range of keys is scanned.
@@ -119,7 +127,9 @@ impl Router {
         let (segment, plan) = (&self.table().segments[at], &self.search.plan);
         let by_row = segment.vectors(plan.column).filter(|_| plan.access[at] == Access::Range);
         let by_row = by_row.and_then(|it| it.codes.by_row).into_iter();
-        by_row.flat_map(move |it| ranged::possible(&segment.directories[it], at, &self.mask.segments[at]))
+        by_row.flat_map(move |it| {
+            ranged::possible(&segment.directories[it], at, &self.mask.segments[at])
+        })
     }
 
     async fn count_lists(&self, reader: &Reader, at: usize) -> Result<Option<Arc<ListMatches>>> {
@@ -128,7 +138,8 @@ impl Router {
     }
 
     fn start(&self, top: TopK, keys: &mut Vec<u64>) -> PartialRoute {
-        let window = |at: usize| self.window(top.query, at, Some(self.mask.segments[at].share), keys);
+        let window =
+            |at: usize| self.window(top.query, at, Some(self.mask.segments[at].share), keys);
         let windows = (0..self.mask.segments.len()).filter_map(window).collect();
         PartialRoute { windows, route: Route { top, blocks: Vec::new() } }
     }
@@ -138,31 +149,48 @@ impl Router {
         let access = self.search.plan.access.iter();
         let mut whole: Vec<_> = access.map(|it| *it == Access::Range).collect();
         let mut firsts = BTreeSet::new();
-        for Window { segment: at, blocks, beyond, .. } in partial.iter().flat_map(|it| &it.windows) {
+        for Window { segment: at, blocks, beyond, .. } in partial.iter().flat_map(|it| &it.windows)
+        {
             if self.windowed(*at).is_some_and(|it| !it.has_lists()) {
-                whole[*at] |= beyond.is_none() || self.table().segments[*at].root.rows <= SMALL_ROWS;
+                whole[*at] |=
+                    beyond.is_none() || self.table().segments[*at].root.rows <= SMALL_ROWS;
                 if !whole[*at] {
                     firsts.extend(blocks.iter().map(|it| (*at, it.row_group.first)));
                 }
             }
         }
-        move |at, positions| whole[at] || firsts.range((at, positions.start)..(at, positions.end)).next().is_some()
+        move |at, positions| {
+            whole[at] || firsts.range((at, positions.start)..(at, positions.end)).next().is_some()
+        }
     }
 
     /// The window that suits a filter which keeps this share of a segment, or with no share, all of it.
-    fn window(&self, query: usize, at: usize, share: Option<f32>, keys: &mut Vec<u64>) -> Option<Window> {
-        let (segment, vectors, plan) = (&self.table().segments[at], self.windowed(at)?, &self.search.plan);
+    fn window(
+        &self,
+        query: usize,
+        at: usize,
+        share: Option<f32>,
+        keys: &mut Vec<u64>,
+    ) -> Option<Window> {
+        let (segment, vectors, plan) =
+            (&self.table().segments[at], self.windowed(at)?, &self.search.plan);
         let Access::Filtered { probes } = plan.access[at] else { return None };
         let directory = &segment.directories[vectors.codes.by_cell.or(vectors.codes.by_row)?];
         let index = self.table().index_of(segment, plan.column).map(|tables| &tables.indexes()[0]);
         let horizon = index.zip(probes).and_then(|(index, probes)| {
             let cells = usize::try_from(index.cells()).unwrap_or(usize::MAX);
-            let wanted = share.map_or(cells, |share| (HORIZON * probes as f32 / share.sqrt()) as usize);
+            let wanted =
+                share.map_or(cells, |share| (HORIZON * probes as f32 / share.sqrt()) as usize);
             let horizon = if wanted < cells / 2 { wanted } else { cells };
             (horizon <= MAX_HORIZON).then_some((index, probes, horizon, horizon < cells))
         });
         let Some((index, probes, horizon, stops_short)) = horizon else {
-            return Some(Window { segment: at, blocks: directory.all(at).collect(), unfiltered: None, beyond: None });
+            return Some(Window {
+                segment: at,
+                blocks: directory.all(at).collect(),
+                unfiltered: None,
+                beyond: None,
+            });
         };
         index.probes(self.search.vector(query), horizon, keys);
         let (near, far) = keys.split_at(probes.min(keys.len()));
@@ -175,7 +203,11 @@ impl Router {
     }
 
     /// Picks blocks from each window. One with too few matches is widened to its whole segment.
-    fn choose(&self, PartialRoute { mut route, windows }: PartialRoute, keys: &mut Vec<u64>) -> PartialRoute {
+    fn choose(
+        &self,
+        PartialRoute { mut route, windows }: PartialRoute,
+        keys: &mut Vec<u64>,
+    ) -> PartialRoute {
         let mut wider = Vec::new();
         for seen in windows {
             let (at, segment) = (seen.segment, &self.table().segments[seen.segment]);
@@ -194,7 +226,8 @@ impl Router {
                 wider.extend(self.window(route.top.query, at, None, keys));
                 continue;
             };
-            let kept = seen.blocks.into_iter().zip(keep).filter_map(|(block, keep)| keep.then_some(block));
+            let kept =
+                seen.blocks.into_iter().zip(keep).filter_map(|(block, keep)| keep.then_some(block));
             match listed.zip(vectors.codes.by_row) {
                 Some(((matches, by_cell), by_row)) => {
                     let directories = (by_cell, &segment.directories[by_row]);
@@ -214,10 +247,14 @@ impl Router {
         if let (Some(unfiltered @ 1..), Effort::Recall(recall)) = (window.unfiltered, effort) {
             let unseen = f64::from(rows.saturating_sub(rows_in(counts)));
             let estimate = |share: f32| match &self.listed[window.segment] {
-                Some(all) => f64::from(all.counts.iter().sum::<u32>() - counts.iter().map(|it| it.matches).sum::<u32>()),
+                Some(all) => f64::from(
+                    all.counts.iter().sum::<u32>()
+                        - counts.iter().map(|it| it.matches).sum::<u32>(),
+                ),
                 None => (f64::from(share) * unseen).max(1.0),
             };
-            let (unlisted, usual_rows) = (window.beyond.map_or(0.0, estimate), rows_in(&counts[..unfiltered]));
+            let (unlisted, usual_rows) =
+                (window.beyond.map_or(0.0, estimate), rows_in(&counts[..unfiltered]));
             return shortlist(counts, Outlook { k, recall, rows, usual_rows, unlisted });
         }
         // The caller's probes count only where there is a match, and go on until there are `k` matches.

@@ -58,8 +58,9 @@ async fn rank(
             terms: terms.iter().map(Arc::as_ref).collect(),
             hidden: Some(&**dead),
         });
-        let keep =
-            |segment: usize, position| mask.as_ref().is_none_or(|it| it.segments[segment].contains(position));
+        let keep = |segment: usize, position| {
+            mask.as_ref().is_none_or(|it| it.segments[segment].contains(position))
+        };
         Ok(text::rank(corpus.statistics, &sources.collect::<Vec<_>>(), k, keep))
     };
     reader.cpu().run(work, rank).instrument(debug_span!("rank_keywords")).await

@@ -12,7 +12,9 @@ use tracing::debug_span;
 
 use super::query::{Effort, Limits, Query, Target};
 use crate::read::Reader;
-use crate::table::{FilterMask, OpenTrack, Projection, Segment, SegmentMask, SegmentVectors, Table, find_vector};
+use crate::table::{
+    FilterMask, OpenTrack, Projection, Segment, SegmentMask, SegmentVectors, Table, find_vector,
+};
 
 /// The most distinct words in one query.
 const MAX_TERMS: usize = 1024;
@@ -85,9 +87,13 @@ impl<'a> Plan<'a> {
     pub async fn new(track: &OpenTrack, reader: &Reader, query: &'a Query) -> Result<Self> {
         let (shape, columns) = (&track.track.shape, &track.columns);
         let projection = columns.of_hits(query.select.as_deref())?;
-        let filter = query.filter.as_ref().map(|(sql, params)| columns.filter(sql, params)).transpose()?;
+        let filter =
+            query.filter.as_ref().map(|(sql, params)| columns.filter(sql, params)).transpose()?;
         let is_named = query.target.is_some() || query.using.is_some();
-        let column = is_named.then(|| vector_of(shape, query)).transpose()?.filter(|_| query.target.is_some());
+        let column = is_named
+            .then(|| vector_of(shape, query))
+            .transpose()?
+            .filter(|_| query.target.is_some());
         // Keywords are weighed by all the rows, and the row to be like may be any.
         let needs_all = query.keywords.is_some() || matches!(query.target, Some(Target::Like(_)));
         let table = track.table_for(reader, filter.as_ref().filter(|_| !needs_all), column).await?;
@@ -99,9 +105,21 @@ impl<'a> Plan<'a> {
         let _span = debug_span!("plan").entered();
         let is_hybrid = query.target.is_some() && query.keywords.is_some();
         let k = if is_hybrid { query.k.max(MIN_FUSION_DEPTH) } else { query.k };
-        let keywords = query.keywords.as_deref().map(|words| KeywordPlan::new(&table, words, k)).transpose()?;
-        let vectors = column.map(|column| VectorPlan::new(&table, query, (column, k), mask.as_deref()));
-        Ok(Self { table, k: query.k, mask, vectors: query.target.as_ref().zip(vectors), keywords, projection })
+        let keywords = query
+            .keywords
+            .as_deref()
+            .map(|words| KeywordPlan::new(&table, words, k))
+            .transpose()?;
+        let vectors =
+            column.map(|column| VectorPlan::new(&table, query, (column, k), mask.as_deref()));
+        Ok(Self {
+            table,
+            k: query.k,
+            mask,
+            vectors: query.target.as_ref().zip(vectors),
+            keywords,
+            projection,
+        })
     }
 }
 
@@ -126,17 +144,26 @@ impl KeywordPlan {
 }
 
 impl VectorPlan {
-    fn new(table: &Table, query: &Query, (column, k): (usize, usize), mask: Option<&FilterMask>) -> Self {
+    fn new(
+        table: &Table,
+        query: &Query,
+        (column, k): (usize, usize),
+        mask: Option<&FilterMask>,
+    ) -> Self {
         let (effort, is_filtered) = (query.effort, mask.is_some());
         let access = |(at, segment): (usize, &Arc<Segment>)| {
             let mask = mask.map(|it| &it.segments[at]);
-            let Some(vectors) = segment.vectors(column).filter(|_| mask.is_none_or(|it| it.ranges().len() > 0)) else {
+            let Some(vectors) =
+                segment.vectors(column).filter(|_| mask.is_none_or(|it| it.ranges().len() > 0))
+            else {
                 return Access::Skip;
             };
             let probes = match effort {
                 _ if vectors.all_codes().is_none() => return Access::Exact,
                 Effort::Exact => return Access::Exact,
-                _ if mask.is_some_and(|it| is_narrow(segment, vectors, it)) => return Access::Range,
+                _ if mask.is_some_and(|it| is_narrow(segment, vectors, it)) => {
+                    return Access::Range;
+                }
                 Effort::Probes(probes) => Some(probes),
                 // A filter counts its matches by their own cells, so it uses no replica list.
                 Effort::Recall(recall) if is_filtered => {
@@ -148,7 +175,9 @@ impl VectorPlan {
             };
             match is_filtered {
                 true => Access::Filtered { probes },
-                false => probing(table, (segment, column), probes.map(|it| query.limits.with_probes(it))),
+                false => {
+                    probing(table, (segment, column), probes.map(|it| query.limits.with_probes(it)))
+                }
             }
         };
         let code_recall = match effort {
@@ -157,12 +186,21 @@ impl VectorPlan {
             Effort::Probes(_) | Effort::Exact => RECALL_OF_CODES,
         };
         warn_if_capped(table, column, effort, query.limits);
-        Self { column, k, effort, code_recall, access: table.segments.iter().enumerate().map(access).collect() }
+        Self {
+            column,
+            k,
+            effort,
+            code_recall,
+            access: table.segments.iter().enumerate().map(access).collect(),
+        }
     }
 
     /// The plan for queries that this one gave fewer than `k` hits.
     pub fn widened(&self, table: &Table) -> Self {
-        let widen = |(&access, segment): (&Access, &Arc<Segment>)| match (access, table.index_of(segment, self.column)) {
+        let widen = |(&access, segment): (&Access, &Arc<Segment>)| match (
+            access,
+            table.index_of(segment, self.column),
+        ) {
             (Access::Probe { levers, .. }, Some(index)) => {
                 let wider = (0..DOUBLINGS_PER_RETRY).try_fold(levers, |it, _| index.widen(it));
                 probing(table, (segment, self.column), wider)
@@ -206,7 +244,9 @@ fn depth(segment: &Segment, k: usize) -> usize {
 
 /// Probes a segment with `levers`, unless scanning all its cells is cheaper than listing so many.
 fn probing(table: &Table, (segment, column): (&Segment, usize), levers: Option<Levers>) -> Access {
-    let (Some(index), Some(vectors), Some(levers)) = (table.index_of(segment, column), segment.vectors(column), levers) else {
+    let (Some(index), Some(vectors), Some(levers)) =
+        (table.index_of(segment, column), segment.vectors(column), levers)
+    else {
         return Access::AllCells;
     };
     let occupied = index.indexes()[0].cells().min(vectors.root.rows.into());

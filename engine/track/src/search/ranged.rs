@@ -9,7 +9,11 @@ use crate::table::{BlockRef, Directory, ListMatches, SegmentMask};
 const REQUEST_BYTES: u64 = 256 << 10;
 
 /// The blocks in row order that a filter's zone maps do not rule out.
-pub(super) fn possible(by_row: &Directory, at: usize, mask: &SegmentMask) -> impl Iterator<Item = BlockRef> {
+pub(super) fn possible(
+    by_row: &Directory,
+    at: usize,
+    mask: &SegmentMask,
+) -> impl Iterator<Item = BlockRef> {
     mask.ranges().flat_map(move |positions| by_row.of_positions(at, positions))
 }
 

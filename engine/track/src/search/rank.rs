@@ -13,7 +13,7 @@ use super::route::Route;
 use super::{TopK, VectorSearch};
 use crate::Work;
 use crate::read::Reader;
-use crate::table::{Distinct, LoadedRow, OpenBlock, BlockRef, RowRef};
+use crate::table::{BlockRef, Distinct, LoadedRow, OpenBlock, RowRef};
 
 /// A scan reads about one part in this many of a block: the top bit plane and its factors.
 const SCANNED_SHARE: usize = 3;
@@ -27,9 +27,7 @@ pub(super) async fn rank(
     mut routes: Vec<Route>,
 ) -> Result<Vec<TopK>> {
     // Near cells are adjacent, so queries in this order find their blocks in the CPU's cache.
-    routes.sort_unstable_by_key(|route| {
-        route.blocks.first().map(BlockRef::key)
-    });
+    routes.sort_unstable_by_key(|route| route.blocks.first().map(BlockRef::key));
     let room = reader.budget().bytes() / 4;
     let mut ranked = Vec::with_capacity(routes.len());
     let mut routes = routes.into_iter().peekable();
@@ -51,7 +49,9 @@ pub(super) async fn rank(
         let opened = search.table.open_blocks(reader, &groups.items).instrument(span).await?;
         let dim = search.column().dim();
         if let Some(it) = opened.iter().find(|it| it.block.codes.is_some() && it.block.dim != dim) {
-            return Err(search.table.segments[it.segment].damaged("a block does not fit its column"));
+            return Err(
+                search.table.segments[it.segment].damaged("a block does not fit its column")
+            );
         }
         let own = search.clone();
         let scanning = search.cpu.run(Work(scanned), move || Ok(scan(&own, &opened, queries)));
@@ -98,16 +98,29 @@ fn scan(
             let Some(codes) = &group.block.codes else { continue };
             match search.mask.as_ref().map(|it| &it.segments[group.segment]) {
                 Some(mask) if !group.block.is_list() => {
-                    scanner.scan_among(slot as u32, codes, &mut mask.words(group.row_group.positions()));
+                    scanner.scan_among(
+                        slot as u32,
+                        codes,
+                        &mut mask.words(group.row_group.positions()),
+                    );
                 }
-                Some(mask) => scanner.scan_among(slot as u32, codes, &mut passing(group, mask.flat())),
+                Some(mask) => {
+                    scanner.scan_among(slot as u32, codes, &mut passing(group, mask.flat()))
+                }
                 // A row that counted twice would raise the threshold above the true k-th best score.
-                None if matches!(search.plan.access[group.segment], Access::Probe { replicas: true, .. }) => {
+                None if matches!(
+                    search.plan.access[group.segment],
+                    Access::Probe { replicas: true, .. }
+                ) =>
+                {
                     scanner.scan(slot as u32, codes, &mut |row| {
-                        search.admits(group, row as usize) && seen.insert((group.segment, group.position(row as usize)))
+                        search.admits(group, row as usize)
+                            && seen.insert((group.segment, group.position(row as usize)))
                     });
                 }
-                None => scanner.scan(slot as u32, codes, &mut |row| search.admits(group, row as usize)),
+                None => {
+                    scanner.scan(slot as u32, codes, &mut |row| search.admits(group, row as usize))
+                }
             }
         }
         let candidates = scanner.finish(search.plan.most_candidates()).iter();
@@ -128,7 +141,8 @@ fn passing(list: &OpenBlock, bits: &BooleanBuffer) -> impl Iterator<Item = u64> 
     };
     let rows = list.block.ids.len();
     (0..rows).step_by(64).map(move |first| {
-        (first..rows.min(first + 64)).fold(0, |word, row| word | u64::from(passes(row)) << (row - first))
+        (first..rows.min(first + 64))
+            .fold(0, |word, row| word | u64::from(passes(row)) << (row - first))
     })
 }
 

@@ -28,7 +28,11 @@ pub struct Recall {
 }
 
 /// Runs `query`, and then an exact search, to see what it missed.
-pub async fn recall(track: Option<Arc<OpenTrack>>, reader: Reader, query: &Query) -> Result<Recall> {
+pub async fn recall(
+    track: Option<Arc<OpenTrack>>,
+    reader: Reader,
+    query: &Query,
+) -> Result<Recall> {
     query.check()?;
     measure(&*track.ok_or_else(no_rows)?, &reader, query, &[]).await
 }
@@ -92,7 +96,12 @@ fn no_rows() -> Error {
 
 /// Up to `count` distinct live rows that have a vector, each as likely as any other, and the same
 /// every time.
-async fn sample(table: &Table, reader: &Reader, column: usize, count: usize) -> Result<Vec<LoadedRow>> {
+async fn sample(
+    table: &Table,
+    reader: &Reader,
+    column: usize,
+    count: usize,
+) -> Result<Vec<LoadedRow>> {
     let mut live = Vec::new();
     for (at, segment) in table.segments.iter().enumerate() {
         live.push(table.rows_with(reader, at, column).await? - &*segment.all_hidden(reader).await?);

@@ -29,7 +29,11 @@ struct Cells {
 }
 
 /// It takes a round trip only for a directory that is paged.
-pub(super) async fn route(search: &Arc<VectorSearch>, reader: &Reader, tops: Vec<TopK>) -> Result<Vec<Route>> {
+pub(super) async fn route(
+    search: &Arc<VectorSearch>,
+    reader: &Reader,
+    tops: Vec<TopK>,
+) -> Result<Vec<Route>> {
     let (span, segments) = (debug_span!("route", queries = tops.len()), &search.table.segments);
     let (work, own) = (search.routing_work(tops.len()), search.clone());
     let probe = move || Ok(own.cpu.map(tops, || (), |(), top| (cells(&own, top.query), top)));
@@ -37,10 +41,19 @@ pub(super) async fn route(search: &Arc<VectorSearch>, reader: &Reader, tops: Vec
 
     let mut reads = Vec::new();
     for (at, segment) in segments.iter().enumerate() {
-        for (number, directory) in segment.directories.iter().enumerate().filter(|it| it.1.is_paged()) {
-            let own = cells.iter().flat_map(|(cells, _)| cells).filter(|it| (it.segment, it.directory) == (at, number));
+        for (number, directory) in
+            segment.directories.iter().enumerate().filter(|it| it.1.is_paged())
+        {
+            let own = cells
+                .iter()
+                .flat_map(|(cells, _)| cells)
+                .filter(|it| (it.segment, it.directory) == (at, number));
             let pages = own.flat_map(|it| directory.pages_of_cells(&it.keys)).collect();
-            reads.push(segment.read_directory(reader, number, pages).instrument(debug_span!("read_directory")));
+            reads.push(
+                segment
+                    .read_directory(reader, number, pages)
+                    .instrument(debug_span!("read_directory")),
+            );
         }
     }
     try_join_all(reads).await?;
@@ -50,7 +63,8 @@ pub(super) async fn route(search: &Arc<VectorSearch>, reader: &Reader, tops: Vec
         for Cells { segment: at, directory, keys } in cells {
             let segment = &segments[at];
             let own = segment.directories[directory].of_cells(at, keys);
-            blocks.extend(own.filter(|it| directory != ROW_GROUPS || !segment.hides(&it.row_group)));
+            blocks
+                .extend(own.filter(|it| directory != ROW_GROUPS || !segment.hides(&it.row_group)));
         }
         Route { top, blocks }
     };
@@ -64,7 +78,11 @@ fn cells(search: &VectorSearch, query: usize) -> Vec<Cells> {
     let (mut probed, mut nearest) = (None, Vec::new());
     for (at, (segment, access)) in table.segments.iter().zip(&plan.access).enumerate() {
         let Some(vectors) = segment.vectors(plan.column) else { continue };
-        let of = |directory: usize, keys: &Range<u64>| Cells { segment: at, directory, keys: keys.clone() };
+        let of = |directory: usize, keys: &Range<u64>| Cells {
+            segment: at,
+            directory,
+            keys: keys.clone(),
+        };
         match (*access, table.index_of(segment, plan.column).zip(vectors.codes.by_cell)) {
             (Access::Skip | Access::Exact, _) => {}
             (Access::Probe { levers, replicas }, Some((index, home))) => {

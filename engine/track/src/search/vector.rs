@@ -30,8 +30,16 @@ pub(super) struct VectorSearch {
 impl VectorSearch {
     /// The best rows of each of its `count` queries, best first.
     pub async fn run(self: &Arc<Self>, reader: &Reader, count: usize) -> Result<Vec<Vec<Scored>>> {
-        let is_keyed = |(segment, access): (&Arc<Segment>, &Access)| segment.is_keyed() && *access != Access::Skip;
-        let wide = self.table.segments.iter().zip(&self.plan.access).any(is_keyed).then(|| reader.bridging(Bridging::WIDE));
+        let is_keyed = |(segment, access): (&Arc<Segment>, &Access)| {
+            segment.is_keyed() && *access != Access::Skip
+        };
+        let wide = self
+            .table
+            .segments
+            .iter()
+            .zip(&self.plan.access)
+            .any(is_keyed)
+            .then(|| reader.bridging(Bridging::WIDE));
         let reader = wide.as_ref().unwrap_or(reader);
         let mut tops: Vec<TopK> = (0..count).map(|query| TopK::new(query, self.plan.k)).collect();
         if self.plan.has_codes() {

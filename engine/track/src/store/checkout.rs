@@ -10,9 +10,10 @@ use hashlake_timeline::{Revision, Snapshot};
 use tokio::time::Instant;
 use tracing::{Instrument, debug_span};
 
+use super::open::OpenTracks;
 use super::{OpenCommit, Shared};
 use crate::read::Reader;
-use crate::table::{Indexes, Table};
+use crate::table::OpenTrack;
 
 /// How often a read starts again because garbage collection expired its snapshot.
 const READ_RETRIES: u32 = 8;
@@ -32,6 +33,7 @@ struct Cursor {
     branch: String,
     at: Option<Revision>,
     current: Mutex<Current>,
+    open: Arc<OpenTracks>,
 }
 
 struct Current {
@@ -51,7 +53,16 @@ impl Checkout {
         track: Arc<str>,
     ) -> Self {
         let current = Mutex::new(Current { snapshot, read_at: Instant::now(), state: None });
-        Self { shared, track, cursor: Arc::new(Cursor { branch: branch.to_owned(), at, current }) }
+        Self {
+            shared,
+            track,
+            cursor: Arc::new(Cursor {
+                branch: branch.to_owned(),
+                at,
+                current,
+                open: Arc::default(),
+            }),
+        }
     }
 
     /// A checkout of another track, which moves together with this one.
@@ -103,7 +114,7 @@ impl Checkout {
         if same_store && (known.sequence() >= snapshot.sequence() || self.revision().is_some()) {
             return;
         }
-        // The commit's tables stay open if only other branches have moved.
+        // The commit stays open if only other branches have moved.
         let tip = snapshot.branch(self.branch()).filter(|_| same_store);
         current.state.take_if(|state| tip != Some(state.view.commit.link()));
         current.snapshot = snapshot;
@@ -121,7 +132,7 @@ impl Checkout {
             Current { snapshot, .. } => snapshot.clone(),
         };
         let resolve = self.shared.timeline.resolve(&snapshot, self.branch(), self.revision());
-        let state = Arc::new(OpenCommit::new(Box::pin(resolve).await?));
+        let state = Arc::new(OpenCommit::new(Box::pin(resolve).await?, self.cursor.open.clone()));
         let mut current = lock(&self.cursor.current);
         if (current.snapshot.store(), current.snapshot.sequence())
             == (snapshot.store(), snapshot.sequence())
@@ -158,18 +169,17 @@ impl Checkout {
         self.read(|state, reader| async move { state.track(&reader, &self.track).await }).await
     }
 
-    /// [Reads](Self::read) its track. The table is `None` in a store that has no track yet.
-    pub async fn read_table<T, F>(
+    /// [Reads](Self::read) its track, opened. That is `None` in a store that has no track yet.
+    pub async fn read_open<T, F>(
         &self,
-        indexes: Indexes,
-        read: impl Fn(Option<Arc<Table>>, Reader) -> F,
+        read: impl Fn(Option<Arc<OpenTrack>>, Reader) -> F,
     ) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
         let read = &read;
         self.read(|state, reader| async move {
-            read(state.table(&reader, &self.track, indexes).await?, reader).await
+            read(state.open(&reader, &self.track).await?, reader).await
         })
         .await
     }

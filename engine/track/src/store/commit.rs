@@ -1,30 +1,30 @@
-//! One commit, and the tables that have been opened on it.
+//! One commit, and the tracks that it has.
 
-use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
-use hashlake_base::{Error, Result, lock};
+use hashlake_base::{Error, Result};
 use hashlake_protocol::paged::Inline;
 use hashlake_protocol::track::Track;
 use hashlake_timeline::View;
 
 use super::lookup::{find_track, track_names};
+use super::open::OpenTracks;
 use crate::read::Reader;
-use crate::table::{Indexes, Table};
+use crate::table::OpenTrack;
 
 /// The most tracks that an error message lists.
 const TRACKS_SHOWN: u64 = 20;
 
-/// One commit, with those of its tracks that have been opened.
+/// One commit, opened for reading.
 pub struct OpenCommit {
     /// The commit, and the snapshot through which it was found.
     pub view: View,
-    tables: Mutex<BTreeMap<Arc<str>, Arc<Table>>>,
+    open: Arc<OpenTracks>,
 }
 
 impl OpenCommit {
-    pub(super) fn new(view: View) -> Self {
-        Self { view, tables: Mutex::default() }
+    pub(super) fn new(view: View, open: Arc<OpenTracks>) -> Self {
+        Self { view, open }
     }
 
     /// The names of the tracks, in order, including any that this release cannot read.
@@ -56,18 +56,13 @@ impl OpenCommit {
         Err(Error::not_found(format!("there is no track {name:?}; {known}")))
     }
 
-    /// Opens a track, or returns the table that an earlier call opened.
-    pub async fn table(
-        &self,
-        reader: &Reader,
-        name: &Arc<str>,
-        indexes: Indexes,
-    ) -> Result<Option<Arc<Table>>> {
-        if let Some(table) = lock(&self.tables).get(name) {
-            return Ok(Some(table.clone()));
+    /// Opens a [track](Self::track), or returns it as an earlier call did, even on an earlier commit.
+    pub async fn open(&self, reader: &Reader, name: &Arc<str>) -> Result<Option<Arc<OpenTrack>>> {
+        let link = self.view.commit.link();
+        if let Some(known) = self.open.get(link, name) {
+            return Ok(Some(known));
         }
-        let Some(track) = self.track(reader, name).await? else { return Ok(None) };
-        let table = Arc::new(Box::pin(Table::open(reader, &track, indexes)).await?);
-        Ok(Some(lock(&self.tables).entry(name.clone()).or_insert(table).clone()))
+        let track = Box::pin(self.track(reader, name)).await?;
+        track.map(|track| self.open.open(link, name, track)).transpose()
     }
 }

@@ -7,6 +7,7 @@ mod context;
 mod disk;
 mod lookup;
 mod native;
+mod open;
 mod ram;
 
 use std::path::PathBuf;

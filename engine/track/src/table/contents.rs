@@ -102,7 +102,8 @@ impl Contents {
         let mut codes = Vec::new();
         for vector in &root.vectors {
             let inline = vector.inline.then_some(ROW_GROUPS);
-            let mut own = |fences: &Vec<Fence>| (!fences.is_empty()).then(|| add(fences)).transpose();
+            let mut own =
+                |fences: &Vec<Fence>| (!fences.is_empty()).then(|| add(fences)).transpose();
             let (by_row, by_cell) = (own(&vector.in_order)?, own(&vector.lists)?);
             let replicas = vector.replicas.iter().flat_map(|it| &it.tables);
             codes.push(CodeDirectories {
@@ -111,9 +112,21 @@ impl Contents {
                 replicas: replicas.map(&mut add).collect::<Result<_>>()?,
             });
         }
-        let columns = StoredColumns::new(&root, shape).map_err(|why| unreadable(&entry.stored, why))?;
+        let columns =
+            StoredColumns::new(&root, shape).map_err(|why| unreadable(&entry.stored, why))?;
         let (statistics, filters, keywords) = Default::default();
-        Ok(Self { key, bundle, root, columns, hidden, directories, codes, statistics, filters, keywords })
+        Ok(Self {
+            key,
+            bundle,
+            root,
+            columns,
+            hidden,
+            directories,
+            codes,
+            statistics,
+            filters,
+            keywords,
+        })
     }
 
     /// Whether it is so small that it is one object, which is read whole. It has no codes and no
@@ -153,7 +166,12 @@ impl Contents {
     }
 
     /// Reads any of a directory's pages that have not been read.
-    pub async fn read_directory(&self, reader: &Reader, number: usize, pages: Vec<usize>) -> Result<()> {
+    pub async fn read_directory(
+        &self,
+        reader: &Reader,
+        number: usize,
+        pages: Vec<usize>,
+    ) -> Result<()> {
         self.directories[number].read(reader, &self.bundle, pages).await
     }
 
@@ -183,9 +201,11 @@ impl<'a> SegmentVectors<'a> {
 /// A checksum of all that decides what a segment's rows read as.
 fn key_of(entry: &Entry, columns: &Columns) -> Checksum {
     let Entry { stored, base, hidden, .. } = entry;
-    let numbers = [stored.stamp, base.sequence, base.time.cast_unsigned(), entry.id_base().cast_unsigned()];
+    let numbers =
+        [stored.stamp, base.sequence, base.time.cast_unsigned(), entry.id_base().cast_unsigned()];
     let bitmap = hidden.as_ref().map_or(&[][..], |it| it.stored.address.digest());
-    let parts: [&[u8]; 4] = [stored.address.digest(), bytemuck::cast_slice(&numbers), &columns.digest.0, bitmap];
+    let parts: [&[u8]; 4] =
+        [stored.address.digest(), bytemuck::cast_slice(&numbers), &columns.digest.0, bitmap];
     Checksum::of(&parts.concat())
 }
 

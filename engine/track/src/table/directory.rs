@@ -51,10 +51,16 @@ impl BlockRef {
 impl Directory {
     /// Decodes the pages that the root object holds.
     pub fn new(bundle: &Bundle, number: usize, fences: &[Fence]) -> Result<Self> {
-        let too_many = |_| unreadable(bundle.stored(), hashlake_base::Error::corrupt("its directories are too long"));
+        let too_many = |_| {
+            unreadable(
+                bundle.stored(),
+                hashlake_base::Error::corrupt("its directories are too long"),
+            )
+        };
         u16::try_from(fences.len()).map_err(too_many)?;
         let pages = fences.iter().map(|_| OnceLock::new()).collect();
-        let directory = Self { number: number.try_into().map_err(too_many)?, fences: fences.to_vec(), pages };
+        let directory =
+            Self { number: number.try_into().map_err(too_many)?, fences: fences.to_vec(), pages };
         for (page, fence) in fences.iter().enumerate() {
             if let Some(bytes) = bundle.inline(&fence.extent)? {
                 directory.keep(bundle, page, &bytes)?;
@@ -83,11 +89,17 @@ impl Directory {
     }
 
     /// Reads any of these pages that have not been read.
-    pub async fn read(&self, reader: &Reader, bundle: &Bundle, mut pages: Vec<usize>) -> Result<()> {
+    pub async fn read(
+        &self,
+        reader: &Reader,
+        bundle: &Bundle,
+        mut pages: Vec<usize>,
+    ) -> Result<()> {
         pages.retain(|&page| self.pages.get(page).is_some_and(|it| it.get().is_none()));
         pages.sort_unstable();
         pages.dedup();
-        let extents: Vec<_> = pages.iter().map(|&page| (bundle, self.fences[page].extent)).collect();
+        let extents: Vec<_> =
+            pages.iter().map(|&page| (bundle, self.fences[page].extent)).collect();
         let read = reader.load::<Bytes>(&extents).await?;
         pages.into_iter().zip(read).try_for_each(|(page, bytes)| self.keep(bundle, page, &bytes))
     }
@@ -106,8 +118,13 @@ impl Directory {
     }
 
     /// The entries that hold some positions, once their pages have been read.
-    pub fn of_positions(&self, segment: usize, positions: Range<u32>) -> impl Iterator<Item = BlockRef> {
-        let pages = self.page_of_position(positions.start)..=self.page_of_position(positions.end - 1);
+    pub fn of_positions(
+        &self,
+        segment: usize,
+        positions: Range<u32>,
+    ) -> impl Iterator<Item = BlockRef> {
+        let pages =
+            self.page_of_position(positions.start)..=self.page_of_position(positions.end - 1);
         pages.filter(|&page| page < self.pages.len()).flat_map(move |page| {
             let row_groups = &self.page(page).row_groups;
             let start = row_groups.partition_point(|it| it.positions().end <= positions.start);
@@ -128,7 +145,13 @@ impl Directory {
     fn from(&self, segment: usize, page: usize, start: usize) -> impl Iterator<Item = BlockRef> {
         let entries = (start as u32..).zip(&self.page(page).row_groups[start..]);
         let (directory, page) = (self.number, page as u16);
-        entries.map(move |(slot, &row_group)| BlockRef { segment, row_group, directory, page, slot })
+        entries.map(move |(slot, &row_group)| BlockRef {
+            segment,
+            row_group,
+            directory,
+            page,
+            slot,
+        })
     }
 
     fn page(&self, page: usize) -> &DirectoryPage {
@@ -136,7 +159,8 @@ impl Directory {
     }
 
     fn keep(&self, bundle: &Bundle, page: usize, bytes: &[u8]) -> Result<()> {
-        let row_groups = decode_row_groups(bytes).map_err(|why| unreadable(bundle.stored(), why))?;
+        let row_groups =
+            decode_row_groups(bytes).map_err(|why| unreadable(bundle.stored(), why))?;
         let shortcuts = Shortcut::many(row_groups.len());
         self.pages[page].get_or_init(|| DirectoryPage { shortcuts, row_groups });
         Ok(())

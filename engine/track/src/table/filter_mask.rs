@@ -71,7 +71,8 @@ impl FilterMask {
         if let Some(known) = table.filter_masks.get(&filter) {
             return Ok(known);
         }
-        let segments = (0..table.segments.len()).map(|at| SegmentMask::new(table, reader, &filter, at));
+        let segments =
+            (0..table.segments.len()).map(|at| SegmentMask::new(table, reader, &filter, at));
         let segments = Box::pin(try_join_all(segments.collect::<Vec<_>>())).await?;
         Ok(table.filter_masks.insert(&filter.clone(), Self { filter, segments }))
     }
@@ -87,7 +88,8 @@ impl FilterMask {
         let mut new = Vec::new();
         for (segment, own) in self.segments.iter().enumerate() {
             let slices = own.passing.slices.iter().zip(&own.live);
-            let slices = slices.filter(|(it, live)| live.get().is_none() && wanted(segment, &it.slice.positions));
+            let slices = slices
+                .filter(|(it, live)| live.get().is_none() && wanted(segment, &it.slice.positions));
             new.extend(slices.map(|(it, live)| (Slice { segment, ..it.slice.clone() }, it, live)));
         }
         if new.is_empty() {
@@ -104,7 +106,8 @@ impl FilterMask {
         new: Vec<(Slice, &PassingSlice, &OnceLock<BooleanBuffer>)>,
     ) -> Result<()> {
         let unknown: Vec<_> = new.iter().filter(|it| it.1.rows.get().is_none()).collect();
-        let (slices, estimates): (Vec<_>, Vec<_>) = unknown.iter().map(|it| (it.0.clone(), it.1.estimate)).unzip();
+        let (slices, estimates): (Vec<_>, Vec<_>) =
+            unknown.iter().map(|it| (it.0.clone(), it.1.estimate)).unzip();
         let all: Vec<_> = new.iter().map(|it| it.0.clone()).collect();
         let (passing, shadowed) = futures::try_join!(
             table.passing(reader, &slices, &estimates, Some(&self.filter)),
@@ -127,12 +130,20 @@ impl SegmentMask {
             None => {
                 let slices = table.slices_of(at);
                 let estimates = table.estimates(reader, &slices, Some(filter)).await?;
-                let possible = slices.into_iter().zip(estimates).filter(|it| it.1 != Estimate::None);
-                let slices = possible.map(|(slice, estimate)| PassingSlice { slice, estimate, rows: OnceLock::new() });
-                segment.filters.insert(filter, Passing { slices: slices.collect(), lists: Mutex::default() })
+                let possible =
+                    slices.into_iter().zip(estimates).filter(|it| it.1 != Estimate::None);
+                let slices = possible.map(|(slice, estimate)| PassingSlice {
+                    slice,
+                    estimate,
+                    rows: OnceLock::new(),
+                });
+                segment
+                    .filters
+                    .insert(filter, Passing { slices: slices.collect(), lists: Mutex::default() })
             }
         };
-        let rows = passing.slices.iter().map(|it| it.estimate.share() * it.slice.positions.len() as f32);
+        let rows =
+            passing.slices.iter().map(|it| it.estimate.share() * it.slice.positions.len() as f32);
         Ok(Self {
             share: rows.sum::<f32>() / segment.root.rows.max(1) as f32,
             live: passing.slices.iter().map(|_| OnceLock::new()).collect(),
@@ -162,7 +173,8 @@ impl SegmentMask {
     /// Which of a row group's rows pass, 64 to a word.
     pub fn words(&self, positions: Range<u32>) -> impl Iterator<Item = u64> {
         let found = self.find(positions.start).map(|(bits, at)| {
-            let chunks = bits.inner().bit_chunks(bits.offset() + at, positions.len().min(bits.len() - at));
+            let chunks =
+                bits.inner().bit_chunks(bits.offset() + at, positions.len().min(bits.len() - at));
             chunks.iter().chain([chunks.remainder_bits()])
         });
         found.into_iter().flatten()
@@ -176,7 +188,8 @@ impl SegmentMask {
     /// A bit for each position up to the last that may pass. Every slice must have been evaluated.
     pub fn flat(&self) -> &BooleanBuffer {
         self.flat.get_or_init(|| {
-            let mut bits = BooleanBufferBuilder::new(self.ranges().last().map_or(0, |it| it.end as usize));
+            let mut bits =
+                BooleanBufferBuilder::new(self.ranges().last().map_or(0, |it| it.end as usize));
             for (positions, live) in self.ranges().zip(&self.live) {
                 bits.append_n(positions.start as usize - bits.len(), false);
                 bits.append_buffer(live.get().expect("every slice has been evaluated"));

@@ -40,7 +40,12 @@ impl IdSet {
     pub async fn of(reader: &Reader, entry: &Entry, bundle: &Bundle, root: &Root) -> Result<Self> {
         let index = reader.load_one::<IdIndex>(bundle, root.ids).await?;
         let wanted: Vec<_> = index.pages.iter().map(|extent| (bundle, *extent)).collect();
-        Ok(Self { key: key_of(entry), pages: reader.load(&wanted).await?, index, base: entry.id_base() })
+        Ok(Self {
+            key: key_of(entry),
+            pages: reader.load(&wanted).await?,
+            index,
+            base: entry.id_base(),
+        })
     }
 
     pub fn len(&self) -> usize {

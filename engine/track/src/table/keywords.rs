@@ -133,7 +133,8 @@ impl Table {
         let column = self.keyword_column()?;
         let open = |at: usize| async move {
             let segment = &self.segments[at];
-            if let Some((_, known)) = lock(&segment.keywords.0).as_ref().filter(|it| it.0 == column) {
+            if let Some((_, known)) = lock(&segment.keywords.0).as_ref().filter(|it| it.0 == column)
+            {
                 return Ok(known.clone());
             }
             let index = match segment.keywords(column) {
@@ -195,15 +196,25 @@ impl Table {
             });
         }
         let slices = self.slices();
-        let (lengths, shadowed) = futures::try_join!(try_join_all(lengths), Box::pin(self.shadowed(reader, &slices)))?;
+        let (lengths, shadowed) =
+            futures::try_join!(try_join_all(lengths), Box::pin(self.shadowed(reader, &slices)))?;
         let (mut parts, mut dead) = (Vec::new(), Vec::new());
-        for (((segment, index), lengths), shadowed) in self.segments.iter().zip(indexes).zip(lengths).zip(shadowed) {
+        for (((segment, index), lengths), shadowed) in
+            self.segments.iter().zip(indexes).zip(lengths).zip(shadowed)
+        {
             let (hidden, shadowed) = (&segment.hidden, shadowed - &*segment.hidden);
-            let unhidden = index.unhidden.get_or_init(|| Statistics::of(&index.root).hide(&lengths, &**hidden));
+            let unhidden = index
+                .unhidden
+                .get_or_init(|| Statistics::of(&index.root).hide(&lengths, &**hidden));
             parts.push(unhidden.hide(&lengths, &shadowed));
-            dead.push(if shadowed.is_empty() { hidden.clone() } else { Arc::new(shadowed | &**hidden) });
+            dead.push(if shadowed.is_empty() {
+                hidden.clone()
+            } else {
+                Arc::new(shadowed | &**hidden)
+            });
         }
-        let corpus = Corpus { indexes: indexes.to_vec(), statistics: parts.into_iter().sum(), dead };
+        let corpus =
+            Corpus { indexes: indexes.to_vec(), statistics: parts.into_iter().sum(), dead };
         Ok(self.corpus.get_or_init(|| Arc::new(corpus)).clone())
     }
 }

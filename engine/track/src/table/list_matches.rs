@@ -32,8 +32,10 @@ impl FilterMask {
         if let Some(known) = lock(&own.lists).get(&vectors.slot) {
             return Ok(known.clone());
         }
-        let (slices, known) = (&own.passing.slices, lock(&own.passing.lists).get(&vectors.slot).cloned());
-        let unknown: Vec<_> = slices.iter().filter(|_| known.is_none()).map(|it| &it.slice).collect();
+        let (slices, known) =
+            (&own.passing.slices, lock(&own.passing.lists).get(&vectors.slot).cloned());
+        let unknown: Vec<_> =
+            slices.iter().filter(|_| known.is_none()).map(|it| &it.slice).collect();
         let (numbers, ()) = futures::try_join!(
             segment.list_numbers(reader, vectors, &unknown),
             self.evaluate(table, reader, |segment, _| segment == at)
@@ -42,16 +44,19 @@ impl FilterMask {
         let mut matches = known.unwrap_or_else(|| {
             let (mut counts, mut row_groups) = (vec![0; segment.list_count(vectors)], Vec::new());
             for (passing, numbers) in slices.iter().zip(&numbers) {
-                let (positions, rows) = (&passing.slice.positions, passing.rows.get().expect(evaluated));
+                let (positions, rows) =
+                    (&passing.slice.positions, passing.rows.get().expect(evaluated));
                 for block in segment.directories[ROW_GROUPS].of_positions(at, positions.clone()) {
                     let start = block.row_group.first.saturating_sub(positions.start) as usize;
-                    let own = rows.slice(start, (block.row_group.rows as usize).min(rows.len() - start));
+                    let own =
+                        rows.slice(start, (block.row_group.rows as usize).min(rows.len() - start));
                     let (mut least, mut most) = (usize::MAX, 0);
                     for list in own.set_indices().filter_map(|row| numbers.get(start + row)) {
                         counts.get_mut(list).into_iter().for_each(|count| *count += 1);
                         (least, most) = (least.min(list), most.max(list));
                     }
-                    row_groups.extend((least <= most).then_some((block.row_group.first, least..=most)));
+                    row_groups
+                        .extend((least <= most).then_some((block.row_group.first, least..=most)));
                 }
             }
             let matches = Arc::new(ListMatches { counts, row_groups: row_groups.into() });
@@ -68,7 +73,9 @@ impl FilterMask {
                 shadowed.push(rows ^ live);
             }
         }
-        for (rows, numbers) in shadowed.iter().zip(segment.list_numbers(reader, vectors, &changed).await?) {
+        for (rows, numbers) in
+            shadowed.iter().zip(segment.list_numbers(reader, vectors, &changed).await?)
+        {
             let counts = &mut Arc::make_mut(&mut matches).counts;
             for list in rows.set_indices().filter_map(|row| numbers.get(row)) {
                 counts.get_mut(list).into_iter().for_each(|count| *count -= 1);
@@ -93,7 +100,9 @@ impl Segment {
         let directory = vectors.root.numbers.ok_or_else(lacking)?;
         let directory = reader.load_one::<ColumnDirectory>(&self.bundle, directory).await?;
         let extent = |slice: &&Slice| Some((&self.bundle, directory.0.get(slice.stripe?)?.values?));
-        reader.load(&slices.iter().map(extent).collect::<Option<Vec<_>>>().ok_or_else(lacking)?).await
+        reader
+            .load(&slices.iter().map(extent).collect::<Option<Vec<_>>>().ok_or_else(lacking)?)
+            .await
     }
 
     fn list_count(&self, vectors: SegmentVectors<'_>) -> usize {

@@ -64,7 +64,8 @@ impl Table {
     /// Reads the indexes of a vector column, unless that has been done.
     pub(crate) async fn read_indexes(&self, reader: &Reader, column: usize) -> Result<()> {
         let entries = self.segments.iter().map(|it| &it.entry);
-        read_indexes(reader, &self.track, &self.columns.vectors[column], entries, &self.indexes).await
+        read_indexes(reader, &self.track, &self.columns.vectors[column], entries, &self.indexes)
+            .await
     }
 
     /// A segment's index of a vector column, once that column's indexes have been read.
@@ -88,7 +89,8 @@ async fn read_indexes<'a>(
     loaded: &[OnceLock<IndexTables>],
 ) -> Result<()> {
     let entries: Vec<_> = entries.collect();
-    let is_wanted = |index: &Index| index.column == column.id && entries.iter().any(|it| it.uses(index));
+    let is_wanted =
+        |index: &Index| index.column == column.id && entries.iter().any(|it| it.uses(index));
     let mut loads = Vec::new();
     for (index, slot) in track.indexes.iter().zip(loaded) {
         if slot.get().is_none() && is_wanted(index) {
@@ -106,7 +108,8 @@ pub(crate) async fn load_index(
     vectors: &VectorShape,
     index: &Index,
 ) -> Result<IndexTables> {
-    let objects = try_join_all(index.tables.iter().map(|it| reader.object::<LoadedIndex>(it))).await?;
+    let objects =
+        try_join_all(index.tables.iter().map(|it| reader.object::<LoadedIndex>(it))).await?;
     let objects = objects.iter().map(|object| object.index.clone()).collect();
     let tables = IndexTables::new(&index.modality, &index.algorithm, objects)?;
     let first = &tables.indexes()[0];

@@ -57,7 +57,9 @@ impl OpenTrack {
         vectors: Option<usize>,
     ) -> Result<Arc<Table>> {
         match self.whole.get() {
-            Some(whole) if vectors.is_none_or(|column| whole.has_indexes(column)) => Ok(whole.clone()),
+            Some(whole) if vectors.is_none_or(|column| whole.has_indexes(column)) => {
+                Ok(whole.clone())
+            }
             _ => Box::pin(self.table_of(reader, self.not_ruled_out(filter), vectors)).await,
         }
     }
@@ -80,10 +82,12 @@ impl OpenTrack {
         let indexes = async {
             let Some(column) = vectors else { return Ok(()) };
             let entries = places.iter().map(|&at| &self.track.segments[at]);
-            read_indexes(reader, &self.track, &self.columns.vectors[column], entries, &self.indexes).await
+            read_indexes(reader, &self.track, &self.columns.vectors[column], entries, &self.indexes)
+                .await
         };
         let span = debug_span!("open_track", segments = places.len());
-        let (segments, ()) = async { futures::try_join!(segments, indexes) }.instrument(span).await?;
+        let (segments, ()) =
+            async { futures::try_join!(segments, indexes) }.instrument(span).await?;
         let new = || Arc::new(self.assemble(segments));
         if places.len() == self.segments.len() {
             return Ok(self.whole.get_or_init(new).clone());
@@ -114,7 +118,15 @@ impl OpenTrack {
     }
 
     fn assemble(&self, segments: Vec<Arc<Segment>>) -> Table {
-        let (track, columns, indexes) = (self.track.clone(), self.columns.clone(), self.indexes.clone());
-        Table { track, columns, segments, indexes, filter_masks: Default::default(), corpus: OnceLock::new() }
+        let (track, columns, indexes) =
+            (self.track.clone(), self.columns.clone(), self.indexes.clone());
+        Table {
+            track,
+            columns,
+            segments,
+            indexes,
+            filter_masks: Default::default(),
+            corpus: OnceLock::new(),
+        }
     }
 }

@@ -65,7 +65,9 @@ impl Table {
         let rows = |(slice, estimate): (&Slice, &Estimate)| {
             let rows = match (estimate, filter) {
                 (Estimate::None, _) => return Ok(BooleanBuffer::new_unset(slice.positions.len())),
-                (Estimate::Some(_), Some(filter)) => filter.evaluate(&batches.next().expect("it was read"))?,
+                (Estimate::Some(_), Some(filter)) => {
+                    filter.evaluate(&batches.next().expect("it was read"))?
+                }
                 _ => BooleanBuffer::new_set(slice.positions.len()),
             };
             Ok(without(rows, slice, &self.segments[slice.segment].hidden))
@@ -75,7 +77,11 @@ impl Table {
 
     /// For each segment, the positions of rows that unresolved ids hide: at least all of those in
     /// these slices.
-    pub(super) async fn shadowed(&self, reader: &Reader, slices: &[Slice]) -> Result<Vec<RoaringBitmap>> {
+    pub(super) async fn shadowed(
+        &self,
+        reader: &Reader,
+        slices: &[Slice],
+    ) -> Result<Vec<RoaringBitmap>> {
         let (mut by_index, mut by_stripe) = (Vec::new(), Vec::new());
         for slices in slices.chunk_by(|a, b| a.segment == b.segment) {
             let (at, segment) = (slices[0].segment, &self.segments[slices[0].segment]);
@@ -97,7 +103,8 @@ impl Table {
         let mut shadowed = vec![RoaringBitmap::new(); self.segments.len()];
         found.into_iter().for_each(|(at, positions)| shadowed[at] = positions);
         for (slice, batch) in by_stripe.iter().zip(ids) {
-            let (ids, unresolved) = (IdColumn::new(batch.column(0))?, &self.segments[slice.segment].unresolved);
+            let (ids, unresolved) =
+                (IdColumn::new(batch.column(0))?, &self.segments[slice.segment].unresolved);
             let rows = slice.positions.clone().zip(ids.iter());
             let hidden = rows.filter(|(_, id)| unresolved.iter().any(|later| later.contains(*id)));
             shadowed[slice.segment].extend(hidden.map(|(position, _)| position));
@@ -107,7 +114,11 @@ impl Table {
 }
 
 /// Some rows of a slice, less those at these positions. If none is there, they are not copied.
-pub(super) fn without(rows: BooleanBuffer, slice: &Slice, positions: &RoaringBitmap) -> BooleanBuffer {
+pub(super) fn without(
+    rows: BooleanBuffer,
+    slice: &Slice,
+    positions: &RoaringBitmap,
+) -> BooleanBuffer {
     if positions.range_cardinality(slice.positions.clone()) == 0 {
         return rows;
     }

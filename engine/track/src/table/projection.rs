@@ -7,9 +7,9 @@ use arrow_buffer::NullBuffer;
 use arrow_schema::{DataType, Field, Schema, SchemaRef, TimeUnit};
 use hashlake_base::{Error, Result};
 use hashlake_columns::{Filter, Param, decode_type, find_column};
+use hashlake_protocol::codes::Rotation;
 use hashlake_protocol::segment::{SEQUENCE, TIME};
 use hashlake_protocol::track::{Shape, VectorShape};
-use hashlake_protocol::codes::Rotation;
 use hashlake_protocol::{Checksum, wire};
 
 pub(crate) const QUERY: &str = "_query";
@@ -34,7 +34,12 @@ pub fn vector_column(elements: Vec<f32>, dim: usize) -> Result<ArrayRef> {
 
 pub(super) fn vector_array(elements: Vec<f32>, dim: usize, nulls: Option<NullBuffer>) -> ArrayRef {
     let item = Arc::new(Field::new_list_field(DataType::Float32, true));
-    Arc::new(FixedSizeListArray::new(item, dim as i32, Arc::new(Float32Array::from(elements)), nulls))
+    Arc::new(FixedSizeListArray::new(
+        item,
+        dim as i32,
+        Arc::new(Float32Array::from(elements)),
+        nulls,
+    ))
 }
 
 /// The number of the vector column with this name, or else of the track's first.
@@ -52,7 +57,9 @@ pub fn find_vector(shape: &Shape, name: Option<&str>) -> Result<usize> {
     let fields = shape.columns.iter().map(|it| Field::new(&it.name, DataType::Null, true));
     let name = &shape.columns[find_column(name, &Schema::new(Vec::from_iter(fields)))?].name;
     let found = shape.vectors.iter().position(|it| it.name == *name);
-    found.ok_or_else(|| Error::invalid(format!("the column {name:?} is not a vector column; {}", known())))
+    found.ok_or_else(|| {
+        Error::invalid(format!("the column {name:?} is not a vector column; {}", known()))
+    })
 }
 
 /// One of a track's vector columns.
@@ -114,7 +121,10 @@ impl Columns {
             let vector = shape.vectors.iter().position(|it| it.name == column.name);
             let other = if column.name == shape.id { ColumnKind::Id } else { ColumnKind::Stored };
             let data_type = decode_type(&column.data_type)?;
-            columns.push((Field::new(&column.name, data_type, true), vector.map_or(other, ColumnKind::Vector)));
+            columns.push((
+                Field::new(&column.name, data_type, true),
+                vector.map_or(other, ColumnKind::Vector),
+            ));
             for text in [&column.name, &column.id, &column.data_type] {
                 wire::put_bytes(&mut spelled, text.as_bytes());
             }
@@ -122,7 +132,9 @@ impl Columns {
         }
         let own = columns.len();
         let id = columns.iter().position(|it| it.1 == ColumnKind::Id);
-        let Some(id) = id.filter(|_| shape.vectors.iter().all(|it| shape.column(&it.name).is_some())) else {
+        let Some(id) =
+            id.filter(|_| shape.vectors.iter().all(|it| shape.column(&it.name).is_some()))
+        else {
             let why = "a track lacks its id column or a vector column".to_owned();
             return Err(hashlake_protocol::Error::ManifestCorrupted(why).into());
         };

@@ -50,7 +50,8 @@ impl Columns {
         let (written, bounds) = entry.bounds.get(id)?;
         let bounds = Bounds::decode(bounds)?;
         if kind == ColumnKind::Time {
-            let commit = decode(field.data_type(), &[Some(bytemuck::bytes_of(&entry.base.time))]).ok()?;
+            let commit =
+                decode(field.data_type(), &[Some(bytemuck::bytes_of(&entry.base.time))]).ok()?;
             return Some(bounds.with_nulls_as(&Bounds::of(&commit)?));
         }
         reads_as(&decode_type(written).ok()?, field.data_type()).then_some(bounds)
@@ -83,7 +84,8 @@ impl Table {
                 return Ok(vec![certain(keeps); slices.len()]);
             }
             let columns = self.statistics(reader, segment, filter.columns()).await?;
-            let column = |name: &str| Some(&columns[filter.columns().iter().position(|it| it == name)?]);
+            let column =
+                |name: &str| Some(&columns[filter.columns().iter().position(|it| it == name)?]);
             let estimate = |slice: &Slice| match filter.decide(|name| column(name)?.bounds(slice)) {
                 Some(keeps) => certain(keeps),
                 None => filter.estimate(|name| column(name)?.zone_map(slice)),
@@ -111,10 +113,15 @@ impl Table {
                     return Ok(known.clone());
                 }
                 let read = match self.columns.describe(name) {
-                    Some((_, field, kind)) => self.read_statistics(reader, segment, field, kind).await?,
+                    Some((_, field, kind)) => {
+                        self.read_statistics(reader, segment, field, kind).await?
+                    }
                     None => ColumnStatistics::Uniform(Vec::new(), None),
                 };
-                Ok(lock(&segment.statistics.0).entry(name.clone()).or_insert(Arc::new(read)).clone())
+                Ok(lock(&segment.statistics.0)
+                    .entry(name.clone())
+                    .or_insert(Arc::new(read))
+                    .clone())
             });
         }
         try_join_all(columns).await
@@ -127,7 +134,9 @@ impl Table {
         field: &Field,
         kind: ColumnKind,
     ) -> Result<ColumnStatistics> {
-        let coarse = || ColumnStatistics::Uniform(Vec::new(), self.columns.bounds(&segment.entry, field.name()));
+        let coarse = || {
+            ColumnStatistics::Uniform(Vec::new(), self.columns.bounds(&segment.entry, field.name()))
+        };
         let place = match kind {
             _ if segment.columns.recast(field.name()).is_some() => return Ok(coarse()),
             ColumnKind::Vector(_) | ColumnKind::Uri => return Ok(coarse()),
@@ -142,7 +151,8 @@ impl Table {
         };
         let Some(&extent) = segment.root.directories.get(place) else { return Ok(coarse()) };
         let directory = reader.load_one::<ColumnDirectory>(&segment.bundle, extent).await?;
-        let bounds = directory.0.iter().map(|it| Bounds::of_zone_map(&it.zone_map, field.data_type()));
+        let bounds =
+            directory.0.iter().map(|it| Bounds::of_zone_map(&it.zone_map, field.data_type()));
         Ok(ColumnStatistics::Striped(directory.clone(), bounds.collect()))
     }
 }

@@ -126,7 +126,11 @@ impl Table {
         for (at, segment) in self.segments.iter().enumerate() {
             for (number, directory) in segment.directories.iter().enumerate() {
                 if directory.is_paged() && keep(at, number) {
-                    reads.push(segment.read_directory(reader, number, directory.all_pages().collect()));
+                    reads.push(segment.read_directory(
+                        reader,
+                        number,
+                        directory.all_pages().collect(),
+                    ));
                 }
             }
         }
@@ -150,8 +154,14 @@ impl Table {
     }
 
     /// Reads some blocks, in one round trip.
-    pub(crate) async fn open_blocks(&self, reader: &Reader, wanted: &[BlockRef]) -> Result<Vec<Arc<OpenBlock>>> {
-        let is_old = |it: &BlockRef| it.directory() != ROW_GROUPS && self.segments[it.segment].entry.format1.is_some();
+    pub(crate) async fn open_blocks(
+        &self,
+        reader: &Reader,
+        wanted: &[BlockRef],
+    ) -> Result<Vec<Arc<OpenBlock>>> {
+        let is_old = |it: &BlockRef| {
+            it.directory() != ROW_GROUPS && self.segments[it.segment].entry.format1.is_some()
+        };
         let (mut usual, mut old) = (Vec::with_capacity(wanted.len()), Vec::new());
         for it in wanted {
             let segment = &self.segments[it.segment];
@@ -163,11 +173,18 @@ impl Table {
         }
         let (usual, old) = match old.is_empty() {
             true => (reader.load_by(&usual).await?, Vec::new()),
-            false => Box::pin(futures::future::try_join(reader.load_by(&usual), reader.load::<Format1List>(&old))).await?,
+            false => {
+                Box::pin(futures::future::try_join(
+                    reader.load_by(&usual),
+                    reader.load::<Format1List>(&old),
+                ))
+                .await?
+            }
         };
         let (mut usual, mut old) = (usual.into_iter(), old.iter().map(|it| it.0.clone()));
         let open = |it: &BlockRef| {
-            let block = if is_old(it) { old.next() } else { usual.next() }.expect("each has been read");
+            let block =
+                if is_old(it) { old.next() } else { usual.next() }.expect("each has been read");
             let fits = match it.directory() {
                 ROW_GROUPS => !block.is_list() && block.ids.len() == it.row_group.rows as usize,
                 _ => block.is_list(),
@@ -182,10 +199,15 @@ impl Table {
 
     /// Reads the blocks of the row groups that hold these rows.
     pub(crate) async fn locate(&self, reader: &Reader, rows: &[RowAddress]) -> Result<Vec<RowRef>> {
-        let paged = self.segments.iter().enumerate().filter(|(_, it)| it.directories[ROW_GROUPS].is_paged());
+        let paged = self
+            .segments
+            .iter()
+            .enumerate()
+            .filter(|(_, it)| it.directories[ROW_GROUPS].is_paged());
         let reads = paged.map(|(at, segment)| {
             let own = rows.iter().filter(|(segment, _)| *segment == at);
-            let pages = own.map(|&(_, position)| segment.directories[ROW_GROUPS].page_of_position(position));
+            let pages = own
+                .map(|&(_, position)| segment.directories[ROW_GROUPS].page_of_position(position));
             segment.read_directory(reader, ROW_GROUPS, pages.collect())
         });
         try_join_all(reads.collect::<Vec<_>>()).await?;
@@ -194,7 +216,9 @@ impl Table {
         let mut slots = Vec::with_capacity(rows.len());
         for &(at, position) in rows {
             let segment = &self.segments[at];
-            let found = segment.directories[ROW_GROUPS].of_positions(at, position..position.saturating_add(1)).next();
+            let found = segment.directories[ROW_GROUPS]
+                .of_positions(at, position..position.saturating_add(1))
+                .next();
             let found = found.ok_or_else(|| segment.damaged("a row has no row group"))?;
             slots.push(row_groups.slot(found.key(), || found));
         }
@@ -215,7 +239,9 @@ impl Table {
         let mut resident = Vec::with_capacity(rows.len());
         for at in std::mem::take(rows) {
             let place = at.has_page().then(|| at.group.block.place_of(at.row));
-            match place.and_then(|(number, row)| Some((at.group.block.shortcuts[number].get()?, row))) {
+            match place
+                .and_then(|(number, row)| Some((at.group.block.shortcuts[number].get()?, row)))
+            {
                 Some((page, row)) if self.segment_of(&at).fits(&page, row) => {
                     let row = LoadedRow { at, page, row };
                     self.vector_of(&row, column).inspect(|it| prefetch(it.bytes()));
@@ -228,11 +254,19 @@ impl Table {
     }
 
     /// Reads the pages of some rows, in one round trip.
-    pub(crate) async fn load(&self, reader: &Reader, mut rows: Vec<RowRef>) -> Result<Vec<LoadedRow>> {
-        let unplaced: Vec<_> = rows.iter().filter(|it| !it.has_page()).map(RowRef::address).collect();
+    pub(crate) async fn load(
+        &self,
+        reader: &Reader,
+        mut rows: Vec<RowRef>,
+    ) -> Result<Vec<LoadedRow>> {
+        let unplaced: Vec<_> =
+            rows.iter().filter(|it| !it.has_page()).map(RowRef::address).collect();
         if !unplaced.is_empty() {
             let placed = Box::pin(self.locate(reader, &unplaced)).await?;
-            rows.iter_mut().filter(|it| !it.has_page()).zip(placed).for_each(|(row, own)| *row = own);
+            rows.iter_mut()
+                .filter(|it| !it.has_page())
+                .zip(placed)
+                .for_each(|(row, own)| *row = own);
         }
         let mut pages = Distinct::default();
         let mut places = Vec::with_capacity(rows.len());
@@ -240,7 +274,11 @@ impl Table {
             let OpenBlock { segment, row_group, block } = &*at.group;
             let (number, row) = block.place_of(at.row);
             let slot = pages.slot((*segment, at.position() - row as u32), || {
-                (&self.segments[*segment].bundle, block.page(number, row_group), &block.shortcuts[number])
+                (
+                    &self.segments[*segment].bundle,
+                    block.page(number, row_group),
+                    &block.shortcuts[number],
+                )
             });
             places.push((slot, row));
         }
@@ -257,10 +295,7 @@ impl Table {
 }
 
 /// Cuts row groups into *waves*: runs whose rows take about `bytes`, to be read together.
-pub(crate) fn waves(
-    row_groups: &[BlockRef],
-    bytes: usize,
-) -> impl Iterator<Item = &[BlockRef]> {
+pub(crate) fn waves(row_groups: &[BlockRef], bytes: usize) -> impl Iterator<Item = &[BlockRef]> {
     let mut rest = row_groups;
     std::iter::from_fn(move || {
         let mut total = 0;

@@ -46,9 +46,15 @@ impl Deref for Segment {
 }
 
 impl Segment {
-    pub async fn open(reader: &Reader, track: &Track, columns: &Columns, place: usize) -> Result<Self> {
+    pub async fn open(
+        reader: &Reader,
+        track: &Track,
+        columns: &Columns,
+        place: usize,
+    ) -> Result<Self> {
         let entry = &track.segments[place];
-        let unresolved = try_join_all(track.unresolved(entry).map(|(_, later)| IdSet::read(reader, later)));
+        let unresolved =
+            try_join_all(track.unresolved(entry).map(|(_, later)| IdSet::read(reader, later)));
         let ((contents, was_open), unresolved) =
             futures::try_join!(Contents::open(reader, (&track.shape, columns), entry), unresolved)?;
         let index = |column: &String| {
@@ -64,7 +70,8 @@ impl Segment {
     /// A copy that has read all its packs, so that nothing more takes a round trip.
     pub async fn resident(&self, reader: &Reader, track: &Track) -> Result<Self> {
         let contents = Arc::new(self.contents.resident(reader, &track.shape, &self.entry).await?);
-        let (entry, indexes, unresolved) = (self.entry.clone(), self.indexes.clone(), self.unresolved.clone());
+        let (entry, indexes, unresolved) =
+            (self.entry.clone(), self.indexes.clone(), self.unresolved.clone());
         Ok(Self { entry, contents, indexes, unresolved, ..*self })
     }
 
@@ -98,9 +105,12 @@ impl Segment {
     /// Whether to find shadowed rows through the id index, and not in the stripes of ids. A process
     /// that opens the segment once does better with stripes, which take one request.
     pub(super) fn prefers_id_index(&self, reader: &Reader) -> bool {
-        let is_new = |later: &&Arc<IdSet>| reader.recall::<Shadow>(self.shadow_key(later)).is_none();
-        let lookups = || self.unresolved.iter().filter(is_new).map(|later| later.len()).sum::<usize>();
-        self.was_open && (self.entry.rows as usize <= MAX_ID_PAGES * IDS_A_PAGE || lookups() <= MAX_ID_PAGES)
+        let is_new =
+            |later: &&Arc<IdSet>| reader.recall::<Shadow>(self.shadow_key(later)).is_none();
+        let lookups =
+            || self.unresolved.iter().filter(is_new).map(|later| later.len()).sum::<usize>();
+        self.was_open
+            && (self.entry.rows as usize <= MAX_ID_PAGES * IDS_A_PAGE || lookups() <= MAX_ID_PAGES)
     }
 
     async fn shadow(&self, reader: &Reader, later: &IdSet) -> Result<Arc<Shadow>> {
@@ -108,7 +118,8 @@ impl Segment {
         if let Some(known) = reader.recall(key) {
             return Ok(known);
         }
-        let (ids, mut hidden) = (Vec::from_iter(later.iter().map(|(id, _)| id)), RoaringBitmap::new());
+        let (ids, mut hidden) =
+            (Vec::from_iter(later.iter().map(|(id, _)| id)), RoaringBitmap::new());
         for ids in ids.chunks(LOOKUPS) {
             hidden.extend(self.positions(reader, ids).await?.into_iter().flatten());
         }

@@ -120,7 +120,12 @@ impl Table {
 
     /// Some columns of a slice, from its row pages. The pages of the rows in the segment's bitmap
     /// may have been freed, so another row stands in for each of those.
-    async fn read_paged(&self, reader: &Reader, slice: &Slice, projection: &Projection) -> Result<RecordBatch> {
+    async fn read_paged(
+        &self,
+        reader: &Reader,
+        slice: &Slice,
+        projection: &Projection,
+    ) -> Result<RecordBatch> {
         let segment = &self.segments[slice.segment];
         let is_kept = |at: &u32| segment.entry.freed.is_empty() || !segment.hidden.contains(*at);
         let Some(kept) = slice.positions.clone().find(is_kept) else {
@@ -128,7 +133,8 @@ impl Table {
             let nulls = projection.iter().map(|(field, _)| new_null_array(field.data_type(), rows));
             return projection.batch(nulls.collect(), rows);
         };
-        let rows = slice.positions.clone().map(|at| (slice.segment, if is_kept(&at) { at } else { kept }));
+        let rows =
+            slice.positions.clone().map(|at| (slice.segment, if is_kept(&at) { at } else { kept }));
         self.read_rows(reader, &rows.collect::<Vec<_>>(), projection).await
     }
 
@@ -141,7 +147,9 @@ impl Table {
         let segment = &self.segments[slice.segment];
         let source = |(field, kind): (&Field, ColumnKind)| {
             let place = match kind {
-                ColumnKind::Vector(column) if segment.vectors(column).is_none() => Err(ColumnSource::Absent),
+                ColumnKind::Vector(column) if segment.vectors(column).is_none() => {
+                    Err(ColumnSource::Absent)
+                }
                 ColumnKind::Vector(_) | ColumnKind::Uri => Err(ColumnSource::Pages),
                 ColumnKind::Id => Ok(0),
                 _ => {

@@ -44,8 +44,12 @@ impl StoredColumns {
         };
         let slot = |vector: &VectorShape| {
             let slot = root.vectors.iter().position(|it| it.column == shape.id_of(&vector.name));
-            match slot.is_some_and(|at| root.vectors[at].dim != vector.dim) {
-                true => Err(Error::corrupt("its vectors do not have the track's dimension")),
+            match slot.is_some_and(|at| {
+                (root.vectors[at].dim, root.vectors[at].precision) != (vector.dim, vector.precision)
+            }) {
+                true => Err(Error::corrupt(
+                    "its vectors do not have the track's dimension and precision",
+                )),
                 false => Ok(slot),
             }
         };
@@ -73,7 +77,8 @@ impl StoredColumns {
 
     /// The type of a column's values and zone maps, if they cannot be read as the track's.
     pub fn recast(&self, name: &str) -> Option<&DataType> {
-        let mut recast = self.records.iter().flatten().filter_map(|it| Some((it, it.recast.as_ref()?)));
+        let mut recast =
+            self.records.iter().flatten().filter_map(|it| Some((it, it.recast.as_ref()?)));
         recast.find(|(column, _)| column.name == name).map(|(_, (written, _))| written)
     }
 

@@ -70,7 +70,7 @@ pub async fn after_commit(
     let added = track.segments.iter().filter(|entry| entry.span.0 > since).count();
     let fresh = if is_large { fresh } else { added.max(fresh) };
     if let Some(run) = policy::due(&track.segments, fresh, merge_limit(&context), thorough) {
-        let change = Box::pin(merge(&context, track, run, track.indexes.first().cloned())).await?;
+        let change = Box::pin(merge(&context, track, run)).await?;
         amend(checkout, &context, vec![change]).await?;
     }
     Box::pin(bitmaps::resolve(checkout, before)).await

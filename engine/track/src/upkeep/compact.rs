@@ -6,7 +6,6 @@ use hashlake_protocol::track::{Entry, Track, TrackChange};
 
 use super::{commit_rewrite, merge, retry};
 use crate::store::{Checkout, WriteContext};
-use crate::table::Indexes;
 
 /// What `Store::compact` did.
 #[derive(Clone, Copy, Debug, Default)]
@@ -24,22 +23,26 @@ pub struct Compacted {
     pub cost: Cost,
 }
 
-/// Rewrites a checkout's track without its hidden rows, unless it is already like that.
+/// Rewrites a checkout's track without its hidden rows and in the order of its key, unless it is already like that.
 pub async fn compact(checkout: &Checkout) -> Result<Compacted> {
     retry(checkout, |context| async move {
         let Some(track) = &context.track(&checkout.track).await? else {
             return Ok(Compacted::default());
         };
-        let sizes = |segments: &[Entry]| (segments.len(), segments.iter().map(|it| it.bytes).sum());
+        let sizes =
+            |segments: &[Entry]| (segments.len(), segments.iter().map(|it| it.kept_bytes()).sum());
         let (before, mut after) = (sizes(&track.segments), sizes(&track.segments));
+        let order = track.shape.order_ids();
         let is_compact = |it: &Entry| {
-            it.span == track.segments[0].span && it.tombstones == 0 && it.hidden.is_none()
+            it.span == track.segments[0].span
+                && it.tombstones == 0
+                && it.hidden.is_none()
+                && it.order == order
         };
         if !track.segments.iter().all(is_compact)
             || lacks_keywords(checkout, &context, track).await?
         {
-            let change =
-                merge(&context, track, 0..before.0, track.indexes.first().cloned()).await?;
+            let change = merge(&context, track, 0..before.0).await?;
             if let TrackChange::Merge { segments, .. } = &change {
                 after = sizes(segments);
             }
@@ -59,6 +62,8 @@ async fn lacks_keywords(
     track: &Track,
 ) -> Result<bool> {
     let Some(column) = &track.shape.keywords else { return Ok(false) };
-    let table = context.state.table(&context.reader, &checkout.track, Indexes::Lazy).await?;
-    Ok(table.iter().flat_map(|it| &it.segments).any(|it| it.lacks_keywords(column)))
+    let Some(open) = context.state.open(&context.reader, &checkout.track).await? else {
+        return Ok(false);
+    };
+    Ok(open.table(&context.reader).await?.segments.iter().any(|it| it.lacks_keywords(column)))
 }

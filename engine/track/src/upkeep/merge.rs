@@ -5,17 +5,17 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use hashlake_base::Result;
 use hashlake_protocol::segment::{Record, Row, SEQUENCE, TIME, Value};
 use hashlake_protocol::track::{Entry, Index, Track, TrackChange};
 use hashlake_protocol::{Ids, wire};
+use roaring::RoaringBitmap;
 use tracing::{Instrument, debug_span};
 
 use crate::read::Reader;
 use crate::store::WriteContext;
-use crate::table::{ColumnKind, IdSet, Indexes, LoadedRow, BlockRef, Table, waves};
+use crate::table::{BlockRef, ColumnKind, IdSet, LoadedRow, OpenTrack, RowRef, Table, waves};
 use crate::write::{Built, IndexChoice, SegmentJob, Spool};
 use crate::{Stage, Work};
 
@@ -27,48 +27,41 @@ const WAVES_AT_ONCE: usize = 3;
 struct Wave {
     rows: Vec<LoadedRow>,
     large: Vec<Arc<Bytes>>,
+    /// The size of their row groups.
+    bytes: usize,
 }
 
-/// The change that replaces a run of a track's segments. With `current`, their rows keep that
-/// index if it still suits them.
+/// The change that replaces a run of a track's segments. Their rows keep the track's indexes if
+/// those still suit them.
 pub(crate) async fn merge(
     context: &WriteContext,
     track: &Track,
     run: Range<usize>,
-    current: Option<Index>,
 ) -> Result<TrackChange> {
-    merge_as(context, track, run, current, IndexChoice::Automatic).await
+    merge_as(context, track, run, IndexChoice::default()).await
 }
 
-/// As [`merge`], with a choice of index for the first new segment.
+/// As [`merge`], with a choice of indexes for the first new segment.
 pub(super) async fn merge_as(
     context: &WriteContext,
     track: &Track,
     run: Range<usize>,
-    current: Option<Index>,
     choice: IndexChoice,
 ) -> Result<TrackChange> {
     let context = &context.uncached();
     let reader = &context.reader;
     let inputs = &track.segments[run.clone()];
     let span = (inputs[0].span.0, inputs[inputs.len() - 1].span.1);
-    let mut table = Table::open_some(reader, track, run.clone(), Indexes::Lazy).await?;
-    if inputs.iter().map(|it| it.bytes).sum::<u64>()
-        <= RESIDENT_BYTES.min(4 * reader.budget().step() as u64)
-    {
-        let bundles =
-            try_join_all(table.segments.iter().map(|it| reader.whole(&it.bundle))).await?;
-        table
-            .segments
-            .iter_mut()
-            .zip(bundles)
-            .for_each(|(segment, bundle)| segment.bundle = bundle);
-    }
-    let table = Arc::new(table);
-
-    let mut merger = Merger::new(context, track, span, current, choice);
+    let open = OpenTrack::new(Arc::new(track.clone()))?;
+    let is_small = inputs.iter().map(|it| it.bytes).sum::<u64>()
+        <= RESIDENT_BYTES.min(4 * reader.budget().step() as u64);
+    let table = match is_small && inputs.iter().all(|it| it.freed.is_empty()) {
+        true => open.resident(reader, run.clone()).await?,
+        false => open.table_of(reader, run.clone().collect(), None).await?,
+    };
+    let mut merger = Merger::new(context, track, span, track.indexes.clone(), choice);
     let row_groups = table.row_groups(reader, |_| true).await?;
-    let spool = merger.copy(&table, &row_groups).await?;
+    let spool = merger.copy(&table, &row_groups, None).await?;
 
     // Tombstones are dropped if the run starts at the oldest segment, since nothing is left for
     // them to hide.
@@ -92,7 +85,7 @@ pub(super) async fn merge_as(
 pub(crate) struct Merger<'a> {
     context: &'a WriteContext,
     track: &'a Track,
-    current: Option<Index>,
+    current: Vec<Index>,
     span: (u64, u64),
     choice: IndexChoice,
     pub indexes: Vec<Index>,
@@ -104,22 +97,32 @@ impl<'a> Merger<'a> {
         context: &'a WriteContext,
         track: &'a Track,
         span: (u64, u64),
-        current: Option<Index>,
+        current: Vec<Index>,
         choice: IndexChoice,
     ) -> Self {
         Self { context, track, current, span, choice, indexes: Vec::new(), segments: Vec::new() }
     }
 
     /// Spools the live rows of some row groups, storing each spool that fills. Returns the last.
-    pub async fn copy(&mut self, table: &Arc<Table>, row_groups: &[BlockRef]) -> Result<Spool> {
+    /// `only` may narrow them to some positions of each segment.
+    pub async fn copy(
+        &mut self,
+        table: &Arc<Table>,
+        row_groups: &[BlockRef],
+        only: Option<&[RoaringBitmap]>,
+    ) -> Result<Spool> {
         let (reader, track) = (&self.context.reader, self.track);
+        let has_any = |it: &BlockRef| {
+            only.is_none_or(|only| only[it.segment].range_cardinality(it.row_group.positions()) > 0)
+        };
+        let row_groups: &Vec<_> = &row_groups.iter().copied().filter(has_any).collect();
         let unhidden = |it: &BlockRef| {
             let hidden =
                 table.segments[it.segment].hidden.range_cardinality(it.row_group.positions());
             it.row_group.rows as usize - hidden as usize
         };
         let reads: Vec<_> = waves(row_groups, reader.budget().step())
-            .map(|wave| read(table, reader, wave))
+            .map(|wave| read(table, reader, wave, only))
             .collect();
         let mut reads = stream::iter(reads).buffered(WAVES_AT_ONCE);
         let (mut done, total) = (0, row_groups.iter().map(unhidden).sum());
@@ -130,7 +133,7 @@ impl<'a> Merger<'a> {
                     .await?;
             }
             done += wave.rows.len();
-            let (table, work) = (table.clone(), Work(wave.rows.len() * table.dim() * 4));
+            let (table, work) = (table.clone(), Work(wave.bytes));
             spool = reader.cpu().run(work, move || copy(&table, &wave, spool)).await?;
             if !work.is_light() {
                 reader.resources().reporter.report(Stage::Merging, done, total);
@@ -140,8 +143,7 @@ impl<'a> Merger<'a> {
     }
 
     fn spool(&self) -> Spool {
-        let shape = &self.track.shape;
-        Spool::new(shape.ids, shape.dim as usize, self.context.reader.budget())
+        Spool::new(&self.track.shape, self.context.reader.budget())
     }
 
     pub async fn store(&mut self, spool: Spool, tombstones: Ids) -> Result<()> {
@@ -152,11 +154,13 @@ impl<'a> Merger<'a> {
                 tombstones,
                 current: self.current.clone(),
             };
-            let Built { entry, index, .. } = job.run_as(self.choice.clone(), self.context).await?;
-            if matches!(self.choice, IndexChoice::Fresh) {
-                (self.choice, self.current) = (IndexChoice::Automatic, index.clone());
+            let Built { entry, indexes, .. } =
+                job.run_as(self.choice.clone(), self.context).await?;
+            if let Some(column) = self.choice.fresh.take() {
+                self.current.retain(|it| it.column != column);
             }
-            self.indexes.extend(index);
+            self.current.extend(indexes.iter().cloned());
+            self.indexes.extend(indexes);
             // The copied rows were live as of the track's latest write, so the segment is resolved
             // up to there.
             self.segments.push(Entry { span: self.span, resolved: self.track.ordinal, ..entry });
@@ -165,10 +169,17 @@ impl<'a> Merger<'a> {
     }
 }
 
-async fn read(table: &Table, reader: &Reader, row_groups: &[BlockRef]) -> Result<Wave> {
+async fn read(
+    table: &Table,
+    reader: &Reader,
+    row_groups: &[BlockRef],
+    only: Option<&[RoaringBitmap]>,
+) -> Result<Wave> {
     let mut rows = Vec::new();
     for group in table.open_blocks(reader, row_groups).await? {
-        rows.extend(group.rows().filter(|row| table.is_live(row)));
+        let is_wanted =
+            |row: &RowRef| only.is_none_or(|only| only[group.segment].contains(row.position()));
+        rows.extend(group.rows().filter(|row| is_wanted(row) && table.is_live(row)));
     }
     let rows = table.load(reader, rows).await?;
     let mut apart = Vec::new();
@@ -179,19 +190,26 @@ async fn read(table: &Table, reader: &Reader, row_groups: &[BlockRef]) -> Result
             _ => None,
         }));
     }
-    Ok(Wave { large: reader.load(&apart).await?, rows })
+    let bytes = row_groups.iter().map(|it| it.row_group.bytes as usize).sum();
+    Ok(Wave { bytes, large: reader.load(&apart).await?, rows })
 }
 
 /// Copies rows into a spool, in its order of columns. Each row's time and sequence become explicit
 /// values.
 fn copy(table: &Table, wave: &Wave, mut spool: Spool) -> Result<Spool> {
+    // The first vector comes first, so that finding it in a record takes no search.
+    let is_stored =
+        |(column, _): &(usize, _)| table.segments.iter().any(|it| it.vectors(*column).is_some());
+    let vectors = table.columns.vectors.iter().enumerate().filter(is_stored);
+    let vectors: Vec<_> =
+        vectors.map(|(column, it)| (column, spool.column(&it.shape.name))).collect();
     let places: Vec<Vec<Option<usize>>> = (table.segments.iter())
         .map(|segment| segment.columns.names().map(|name| Some(spool.column(name?))).collect())
         .collect();
     let implied =
         [(spool.column(TIME), ColumnKind::Time), (spool.column(SEQUENCE), ColumnKind::Sequence)];
     let mut large = wave.large.iter();
-    let (mut values, mut record) = (vec![None; spool.columns.len()], Vec::new());
+    let (mut values, mut record) = (vec![None; spool.columns().len()], Vec::new());
     for row in &wave.rows {
         values.fill(None);
         let segment = table.segment_of(&row.at);
@@ -205,16 +223,15 @@ fn copy(table: &Table, wave: &Wave, mut spool: Spool) -> Result<Spool> {
                 values[to] = Some(segment.columns.value(from, value)?);
             }
         }
+        for &(column, place) in &vectors {
+            values[place] = table.vector_of(row, column).map(|vector| vector.bytes().into());
+        }
         for (place, part) in implied {
             values[place] = values[place].take().or(segment.base_value(part).map(Cow::from));
         }
         record.clear();
         values.iter().for_each(|value| wire::put_frame(&mut record, value.as_deref()));
-        spool.push(Row {
-            id: table.id_of(&row.at),
-            vector: row.vector(),
-            record: Record(&record),
-        })?;
+        spool.push(Row { id: table.id_of(&row.at), record: Record(&record) })?;
     }
     Ok(spool)
 }

@@ -9,7 +9,7 @@ use std::ops::Range;
 use hashlake_protocol::segment::NEAR_IDS;
 use hashlake_protocol::track::{Entry, Track};
 
-use crate::write::WHOLE_BYTES;
+use crate::write::{OWN_PACK_BYTES, WHOLE_BYTES};
 
 /// The least size that a segment counts as, since a reader pays a request for it however small it
 /// is.
@@ -105,12 +105,18 @@ fn groups(segments: &[Entry]) -> Vec<Group> {
 }
 
 /// Whether a segment's bitmap should be updated: its readers have too many later ids to check, or
-/// need another round trip to read them.
+/// need another round trip to read them, or so many of its rows may have been deleted that a pack can
+/// be freed.
 pub(super) fn needs_resolving(track: &Track, entry: &Entry) -> bool {
     let counts =
         track.unresolved(entry).map(|(_, later)| later.rows as usize + later.tombstones as usize);
     let (most, all) = counts.fold((0, 0), |(most, all), count| (count.max(most), all + count));
-    most > NEAR_IDS || all > 2 * NEAR_IDS
+    let deleted: u64 = track.unresolved(entry).map(|(_, later)| u64::from(later.tombstones)).sum();
+    let deleted_bytes =
+        deleted.min(entry.unhidden_rows().into()) * (entry.bytes / u64::from(entry.rows.max(1)));
+    most > NEAR_IDS
+        || all > 2 * NEAR_IDS
+        || (!entry.order.is_empty() && deleted_bytes >= OWN_PACK_BYTES as u64)
 }
 
 #[cfg(test)]
@@ -120,18 +126,7 @@ mod tests {
     use super::*;
 
     fn entry(span: (u64, u64), bytes: u64) -> Entry {
-        Entry {
-            stored: Stored::plain(b"", 0),
-            index: None,
-            rows: 1,
-            tombstones: 0,
-            bytes,
-            span,
-            base: Default::default(),
-            ids: None,
-            hidden: None,
-            resolved: span.1,
-        }
+        Entry { rows: 1, bytes, span, resolved: span.1, ..Entry::new(Stored::plain(b"", 0)) }
     }
 
     /// The most segments there ever were, the share of commits that merged, and how many times

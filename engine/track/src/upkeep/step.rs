@@ -8,26 +8,32 @@ use hashlake_base::{Error, ErrorKind, Result};
 use hashlake_protocol::Metric;
 use hashlake_protocol::spatial::{Kind, SpatialIndex, Step, reusable_cells};
 use hashlake_protocol::track::{Entry, Index, Track, TrackChange};
+use roaring::RoaringBitmap;
 
 use super::bitmaps::store_hidden;
 use super::{Merger, Reindexed, amend};
 use crate::Work;
 use crate::store::{Checkout, WriteContext};
-use crate::table::{Indexes, BlockRef, Table, waves};
+use crate::table::{OpenTrack, Table};
 use crate::write::{IndexChoice, Placement};
 
 /// The rows of a heavy cell that train each of its parts.
 const ROWS_A_PART: usize = 128;
+/// About what is read for each of those.
+const PAGE_BYTES: usize = 4 << 10;
 
 /// Steps each segment in a commit of its own, so that if a writer merges one away, only that step
 /// is lost.
 pub(super) async fn steps(
     checkout: &Checkout,
     context: &WriteContext,
-    track: &Track,
+    (track, column): (&Track, usize),
     done: &mut Reindexed,
 ) -> Result<()> {
-    let index_of = |(at, entry): (usize, &Entry)| Some((at, track.index(entry.index?)?));
+    let open = OpenTrack::new(Arc::new(track.clone()))?;
+    let index_of = |(at, entry): (usize, &Entry)| {
+        Some((at, track.index_of(entry, &open.columns.vectors[column].id)?))
+    };
     let indexed: Vec<_> = track.segments.iter().enumerate().filter_map(index_of).collect();
     for (_, Index { algorithm, tables, .. }) in &indexed {
         if Kind::of(algorithm).is_none_or(|(kind, _)| kind != Kind::Ivf) || tables.len() > 1 {
@@ -39,11 +45,11 @@ pub(super) async fn steps(
         }
     }
     for (at, index) in indexed {
-        let table =
-            Arc::new(Table::open_some(&context.reader, track, at..at + 1, Indexes::Eager).await?);
+        let table = open.table_of(&context.reader, vec![at], Some(column)).await?;
         let (mut with_it, context) =
             (*done, &WriteContext { uploads: context.uploads.afresh(), ..context.clone() });
-        let Some(change) = (Stepper { context, index, table }).step(&mut with_it).await? else {
+        let Some(change) = (Stepper { context, column, index, table }).step(&mut with_it).await?
+        else {
             continue;
         };
         match amend(checkout, context, vec![change]).await {
@@ -59,6 +65,8 @@ pub(super) async fn steps(
 /// new sibling segment under the child index.
 struct Stepper<'a> {
     context: &'a WriteContext,
+    /// The number of the vector column.
+    column: usize,
     index: &'a Index,
     table: Arc<Table>,
 }
@@ -68,43 +76,43 @@ impl Stepper<'_> {
         let context = &self.context.uncached();
         let reader = &context.reader;
         let (track, segment) = (&self.table.track, &self.table.segments[0]);
-        let Some(tables) = self.table.index_of(segment) else { return Ok(None) };
+        let Some(tables) = self.table.index_of(segment, self.column) else { return Ok(None) };
         let parent = tables.indexes()[0].clone();
         let mut hidden = segment.all_hidden(reader).await?.into_owned();
-        let live = |it: &BlockRef| {
-            u64::from(it.row_group.rows) - hidden.range_cardinality(it.row_group.positions())
-        };
-        let mut row_groups = self.table.row_groups(reader, |_| true).await?;
-        row_groups.retain(|it| live(it) > 0);
-
+        let mut cells = self.table.cells(reader, 0, self.column).await?;
+        cells.values_mut().for_each(|rows| *rows -= &hidden);
+        cells.retain(|_, rows| !rows.is_empty());
         let mut sizes = vec![0; parent.cells() as usize];
-        for it in &row_groups {
-            let size = sizes.get_mut(it.row_group.cell as usize);
-            *size.ok_or_else(|| segment.damaged("a row group's cell is not in its index"))? +=
-                live(it);
+        for (&cell, rows) in &cells {
+            let size = sizes.get_mut(cell as usize);
+            *size.ok_or_else(|| segment.damaged("a row's cell is not in its index"))? = rows.len();
         }
+
         let step = self.plan(&sizes);
-        let samples = self.samples(&step, &row_groups).await?;
+        let samples = self.samples(&step, &cells).await?;
         let (planned, old) = (step.clone(), parent.clone());
         let child =
             reader.cpu().run(Work::HEAVY, move || Ok(planned.apply(&old, &samples, 0)?)).await?;
         let kept = reusable_cells(&[&child, &parent]);
-        row_groups.retain(|it| !kept.contains_key(&it.row_group.cell));
-        if row_groups.is_empty() {
+        cells.retain(|cell, _| !kept.contains_key(cell));
+        let moved = [cells.into_values().fold(RoaringBitmap::new(), |all, rows| all | rows)];
+        if moved[0].is_empty() {
             return Ok(None);
         }
-        done.rows += row_groups.iter().map(live).sum::<u64>();
+        done.rows += moved[0].len();
         done.split += step.split.keys().filter(|key| !kept.contains_key(key)).count();
         done.merged += step.merge.iter().filter(|&&key| sizes[key as usize] > 0).count();
 
         let choice = self.under(child)?;
         let mut merger =
-            Merger::new(context, track, segment.entry.span, Some(self.index.clone()), choice);
-        let spool = merger.copy(&self.table, &row_groups).await?;
+            Merger::new(context, track, segment.entry.span, track.indexes.clone(), choice);
+        let spool = merger
+            .copy(&self.table, &self.table.row_groups(reader, |_| true).await?, Some(&moved))
+            .await?;
         merger.store(spool, hashlake_protocol::Ids::new(track.shape.ids)).await?;
         let Merger { indexes, mut segments, .. } = merger;
 
-        row_groups.iter().for_each(|it| _ = hidden.insert_range(it.row_group.positions()));
+        hidden |= &moved[0];
         let entry = &segment.entry;
         if hidden.len() < u64::from(entry.rows) || entry.tombstones > 0 {
             let hidden = Some(store_hidden(self.context, hidden).await?);
@@ -129,7 +137,7 @@ impl Stepper<'_> {
         // since most of their rows are elsewhere. Nor under the dot metric, where the few longest
         // vectors need cells of their own.
         let is_minor = siblings().any(|it| it.rows > entry.rows);
-        if is_minor || self.table.track.shape.metric == Metric::Dot {
+        if is_minor || self.table.columns.vectors[self.column].shape.metric == Metric::Dot {
             step.merge.clear();
         }
         step
@@ -139,25 +147,27 @@ impl Stepper<'_> {
     async fn samples(
         &self,
         step: &Step,
-        row_groups: &[BlockRef],
+        cells: &BTreeMap<u64, RoaringBitmap>,
     ) -> Result<BTreeMap<u64, Vec<f32>>> {
         let (table, reader) = (&self.table, &self.context.reader.uncached());
-        let heavy: Vec<_> = row_groups
-            .iter()
-            .filter(|it| step.split.contains_key(&it.row_group.cell))
-            .copied()
-            .collect();
-        let rows: usize = heavy.iter().map(|it| it.row_group.rows as usize).sum();
+        let heavy = || cells.iter().filter(|(cell, _)| step.split.contains_key(cell));
+        let rows: u64 = heavy().map(|(_, rows)| rows.len()).sum();
         let wanted = step.split.values().sum::<u64>() as usize * ROWS_A_PART;
-        let stride = rows / wanted.min(reader.budget().sample() / (4 * table.dim())).max(1);
+        let most = reader.budget().sample() / (4 * table.columns.vectors[self.column].dim());
+        let stride = (rows as usize / wanted.min(most).max(1)).max(1);
+        let drawn = heavy().flat_map(|(&cell, rows)| {
+            rows.iter().step_by(stride).map(move |position| (position, cell))
+        });
+        let mut drawn: Vec<_> = drawn.collect();
+        drawn.sort_unstable();
         let mut samples = BTreeMap::<u64, Vec<f32>>::new();
-        for wave in waves(&heavy, reader.budget().step()) {
-            let mut rows = Vec::new();
-            for group in table.open_blocks(reader, wave).await? {
-                rows.extend(group.rows().filter(|row| table.is_live(row)).step_by(stride.max(1)));
-            }
-            for row in table.load(reader, rows).await? {
-                samples.entry(row.at.group.row_group.cell).or_default().extend(row.vector());
+        for wave in drawn.chunks((reader.budget().step() / PAGE_BYTES).max(1)) {
+            let places: Vec<_> = wave.iter().map(|&(position, _)| (0, position)).collect();
+            let rows = table.load(reader, table.locate(reader, &places).await?).await?;
+            for (row, (_, cell)) in rows.iter().zip(wave) {
+                table
+                    .vector_of(row, self.column)
+                    .inspect(|it| it.append_to(samples.entry(*cell).or_default()));
             }
         }
         Ok(samples)
@@ -166,12 +176,19 @@ impl Stepper<'_> {
     /// The choice of `child` as the index, with the moved rows probed at least as widely as before.
     fn under(&self, child: SpatialIndex) -> Result<IndexChoice> {
         let segment = &self.table.segments[0];
-        let replicas = self.table.index_of(segment).map_or(0, |it| it.modality().replicate_probes);
+        let replicas = self
+            .table
+            .index_of(segment, self.column)
+            .map_or(0, |it| it.modality().replicate_probes);
         let stamp = self.context.uploads.stamp();
-        let placement = Placement::new(vec![child], replicas, self.index.rows, stamp)?;
-        Ok(IndexChoice::Given(Box::new(Placement {
-            ceiling: segment.root.curve.clone(),
-            ..placement
-        })))
+        let placement = Placement::new(
+            self.index.column.clone(),
+            vec![child],
+            replicas,
+            self.index.rows,
+            stamp,
+        )?;
+        let ceiling = segment.vectors(self.column).and_then(|it| it.root.curve.clone());
+        Ok(IndexChoice { fresh: None, given: vec![Placement { ceiling, ..placement }] })
     }
 }

@@ -92,6 +92,7 @@ impl SegmentJob {
 
     /// Whether the segment is to be one object, given what is known of each column's index.
     pub(super) fn is_whole(&self, indexes: &[Option<IndexInput>]) -> bool {
-        indexes.iter().all(Option::is_none) && self.spool.bytes() + self.tombstones.size() <= WHOLE_BYTES
+        indexes.iter().all(Option::is_none)
+            && self.spool.bytes() + self.tombstones.size() <= WHOLE_BYTES
     }
 }

@@ -14,7 +14,7 @@ use crate::compare::{ChangedIds, Side, distinct};
 use crate::read::Reader;
 use crate::scan::stream_rows;
 use crate::store::WriteContext;
-use crate::table::{IdColumn, Table};
+use crate::table::{IdColumn, OpenTrack};
 
 /// The conditions of a track's deletes, and the rows that they have matched.
 #[derive(Default)]
@@ -25,7 +25,7 @@ pub(super) struct ConditionalDelete {
 
 struct Matched {
     /// The state of the track in which these ids match.
-    table: Arc<Table>,
+    open: Arc<OpenTrack>,
     /// In order.
     ids: Ids,
     /// The segment that deletes them, if there are any.
@@ -44,36 +44,36 @@ impl ConditionalDelete {
     /// The segment of tombstones, and the guard that makes its commit fail if those rows have
     /// changed.
     pub fn segment(&self) -> Option<(&Entry, Guard)> {
-        let Matched { table, segment, .. } = self.matched.as_ref()?;
+        let Matched { open, segment, .. } = self.matched.as_ref()?;
         let segment = segment.as_ref()?;
-        Some((segment, Guard { version: table.track.version(), ids: segment.id_range() }))
+        Some((segment, Guard { version: open.track.version(), ids: segment.id_range() }))
     }
 
-    /// Brings the matches up to date with `table`. The first call scans the whole track, as does
+    /// Brings the matches up to date with `open`. The first call scans all that the conditions do not rule out, as does
     /// one after a revert. Others read only what has been written since.
     pub async fn update(
         &mut self,
         context: &WriteContext,
-        table: Option<Arc<Table>>,
+        open: Option<Arc<OpenTrack>>,
     ) -> Result<()> {
-        let (earlier, Some(table)) = (self.matched.take(), table) else { return Ok(()) };
+        let (earlier, Some(open)) = (self.matched.take(), open) else { return Ok(()) };
         let reader = &context.reader;
-        let parse = |(sql, params): &(String, Vec<Param>)| table.columns.filter(sql, params);
+        let parse = |(sql, params): &(String, Vec<Param>)| open.columns.filter(sql, params);
         let filters = self.conditions.iter().map(parse).collect::<Result<Vec<_>>>()?;
-        let earlier = earlier.filter(|it| it.table.track.epoch == table.track.epoch);
+        let earlier = earlier.filter(|it| it.open.track.epoch == open.track.epoch);
         let ids = match &earlier {
-            Some(earlier) => earlier.still_matching(reader, &table, &filters).await?,
-            None => matching(reader, &table, filters).await?,
+            Some(earlier) => earlier.still_matching(reader, &open, &filters).await?,
+            None => matching(reader, &open, filters).await?,
         };
         let segment = match earlier.filter(|earlier| earlier.ids == ids) {
             Some(earlier) => earlier.segment,
             None if ids.is_empty() => None,
             None => {
-                let job = SegmentJob::deleting(reader, &table.track.shape, ids.clone());
+                let job = SegmentJob::deleting(reader, &open.track.shape, ids.clone());
                 Some(job.run(context).await?.entry)
             }
         };
-        self.matched = Some(Matched { table, ids, segment });
+        self.matched = Some(Matched { open, ids, segment });
         Ok(())
     }
 }
@@ -82,10 +82,11 @@ impl Matched {
     async fn still_matching(
         &self,
         reader: &Reader,
-        table: &Arc<Table>,
+        track: &OpenTrack,
         filters: &[Filter],
     ) -> Result<Ids> {
-        let [then, now] = [&self.table, table].map(|it| Side::of(reader, Some(it.clone())));
+        let (earlier, table) = futures::try_join!(self.open.table(reader), track.table(reader))?;
+        let [then, now] = [earlier, table.clone()].map(|it| Side::of(reader, Some(it)));
         let (mut changed_ids, mut stays) =
             (ChangedIds::new(&[then], &now), vec![true; self.ids.len()]);
         while let Some(written) = changed_ids.next().await? {
@@ -111,11 +112,16 @@ impl Matched {
     }
 }
 
-async fn matching(reader: &Reader, table: &Arc<Table>, filters: Vec<Filter>) -> Result<Ids> {
-    let only_id = table.columns.select(&[] as &[&str], true)?;
-    let mut ids = Ids::new(table.track.shape.ids);
+async fn matching(reader: &Reader, track: &OpenTrack, filters: Vec<Filter>) -> Result<Ids> {
+    let only_id = track.columns.select(&[] as &[&str], true)?;
+    let mut ids = Ids::new(track.track.shape.ids);
     for filter in filters {
-        let mut batches = stream_rows(table.clone(), reader, only_id.clone(), Some(filter));
+        let mut batches = stream_rows(
+            track.table_for(reader, Some(&filter), None).await?,
+            reader,
+            only_id.clone(),
+            Some(filter),
+        );
         while let Some(batch) = batches.try_next().await? {
             IdColumn::new(batch.column(0))?.iter().for_each(|id| ids.push(id));
         }

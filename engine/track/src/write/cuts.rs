@@ -36,7 +36,12 @@ pub(super) struct Cut {
 }
 
 /// Cuts sorted rows, whose sizes are given, into row groups of at most `max_bytes`.
-pub(super) fn cut(sorted: &Sorted, size_of: &dyn Fn(SpoolRow) -> usize, has_index: bool, max_bytes: usize) -> Vec<Cut> {
+pub(super) fn cut(
+    sorted: &Sorted,
+    size_of: &dyn Fn(SpoolRow) -> usize,
+    has_index: bool,
+    max_bytes: usize,
+) -> Vec<Cut> {
     let mut cutter = Cutter { sorted, size_of, max_bytes, cuts: Vec::new() };
     if sorted.is_keyed() {
         cutter.by_key();
@@ -59,7 +64,8 @@ struct Cutter<'a> {
 impl Cutter<'_> {
     fn by_key(&mut self) {
         let (sorted, size_of) = (self.sorted, self.size_of);
-        let bytes_of = |rows: &[(u64, SpoolRow)]| rows.iter().map(|it| size_of(it.1)).sum::<usize>();
+        let bytes_of =
+            |rows: &[(u64, SpoolRow)]| rows.iter().map(|it| size_of(it.1)).sum::<usize>();
         let total = bytes_of(&sorted.rows);
         let own_pack = OWN_PACK_BYTES.max(total / MAX_OWN_PACKS);
         let mut was_large = false;
@@ -72,7 +78,9 @@ impl Cutter<'_> {
                     && open.bytes + bytes <= self.max_bytes
             };
             match self.cuts.last_mut().filter(|_| !is_apart).filter(has_room) {
-                Some(open) => (open.rows.end, open.bytes) = (open.rows.end + key.len(), open.bytes + bytes),
+                Some(open) => {
+                    (open.rows.end, open.bytes) = (open.rows.end + key.len(), open.bytes + bytes)
+                }
                 None => {
                     self.split(key.len(), key.len().div_ceil(key.len().div_ceil(KEYED_ROWS.end)));
                     self.cuts[first].starts_pack = is_apart;
@@ -83,7 +91,8 @@ impl Cutter<'_> {
         for (number, cut) in (0..).zip(&mut self.cuts) {
             cut.starts_pack |= in_pack >= pack_bytes;
             in_pack = cut.bytes + if cut.starts_pack { 0 } else { in_pack };
-            let [first, last] = [cut.rows.start, cut.rows.end - 1].map(|at| sorted.key(sorted.rows[at].1));
+            let [first, last] =
+                [cut.rows.start, cut.rows.end - 1].map(|at| sorted.key(sorted.rows[at].1));
             (cut.cell, cut.may_move) = (number, first == last);
         }
     }

@@ -9,7 +9,8 @@ use hashlake_protocol::codes::Quantiser;
 use hashlake_protocol::kernel::Kernel;
 use hashlake_protocol::pack::{Pack, PackWriter};
 use hashlake_protocol::segment::{
-    BuildZoneMap, Curve, EncodedRowGroup, Layout, RecallGauge, RowCodes, SegmentWriter, VectorLayout,
+    BuildZoneMap, Curve, EncodedRowGroup, Layout, RecallGauge, RowCodes, SegmentWriter,
+    VectorLayout,
 };
 use hashlake_protocol::track::{Entry, VectorShape};
 use hashlake_protocol::{IdKind, IdRef, Ids};
@@ -54,7 +55,8 @@ impl SegmentJob {
         let mut indexed = Vec::new();
         for (shape, input) in self.shape.vectors.iter().zip(inputs) {
             input.iter().for_each(|_| reporter.report(Stage::Training, 0, offered));
-            let mut settled = input.map(|it| it.settle(shape, &self.spool, (stamp, budget))).transpose()?;
+            let mut settled =
+                input.map(|it| it.settle(shape, &self.spool, (stamp, budget))).transpose()?;
             let packs = settled.iter_mut().flat_map(|(placement, _)| placement.packs.drain(..));
             packs.collect::<Vec<_>>().into_iter().try_for_each(&mut *emit)?;
             indexed.push(settled.map(|(placement, queries)| Indexed { placement, queries }));
@@ -63,11 +65,18 @@ impl SegmentJob {
         let replaced = self.settle_ids();
         self.spool.discount(&replaced)?;
         let source = self.shape.vectors.first().and_then(|it| self.spool.source(it));
-        let index = source.zip(indexed.first().and_then(Option::as_ref).map(|it| it.placement.home()));
-        let progress = |done| index.iter().for_each(|_| reporter.report(Stage::Placing, done, offered));
+        let index =
+            source.zip(indexed.first().and_then(Option::as_ref).map(|it| it.placement.home()));
+        let progress =
+            |done| index.iter().for_each(|_| reporter.report(Stage::Placing, done, offered));
         let sorter = Sorter { shape: &self.shape, columns: &columns, index };
-        let mut sorted = sorter.sort(&mut self.spool, |spot| replaced.binary_search(&spot).is_err(), progress)?;
-        let cuts = cut(&sorted, &|spot| self.spool.size_of(spot), index.is_some(), budget.row_group());
+        let mut sorted = sorter.sort(
+            &mut self.spool,
+            |spot| replaced.binary_search(&spot).is_err(),
+            progress,
+        )?;
+        let cuts =
+            cut(&sorted, &|spot| self.spool.size_of(spot), index.is_some(), budget.row_group());
 
         // A column that no row has is left out of the segment.
         let stored = self.shape.vectors.iter().zip(&indexed).enumerate();
@@ -78,9 +87,17 @@ impl SegmentJob {
         let layout = self.layout(&columns, vectors.collect(), sorted.rows.len(), whole)?;
         let packs = PackWriter::new(stamp).pack_bytes(budget.pack(self.spool.bytes()));
         let mut writer = SegmentWriter::new(&layout, packs);
-        let is_by_cell = !sorted.is_keyed() && layout.vectors.first().is_some_and(|it| it.row_codes == RowCodes::Inline);
-        let mut gauge = indexed.first().and_then(Option::as_ref).filter(|_| is_by_cell).map(Indexed::gauge);
-        self.write_rows(resources, (&mut writer, &layout), (&mut sorted, &cuts), gauge.as_ref(), emit)?;
+        let is_by_cell = !sorted.is_keyed()
+            && layout.vectors.first().is_some_and(|it| it.row_codes == RowCodes::Inline);
+        let mut gauge =
+            indexed.first().and_then(Option::as_ref).filter(|_| is_by_cell).map(Indexed::gauge);
+        self.write_rows(
+            resources,
+            (&mut writer, &layout),
+            (&mut sorted, &cuts),
+            gauge.as_ref(),
+            emit,
+        )?;
 
         let (is_keyed, bounds) = (sorted.is_keyed(), std::mem::take(&mut sorted.bounds));
         let (mut rows, mut indexes) = ({ sorted }.rows, Vec::new());
@@ -106,7 +123,10 @@ impl SegmentJob {
             if indexed.placement.has_replica_lists() {
                 lists.write_replicas(indexed.gauge())?;
             }
-            writer.set_curve(slot, ceiling.iter().fold(gauge.finish(indexed.placement.home()), Curve::at_most));
+            writer.set_curve(
+                slot,
+                ceiling.iter().fold(gauge.finish(indexed.placement.home()), Curve::at_most),
+            );
             indexes.push(index.clone());
         }
         let (count, shape) = (rows.len(), &self.shape);
@@ -119,7 +139,10 @@ impl SegmentJob {
             (shape.id_of(&name).to_owned(), (data_type, bounds.encode().into()))
         });
         let entry = Entry {
-            indexes: indexes.iter().filter_map(|it| Some((it.column.clone(), it.address()?))).collect(),
+            indexes: indexes
+                .iter()
+                .filter_map(|it| Some((it.column.clone(), it.address()?)))
+                .collect(),
             order: if count > 0 { shape.order_ids() } else { Vec::new() },
             bounds: bounds.collect(),
             rows: count as u32,
@@ -152,17 +175,35 @@ impl SegmentJob {
         let (has_codes, mut ready) = (layout.build_zone_map.is_some(), Vec::new());
         while !cuts.is_empty() {
             let mut bytes = 0;
-            let fits = |cut: &&Cut| std::mem::replace(&mut bytes, bytes + cut.bytes) < budget.step();
+            let fits = |cut: &&Cut| {
+                bytes += cut.bytes;
+                bytes - cut.bytes < budget.step()
+            };
             let count = cuts.iter().take_while(fits).count();
             let (wave, rows) = (cuts.split_off(..count).unwrap_or_default(), &sorted.rows);
             let done = wave[0].rows.start..wave[count - 1].rows.end;
             let encode = || {
                 let loaded = self.spool.load(rows[done.clone()].iter().map(|it| it.1))?;
-                Result::<Vec<_>>::Ok(cpu.map(wave.iter().collect(), || (), |(), cut: &Cut| {
-                    let given: Vec<_> = rows[cut.rows.clone()].iter().map(|it| loaded.get(it.1)).collect();
-                    let observe = |vectors: &[f32]| _ = gauge.inspect(|it| it.observe(cut.cell, vectors));
-                    (cut, EncodedRowGroup::new(layout, cut.cell, &given, has_codes && cut.may_move, observe))
-                }))
+                Result::<Vec<_>>::Ok(cpu.map(
+                    wave.iter().collect(),
+                    || (),
+                    |(), cut: &Cut| {
+                        let given: Vec<_> =
+                            rows[cut.rows.clone()].iter().map(|it| loaded.get(it.1)).collect();
+                        let observe =
+                            |vectors: &[f32]| _ = gauge.inspect(|it| it.observe(cut.cell, vectors));
+                        (
+                            cut,
+                            EncodedRowGroup::new(
+                                layout,
+                                cut.cell,
+                                &given,
+                                has_codes && cut.may_move,
+                                observe,
+                            ),
+                        )
+                    },
+                ))
             };
             ready = if ready.is_empty() {
                 encode()?
@@ -188,7 +229,9 @@ impl SegmentJob {
     fn settle_ids(&mut self) -> Vec<SpoolRow> {
         let spool = &self.spool;
         let id = |spot: &SpoolRow| spool.ids(spot.run as usize).get(spot.row as usize);
-        let spots_of = |run| (0..spool.ids(run).len() as u32).map(move |row| SpoolRow { run: run as u32, row });
+        let spots_of = |run| {
+            (0..spool.ids(run).len() as u32).map(move |row| SpoolRow { run: run as u32, row })
+        };
         let mut spots: Vec<SpoolRow> = (0..spool.runs()).flat_map(spots_of).collect();
         spots.sort_unstable_by(|a, b| id(a).cmp(&id(b)).then(a.cmp(b)));
         let mut replaced: Vec<SpoolRow> =
@@ -196,7 +239,8 @@ impl SegmentJob {
         replaced.sort_unstable();
 
         let mut seen = HashSet::new();
-        let is_needed = |tombstone: &IdRef<'_>| spots.binary_search_by(|spot| id(spot).cmp(tombstone)).is_err();
+        let is_needed =
+            |tombstone: &IdRef<'_>| spots.binary_search_by(|spot| id(spot).cmp(tombstone)).is_err();
         let tombstones = self.tombstones.iter().filter(is_needed).filter(|id| seen.insert(*id));
         self.tombstones = Ids::collect(self.shape.ids, tombstones);
         replaced
@@ -227,14 +271,24 @@ impl SegmentJob {
         })
     }
 
-    fn layout(&self, columns: &Columns, vectors: Vec<VectorLayout>, rows: usize, whole: bool) -> Result<Layout> {
+    fn layout(
+        &self,
+        columns: &Columns,
+        vectors: Vec<VectorLayout>,
+        rows: usize,
+        whole: bool,
+    ) -> Result<Layout> {
         let (shape, all) = (&self.shape, self.spool.columns().iter().map(String::as_str));
-        let vector_places = all.clone().enumerate().filter(|it| shape.vector(it.1).is_some()).map(|it| it.0);
+        let vector_places =
+            all.clone().enumerate().filter(|it| shape.vector(it.1).is_some()).map(|it| it.0);
         let names: Vec<&str> = all.filter(|name| shape.vector(name).is_none()).collect();
         let place = |name: &str| names.iter().position(|it| *it == name);
         // A time or a sequence needs no type.
         let describe = |name: &&str| {
-            (shape.id_of(name).to_owned(), shape.column(name).map(|it| it.data_type.clone()).unwrap_or_default())
+            (
+                shape.id_of(name).to_owned(),
+                shape.column(name).map(|it| it.data_type.clone()).unwrap_or_default(),
+            )
         };
         Ok(Layout {
             ids: shape.ids,
@@ -242,7 +296,12 @@ impl SegmentJob {
             vectors,
             vector_places: vector_places.collect(),
             keywords: shape.keywords.as_deref().and_then(place),
-            order: shape.order().into_iter().chain(shape.time.as_deref()).filter_map(place).collect(),
+            order: shape
+                .order()
+                .into_iter()
+                .chain(shape.time.as_deref())
+                .filter_map(place)
+                .collect(),
             rows,
             build_zone_map: (!whole).then(|| self.zone_map_builder(columns, &names)).transpose()?,
         })
@@ -255,7 +314,8 @@ impl SegmentJob {
         for name in names {
             // A null time or sequence means that of the commit, which is not known yet, so such a
             // stripe gets no zone map.
-            let (data_type, may_mean_base) = (columns.schema().field_with_name(name)?.data_type(), shape.column(name).is_none());
+            let (data_type, may_mean_base) =
+                (columns.schema().field_with_name(name)?.data_type(), shape.column(name).is_none());
             described.push((data_type.clone(), order.contains(name), may_mean_base));
         }
         Ok(Box::new(move |column, values| {

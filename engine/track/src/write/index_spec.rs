@@ -36,8 +36,10 @@ impl IndexSpec {
         }
         let dim = shape.dim as usize;
         let most = (MAX_CENTROID_BYTES / (4 * dim)).max(1);
-        let too_many =
-            shape.indexing.cells.map_or(rows / most > MAX_ROWS_A_CELL, |cells| cells as usize > 4 * most);
+        let too_many = shape
+            .indexing
+            .cells
+            .map_or(rows / most > MAX_ROWS_A_CELL, |cells| cells as usize > 4 * most);
         let automatic = if too_many && dim.is_multiple_of(2) { Kind::Imi } else { Kind::Ivf };
         let name = shape.indexing.index.as_deref().unwrap_or(automatic.name());
         let kind = name.parse::<Kind>().ok();
@@ -82,7 +84,8 @@ impl IndexSpec {
             format!("an imi index cannot halve {} dimensions: use ivf", shape.dim)
         } else if shape.indexing.cells.is_some_and(|cells| !(1..=MAX_CELLS).contains(&cells)) {
             format!("an index must have from 1 to {MAX_CELLS} cells")
-        } else if shape.indexing.tables.is_some_and(|it| !(1..=Modality::MAX_TABLES).contains(&it)) {
+        } else if shape.indexing.tables.is_some_and(|it| !(1..=Modality::MAX_TABLES).contains(&it))
+        {
             format!("an index must have from 1 to {} tables", Modality::MAX_TABLES)
         } else if shape.indexing.replicate_probes > Some(Modality::MAX_REPLICATE_PROBES) {
             format!("an index can replicate at most {} probes", Modality::MAX_REPLICATE_PROBES)

@@ -58,7 +58,8 @@ impl Intake {
         for role in &roles.vectors {
             let (shape, own) = take_vectors(models, batch, role, options, known)?;
             if shape.dim == 0 && !shape.optional {
-                let why = format!("the vectors have 0 dimensions, and must have from 1 to {MAX_DIM}");
+                let why =
+                    format!("the vectors have 0 dimensions, and must have from 1 to {MAX_DIM}");
                 return if rows == 0 { Ok(None) } else { Err(Error::invalid(why)) };
             }
             shapes.push(shape);
@@ -78,12 +79,14 @@ impl Intake {
             true => Ok(given.clone()),
             false => spelled(given).map_err(|why| why.context("cannot cluster the rows")),
         };
-        let cluster_by = options.cluster_by.as_ref().map(|key| key.iter().map(key_column).collect());
+        let cluster_by =
+            options.cluster_by.as_ref().map(|key| key.iter().map(key_column).collect());
         // The shape takes in a vector column only if the write has it among its columns.
         let is_brought = |(shape, own): &(&VectorShape, &Option<Vectors>)| {
             own.is_some() || known.is_none_or(|known| known.vector(&shape.name).is_none())
         };
-        let brought: Vec<_> = shapes.iter().zip(&vectors).filter(is_brought).map(|it| it.0.name.clone()).collect();
+        let brought: Vec<_> =
+            shapes.iter().zip(&vectors).filter(is_brought).map(|it| it.0.name.clone()).collect();
         let given = Shape {
             cluster_by: cluster_by.transpose()?,
             id,
@@ -142,7 +145,9 @@ impl Intake {
             }
             if roles.id == Some(at) {
                 self.take_id_type(id_type)?;
-            } else if let Some(role) = roles.vectors.iter().find(|it| it.source == Source::Vectors(at)) {
+            } else if let Some(role) =
+                roles.vectors.iter().find(|it| it.source == Source::Vectors(at))
+            {
                 self.declare_vectors(&role.options.name)?;
             } else if name == id || self.shape.vector(name).is_some() {
                 let role = if name == id { "ids" } else { "vectors" };
@@ -225,9 +230,12 @@ impl Intake {
     /// For each of a spool's columns, this batch's values. New columns are added to it.
     pub fn values(&self, spool: &mut Spool) -> Vec<Values<'_>> {
         let vectors = self.shape.vectors.iter().zip(&self.vectors);
-        let vectors = vectors.filter_map(|(it, own)| Some((&it.name, Values::Vectors(own.as_ref()?, it.precision))));
+        let vectors = vectors
+            .filter_map(|(it, own)| Some((&it.name, Values::Vectors(own.as_ref()?, it.precision))));
         let mut all = Vec::new();
-        for (name, values) in vectors.chain(self.columns.iter().map(|(name, it)| (name, Values::Encoded(it)))) {
+        for (name, values) in
+            vectors.chain(self.columns.iter().map(|(name, it)| (name, Values::Encoded(it))))
+        {
             let at = spool.column(name);
             all.resize_with(all.len().max(at + 1), || Values::Null);
             all[at] = values;
@@ -292,14 +300,17 @@ fn take_vectors(
         Source::Vectors(at) => (Some(Vectors::new(name(at), batch.column(at))?), None),
         Source::Text(at) => {
             let model = known.and_then(|it| Some(&it.embedding.as_ref()?.model));
-            let (vectors, model) = embed(models, name(at), batch.column(at), asked.model.as_ref().or(model))?;
+            let (vectors, model) =
+                embed(models, name(at), batch.column(at), asked.model.as_ref().or(model))?;
             (Some(vectors), Some(Embedding { model, column: name(at).clone() }))
         }
     };
     let dim = known.map(|it| it.dim as usize).filter(|&dim| dim > 0);
     let dim = dim.or_else(|| vectors.as_ref()?.dim()).unwrap_or(0);
     if dim > MAX_DIM {
-        return Err(Error::invalid(format!("the vectors have {dim} dimensions, and must have from 1 to {MAX_DIM}")));
+        return Err(Error::invalid(format!(
+            "the vectors have {dim} dimensions, and must have from 1 to {MAX_DIM}"
+        )));
     }
     let shape = VectorShape {
         name: asked.name.clone(),

@@ -53,7 +53,9 @@ impl Intent {
     /// Records what a batch asked for, and the shape that results.
     pub fn ask(&mut self, given: &Shape, shape: Shape) {
         let asked = self.asked.get_or_insert_with(|| given.fixed());
-        self.resets.extend(given.vectors.iter().filter(|it| it.indexing.resets()).map(|it| it.name.clone()));
+        self.resets.extend(
+            given.vectors.iter().filter(|it| it.indexing.resets()).map(|it| it.name.clone()),
+        );
         // A rebase can take away a vector column that the write does not use, or bring one.
         asked.vectors.retain(|it| shape.vector(&it.name).is_some());
         let brought = shape.vectors.iter().filter(|it| asked.vector(&it.name).is_none());
@@ -112,7 +114,7 @@ impl Intent {
         };
         let is_same =
             |now: &Found| self.found.as_ref().is_none_or(|it| it.lineage.is_same(&now.lineage));
-        let now = now.filter(is_same).ok_or_else(|| changed("the track was removed"))?;
+        let now = now.filter(is_same).ok_or_else(|| changed("the track was removed or renamed"))?;
         let seen = self.found.as_ref().map(|found| &found.shape);
         for Column { name, .. } in asked.columns.iter().filter(|it| it.name != asked.id) {
             if let Some(seen) = seen.and_then(|shape| shape.column(name))
@@ -121,8 +123,10 @@ impl Intent {
                 return Err(changed(format_args!("the column {name:?} was removed")));
             }
         }
-        let embeds = |shape: &Shape, name: &str| shape.vector(name).is_some_and(|it| it.embedding.is_some());
-        let lost_model = |name: &str| seen.is_some_and(|it| embeds(it, name)) && !embeds(&now.shape, name);
+        let embeds =
+            |shape: &Shape, name: &str| shape.vector(name).is_some_and(|it| it.embedding.is_some());
+        let lost_model =
+            |name: &str| seen.is_some_and(|it| embeds(it, name)) && !embeds(&now.shape, name);
         if asked.vectors.iter().any(|it| it.embedding.is_some() && lost_model(&it.name)) {
             return Err(changed("the track's embedding model was removed"));
         }

@@ -36,7 +36,9 @@ pub(super) fn check_shape(shape: &Shape) -> Result<()> {
         let why = match data_type {
             _ if key[..at].contains(name) => "is in the key twice".to_owned(),
             _ if shape.vector(name).is_some() => "holds vectors, which have no order".to_owned(),
-            Some(other) if !is_sortable(&other) => format!("is {}, which has no order", describe_type(&other)),
+            Some(other) if !is_sortable(&other) => {
+                format!("is {}, which has no order", describe_type(&other))
+            }
             _ => continue,
         };
         return Err(Error::invalid(format!("cannot cluster the rows: the column {name:?} {why}")));
@@ -45,7 +47,9 @@ pub(super) fn check_shape(shape: &Shape) -> Result<()> {
         return Ok(());
     };
     if column.name == shape.id {
-        return Err(Error::invalid("keyword search cannot cover the id column: copy it to another"));
+        return Err(Error::invalid(
+            "keyword search cannot cover the id column: copy it to another",
+        ));
     }
     check_text(&column.name, &decode_type(&column.data_type)?)
 }
@@ -60,4 +64,3 @@ pub(super) fn check_text(name: &str, data_type: &DataType) -> Result<()> {
         ))),
     }
 }
-

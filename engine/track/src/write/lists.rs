@@ -4,7 +4,9 @@ use std::collections::HashMap;
 
 use hashlake_base::Result;
 use hashlake_protocol::codes::Quantiser;
-use hashlake_protocol::segment::{ListKind, MAX_ROW_GROUP_ROWS, RecallGauge, SegmentWriter, VectorPlace, Vectors};
+use hashlake_protocol::segment::{
+    ListKind, MAX_ROW_GROUP_ROWS, RecallGauge, SegmentWriter, VectorPlace, Vectors,
+};
 use hashlake_protocol::spatial::IndexTables;
 
 use super::Spool;
@@ -38,12 +40,17 @@ impl ListWriter<'_, '_> {
     /// this column's cells already.
     pub fn write_home(&mut self, is_placed: bool, gauge: RecallGauge) -> Result<RecallGauge> {
         let mut by_run = vec![Vec::new(); self.spool.runs()];
-        (0..).zip(&*self.rows).for_each(|(position, (_, spot))| by_run[spot.run as usize].push(position));
+        (0..)
+            .zip(&*self.rows)
+            .for_each(|(position, (_, spot))| by_run[spot.run as usize].push(position));
         let mut entries: Vec<Entry> = Vec::with_capacity(self.rows.len());
         for (run, positions) in by_run.into_iter().enumerate() {
             let is_spilled = self.spool.is_spilled(run);
             let rows = (is_spilled || !is_placed).then(|| self.spool.whole_run(run)).transpose()?;
-            let cells = rows.as_ref().filter(|_| !is_placed).map(|rows| cells_of(rows, self.column.1, &self.tables.indexes()[0]));
+            let cells = rows
+                .as_ref()
+                .filter(|_| !is_placed)
+                .map(|rows| cells_of(rows, self.column.1, &self.tables.indexes()[0]));
             let entry = |position: u32| {
                 let (cell, spot) = self.rows[position as usize];
                 (cells.as_ref().map_or(cell, |cells| cells[spot.row as usize]), position)
@@ -84,11 +91,17 @@ impl ListWriter<'_, '_> {
     }
 
     /// Writes the lists of some sorted entries.
-    fn write(&mut self, kind: ListKind, entries: &[Entry], gauge: Option<&RecallGauge>) -> Result<()> {
+    fn write(
+        &mut self,
+        kind: ListKind,
+        entries: &[Entry],
+        gauge: Option<&RecallGauge>,
+    ) -> Result<()> {
         let (Resources { budget, cpu, .. }, (column, source)) = (self.resources, self.column);
         let row_bytes = (4 * source.dim).max(self.spool.bytes() / self.rows.len());
         let most = (budget.row_group() / row_bytes).clamp(1, MAX_ROW_GROUP_ROWS);
-        let mut lists = entries.chunk_by(|a, b| a.0 == b.0).flat_map(|cell| cell.chunks(most)).peekable();
+        let mut lists =
+            entries.chunk_by(|a, b| a.0 == b.0).flat_map(|cell| cell.chunks(most)).peekable();
         while lists.peek().is_some() {
             let (mut wave, mut bytes) = (Vec::new(), 0);
             while let Some(list) = lists.next_if(|_| bytes < budget.step()) {
@@ -96,7 +109,8 @@ impl ListWriter<'_, '_> {
                 wave.push(list);
             }
             let spot = |entry: &Entry| self.rows[entry.1 as usize].1;
-            let loaded = (kind == ListKind::Home).then(|| self.spool.load(wave.iter().copied().flatten().map(spot)));
+            let loaded = (kind == ListKind::Home)
+                .then(|| self.spool.load(wave.iter().copied().flatten().map(spot)));
             let loaded = loaded.transpose()?;
             let (spool, writer, quantiser) = (&*self.spool, &*self.writer, self.quantiser);
             let encode = |(): &mut (), list: &[Entry]| {
@@ -106,7 +120,11 @@ impl ListWriter<'_, '_> {
                 };
                 gauge.inspect(|gauge| gauge.observe(list[0].0, &vectors.elements));
                 let positions: Vec<u32> = list.iter().map(|entry| entry.1).collect();
-                Ok((list[0].0, writer.encode_list(quantiser, &vectors.elements, &positions), positions))
+                Ok((
+                    list[0].0,
+                    writer.encode_list(quantiser, &vectors.elements, &positions),
+                    positions,
+                ))
             };
             let encoded: Vec<Result<_>> = cpu.map(wave, || (), encode);
             for list in encoded {
@@ -122,16 +140,19 @@ impl ListWriter<'_, '_> {
     fn replicas(&self, table: usize, gauge: Option<&RecallGauge>) -> Result<Vec<Entry>> {
         let (spool, rows, tables, source) = (&*self.spool, &*self.rows, self.tables, self.column.1);
         let place = |(): &mut (), first: usize| {
-            let vectors = spool.vectors(source, rows[first..].iter().take(TASK_ROWS).map(|it| it.1))?;
+            let vectors =
+                spool.vectors(source, rows[first..].iter().take(TASK_ROWS).map(|it| it.1))?;
             let position = |at: usize| first as u32 + vectors.rows[at];
             gauge.inspect(|gauge| gauge.observe_each(&vectors.elements, |at| position(at).into()));
-            let listed = tables.keys_in(table, &vectors.elements).into_iter().zip((0..).map(position));
+            let listed =
+                tables.keys_in(table, &vectors.elements).into_iter().zip((0..).map(position));
             let away = |(keys, position): (Vec<u64>, u32)| {
                 keys.into_iter().skip(usize::from(table == 0)).map(move |key| (key, position))
             };
             Ok(listed.flat_map(away).collect::<Vec<_>>())
         };
-        let parts: Vec<Result<_>> = self.resources.cpu.map((0..rows.len()).step_by(TASK_ROWS).collect(), || (), place);
+        let parts: Vec<Result<_>> =
+            self.resources.cpu.map((0..rows.len()).step_by(TASK_ROWS).collect(), || (), place);
         let mut entries = Vec::new();
         for part in parts {
             entries.extend(part?);

@@ -26,11 +26,11 @@ mod vectors;
 mod writer;
 
 pub(crate) use build::{Built, SegmentJob, WHOLE_BYTES};
+pub(crate) use cuts::OWN_PACK_BYTES;
 pub(crate) use index_spec::IndexSpec;
 pub(crate) use intent::Intent;
 pub use options::{VectorOptions, WriteOptions};
-pub use roles::USUAL_VECTOR;
-pub(crate) use cuts::OWN_PACK_BYTES;
 pub(crate) use placement::{IndexChoice, Placement};
+pub use roles::USUAL_VECTOR;
 pub(crate) use spool::Spool;
 pub use writer::{Checked, Tally, TrackWriter};

@@ -97,7 +97,12 @@ impl IndexChoice {
             }
             None => None,
         };
-        Ok(Some(IndexInput::Spec { column: column.to_owned(), spec, current: parent.cloned(), reusable }))
+        Ok(Some(IndexInput::Spec {
+            column: column.to_owned(),
+            spec,
+            current: parent.cloned(),
+            reusable,
+        }))
     }
 }
 
@@ -111,7 +116,9 @@ impl IndexInput {
     ) -> Result<(Placement, Vec<f32>)> {
         let (metric, dim) = (shape.metric, shape.dim as usize);
         let (column, spec, current, reusable) = match self {
-            Self::Given(placement) => return Ok((*placement, sample(spool, shape, 4 * QUERIES)?.1)),
+            Self::Given(placement) => {
+                return Ok((*placement, sample(spool, shape, 4 * QUERIES)?.1));
+            }
             Self::Spec { column, spec, current, reusable } => (column, spec, current, reusable),
         };
         let size = sample_size(spec.kind().unwrap_or(Kind::Ivf), spec.cells);
@@ -143,7 +150,16 @@ impl IndexInput {
                 indexes.push(index);
             }
         }
-        Ok((Placement::new(column, indexes, spec.replicate_probes, spool.count(shape) as u64, stamp)?, queries))
+        Ok((
+            Placement::new(
+                column,
+                indexes,
+                spec.replicate_probes,
+                spool.count(shape) as u64,
+                stamp,
+            )?,
+            queries,
+        ))
     }
 }
 

@@ -58,7 +58,11 @@ impl Roles {
         options.vectors.iter().try_for_each(|named| finder.take_named(named))?;
         if finder.vectors.iter().all(|it| !it.is_named) {
             finder.guess()?;
-            finder.vectors.iter_mut().take(1).for_each(|first| first.options = first.options.or(&options.common));
+            finder
+                .vectors
+                .iter_mut()
+                .take(1)
+                .for_each(|first| first.options = first.options.or(&options.common));
         }
         finder.check().map(|()| Self { id, vectors: finder.vectors })
     }
@@ -95,7 +99,11 @@ impl Finder<'_> {
         let role = |shape: &VectorShape| {
             let text = || Some(Source::Text(self.usual(&shape.embedding.as_ref()?.column)?));
             let source = self.own(&shape.name).map(Source::Vectors).or_else(text);
-            VectorRole { options: VectorOptions::new(&shape.name), source: source.unwrap_or(Source::Absent), is_named: false }
+            VectorRole {
+                options: VectorOptions::new(&shape.name),
+                source: source.unwrap_or(Source::Absent),
+                is_named: false,
+            }
         };
         self.vectors = self.shapes().iter().map(role).collect();
     }
@@ -104,7 +112,8 @@ impl Finder<'_> {
     /// the rows bring that one's vectors.
     fn take_text(&mut self, text: &str) -> Result<()> {
         let at = find_column(text, self.schema)?;
-        let embeds = |it: &&VectorShape| it.embedding.as_ref().is_some_and(|it| it.column == self.name(at));
+        let embeds =
+            |it: &&VectorShape| it.embedding.as_ref().is_some_and(|it| it.column == self.name(at));
         let first = self.vectors.first().filter(|it| !matches!(it.source, Source::Vectors(_)));
         let first = self.shapes().first().filter(|_| first.is_some());
         let name = self.shapes().iter().find(embeds).or(first).map_or(USUAL_VECTOR, |it| &it.name);
@@ -116,7 +125,13 @@ impl Finder<'_> {
         let (found, embeds) = (find_column(name, self.schema), self.options.common.embed.is_some());
         match (self.shapes(), found) {
             // Beside text to embed, a column that the track stores as any other stays so.
-            (_, Ok(at)) if embeds && !self.is_new(self.name(at)) && self.index_of(self.name(at)).is_none() => Ok(()),
+            (_, Ok(at))
+                if embeds
+                    && !self.is_new(self.name(at))
+                    && self.index_of(self.name(at)).is_none() =>
+            {
+                Ok(())
+            }
             ([only], found) if !only.optional && !self.options.optional_vectors && !embeds => {
                 let at = found?;
                 match self.vectors[0].source {
@@ -134,9 +149,10 @@ impl Finder<'_> {
     fn take_named(&mut self, named: &VectorOptions) -> Result<()> {
         let known = self.index_of(&named.name).map(|at| &self.vectors[at]);
         let (name, source) = match (&named.embed, known) {
-            (Some(text), known) => {
-                (known.map_or(&named.name, |it| &it.options.name).clone(), Source::Text(find_column(text, self.schema)?))
-            }
+            (Some(text), known) => (
+                known.map_or(&named.name, |it| &it.options.name).clone(),
+                Source::Text(find_column(text, self.schema)?),
+            ),
             (None, Some(known)) => (known.options.name.clone(), known.source),
             (None, None) => {
                 let at = find_column(&named.name, self.schema)?;
@@ -151,7 +167,8 @@ impl Finder<'_> {
     fn index_of(&self, name: &str) -> Option<usize> {
         let is_column = !self.is_new(name);
         let exact = self.vectors.iter().position(|it| it.options.name == name);
-        let alike = |it: &VectorRole| it.options.name.to_lowercase() == name.to_lowercase() && !it.is_named;
+        let alike =
+            |it: &VectorRole| it.options.name.to_lowercase() == name.to_lowercase() && !it.is_named;
         exact.or_else(|| self.vectors.iter().position(alike).filter(|_| !is_column))
     }
 
@@ -168,16 +185,21 @@ impl Finder<'_> {
         if self.vectors.len() > 1 || self.vectors.iter().any(|it| it.source != Source::Absent) {
             return Ok(());
         }
-        let is_list = |at: &usize| is_vector_type(self.schema.field(*at).data_type()) && self.is_new(self.name(*at));
+        let is_list = |at: &usize| {
+            is_vector_type(self.schema.field(*at).data_type()) && self.is_new(self.name(*at))
+        };
         let lists: Vec<usize> = (0..self.schema.fields().len()).filter(is_list).collect();
-        let usual = self.usual(USUAL_VECTOR).filter(|at| self.known.is_none() || lists.contains(at));
-        let (only, VectorOptions { metric, precision, indexing, .. }) = (self.shapes().first(), &self.options.common);
+        let usual =
+            self.usual(USUAL_VECTOR).filter(|at| self.known.is_none() || lists.contains(at));
+        let (only, VectorOptions { metric, precision, indexing, .. }) =
+            (self.shapes().first(), &self.options.common);
         let found = match (only, usual, &lists[..]) {
             (Some(only), ..) if only.optional || self.options.optional_vectors => {
                 // Such rows may well have no vector, so a list that could be one is not taken silently.
                 let has_length = |at: &&usize| match self.schema.field(**at).data_type() {
                     DataType::FixedSizeList(_, len) => *len as u32 == only.dim,
-                    _ => ["vector", "embedding", "embeddings", "emb"].contains(&self.name(**at).to_lowercase().as_str()),
+                    _ => ["vector", "embedding", "embeddings", "emb"]
+                        .contains(&self.name(**at).to_lowercase().as_str()),
                 };
                 let Some(&at) = lists.iter().find(has_length) else { return Ok(()) };
                 let (ours, theirs) = (&only.name, self.name(at));
@@ -190,7 +212,9 @@ impl Finder<'_> {
             (_, _, &[at]) if only.is_some() || self.known.is_none() => at,
             (_, _, &[first, second, ..]) if only.is_some() || self.known.is_none() => {
                 let [first, second] = [first, second].map(|at| self.name(at));
-                return Err(Error::invalid(format!("both {first:?} and {second:?} could be the vectors: say which")));
+                return Err(Error::invalid(format!(
+                    "both {first:?} and {second:?} could be the vectors: say which"
+                )));
             }
             // The settings are kept for the vectors that are to come.
             (None, ..) if metric.is_some() || precision.is_some() || !indexing.is_automatic() => {
@@ -201,20 +225,29 @@ impl Finder<'_> {
             _ => return Ok(()),
         };
         let options = VectorOptions::new(only.map_or(self.name(found), |it| &it.name));
-        self.vectors = vec![VectorRole { options, source: Source::Vectors(found), is_named: false }];
+        self.vectors =
+            vec![VectorRole { options, source: Source::Vectors(found), is_named: false }];
         Ok(())
     }
 
     /// Refuses rows that lack a vector column which they need.
     fn check(&self) -> Result<()> {
-        let is_needed = |at: usize| self.shapes().get(at).map_or(self.known.is_none(), |it| !it.optional);
-        let lacking = self.vectors.iter().enumerate().find(|(at, it)| it.source == Source::Absent && is_needed(*at));
+        let is_needed =
+            |at: usize| self.shapes().get(at).map_or(self.known.is_none(), |it| !it.optional);
+        let lacking = self
+            .vectors
+            .iter()
+            .enumerate()
+            .find(|(at, it)| it.source == Source::Absent && is_needed(*at));
         let why = match lacking {
             _ if self.options.optional_vectors => return Ok(()),
-            Some((_, role)) if self.vectors.len() > 1 => format!("the rows lack the vector column {:?}", role.options.name),
+            Some((_, role)) if self.vectors.len() > 1 => {
+                format!("the rows lack the vector column {:?}", role.options.name)
+            }
             None if self.known.is_some() || !self.vectors.is_empty() => return Ok(()),
             _ => "the rows have no column of vectors, and no text to embed".to_owned(),
         };
-        Err(Error::invalid(why).with_hint("to store rows without vectors, make the track's vectors optional"))
+        Err(Error::invalid(why)
+            .with_hint("to store rows without vectors, make the track's vectors optional"))
     }
 }

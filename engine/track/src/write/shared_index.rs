@@ -27,17 +27,22 @@ impl IndexChoice {
         let (WriteContext { reader, uploads, .. }, sample) = (context, Arc::new(sample));
         let mut stored = Vec::new();
         for vectors in shape.vectors.iter().filter(|it| sample.count(it) >= MIN_SAMPLE) {
-            let rows = (u128::from(rows) * sample.count(vectors) as u128 / sample.rows() as u128) as u64;
+            let rows =
+                (u128::from(rows) * sample.count(vectors) as u128 / sample.rows() as u128) as u64;
             let column = (vectors, shape.id_of(&vectors.name));
-            let Some(input) = self.prepare(context, column, rows as usize, current).await? else { continue };
+            let Some(input) = self.prepare(context, column, rows as usize, current).await? else {
+                continue;
+            };
             let (vectors, sample) = (vectors.clone(), sample.clone());
             let (stamp, budget) = (uploads.stamp(), reader.budget().clone());
             let settle = move || input.settle(&vectors, &sample, (stamp, &budget));
-            let (Placement { mut index, packs, .. }, queries) = reader.cpu().run(Work::HEAVY, settle).await?;
+            let (Placement { mut index, packs, .. }, queries) =
+                reader.cpu().run(Work::HEAVY, settle).await?;
             if !packs.is_empty() {
                 index.rows = rows;
             }
-            try_join_all(packs.into_iter().map(|it| uploads.put(&it.stored.key(), it.bytes))).await?;
+            try_join_all(packs.into_iter().map(|it| uploads.put(&it.stored.key(), it.bytes)))
+                .await?;
             stored.push((index, queries));
         }
         Ok(stored)

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use arrow_array::{ArrayRef, Int64Array, StringArray, new_null_array};
 use hashlake_base::Result;
 use hashlake_columns::{Bounds, SortKeys, decode};
+use hashlake_protocol::Ids;
 use hashlake_protocol::segment::{Rows, TIME, VectorPlace};
 use hashlake_protocol::spatial::SpatialIndex;
 use hashlake_protocol::track::Shape;
-use hashlake_protocol::Ids;
 use rayon::slice::ParallelSliceMut;
 
 use super::Spool;
@@ -52,18 +52,28 @@ pub(super) struct Sorter<'a> {
 impl Sorter<'_> {
     /// Sorts the rows that `keep` accepts, and tells `progress` how many it has seen. A spilled run
     /// is sorted where it lies, so that any range of the result is one read of each run.
-    pub fn sort(&self, spool: &mut Spool, keep: impl Fn(SpoolRow) -> bool, progress: impl Fn(usize)) -> Result<Sorted> {
+    pub fn sort(
+        &self,
+        spool: &mut Spool,
+        keep: impl Fn(SpoolRow) -> bool,
+        progress: impl Fn(usize),
+    ) -> Result<Sorted> {
         let mut sorted = Sorted { rows: Vec::with_capacity(spool.rows()), ..Sorted::default() };
         for run in 0..spool.runs() {
             let rows = spool.whole_run(run)?;
-            let (cells, mut keys) = (self.cells(&rows), self.keys(spool, &rows, &mut sorted.bounds)?);
+            let (cells, mut keys) =
+                (self.cells(&rows), self.keys(spool, &rows, &mut sorted.bounds)?);
             let spot = |row: usize| SpoolRow { run: run as u32, row: row as u32 };
             let mut kept: Vec<usize> = (0..rows.len()).filter(|&row| keep(spot(row))).collect();
             if spool.is_spilled(run) {
-                kept.sort_unstable_by_key(|&row| (keys.as_ref().map(|it| it.get(row)), cells[row], row));
+                kept.sort_unstable_by_key(|&row| {
+                    (keys.as_ref().map(|it| it.get(row)), cells[row], row)
+                });
                 spool.rewrite(run, &rows.into_owned(), &kept)?;
                 keys = keys.map(|keys| keys.pick(&kept));
-                sorted.rows.extend(kept.iter().enumerate().map(|(now, &row)| (cells[row], spot(now))));
+                sorted
+                    .rows
+                    .extend(kept.iter().enumerate().map(|(now, &row)| (cells[row], spot(now))));
             } else {
                 sorted.rows.extend(kept.iter().map(|&row| (cells[row], spot(row))));
             }
@@ -71,7 +81,9 @@ impl Sorter<'_> {
             progress(sorted.rows.len());
         }
         let mut rows = std::mem::take(&mut sorted.rows);
-        let by_key = |a: &(u64, SpoolRow), b: &(u64, SpoolRow)| (sorted.key(a.1), a).cmp(&(sorted.key(b.1), b));
+        let by_key = |a: &(u64, SpoolRow), b: &(u64, SpoolRow)| {
+            (sorted.key(a.1), a).cmp(&(sorted.key(b.1), b))
+        };
         match rows.len() {
             _ if sorted.keys.is_empty() => rows.sort_unstable(),
             ..PARALLEL_ROWS => rows.sort_unstable_by(by_key),
@@ -81,11 +93,17 @@ impl Sorter<'_> {
     }
 
     fn cells(&self, rows: &Rows) -> Vec<u64> {
-        self.index.map_or_else(|| vec![0; rows.len()], |(source, index)| cells_of(rows, source, index))
+        self.index
+            .map_or_else(|| vec![0; rows.len()], |(source, index)| cells_of(rows, source, index))
     }
 
     /// The keys of a run's rows, if the track has a key. It adds them to the bounds.
-    fn keys(&self, spool: &Spool, rows: &Rows, bounds: &mut BTreeMap<String, Bounds>) -> Result<Option<Keys>> {
+    fn keys(
+        &self,
+        spool: &Spool,
+        rows: &Rows,
+        bounds: &mut BTreeMap<String, Bounds>,
+    ) -> Result<Option<Keys>> {
         let order = self.shape.order();
         let mut names = order.clone();
         let times = [TIME].into_iter().chain(self.shape.time.as_deref());
@@ -100,7 +118,8 @@ impl Sorter<'_> {
             }
             arrays.push(array);
         }
-        let columns: Vec<_> = arrays[..order.len()].iter().map(|it| SortKeys::new(it, false)).collect();
+        let columns: Vec<_> =
+            arrays[..order.len()].iter().map(|it| SortKeys::new(it, false)).collect();
         let Some((first, others)) = columns.split_first() else { return Ok(None) };
         let mut keys = Keys::default();
         for row in 0..rows.len() {
@@ -118,13 +137,21 @@ impl Sorter<'_> {
         if name == self.shape.id {
             return Ok(match &rows.ids {
                 Ids::Integer(ids) => Arc::new(Int64Array::from(ids.clone())),
-                ids => Arc::new(StringArray::from_iter_values(ids.iter().map(|id| id.to_id().to_string()))),
+                ids => Arc::new(StringArray::from_iter_values(
+                    ids.iter().map(|id| id.to_id().to_string()),
+                )),
             });
         }
-        let data_type = self.columns.describe(name).map_or(&arrow_schema::DataType::Null, |it| it.1.data_type());
+        let data_type = self
+            .columns
+            .describe(name)
+            .map_or(&arrow_schema::DataType::Null, |it| it.1.data_type());
         let Some(place) = spool.place_of(name) else {
             let is_key = self.shape.order().contains(&name);
-            return Ok(new_null_array(data_type, if is_key { rows.len() } else { rows.len().min(1) }));
+            return Ok(new_null_array(
+                data_type,
+                if is_key { rows.len() } else { rows.len().min(1) },
+            ));
         };
         Ok(decode(data_type, &Vec::from_iter(rows.iter().map(|row| row.record.get(place))))?)
     }

@@ -11,9 +11,9 @@ use std::ops::Range;
 use std::sync::Mutex;
 
 use hashlake_base::{Error, ErrorKind, Result, lock};
+use hashlake_protocol::Ids;
 use hashlake_protocol::segment::{Row, Rows, VectorPlace, Vectors};
 use hashlake_protocol::track::{Shape, VectorShape};
-use hashlake_protocol::Ids;
 
 use crate::Budget;
 use crate::budget::Reservation;
@@ -147,7 +147,8 @@ impl Spool {
     /// Whether a segment of more rows would not be built within the budget.
     pub fn is_full(&self) -> bool {
         self.rows >= MAX_ROWS
-            || self.rows * BOOKKEEPING + 2 * self.id_bytes + self.key_bytes >= self.budget.bookkeeping()
+            || self.rows * BOOKKEEPING + 2 * self.id_bytes + self.key_bytes
+                >= self.budget.bookkeeping()
     }
 
     pub fn push(&mut self, row: Row<'_>) -> Result<()> {
@@ -157,7 +158,8 @@ impl Spool {
         let values = self.counts.iter_mut().zip(row.record.values());
         values.for_each(|(count, value)| *count += usize::from(value.is_some()));
         for (_, place) in &self.order {
-            self.key_bytes += KEY_BOOKKEEPING + place.and_then(|at| row.record.get(at)).map_or(0, <[u8]>::len);
+            self.key_bytes +=
+                KEY_BOOKKEEPING + place.and_then(|at| row.record.get(at)).map_or(0, <[u8]>::len);
         }
         self.rows += 1;
         let (size, id_size) = (run.rows.records.len(), run.rows.ids.size());
@@ -212,12 +214,17 @@ impl Spool {
             let range = ranges[run as usize].get_or_insert(row..row);
             *range = range.start.min(row)..range.end.max(row + 1);
         }
-        let read = |(run, range): (usize, Option<_>)| range.map(|range| self.read(run, range)).transpose();
+        let read =
+            |(run, range): (usize, Option<_>)| range.map(|range| self.read(run, range)).transpose();
         ranges.into_iter().enumerate().map(read).collect::<Result<_>>().map(Loaded)
     }
 
     /// One vector column of some rows, which are read one by one.
-    pub(super) fn vectors(&self, source: VectorPlace, spots: impl Iterator<Item = SpoolRow>) -> Result<Vectors> {
+    pub(super) fn vectors(
+        &self,
+        source: VectorPlace,
+        spots: impl Iterator<Item = SpoolRow>,
+    ) -> Result<Vectors> {
         let mut vectors = Vectors::default();
         for (at, SpoolRow { run, row }) in (0..).zip(spots) {
             let (rows, skipped) = self.read(run as usize, row as usize..row as usize + 1)?;
@@ -230,7 +237,11 @@ impl Spool {
     }
 
     /// The vectors at these ascending places among all that one column has.
-    pub(super) fn nth_vectors(&self, source: VectorPlace, places: impl Iterator<Item = usize>) -> Result<Vec<f32>> {
+    pub(super) fn nth_vectors(
+        &self,
+        source: VectorPlace,
+        places: impl Iterator<Item = usize>,
+    ) -> Result<Vec<f32>> {
         let (mut run, mut first) = (0, 0);
         if self.counts[source.place] == self.rows {
             let spot = |place: usize| {
@@ -243,7 +254,8 @@ impl Spool {
         }
         let (mut places, mut seen, mut elements) = (places.peekable(), 0.., Vec::new());
         for run in 0..self.runs.len() {
-            for bytes in self.whole_run(run)?.iter().filter_map(|row| row.record.get(source.place)) {
+            for bytes in self.whole_run(run)?.iter().filter_map(|row| row.record.get(source.place))
+            {
                 if seen.next().and_then(|place| places.next_if_eq(&place)).is_some() {
                     source.precision.decode(bytes, &mut elements);
                 }
@@ -254,7 +266,9 @@ impl Spool {
 
     /// Replaces a spilled run, whose rows are given, by some of them in another order.
     pub(super) fn rewrite(&mut self, run: usize, rows: &Rows, order: &[usize]) -> Result<()> {
-        let Storage::File { offset } = self.runs[run].storage else { unreachable!("the run is spilled") };
+        let Storage::File { offset } = self.runs[run].storage else {
+            unreachable!("the run is spilled")
+        };
         let mut sorted = Rows::new(rows.ids.kind());
         sorted.records.reserve_exact(rows.records.len());
         order.iter().for_each(|&row| sorted.push(rows.get(row)));

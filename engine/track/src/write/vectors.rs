@@ -18,7 +18,11 @@ const F16_UNDERFLOW: f32 = 1.0 / (1 << 25) as f32;
 
 /// The type that a track gives its vectors. They have none until their length is known.
 pub(super) fn vector_type(dim: usize) -> DataType {
-    if dim == 0 { DataType::Null } else { DataType::new_fixed_size_list(DataType::Float32, dim as i32, true) }
+    if dim == 0 {
+        DataType::Null
+    } else {
+        DataType::new_fixed_size_list(DataType::Float32, dim as i32, true)
+    }
 }
 
 /// Whether a column could hold vectors.
@@ -78,7 +82,9 @@ impl Vectors {
             None if shape.optional => None,
             None if self.lists.is_null(row) => Some("is missing".to_owned()),
             Some(vector) if vector.len() == dim => {
-                if self.elements.null_count() > 0 && range.into_iter().any(|at| self.elements.is_null(at)) {
+                if self.elements.null_count() > 0
+                    && range.into_iter().any(|at| self.elements.is_null(at))
+                {
                     return Some("holds a null".to_owned());
                 }
                 match (shape.metric.fault(vector), shape.precision) {

@@ -116,8 +116,10 @@ impl TrackWriter {
     ) -> Result<Option<Checked>> {
         let (models, shape, options) =
             (reader.resources().models.clone(), self.intent.shape().cloned(), options.clone());
-        let (embeds, offered) =
-            (Roles::find(&batch.schema(), &options, shape.as_ref()).is_ok_and(|it| it.embeds()), self.tally.offered);
+        let (embeds, offered) = (
+            Roles::find(&batch.schema(), &options, shape.as_ref()).is_ok_and(|it| it.embeds()),
+            self.tally.offered,
+        );
         let work = Work(batch.get_array_memory_size().min(batch.num_rows() << 20));
         let check = move || {
             let Some(intake) = Intake::new(&models, &batch, &options, shape.as_ref())? else {
@@ -311,11 +313,11 @@ impl TrackWriter {
         self.fit(context).await?;
         self.store_early_deletes(context).await?;
         if self.has_conditions() {
-            let table = match context.supported_track(&self.name).await? {
-                Some(_) => state.table(reader, &self.name, Indexes::Lazy).await?,
+            let track = match context.supported_track(&self.name).await? {
+                Some(_) => state.open(reader, &self.name).await?,
                 None => None,
             };
-            Box::pin(self.conditional.update(context, table)).await?;
+            Box::pin(self.conditional.update(context, track)).await?;
         }
         Ok(self.write())
     }

@@ -36,6 +36,8 @@ pub use hashlake_neural::{
     Answer, Config, Edge, Expression, Feedback, Info, MAX_K, Mode, Soft, Tier, TierInfo, Trained,
 };
 use hashlake_neural::{Graph, Source};
+use hashlake_protocol::track::VectorShape;
+use hashlake_track::table::find_vector;
 pub use rows::CaughtUp;
 pub use search::Query;
 use state::{GraphState, Job, now};
@@ -54,12 +56,19 @@ pub struct Neural {
     store: Store,
     name: Arc<str>,
     path: Option<PathBuf>,
+    using: Option<String>,
     state: Arc<RwLock<GraphState>>,
 }
 
 impl Neural {
     pub(super) fn new(store: &Store, name: &str) -> Self {
-        Self { store: store.clone(), name: name.into(), path: None, state: Arc::default() }
+        Self {
+            store: store.clone(),
+            name: name.into(),
+            path: None,
+            using: None,
+            state: Arc::default(),
+        }
     }
 
     /// A new handle that keeps its graph in a file, and starts from the one there if there is one.
@@ -69,14 +78,27 @@ impl Neural {
         Self { path: Some(path.as_ref().to_owned()), state: Arc::default(), ..self.clone() }
     }
 
-    /// Replaces the graph with a new, untrained one of the track's rows.
+    /// A handle whose [`build`](Self::build) takes this vector column, and not the track's first. The
+    /// graph remembers it.
+    #[must_use]
+    pub fn using(&self, column: impl Into<String>) -> Self {
+        Self { using: Some(column.into()), ..self.clone() }
+    }
+
+    /// Replaces the graph with a new, untrained one of the track's rows that have its vector.
     pub async fn build(&self, config: &Config) -> Result<Info> {
         let (found, track) = (self.store.checkout.read_track().await?, self.store.track_name());
         let Some(shape) = found.as_ref().map(|it| &it.shape) else {
             return Err(Error::not_found("the store has no rows to index: ingest some first"));
         };
-        let (dim, metric, ids) = (shape.dim as usize, shape.metric, shape.ids);
-        let source = Source { track: track.to_owned(), commit: String::new(), dim, metric, ids };
+        let column = find_vector(shape, self.using.as_deref())?;
+        let VectorShape { name, dim, metric, .. } = shape.vectors[column].clone();
+        if dim == 0 {
+            return Err(Error::not_found(format!("no row has a vector in {name:?} yet")));
+        }
+        let (vector, dim, ids) = ((column > 0).then_some(name), dim as usize, shape.ids);
+        let source =
+            Source { track: track.to_owned(), vector, commit: String::new(), dim, metric, ids };
         let graph = Graph::new(source, config.clone())?;
         let mut writer = self.replace(graph, self.path.as_deref().or(config.path())).await?;
         writer.catch_up().await?;

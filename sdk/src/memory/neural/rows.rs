@@ -5,10 +5,10 @@ use std::collections::HashSet;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Float32Type;
-use arrow_array::{ArrayRef, RecordBatch};
+use arrow_array::{Array, ArrayRef, RecordBatch};
 use futures::TryStreamExt;
 use hashlake_neural::Tier;
-use hashlake_track::table::ids_in;
+use hashlake_track::table::{find_vector, ids_in};
 
 use super::state::{GraphWriter, Job};
 use crate::{ChangeKind, Difference, Error, ErrorKind, Id, Result, Scan, Stage, Store};
@@ -69,13 +69,13 @@ impl GraphWriter {
             return Err(Error::not_found("the graph is at no commit"));
         }
         let (vector, mut differences) =
-            (names(to).await?.1, to.diff(from, to.commit_id().await?).await?);
+            (self.names(to).await?.1, to.diff(from, to.commit_id().await?).await?);
         while let Some(difference) = differences.try_next().await? {
             match difference {
                 Difference::Rows { track, kind, ids, rows } if track == to.track_name() => {
                     match kind {
                         ChangeKind::Removed => done.deleted += self.remove(ids).await?,
-                        _ => done.upserted += self.stage(ids, rows[&vector].clone()).await?,
+                        _ => self.stage(ids, rows[&vector].clone(), done).await?,
                     }
                 }
                 _ => {}
@@ -90,12 +90,12 @@ impl GraphWriter {
             graph.reserve(missing)?;
             Ok(HashSet::<Id>::from_iter(graph.ids()?.cloned()))
         });
-        let (mut unseen, (id, vector)) = (unseen.await?, names(store).await?);
+        let (mut unseen, (id, vector)) = (unseen.await?, self.names(store).await?);
         let mut batches = store.scan(&Scan::new().select([id, vector])).await?;
         while let Some(batch) = batches.try_next().await? {
             let ids = ids_in(batch.column(0))?;
             ids.iter().for_each(|id| _ = unseen.remove(id));
-            done.upserted += self.stage(ids, batch.column(1).clone()).await?;
+            self.stage(ids, batch.column(1).clone(), done).await?;
         }
         let mut gone = Vec::from_iter(unseen);
         gone.sort_unstable();
@@ -103,12 +103,24 @@ impl GraphWriter {
         Ok(())
     }
 
-    async fn stage(&mut self, ids: Vec<Id>, vectors: ArrayRef) -> Result<usize> {
-        self.run(move |graph, job| {
-            let (elements, dim) = elements(&vectors);
-            graph.stage(ids.iter().map(Into::into).zip(elements.chunks(dim)), job.now)
-        })
-        .await
+    /// Takes in some rows as they now are. One that has no vector leaves the graph.
+    async fn stage(&mut self, ids: Vec<Id>, vectors: ArrayRef, done: &mut CaughtUp) -> Result<()> {
+        let nulls = vectors.logical_nulls();
+        let has = move |row: usize| nulls.as_ref().is_none_or(|nulls| nulls.is_valid(row));
+        let lacking = (0..ids.len()).filter(|&row| !has(row)).map(|row| ids[row].clone());
+        let lacking = Vec::from_iter(lacking);
+        if lacking.len() < ids.len() {
+            let stage = move |graph: &mut hashlake_neural::Graph, job: &Job| {
+                let (elements, dim) = elements(&vectors);
+                let rows = ids.iter().map(Into::into).zip(elements.chunks(dim)).enumerate();
+                graph.stage(rows.filter_map(|(at, row)| has(at).then_some(row)), job.now)
+            };
+            done.upserted += self.run(stage).await?;
+        }
+        if !lacking.is_empty() {
+            done.deleted += self.remove(lacking).await?;
+        }
+        Ok(())
     }
 
     async fn remove(&mut self, ids: Vec<Id>) -> Result<usize> {
@@ -118,7 +130,7 @@ impl GraphWriter {
     pub async fn retier(&mut self, all_to: Option<Tier>) -> Result<usize> {
         let commit = self.graph().source().commit.clone();
         let store = self.store.at(commit.as_str()).await?;
-        let vector = names(&store).await?.1;
+        let vector = self.names(&store).await?.1;
         let mut plan = self.run(move |graph, job| graph.plan_tiers(all_to, job.now)).await?;
         while let Some(ids) = self.graph().wanted(&plan)? {
             let rows: RecordBatch = store.get_columns(ids, [&vector]).await?;
@@ -130,14 +142,14 @@ impl GraphWriter {
         let encoded = self.run(|graph, _| graph.retier(plan)).await?;
         self.flush().await.map(|_| encoded)
     }
-}
 
-/// The names of a track's id and vector columns.
-async fn names(store: &Store) -> Result<(String, String)> {
-    let track = store.checkout.read_track().await?;
-    let shape = track.as_ref().map(|track| &track.shape);
-    let shape = shape.ok_or_else(|| Error::not_found("the store has no track"))?;
-    Ok((shape.id.clone(), shape.vector.clone()))
+    /// The names of the track's id column, and of the graph's vector column.
+    async fn names(&mut self, store: &Store) -> Result<(String, String)> {
+        let vector = self.graph().source().vector.clone();
+        let track = store.checkout.read_track().await?;
+        let shape = &track.ok_or_else(|| Error::not_found("the store has no track"))?.shape;
+        Ok((shape.id.clone(), shape.vectors[find_vector(shape, vector.as_deref())?].name.clone()))
+    }
 }
 
 /// The elements of a column of vectors, row after row, and how many make a row.

@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use hashlake_neural::{Answer, Mode, Search};
+use hashlake_neural::{Answer, Mode, Search, Source};
 use hashlake_track::read::{Reader, Resources};
 use hashlake_track::search::{Target, hits_by_id};
 use hashlake_track::store::OpenCommit;
-use hashlake_track::table::Indexes;
+use hashlake_track::table::find_vector;
 use hashlake_track::{Models, Work};
 
 use super::Neural;
@@ -120,8 +120,11 @@ impl Neural {
         let track: Arc<str> = self.reader().await?.source().track.as_str().into();
         let rankings = Vec::from_iter(answers.iter().map(|it| (&it.ids[..], &it.scores[..])));
         let read = async |state: Arc<OpenCommit>, reader: Reader| {
-            let table = state.table(&reader, &track, Indexes::Lazy).await?;
-            let table = table.ok_or_else(|| Error::not_found("the store has no track"))?;
+            let track = state.open(&reader, &track).await?;
+            let table = track
+                .ok_or_else(|| Error::not_found("the store has no track"))?
+                .table(&reader)
+                .await?;
             hits_by_id(&table, &reader, &rankings, select).await
         };
         self.store.checkout.read(read).await
@@ -129,9 +132,12 @@ impl Neural {
 
     /// The vectors of some texts, as queries of the graph's track.
     pub(super) async fn embed(&self, texts: Vec<String>) -> Result<Vec<Vec<f32>>> {
-        let checkout = self.store.checkout.on_track(&self.reader().await?.source().track);
-        let track = checkout.read_track().await?;
-        let model = Models::of_track(track.as_ref().map(|track| &track.shape))?;
+        let Source { track, vector, .. } = self.reader().await?.source().clone();
+        let track = self.store.checkout.on_track(&track).read_track().await?;
+        let shape = track.as_ref().map(|track| &track.shape);
+        let vectors =
+            shape.map(|shape| find_vector(shape, vector.as_deref()).map(|at| &shape.vectors[at]));
+        let model = Models::of(vectors.transpose()?)?;
         let Resources { models, cpu, .. } = &*self.store.checkout.shared.resources;
         let (joined, len) = models.embed_queries(cpu, model, texts).await?;
         Ok(joined.chunks(len.max(1)).map(<[_]>::to_vec).collect())

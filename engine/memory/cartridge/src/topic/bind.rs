@@ -84,7 +84,8 @@ impl Corpus {
         let lengths =
             reader.pages.load(section, &lengths, |bytes| Ok((bytes.clone(), bytes.len())))?;
         for ((_, hidden), lengths) in thinned().zip(lengths) {
-            statistics = statistics.hide(&hashlake_protocol::text::Lengths::decode(&lengths)?, hidden);
+            statistics =
+                statistics.hide(&hashlake_protocol::text::Lengths::decode(&lengths)?, hidden);
         }
         let size = size_of_sets(&visibility.visible)
             + indexes.iter().map(|it| it.1.memory()).sum::<usize>();

@@ -33,6 +33,9 @@ pub type Watch<'a> = &'a (dyn Fn(usize, usize) -> bool + Sync);
 pub struct Source {
     /// Their track.
     pub track: String,
+    /// Their vector column, unless that is the track's first.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub vector: Option<String>,
     /// The commit that the graph has caught up with.
     pub commit: String,
     /// The length of their vectors.

@@ -114,7 +114,14 @@ mod tests {
     #[test]
     fn every_kind_of_gradient_agrees_with_finite_differences() {
         let (track, commit) = (String::new(), String::new());
-        let source = Source { track, commit, dim: 4, metric: Metric::Cosine, ids: IdKind::Integer };
+        let source = Source {
+            vector: None,
+            track,
+            commit,
+            dim: 4,
+            metric: Metric::Cosine,
+            ids: IdKind::Integer,
+        };
         let config = "[neural]\nhnsw_m = 3\ngnn_hidden_dim = 4\ngnn_heads = 2\ntemperature = 0.2";
         let mut graph = Graph::new(source, Config::from_toml(config).unwrap()).unwrap();
         let mut rng = Rng::derive("rows", 0);

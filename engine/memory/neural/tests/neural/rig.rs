@@ -28,7 +28,7 @@ pub fn by(mode: Mode) -> Search {
 impl Rig {
     pub fn new(metric: Metric, config: &str, rows: Vec<Vec<f32>>) -> Self {
         let (track, commit, dim) = ("track".into(), String::new(), rows[0].len());
-        let source = Source { track, commit, dim, metric, ids: IdKind::Text };
+        let source = Source { vector: None, track, commit, dim, metric, ids: IdKind::Text };
         let graph = Graph::new(source, Config::from_toml(config).unwrap()).unwrap();
         let mut rig = Self { graph, rows: BTreeMap::new() };
         rig.upsert(0, rows);
