@@ -7,7 +7,7 @@ use std::time::Duration;
 use hashlake_connector::Connector;
 use hashlake_protocol::pack::{Lane, PackWriter, Stored};
 use hashlake_protocol::seeded::Rng;
-use hashlake_protocol::track::{Base, Entry, Shape, TrackChange, Write};
+use hashlake_protocol::track::{Base, Entry, Shape, VectorShape, TrackChange, Write};
 use hashlake_protocol::{IdKind, Metric};
 use hashlake_timeline::{Change, Committed, Env, Prepared, Timeline, Uploads, View};
 use object_store::memory::InMemory;
@@ -104,11 +104,10 @@ pub fn append(entry: Entry, dim: u32) -> Change {
     let shape = Shape {
         id: "id".into(),
         ids: IdKind::Integer,
-        dim,
         columns: Vec::new(),
         time: None,
         keywords: None,
-        vectors: Vec::new(),
+        vectors: vec![VectorShape { name: "vector".into(), dim, metric: Metric::L2, ..VectorShape::default() }],
         cluster_by: None,
     };
     on_track(Write { segments: vec![entry], ..Write::new(shape, None) }.into())
