@@ -10,7 +10,7 @@ fn sent<T: Message>(message: &T) -> T {
     T::from_bytes(&message.to_bytes()).unwrap()
 }
 
-fn round(store: &Store, rewrite: &Rewrite) -> hashlake::Result<Rewrite> {
+pub fn round(store: &Store, rewrite: &Rewrite) -> hashlake::Result<Rewrite> {
     let run = |task| sent(&wait(store.as_async().run_task(&sent(rewrite), task)).unwrap());
     wait(store.as_async().end_round(sent(rewrite), (0..rewrite.tasks()).map(run).collect()))
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use hashlake_connector::Connector;
 use hashlake_protocol::pack::{Lane, PackWriter, Stored};
 use hashlake_protocol::seeded::Rng;
-use hashlake_protocol::track::{Base, Entry, Shape, VectorShape, TrackChange, Write};
+use hashlake_protocol::track::{Base, Entry, Shape, TrackChange, VectorShape, Write};
 use hashlake_protocol::{IdKind, Metric};
 use hashlake_timeline::{Change, Committed, Env, Prepared, Timeline, Uploads, View};
 use object_store::memory::InMemory;
@@ -107,7 +107,12 @@ pub fn append(entry: Entry, dim: u32) -> Change {
         columns: Vec::new(),
         time: None,
         keywords: None,
-        vectors: vec![VectorShape { name: "vector".into(), dim, metric: Metric::L2, ..VectorShape::default() }],
+        vectors: vec![VectorShape {
+            name: "vector".into(),
+            dim,
+            metric: Metric::L2,
+            ..VectorShape::default()
+        }],
         cluster_by: None,
     };
     on_track(Write { segments: vec![entry], ..Write::new(shape, None) }.into())

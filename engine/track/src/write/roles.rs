@@ -190,7 +190,7 @@ impl Finder<'_> {
         };
         let lists: Vec<usize> = (0..self.schema.fields().len()).filter(is_list).collect();
         let usual =
-            self.usual(USUAL_VECTOR).filter(|at| self.known.is_none() || lists.contains(at));
+            self.usual(USUAL_VECTOR).filter(|at| self.known.is_none() || lists.contains(at) || is_untyped(at));
         let (only, VectorOptions { metric, precision, indexing, .. }) =
             (self.shapes().first(), &self.options.common);
         let found = match (only, usual, &lists[..]) {
