@@ -82,6 +82,6 @@ def test_renaming_widening_or_dropping_a_column_needs_only_the_manifest(tmp_path
     for _ in "before", "after":
         rows = sorted(store.scan(select=["id", "count", "gone"]).to_list(), key=json.dumps)
         assert [list(row.values()) for row in rows] == [[0, 7.0, None], [1, 0.5, 1]]
-        read = {id: columns for id, _, columns in second_reader.Store(tmp_path).rows()}
+        read = {id: columns for id, _, columns in second_reader.Store(tmp_path).track().rows()}
         assert read == {0: {"count": 7.0}, 1: {"count": 0.5, "gone": 1}}
         store.compact()
