@@ -219,7 +219,7 @@ class _Searcher:
 def compact(
     store: Store, *, tasks: int | None = None, ray_remote_args: dict[str, Any] | None = None
 ) -> Compacted:
-    """As `Store.compact`, with a task and a segment for each range of cells.
+    """As `Store.compact`, with a task and a segment for each range of keys or of cells.
 
     By default there is a task for each of the cluster's cores. The cost is not counted.
     """

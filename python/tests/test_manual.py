@@ -27,6 +27,9 @@ for file in export.csv rows.jsonl.gz notes.parquet new.parquet queries.npy more/
     bucket/dump/part-0.parquet; do
     mkdir -p "$(dirname $file)" && hashlake scan seed -o $file
 done
+printf 'id,photo,title\\nmug,1 0 0,1 0\\ncup,0 1 0,0 1\\n' > items.csv
+hashlake ingest items items.csv --vector photo --vector title
+hashlake scan items -o items.parquet
 echo report > q3.pdf
 printf '[neural]\\ngnn_hidden_dim = 8\\ngnn_layers = 1\\ngnn_heads = 1\\nepochs = 1\\n' > small.toml
 """
