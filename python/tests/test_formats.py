@@ -46,12 +46,13 @@ def test_an_unknown_feature_costs_only_its_own_track_or_memory(tmp_path):
         lambda: future.search([1, 0]),
         lambda: future.upsert([[1, 0]]),
         lambda: future.delete([1]),
-        lambda: store.revert(early),
     ):
         with pytest.raises(hashlake.UnsupportedError, match=r'"future".*warp'):
             refused()
     with pytest.raises(hashlake.UnsupportedError, match="/blobs"):
         store.blobs().put("another", b"")
+    with pytest.raises(hashlake.UnsupportedError, match="warp"):
+        store.revert(early)
 
     store.create_branch("side").upsert([{"id": 1, "vector": [1, 1]}])
     store.upsert([{"id": 2, "vector": [1, 2]}])

@@ -1,6 +1,6 @@
 //! Builds the next head by applying tickets to a snapshot. No I/O.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -329,9 +329,19 @@ impl Draft {
         let watermark = self.head.stamp_at(self.head.bounds.watermark);
         let mut old: Vec<_> = brought.filter(|it| it.stamp < watermark).collect();
         if !old.is_empty() {
-            let (before, after): (HashSet<_>, HashSet<_>) =
-                (before.stored().collect(), after.stored().collect());
-            old.retain(|stored| after.contains(stored) && !before.contains(stored));
+            let mut held = HashMap::<_, Vec<_>>::new();
+            before
+                .bundles()
+                .for_each(|(stored, freed)| held.entry(stored).or_default().push(freed));
+            // A bundle that is named already may still have lost the packs that it has freed.
+            let is_held = |(stored, freed): &(&Stored, &[u32])| {
+                let covers =
+                    |gone: &&[u32]| gone.iter().all(|pack| freed.binary_search(pack).is_ok());
+                held.get(stored).is_some_and(|all| all.iter().any(covers))
+            };
+            let new: HashSet<_> =
+                after.bundles().filter(|it| !is_held(it)).map(|it| it.0).collect();
+            old.retain(|stored| new.contains(stored));
         }
         if old.is_empty() {
             Ok(())

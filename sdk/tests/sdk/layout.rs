@@ -66,7 +66,10 @@ fn cold(url: &str, work: impl FnOnce(&Store)) -> Cost {
 }
 
 fn collect(store: &Store) -> u64 {
-    store.gc(Collection::default().grace(Duration::ZERO).keep(Duration::ZERO)).unwrap().deleted_bytes
+    store
+        .gc(Collection::default().grace(Duration::ZERO).keep(Duration::ZERO))
+        .unwrap()
+        .deleted_bytes
 }
 
 #[test]

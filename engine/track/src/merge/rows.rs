@@ -118,7 +118,10 @@ impl RowMerge {
         let added =
             self.ancestors.setting(|it| it.shape.columns.clone()).flatten().unwrap_or_default();
         let added = theirs.columns.iter().filter(|it| is_new(&it.name) && !added.contains(it));
-        let mut asked = vec![Shape { columns: added.cloned().collect(), ..theirs.fixed() }];
+        let loosened = |it: &VectorShape| VectorShape { optional: it.optional, ..it.fixed() };
+        let vectors = theirs.vectors.iter().map(loosened).collect();
+        let mut asked =
+            vec![Shape { columns: added.cloned().collect(), vectors, ..theirs.fixed() }];
 
         let roles = |it: &Shape| {
             let models = it.vectors.iter().filter_map(|it| it.embedding.clone());

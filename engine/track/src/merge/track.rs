@@ -88,6 +88,8 @@ impl TrackMerge {
         let ancestors = Ancestors { base: base.base.clone(), sides, best: base.best };
 
         let adopt = Outcome::Adopt(theirs.cloned().map(Box::new));
+        let are_two = Identity::of(ours) != Identity::of(theirs);
+        let is_renamed = |track: Option<&Track>| track.is_some_and(|it| it.renamed != 0);
         let verdict = match (we_have_it, they_have_it) {
             // One side has removed it, and perhaps made another.
             (true, false) if ancestors.are_like(&our_side).await? => Verdict::Theirs,
@@ -95,7 +97,9 @@ impl TrackMerge {
             (true, false) | (false, true) => Verdict::Conflict,
             (true, true) if ancestors.are_surely_like(&their_side).await? => Verdict::Untouched,
             (true, true) if ancestors.are_surely_like(&our_side).await? => Verdict::Theirs,
-            _ if was.is_none() && Identity::of(ours) != Identity::of(theirs) => Verdict::Conflict,
+            _ if are_two && was.is_none() => Verdict::Conflict,
+            // With no base to tell of deletes, uniting their rows would bring deleted ones back.
+            _ if are_two && is_renamed(ours) && is_renamed(theirs) => Verdict::Conflict,
             _ if theirs.is_none() => Verdict::Untouched,
             _ if ours.is_none() => Verdict::Theirs,
             _ => {

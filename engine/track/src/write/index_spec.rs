@@ -31,7 +31,8 @@ impl IndexSpec {
     /// What suits this many rows, if any index does. `has_index` is whether the track has one.
     pub fn for_rows(shape: &VectorShape, rows: usize, has_index: bool) -> Option<Self> {
         let asked = !shape.indexing.is_automatic();
-        if rows < if asked && !has_index { MIN_ROWS_IF_ASKED } else { MIN_ROWS } {
+        let least = if asked && !has_index { MIN_ROWS_IF_ASKED } else { MIN_ROWS };
+        if rows < least || shape.dim == 0 {
             return None;
         }
         let dim = shape.dim as usize;

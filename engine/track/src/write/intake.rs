@@ -49,8 +49,8 @@ impl Intake {
     ) -> Result<Option<Self>> {
         let (schema, rows) = (batch.schema(), batch.num_rows());
         let roles = match Roles::find(&schema, options, known) {
-            Ok(roles) if rows == 0 && roles.embeds() => return Ok(None),
-            Err(_) if rows == 0 => return Ok(None),
+            Ok(roles) if rows == 0 && roles.embeds() => return Self::of_key(options, known),
+            Err(_) if rows == 0 => return Self::of_key(options, known),
             roles => roles?,
         };
         let name = |at: usize| schema.field(at).name().clone();
@@ -118,6 +118,28 @@ impl Intake {
         };
         intake.given.columns = columns.iter().filter(|it| is_given(&it.name)).cloned().collect();
         Ok(Some(intake))
+    }
+
+    /// A write of no rows and no usable columns may still give a track another cluster key.
+    fn of_key(options: &WriteOptions, known: Option<&Shape>) -> Result<Option<Self>> {
+        let Some((key, known)) = options.cluster_by.as_ref().zip(known) else { return Ok(None) };
+        if let Some(name) = key.iter().find(|it| *it != TIME && known.column(it).is_none()) {
+            let why = format!("cannot cluster the rows: the track has no column {name:?}");
+            return Err(Error::invalid(why));
+        }
+        let given = Shape { cluster_by: Some(key.clone()), ..known.fixed() };
+        let shape = Shape { cluster_by: Some(key.clone()), ..known.clone() };
+        check_shape(&shape)?;
+        let vectors = shape.vectors.iter().map(|_| None).collect();
+        Ok(Some(Self {
+            shape,
+            given,
+            rows: 0,
+            ids: None,
+            vectors,
+            columns: Vec::new(),
+            times: None,
+        }))
     }
 
     fn take_columns(

@@ -60,7 +60,10 @@ impl Intent {
         asked.vectors.retain(|it| shape.vector(&it.name).is_some());
         let brought = shape.vectors.iter().filter(|it| asked.vector(&it.name).is_none());
         asked.vectors.extend(Vec::from_iter(brought.map(VectorShape::fixed)));
-        asked.absorb(given).expect("the shape, which has all that was asked, has absorbed it");
+        let mut given = given.clone();
+        let lacking = asked.vectors.iter().filter(|it| given.vector(&it.name).is_none());
+        given.vectors.extend(Vec::from_iter(lacking.map(VectorShape::fixed)));
+        asked.absorb(&given).expect("the shape, which has all that was asked, has absorbed it");
         let names = asked.columns.iter().chain(&given.columns).map(|it| &it.name);
         let names: BTreeSet<_> = names.collect();
         asked.columns =

@@ -26,7 +26,7 @@ pub(super) fn check_shape(shape: &Shape) -> Result<()> {
     }
     for vectors in &shape.vectors {
         let name = vectors.name.as_str();
-        if [QUERY, SCORE, SEQUENCE, TIME, URI, &shape.id].contains(&name) || name.is_empty() {
+        if [QUERY, SCORE, SEQUENCE, TIME, URI, &shape.id].contains(&name) {
             return Err(Error::invalid(format!("a vector column cannot be called {name:?}")));
         }
         IndexSpec::check(vectors)?;

@@ -121,18 +121,18 @@ impl Finder<'_> {
         Ok(())
     }
 
+    /// The one column of vectors that a write may name, which text to embed takes the place of.
     fn take_one(&mut self, name: &str) -> Result<()> {
-        let (found, embeds) = (find_column(name, self.schema), self.options.common.embed.is_some());
-        match (self.shapes(), found) {
-            // Beside text to embed, a column that the track stores as any other stays so.
-            (_, Ok(at))
-                if embeds
-                    && !self.is_new(self.name(at))
-                    && self.index_of(self.name(at)).is_none() =>
-            {
-                Ok(())
+        if self.options.common.embed.is_some() {
+            if self.index_of(name).is_none() {
+                tracing::warn!(
+                    "{name:?} is not stored as vectors, since the write embeds text: to have both, name it in a list of vector columns"
+                );
             }
-            ([only], found) if !only.optional && !self.options.optional_vectors && !embeds => {
+            return Ok(());
+        }
+        match (self.shapes(), find_column(name, self.schema)) {
+            ([only], found) if !only.optional && !self.options.optional_vectors => {
                 let at = found?;
                 match self.vectors[0].source {
                     Source::Vectors(own) if own != at => self.take_named(&VectorOptions::new(name)),
@@ -189,8 +189,12 @@ impl Finder<'_> {
             is_vector_type(self.schema.field(*at).data_type()) && self.is_new(self.name(*at))
         };
         let lists: Vec<usize> = (0..self.schema.fields().len()).filter(is_list).collect();
-        let usual =
-            self.usual(USUAL_VECTOR).filter(|at| self.known.is_none() || lists.contains(at) || is_untyped(at));
+        let is_untyped = |at: &usize| {
+            self.schema.field(*at).data_type().is_null() && self.is_new(self.name(*at))
+        };
+        let usual = self
+            .usual(USUAL_VECTOR)
+            .filter(|at| self.known.is_none() || lists.contains(at) || is_untyped(at));
         let (only, VectorOptions { metric, precision, indexing, .. }) =
             (self.shapes().first(), &self.options.common);
         let found = match (only, usual, &lists[..]) {

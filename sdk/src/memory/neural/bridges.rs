@@ -7,7 +7,7 @@ use arrow_array::{ArrayRef, Int64Array, RecordBatch, StringArray};
 
 use super::state::now;
 use super::{Answer, Expression, Mode, Neural, Query};
-use crate::{Error, Hits, Id, Result};
+use crate::{Error, Hits, Id, Result, VectorInfo};
 
 /// The thoughts that a context starts from.
 const CONTEXT: usize = 20;
@@ -16,9 +16,12 @@ impl Neural {
     /// Commits a thought as a row of the track, which must embed its text, and gives it edges to
     /// the thoughts that the graph finds related. Returns their ids.
     pub async fn remember(&self, id: impl Into<Id>, text: &str) -> Result<Vec<Id>> {
-        let (id, store) = (id.into(), self.store.track(&self.reader().await?.source().track));
+        let source = self.reader().await?.source().clone();
+        let (id, store) = (id.into(), self.store.track(&source.track));
         let info = store.info().await?;
-        let (Some(id_column), Some(text_column)) = (info.id, info.embed) else {
+        let is_ours = |it: &VectorInfo| source.vector.as_ref().is_none_or(|name| *name == it.name);
+        let embed = info.vectors.into_iter().find(is_ours).and_then(|it| it.embed);
+        let (Some(id_column), Some(text_column)) = (info.id, embed) else {
             return Err(Error::invalid("the track's vectors were not made from text"));
         };
         let ids: ArrayRef = match &id {
