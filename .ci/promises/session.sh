@@ -23,6 +23,7 @@ hashlake query s --vector [1,2] --keywords note
 hashlake query s --no-such-flag
 hashlake get s 1
 hashlake scan s
+hashlake count s
 hashlake scan s -o rows.parquet
 hashlake delete s 60
 hashlake recall s --sample 5

@@ -34,6 +34,25 @@ def test_upkeep_changes_no_answer(folder):
     assert frozen.answers(folder) == kept(folder)
 
 
+@pytest.mark.parametrize("name", frozen.INDEXES)
+def test_old_segments_beside_new_ones_answer_as_new_ones_alone(folder, name):
+    def answers():
+        searches = [{}, {"where": "n < 40"}, {"where": "n in (3, 299, 301)"}]
+        return (
+            [track.search(frozen.QUERY, exact=True, **it).ids for it in searches],
+            [track.count(it.get("where")) for it in searches],
+            track.scan(order_by=["n desc", "id"], limit=30).to_arrow().to_pylist(),
+        )
+
+    track = hashlake.open(folder / "store", upkeep=False).track(name)
+    new = [{"id": id, "vector": [id % 7 - 3, -1, 0.5, id / 99], "n": id} for id in range(280, 320)]
+    track.upsert(new, cluster_by="n")
+    track.delete([3, 301])
+    mixed = answers()
+    assert track.search(frozen.QUERY, probes=4).ids == mixed[0][0]
+    assert track.compact().segments_after == 1 and answers() == mixed
+
+
 def test_it_takes_writes_and_remembers_its_keys(folder):
     jobs = hashlake.open(folder / "store", track="jobs")
     assert jobs.upsert([[0, 1]], idempotency_key="job 0").repeated

@@ -74,6 +74,16 @@ def test_thoughts_and_symbols():
     assert ["pot", "tea"] in [expression for expression, _ in lifted]
 
 
+def test_a_graph_of_a_second_vector_column_leaves_out_the_rows_that_lack_it():
+    store = hashlake.open("memory://", create=True, embedder=Words())
+    rows = [{"id": n, "photo": [1.0, n], "text": it} for n, it in enumerate(["tea", None, "rain"])]
+    store.upsert(rows, vector={"photo": {}, "meaning": {"embed": "text"}}, optional_vectors=True)
+    index = store.neural("mind")
+    index.build(SMALL, using="meaning")
+    assert index.search(text="rain", k=5).ids == [2, 0]
+    assert index.remember(3, "rain coat")[0] == 2
+
+
 def test_bad_input_is_named(store, vectors):
     store.upsert(vectors)
     index = store.neural("n")

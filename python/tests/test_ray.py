@@ -106,6 +106,21 @@ class DyingSink(hashlake.ray.Sink):
         return result
 
 
+def test_tasks_write_in_key_order_and_compact_ranges_of_the_key(store: Store) -> None:
+    hashlake.ray.write(dataset(columns(COUNT)), store, rows_per_task=1, cluster_by="n")
+    store.delete(where="id < 500")
+    assert hashlake.ray.compact(store, tasks=3).segments_after == 3
+    keys = store.scan("n").to_arrow()["n"].to_pylist()
+    assert keys == sorted(id % 100 for id in range(500, COUNT)) and recall(store, 500) >= 0.95
+
+
+def test_tasks_compact_a_vector_column_that_no_row_has(store: Store) -> None:
+    store.upsert({"id": np.arange(COUNT)}, optional_vectors=True, metric="l2")
+    store.delete([0])
+    hashlake.ray.compact(store, tasks=2)
+    assert sum(it.rows for it in store.info().segments) == COUNT - 1
+
+
 def test_a_worker_that_is_killed_adds_no_duplicate(store: Store, tmp_path: Path) -> None:
     rows = {"vector": vectors(900), "n": np.arange(900)}
     sink = DyingSink(store, rows, 900, rows_per_task=1)

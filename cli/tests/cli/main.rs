@@ -9,6 +9,7 @@ mod conventions;
 mod hdc;
 mod history;
 mod indexes;
+mod layout;
 mod memories;
 mod neural;
 mod reference;

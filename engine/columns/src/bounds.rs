@@ -146,3 +146,53 @@ impl Bounds {
         Self { has_nulls, ranges: cuts.windows(2).map(range).collect() }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use arrow_array::{BinaryArray, Float64Array, Int64Array, StringArray};
+
+    use super::*;
+    use crate::SortKeys;
+
+    fn written(write: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+        let mut out = Vec::new();
+        write(&mut out);
+        out
+    }
+
+    #[test]
+    fn stored_bounds_enclose_the_sort_keys_of_their_rows() {
+        let long = "x".repeat(200);
+        let ascending: [ArrayRef; 4] = [
+            Arc::new(Int64Array::from(vec![Some(i64::MIN), Some(-1), Some(i64::MAX), None])),
+            Arc::new(Float64Array::from(vec![f64::NEG_INFINITY, -0.5, 1e300, f64::NAN])),
+            Arc::new(StringArray::from(vec!["", "a", "a\0", &long, &format!("{long}y")])),
+            Arc::new(BinaryArray::from(vec![&[0][..], &[255; 100], &[255; 101]])),
+        ];
+        for (array, descending) in ascending.iter().flat_map(|it| [(it, false), (it, true)]) {
+            let bounds = Bounds::decode(&Bounds::of(array).unwrap().encode()).unwrap();
+            let first = written(|out| bounds.append_first(descending, out));
+            let last = written(|out| bounds.append_last(descending, out));
+            let keys = SortKeys::new(array, descending);
+            let mut keys: Vec<_> =
+                (0..array.len()).map(|row| written(|out| keys.append(row, out))).collect();
+            if descending {
+                keys[..array.len() - array.null_count()].reverse();
+            }
+            assert!(keys.is_sorted_by(|a, b| a < b), "{array:?}");
+            assert!(keys.iter().all(|key| (&first..=&last).contains(&key)), "{array:?}");
+        }
+    }
+
+    #[test]
+    fn only_the_widest_gaps_are_kept() {
+        let ranges = |values: Vec<i64>| {
+            Bounds::of(&(Arc::new(Int64Array::from(values)) as ArrayRef)).unwrap().ranges.len()
+        };
+        assert_eq!(ranges((0..1000).map(|n| 10 * n).collect()), 1);
+        assert_eq!(ranges((0..1000).chain([-50_000]).collect()), 2);
+        assert_eq!(ranges((0..10).map(|n| n << 20).collect()), MAX_RANGES);
+    }
+}
