@@ -15,11 +15,12 @@ use hashlake_protocol::memory::decode_references;
 use hashlake_protocol::pack::{Bundle, Extent, Stored};
 use hashlake_protocol::paged::{Inline, Page};
 use hashlake_protocol::registry::Registry;
+use hashlake_protocol::track::{Entry, Track};
 
-use crate::Violation;
 use crate::bucket_log::{BucketLog, HeadState, Landed, Number, Storage, Time, Tip};
 use crate::client_log::CallId;
-use crate::contents::{DatasetId, Settings, TRACKS};
+use crate::contents::{DatasetId, Settings, TRACKS, track_named};
+use crate::{Coverage, Violation};
 
 pub use hashlake_protocol::head::HEAD;
 
@@ -60,6 +61,7 @@ pub struct Bucket {
     pub archive: BTreeMap<String, Bytes>,
     pub bucket_log: BucketLog,
     pub violations: Vec<Violation>,
+    pub coverage: Coverage,
     sabotage: Option<Sabotage>,
     versions: u64,
     head: Option<Head>,
@@ -70,6 +72,12 @@ pub struct Bucket {
     commits: BTreeMap<Number, Arc<Manifest>>,
     /// The keys that the current head reaches.
     needed: BTreeSet<String>,
+    /// The tracks of each page that has been decoded.
+    pages: BTreeMap<String, Arc<Registry>>,
+    /// The manifest at each branch's tip, by the sequence at which the branch was made.
+    tips: BTreeMap<u64, Arc<Manifest>>,
+    /// The key of each pack that has been freed, and that of its segment.
+    freed: BTreeMap<String, String>,
 }
 
 impl Bucket {
@@ -95,7 +103,12 @@ impl Bucket {
     }
 
     pub fn delete(&mut self, key: &str) {
-        if self.objects.remove(key).is_some() && self.needed.contains(key) {
+        if self.objects.remove(key).is_none() {
+            return;
+        }
+        let is_freed = self.freed.get(key).is_some_and(|segment| self.needed.contains(segment));
+        self.coverage.collected_packs += u64::from(is_freed);
+        if self.needed.contains(key) {
             let detail = format!("{key} was deleted while the head reaches it");
             self.violations.push(Violation::new("missing-object", detail));
         }
@@ -158,6 +171,7 @@ impl Bucket {
         self.needed.extend(reached);
         self.record_commits(head, inline, time);
         self.record_head_state(head, inline, time);
+        self.record_coverage(head, inline);
     }
 
     /// The keys that a head needs, skipping manifests that are already known to be needed. It
@@ -182,10 +196,9 @@ impl Bucket {
                 if manifest.sequence > self.bounds.watermark {
                     links.extend(&manifest.released);
                 }
-                let pages = || manifest.registry.paged.stored();
-                let paged: Vec<_> = pages().filter_map(|page| self.tracks_in(page)).collect();
-                bundles.extend(pages());
-                for registry in paged.iter().chain([&manifest.registry]) {
+                let paged = self.pages_of(&manifest);
+                bundles.extend(manifest.registry.paged.stored());
+                for registry in paged.iter().map(Arc::as_ref).chain([&manifest.registry]) {
                     parts.extend(
                         registry.bundles().map(|(stored, freed)| (*stored, freed.to_vec())),
                     );
@@ -198,6 +211,12 @@ impl Bucket {
         }
         for (stored, freed) in bundles.into_iter().map(|it| (it, Vec::new())).chain(parts) {
             let bundle = (stored.packs > 0).then(|| self.bundle(stored)).flatten();
+            if let Some(bundle) = bundle.as_ref().filter(|_| !freed.is_empty()) {
+                let kept = BTreeSet::from_iter(bundle.packs_but(&freed).map(|pack| pack.key()));
+                let all = bundle.packs_but(&[]).map(|pack| pack.key());
+                self.freed.extend(all.filter(|it| !kept.contains(it)).map(|it| (it, stored.key())));
+                self.coverage.freed_packs = self.freed.len() as u64;
+            }
             reached
                 .extend(bundle.iter().flat_map(|it| it.packs_but(&freed)).map(|pack| pack.key()));
             reached.push(stored.key());
@@ -205,12 +224,19 @@ impl Bucket {
         reached
     }
 
-    /// The tracks of a page, unless it is missing.
-    fn tracks_in(&self, page: &Stored) -> Option<Registry> {
-        let page = Page::decode(&self.objects.get(&page.key())?.bytes).ok()?;
-        let mut tracks = Registry::default();
-        page.iter().try_for_each(|(name, entry)| tracks.insert_encoded(name, entry)).ok()?;
-        Some(tracks)
+    /// The tracks of each of a manifest's pages that was ever stored.
+    fn pages_of(&mut self, manifest: &Manifest) -> Vec<Arc<Registry>> {
+        manifest.registry.paged.stored().filter_map(|page| self.tracks_in(&page.key())).collect()
+    }
+
+    fn tracks_in(&mut self, key: &str) -> Option<Arc<Registry>> {
+        if !self.pages.contains_key(key) {
+            let (page, mut tracks) =
+                (Page::decode(self.archive.get(key)?).ok()?, Registry::default());
+            page.iter().try_for_each(|(name, entry)| tracks.insert_encoded(name, entry)).ok()?;
+            self.pages.insert(key.to_owned(), Arc::new(tracks));
+        }
+        self.pages.get(key).cloned()
     }
 
     /// The bundles that a memory's layer refers to, unless the layer is itself missing.
@@ -246,8 +272,37 @@ impl Bucket {
             links.extend(&manifest.released);
             if link.sequence == link.number && !self.commits.contains_key(&link.number) {
                 links.extend(manifest.parent());
-                self.bucket_log.commits.insert(link.number, landed(&manifest, time));
+                let pages = self.pages_of(&manifest);
+                if let Some(name) = listed_twice(&manifest, &pages) {
+                    let detail = format!("commit {} has {name} in two places", link.number);
+                    self.violations.push(Violation::new("listed-twice", detail));
+                }
+                self.bucket_log.commits.insert(link.number, landed(&manifest, &pages, time));
                 self.commits.insert(link.number, manifest);
+            }
+        }
+    }
+
+    /// Counts how the storage of each branch's tracks differs from that under the last head.
+    fn record_coverage(&mut self, head: &Head, inline: Link) {
+        let others = head.branches.values().map(|branch| (branch.created, branch.tip));
+        for (created, link) in others.chain([(0, inline)]) {
+            let Some(after) = self.manifest(&link.key()) else { continue };
+            let before = self.tips.insert(created, after.clone());
+            let Some(before) = before.filter(|it| !Arc::ptr_eq(it, &after)) else { continue };
+            let sides = [&before, &after].map(|manifest| (manifest, self.pages_of(manifest)));
+            for name in TRACKS {
+                let [Some((_, old)), Some((_, new))] = sides
+                    .each_ref()
+                    .map(|(manifest, pages)| tracks(manifest, pages).find(|it| it.0 == name))
+                else {
+                    continue;
+                };
+                let [was_inline, is_inline] =
+                    [&before, &after].map(|it| it.registry.tracks.contains_key(name));
+                self.coverage.paged_out += u64::from(was_inline && !is_inline);
+                self.coverage.paged_in += u64::from(!was_inline && is_inline);
+                self.coverage.dropped_segments += dropped_segments(old, new);
             }
         }
     }
@@ -267,15 +322,40 @@ impl Bucket {
     }
 }
 
-fn landed(manifest: &Manifest, time: Time) -> Landed {
-    let tracks = TRACKS.into_iter().filter_map(|name| {
-        let track = manifest.registry.tracks.get(name)?;
+/// A manifest's tracks, whether inline or in its pages.
+fn tracks<'a>(
+    manifest: &'a Manifest,
+    pages: &'a [Arc<Registry>],
+) -> impl Iterator<Item = (&'a String, &'a Track)> {
+    manifest.registry.tracks.iter().chain(pages.iter().flat_map(|page| &page.tracks))
+}
+
+fn listed_twice<'a>(manifest: &'a Manifest, pages: &'a [Arc<Registry>]) -> Option<&'a String> {
+    let mut seen = BTreeSet::new();
+    tracks(manifest, pages).map(|(name, _)| name).find(|name| !seen.insert(*name))
+}
+
+/// How many segments went with nothing in their place. A merge can leave nothing too, but only by
+/// taking the tombstones as well.
+fn dropped_segments(old: &Track, new: &Track) -> u64 {
+    let is_gone = |entry: &&Entry| {
+        new.segments.iter().all(|it| it.span.1 < entry.span.0 || entry.span.1 < it.span.0)
+    };
+    let gone = Vec::from_iter(old.segments.iter().filter(is_gone));
+    let is_drop = old.epoch == new.epoch && gone.iter().all(|entry| entry.tombstones == 0);
+    if is_drop && !new.segments.is_empty() { gone.len() as u64 } else { 0 }
+}
+
+fn landed(manifest: &Manifest, pages: &[Arc<Registry>], time: Time) -> Landed {
+    let tracks = tracks(manifest, pages).map(|(name, track)| {
+        let name = track_named(name).expect("clients make no other");
         let settings = Settings {
             keywords: track.shape.keywords.clone(),
             cells: track.shape.vectors.first().and_then(|it| it.indexing.cells),
+            cluster_by: track.shape.cluster_by.clone(),
         };
         let (digest, pieces) = (blake3::hash(&cbor::encode(track)), track.segments.len());
-        Some((DatasetId::Track(name), Storage { digest, pieces, settings }))
+        (DatasetId::Track(name), Storage { digest, pieces, settings })
     });
     let memories = manifest.registry.memories.iter().map(|(name, memory)| {
         let dataset = if name == blob::MEMORY { DatasetId::Blobs } else { DatasetId::Documents };

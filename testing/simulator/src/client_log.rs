@@ -58,6 +58,7 @@ pub enum Intent {
     Write(Write),
     Merge(Merge),
     Revert(CommitId),
+    Rename(Rename),
     /// Makes a branch or a tag.
     Name {
         name: &'static str,
@@ -123,6 +124,13 @@ pub struct Merge {
     pub dry_run: bool,
 }
 
+/// Renames a track, or with no new name drops it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Rename {
+    pub old: &'static str,
+    pub new: Option<&'static str>,
+}
+
 /// Work that must change no row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Upkeep {
@@ -143,6 +151,7 @@ pub enum Outcome {
     Wrote(Written),
     Merged(Merged),
     Reverted(CommitId),
+    Renamed(CommitId),
     Done,
 }
 
@@ -162,6 +171,18 @@ impl Outcome {
 pub enum Observation {
     /// The rows of a dataset that a selection picks.
     Rows(DatasetId, Selection, Rows),
+    /// How many rows a selection picks.
+    Count(DatasetId, Selection, u64),
+    /// The first of the rows that a selection picks, in the order in which a scan gave them.
+    Ordered {
+        dataset: DatasetId,
+        selection: Selection,
+        order: Order,
+        limit: Option<u64>,
+        rows: Vec<(Id, Row)>,
+    },
+    /// The names of the tracks, in order.
+    Tracks(Vec<String>),
     /// The hits of a search, best first.
     Hits(DatasetId, Search, Vec<Id>),
     /// What has changed since another commit.
@@ -177,6 +198,18 @@ pub enum Selection {
     All,
     Shade(i64),
     Ids(Vec<Id>),
+    /// The rows whose value is at least this.
+    From(i64),
+}
+
+/// What a scan is sorted by.
+#[derive(Clone, Copy, Debug)]
+pub enum Order {
+    Any,
+    Value,
+    ValueDescending,
+    ShadeThenValueDescending,
+    TitleDescending,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -186,11 +219,11 @@ pub enum Search {
         k: usize,
         shade: Option<i64>,
         exact: bool,
+        /// Whether it searches the second vector column.
+        by_image: bool,
     },
     /// For the title of this shade.
-    Keyword {
-        shade: i64,
-    },
+    Keyword { shade: i64 },
 }
 
 #[derive(Default)]

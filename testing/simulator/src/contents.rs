@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
+use std::sync::LazyLock;
 
 use hashlake::Id;
 
@@ -10,11 +11,23 @@ use hashlake::Id;
 pub const DOCUMENTS: &str = "notes";
 /// The last of these has text ids.
 pub const TRACKS: [&str; 3] = ["left", "right", "named"];
+/// More than a manifest holds inline. Only their number matters, so they are seldom written.
+static IDLE_TRACKS: LazyLock<Vec<String>> =
+    LazyLock::new(|| (0..70).map(|number| format!("idle{number}")).collect());
 /// Few ids, so that writers collide.
 pub const TRACK_IDS: u64 = 8;
 const MEMORY_IDS: u64 = 3;
 /// The fields that the struct column can have.
 pub const FIELDS: [&str; 3] = ["a", "b", "c"];
+
+pub fn idle_tracks() -> impl Iterator<Item = &'static str> {
+    IDLE_TRACKS.iter().map(String::as_str)
+}
+
+/// The track with this name, if clients ever make one.
+pub fn track_named(name: &str) -> Option<&'static str> {
+    TRACKS.into_iter().chain(idle_tracks()).find(|known| *known == name)
+}
 
 /// Names a dataset.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -56,6 +69,10 @@ pub struct Row {
     pub label: Option<String>,
     /// The struct column, by [`FIELDS`].
     pub details: [Option<i64>; 3],
+    /// Whether it has some kilobytes of `padding`, which its value decides.
+    pub is_padded: bool,
+    /// Whether it has an [`image`](Self::image).
+    pub has_image: bool,
 }
 
 /// A value of the column whose type writers disagree about. An integer equals the same float.
@@ -99,6 +116,12 @@ impl Row {
     pub fn vector(&self) -> [f32; 4] {
         [7, 11, 13, 17].map(|prime| self.value.rem_euclid(prime) as f32 - 4.5)
     }
+
+    /// Its second vector, whose values half precision holds exactly.
+    pub fn image(&self) -> Option<[f32; 4]> {
+        let image = [19, 5, 23, 3].map(|prime| self.value.rem_euclid(prime) as f32 - 1.5);
+        self.has_image.then_some(image)
+    }
 }
 
 /// The columns that a track has beyond those that every write brings.
@@ -113,7 +136,12 @@ impl Columns {
     /// Those of a batch of rows like this one.
     pub fn of(row: &Row) -> Self {
         let fields = FIELDS.into_iter().zip(row.details.map(|field| field.is_some()));
-        let all = fields.chain([("price", row.price.is_some()), ("label", row.label.is_some())]);
+        let all = fields.chain([
+            ("price", row.price.is_some()),
+            ("label", row.label.is_some()),
+            ("padding", row.is_padded),
+            ("image", row.has_image),
+        ]);
         Self {
             names: all.filter(|(_, present)| *present).map(|(name, _)| name).collect(),
             price: row.price.as_ref().map(Price::written_as),
@@ -126,6 +154,7 @@ impl Columns {
 pub struct Settings {
     pub keywords: Option<String>,
     pub cells: Option<u64>,
+    pub cluster_by: Option<Vec<String>>,
 }
 
 impl Settings {

@@ -7,7 +7,7 @@ use futures::TryStreamExt;
 use hashlake::arrow_array::cast::AsArray;
 use hashlake::arrow_array::types::{Float32Type, Float64Type, Int64Type};
 use hashlake::arrow_array::{
-    Array, ArrayRef, Float64Array, Int64Array, RecordBatch, StringArray, StructArray,
+    Array, ArrayRef, BinaryArray, Float64Array, Int64Array, RecordBatch, StringArray, StructArray,
 };
 use hashlake::arrow_schema::{DataType, Schema};
 use hashlake::document::{Query, Value};
@@ -19,6 +19,9 @@ use crate::contents::{
 
 /// The text in every row's `title`, by its shade.
 pub const TITLES: [&str; Row::SHADES as usize] = ["red", "green", "blue", "grey"];
+
+/// The size of a row's `padding`. A key has packs of its own from 32 such rows.
+const PADDING_BYTES: usize = 8 << 10;
 
 /// A batch of rows that all have the same columns. With no ids, the store numbers them.
 pub fn batch(ids: &[Id], rows: &[Row]) -> Result<RecordBatch> {
@@ -52,6 +55,14 @@ pub fn batch(ids: &[Id], rows: &[Row]) -> Result<RecordBatch> {
     });
     columns.extend(prices.map(|prices| ("price", prices)));
     columns.extend(names.contains("label").then(|| ("label", texts(&|row| row.label.clone()))));
+    if names.contains("padding") {
+        let paddings = BinaryArray::from_iter_values(rows.iter().map(padding));
+        columns.push(("padding", Arc::new(paddings)));
+    }
+    if names.contains("image") {
+        let images = Vec::from_iter(rows.iter().filter_map(Row::image).flatten());
+        columns.push(("image", vector_column(images, 4)?));
+    }
     let fields = FIELDS.into_iter().enumerate().filter(|(_, name)| names.contains(name));
     let fields: Vec<_> =
         fields.map(|(at, name)| (name, integers(&|row| row.details[at]))).collect();
@@ -69,6 +80,13 @@ fn id_column(ids: &[Id]) -> Option<ArrayRef> {
     })
 }
 
+/// Bytes that do not compress, since upkeep goes by stored sizes.
+fn padding(row: &Row) -> Vec<u8> {
+    let mut bytes = vec![0; PADDING_BYTES];
+    blake3::Hasher::new().update(&row.value.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    bytes
+}
+
 /// A blob's bytes.
 pub fn content(row: &Row) -> Bytes {
     row.value.to_string().into()
@@ -76,9 +94,20 @@ pub fn content(row: &Row) -> Bytes {
 
 /// Adds a batch's rows to those read so far.
 pub fn gather(rows: &mut Rows, batch: &RecordBatch) -> Result<()> {
+    for (id, row) in rows_of(batch)? {
+        if rows.insert(id.clone(), row).is_some() {
+            return Err(garbled(&id, "was read twice"));
+        }
+    }
+    Ok(())
+}
+
+/// A batch's rows, in its order.
+pub fn rows_of(batch: &RecordBatch) -> Result<Vec<(Id, Row)>> {
+    let mut rows = Vec::new();
     let (Some(ids), Some(vectors)) = (batch.column_by_name("id"), batch.column_by_name("vector"))
     else {
-        return Ok(());
+        return Ok(rows);
     };
     let details = batch.column_by_name("details").map(|column| column.as_struct());
     for at in 0..batch.num_rows() {
@@ -103,16 +132,23 @@ pub fn gather(rows: &mut Rows, batch: &RecordBatch) -> Result<()> {
             price: cell("price").map(price),
             label: cell("label").map(text),
             details: FIELDS.map(field),
+            is_padded: cell("padding").is_some(),
+            has_image: cell("image").is_some(),
         };
-        let vector = vectors.as_fixed_size_list().value(at);
-        if vector.as_primitive::<Float32Type>().values() != &row.vector() {
+        let vector = |column: &ArrayRef| {
+            column.as_fixed_size_list().value(at).as_primitive::<Float32Type>().values().to_vec()
+        };
+        if vector(vectors) != row.vector()
+            || cell("image").map(vector) != row.image().map(Vec::from)
+        {
             return Err(garbled(&id, "has another row's vector"));
         }
-        if rows.insert(id.clone(), row).is_some() {
-            return Err(garbled(&id, "was read twice"));
+        if cell("padding").is_some_and(|it| it.as_binary::<i32>().value(at) != padding(&row)) {
+            return Err(garbled(&id, "has another row's padding"));
         }
+        rows.push((id, row));
     }
-    Ok(())
+    Ok(rows)
 }
 
 /// The rows and columns that a scan gives.
@@ -131,7 +167,8 @@ fn columns(schema: &Schema) -> Columns {
         Some(DataType::Struct(fields)) => fields.find(name).is_some(),
         _ => false,
     };
-    let plain = ["price", "label"].into_iter().filter(|name| data_type(name).is_some());
+    let plain =
+        ["price", "label", "padding", "image"].into_iter().filter(|name| data_type(name).is_some());
     Columns {
         names: plain.chain(FIELDS.into_iter().filter(has_field)).collect(),
         price: data_type("price").map(|data_type| match data_type {

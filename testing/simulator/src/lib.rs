@@ -36,7 +36,7 @@ use futures::FutureExt;
 use tokio::sync::oneshot;
 
 pub use crate::bucket::Sabotage;
-pub use crate::report::{Report, Violation};
+pub use crate::report::{Coverage, Report, Violation};
 use crate::stage::Stage;
 pub use crate::swarm::Feature;
 

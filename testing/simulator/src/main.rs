@@ -29,6 +29,7 @@ fn main() -> ExitCode {
         let first: Vec<_> = broken.iter().take(5).collect();
         println!("{kind}: {} seeds, first {first:?}", broken.len());
     }
+    println!("{}", report.coverage);
     println!(
         "{seeds} seeds, {commits} commits, {merges} merges, {unknown} unknown outcomes, {reads} \
          checked reads, {requests} requests, {faults} faults, trace {trace:016x}, {} violations",

@@ -123,12 +123,19 @@ pub struct Network {
     start: Instant,
     /// The thread on which the clients run.
     home: ThreadId,
+    /// See [`Swarm::has_many_packs`].
+    has_many_packs: bool,
 }
 
 impl Network {
-    pub fn new(bucket: Bucket) -> Self {
+    pub fn new(bucket: Bucket, swarm: &Swarm) -> Self {
         let world = Arc::new(Mutex::new(World { bucket, ..World::default() }));
-        Self { world, start: Instant::now(), home: thread::current().id() }
+        Self {
+            world,
+            start: Instant::now(),
+            home: thread::current().id(),
+            has_many_packs: swarm.has_many_packs(),
+        }
     }
 
     /// The true time.
@@ -187,14 +194,19 @@ impl Network {
         fate
     }
 
-    /// Whether a memory's engine is waiting for this request. An engine blocks a thread of its own,
+    /// Whether a thread may be waiting for this request. A memory's engine blocks one of its own,
     /// and tokio's paused clock stands still until that ends, so the request must take no time.
     ///
     /// An engine reads on its thread and uploads in spawned tasks. The SDK's only other tasks are
     /// those of scans, which read objects.
+    ///
+    /// The thread that encodes a segment of many packs waits for their uploads in the same way.
     fn stops_the_clock(&self, verb: Verb, key: &str) -> bool {
-        let is_scan = verb == Verb::Get && key.starts_with("objects/");
-        thread::current().id() != self.home || tokio::task::try_id().is_some() && !is_scan
+        let [is_scan, is_upload] =
+            [Verb::Get, Verb::Put].map(|it| verb == it && key.starts_with("objects/"));
+        is_upload && self.has_many_packs
+            || thread::current().id() != self.home
+            || tokio::task::try_id().is_some() && !is_scan
     }
 }
 

@@ -56,10 +56,53 @@ pub struct Report {
     pub requests: u64,
     /// Requests that were failed, delayed or made late.
     pub faults: u64,
+    /// How often the rarer changes of storage happened.
+    pub coverage: Coverage,
     /// A digest of every request and its time.
     pub trace: u64,
     /// What happened, line by line, if the run was [narrated](crate::Setup::narrate).
     pub story: Vec<String>,
+}
+
+/// Counts of what a feature is meant to bring about, and no client can see.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Coverage {
+    /// Packs that a segment stopped needing.
+    pub freed_packs: u64,
+    /// Those that a collector deleted while the head still reached their segment.
+    pub collected_packs: u64,
+    /// Segments that were dropped because all their rows were hidden.
+    pub dropped_segments: u64,
+    /// Moves of a track that is not idle into a page.
+    pub paged_out: u64,
+    /// Moves of one out of a page.
+    pub paged_in: u64,
+    /// Tracks that were dropped or renamed.
+    pub renames: u64,
+}
+
+impl Coverage {
+    fn add(&mut self, other: Self) {
+        self.freed_packs += other.freed_packs;
+        self.collected_packs += other.collected_packs;
+        self.dropped_segments += other.dropped_segments;
+        self.paged_out += other.paged_out;
+        self.paged_in += other.paged_in;
+        self.renames += other.renames;
+    }
+}
+
+impl fmt::Display for Coverage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { freed_packs, collected_packs, dropped_segments, paged_out, paged_in, renames } =
+            self;
+        write!(
+            f,
+            "{freed_packs} packs freed, {collected_packs} collected from live segments, \
+             {dropped_segments} segments dropped, {paged_out} tracks paged out, {paged_in} paged \
+             in, {renames} dropped or renamed"
+        )
+    }
 }
 
 impl Report {
@@ -80,6 +123,7 @@ impl Report {
         self.reads += other.reads;
         self.requests += other.requests;
         self.faults += other.faults;
+        self.coverage.add(other.coverage);
         self.trace ^= other.trace;
         self.story.extend(other.story);
         self

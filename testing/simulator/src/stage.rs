@@ -13,13 +13,13 @@ use crate::audit::audit;
 use crate::bucket::Bucket;
 use crate::bucket_log::Time;
 use crate::client::Client;
-use crate::client_log::ClientLog;
+use crate::client_log::{ClientLog, Outcome};
 use crate::contents::DatasetId;
 use crate::dice::Dice;
 use crate::network::{Conditions, Network};
 use crate::operations::{BRANCHES, OperationMix};
 use crate::swarm::{Feature, Swarm};
-use crate::{Report, Setup, Violation, model, story};
+use crate::{Coverage, Report, Setup, Violation, model, story};
 
 /// Longer than any delay, clock skew, queued ticket or lease lasts.
 pub const SETTLING: Duration = Duration::from_secs(6 * 3600);
@@ -49,7 +49,7 @@ impl Stage {
             seed,
             mix: OperationMix::draw(&swarm, &dice),
             pace: dice.pick(&[6, 9, 12]),
-            network: Network::new(Bucket::new(setup.without)),
+            network: Network::new(Bucket::new(setup.without), &swarm),
             client_log: RefCell::default(),
             ended: Cell::new(Time::MAX),
             swarm,
@@ -174,6 +174,9 @@ impl Stage {
         report.merges = commits.filter(|it| it.merged.is_some()).count() as u64;
         report.unknown =
             client_log.calls.values().filter(|it| it.outcome.is_unknown()).count() as u64;
+        let renames =
+            client_log.calls.values().filter(|it| matches!(it.outcome, Outcome::Renamed(_)));
+        report.coverage = Coverage { renames: renames.count() as u64, ..bucket.coverage };
         report.reads = client_log.observations.len() as u64;
         report
     }

@@ -52,12 +52,22 @@ pub enum Feature {
     SteadyWriter,
     /// At the end, one process commits to every track at once, over and over.
     Lockstep,
+    /// Writes set and change cluster keys.
+    ClusterKeys,
+    /// Keyed loads large enough for deletes to free packs and drop segments.
+    BulkLoads,
+    /// So many idle tracks that the others move in and out of pages.
+    ManyTracks,
+    /// Some rows have a second vector, in half precision.
+    SecondVectors,
+    /// Tracks are dropped and renamed.
+    Renames,
 }
 
 use Feature::*;
 
 /// The share of seeds that draw each feature. The costly ones are rare.
-const SHARES: [(Feature, f64); 22] = [
+const SHARES: [(Feature, f64); 27] = [
     (Failures, 0.6),
     (Pauses, 0.5),
     (Throttling, 0.1),
@@ -80,6 +90,11 @@ const SHARES: [(Feature, f64); 22] = [
     (Indexes, 0.06),
     (SteadyWriter, 0.04),
     (Lockstep, 0.01),
+    (ClusterKeys, 0.3),
+    (BulkLoads, 0.04),
+    (ManyTracks, 0.03),
+    (SecondVectors, 0.25),
+    (Renames, 0.25),
 ];
 
 /// The features that may make a valid operation fail.
@@ -100,7 +115,7 @@ impl Swarm {
         }
         swarm.0.extend(forced);
         // These use other threads, which would race with concurrent commits of the same process.
-        if swarm.has_any(&[Memories, Indexes]) {
+        if swarm.has_any(&[Memories, Indexes, BulkLoads]) {
             swarm.remove(&[Siblings, Lockstep]);
         }
         swarm
@@ -117,6 +132,11 @@ impl Swarm {
     /// Whether every operation must succeed, unless the model can say why not.
     pub fn is_calm(&self) -> bool {
         !self.has_any(&HAZARDS)
+    }
+
+    /// Whether a segment may have more packs than the SDK uploads at once.
+    pub fn has_many_packs(&self) -> bool {
+        self.has(BulkLoads) || self.has(Indexes) && self.has(SecondVectors)
     }
 
     fn remove(&mut self, features: &[Feature]) {

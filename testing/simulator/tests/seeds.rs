@@ -1,6 +1,6 @@
 //! The simulator finds nothing wrong, would notice if something were, and replays.
 
-use hashlake_simulator::{Feature, Sabotage, Setup, simulate, simulate_all};
+use hashlake_simulator::{Coverage, Feature, Sabotage, Setup, simulate, simulate_all};
 
 #[test]
 fn no_seed_breaks_a_rule() {
@@ -9,11 +9,15 @@ fn no_seed_breaks_a_rule() {
     assert_eq!(violations, [""; 0], "replay one with `--seeds 1 --from SEED --narrate`");
     assert!(report.commits > 4000 && report.merges > 400, "{report:?}");
     assert!(report.unknown > 20 && report.faults > 2000 && report.reads > 1000, "{report:?}");
+    let Coverage { freed_packs, collected_packs, dropped_segments, paged_out, paged_in, renames } =
+        report.coverage;
+    let counts = [freed_packs, collected_packs, dropped_segments, paged_out, paged_in, renames];
+    assert!(!counts.contains(&0), "{}", report.coverage);
 }
 
 #[test]
 fn a_seed_replays_even_if_it_uses_threads() {
-    for with in [vec![], vec![Feature::Memories], vec![Feature::Indexes]] {
+    for with in [vec![], vec![Feature::Memories], vec![Feature::Indexes, Feature::BulkLoads]] {
         let setup = Setup { with, narrate: true, ..Setup::default() };
         let traces = [1, 2, 3].map(|seed| {
             let first = simulate(seed, &setup);

@@ -47,6 +47,9 @@ impl Model<'_> {
                 require!(is_it, "wrong-answer", "{commit} is no revert to {target}");
                 Ok(())
             }
+            (Intent::Rename(rename), Outcome::Renamed(commit)) => {
+                self.check_renamed(call, *rename, *commit)
+            }
             (Intent::Name { name, at }, Outcome::Done) => self.check_name(call, name, *at),
             _ => Ok(()),
         }

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use hashlake::Id;
 
 use crate::bucket_log::Number;
-use crate::client_log::Write;
+use crate::client_log::{Rename, Write};
 use crate::contents::{Contents, DatasetId, DatasetState, Row};
 
 /// Something whose changes are tracked.
@@ -126,6 +126,14 @@ impl<'a> Causality<'a> {
             }
             self.add_step(commit, parent, dataset, births);
             self.add_event(commit, Item::Dataset(dataset));
+        }
+    }
+
+    /// A rename ends one dataset, and creates another with the same rows.
+    pub fn add_rename(&mut self, commit: Number, parent: Number, rename: Rename) {
+        self.add_write(commit, parent, &Write::default());
+        for name in [rename.old].into_iter().chain(rename.new) {
+            self.add_event(commit, Item::Dataset(DatasetId::Track(name)));
         }
     }
 

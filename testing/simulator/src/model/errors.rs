@@ -38,6 +38,7 @@ impl Model<'_> {
                 kind == ErrorKind::NotFound && self.may_be_lost(call, target.number()),
                 UNEXPLAINED,
             ),
+            Intent::Rename(rename) => (self.explains_rename(call, *rename, kind), UNEXPLAINED),
             Intent::Name { name, at } => {
                 let is_taken =
                     |it: &HeadState| it.branches.contains_key(*name) || it.tags.contains_key(*name);
@@ -140,7 +141,7 @@ impl Model<'_> {
                     None | Some((PriceType::Float, PriceType::Integer)) => true,
                     Some((stored, given)) => stored == given,
                 };
-                let stored = Settings { keywords: keywords.take(), cells: None };
+                let stored = Settings { keywords: keywords.take(), ..Settings::default() };
                 let clashes = !fits || stored.clashes_with(settings);
                 (price, keywords) =
                     (price.or(given), stored.keywords.or(settings.keywords.clone()));
@@ -149,7 +150,7 @@ impl Model<'_> {
         })
     }
 
-    /// Whether a revert or a merge removed a dataset, or some of its columns or settings, so that
+    /// Whether any commit removed a dataset, or some of its columns or settings, so that
     /// an earlier handle's schema is wrong and not just old.
     fn was_narrowed(&self, tips: &[Tip], dataset: DatasetId) -> bool {
         tips.windows(2).any(|pair| {

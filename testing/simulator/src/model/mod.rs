@@ -11,6 +11,7 @@ mod keys;
 mod merge;
 mod oracle;
 mod reads;
+mod rename;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -20,7 +21,7 @@ use hashlake::Id;
 use self::causality::Causality;
 use crate::Violation;
 use crate::bucket_log::{BucketLog, Landed, Number};
-use crate::client_log::{Call, CallId, ClientLog, Intent, Outcome, Upkeep, Write};
+use crate::client_log::{Call, CallId, ClientLog, Intent, Outcome, Rename, Upkeep, Write};
 use crate::contents::{Contents, DatasetId, DatasetState, Row};
 use crate::report::{Checked, require};
 use crate::swarm::Swarm;
@@ -48,6 +49,7 @@ enum Cause<'a> {
     Write(&'a Call, &'a Write),
     Merge(&'a Call),
     Revert(Number),
+    Rename(Rename),
     Unknown,
 }
 
@@ -124,6 +126,7 @@ impl<'a> Model<'a> {
                 self.causality.add_revert(number, parent, target);
                 self.check_revert(number, target)
             }
+            (Cause::Rename(rename), None) => self.admit_rename(number, parent, rename),
             _ => {
                 self.causality.add_write(number, parent, &Write::default());
                 Err(Violation::new("stray-commit", "no call asked for it"))
@@ -158,7 +161,8 @@ impl<'a> Model<'a> {
                 let target = target.and_then(|id| id.split_once('-')?.0.parse().ok());
                 let is_earlier = |it: &Number| *it < landed.id.number();
                 let target = target.filter(|it| is_earlier(it) && self.contents.contains_key(it));
-                target.map_or(Cause::Unknown, Cause::Revert)
+                let rename = || rename::described_by(&landed.message).map(Cause::Rename);
+                target.map(Cause::Revert).or_else(rename).unwrap_or(Cause::Unknown)
             }
         }
     }

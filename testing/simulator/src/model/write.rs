@@ -156,6 +156,7 @@ impl Model<'_> {
                 names.extend(Columns::of(&rows[0]).names);
                 due.keywords = settings.keywords.clone().or(due.keywords);
                 due.cells = settings.cells.or(due.cells);
+                due.cluster_by = settings.cluster_by.clone().or(due.cluster_by);
             }
         }
         if self.was_reindexed {
@@ -164,7 +165,8 @@ impl Model<'_> {
         let (found, due) = ((&after.columns.names, &after.settings), (&names, &due));
         let has_more = !found.0.is_subset(due.0)
             || found.1.keywords.is_some() && due.1.keywords.is_none()
-            || found.1.cells.is_some() && found.1.cells != due.1.cells;
+            || found.1.cells.is_some() && found.1.cells != due.1.cells
+            || found.1.cluster_by.is_some() && found.1.cluster_by != due.1.cluster_by;
         let kind = if has_more { "revived-schema" } else { "lost-schema" };
         require!(found == due, kind, "{dataset:?} has {found:?}, not {due:?}");
         Ok(())

@@ -1,10 +1,11 @@
-//! Branches, tags, merges and reverts.
+//! Branches, tags, merges, reverts, and dropping and renaming tracks.
 
 use hashlake::{CommitId, MergeOptions, Prefer, Result, Store};
 
 use super::{BRANCHES, TAGS};
 use crate::client::{Handle, Process};
-use crate::client_log::{CallId, Intent, Merge, Outcome};
+use crate::client_log::{CallId, Intent, Merge, Outcome, Rename};
+use crate::contents::TRACKS;
 
 impl Process<'_> {
     /// Starts a branch from anywhere. If every name is taken, one is deleted and made again.
@@ -65,6 +66,25 @@ impl Process<'_> {
     pub(super) async fn revert(&self, handle: &Handle, target: CommitId) {
         let call = async |_| handle.store.revert(target).await.map(Outcome::Reverted);
         self.call(handle, Intent::Revert(target), call).await;
+    }
+
+    /// Drops a track, or gives one the name of the other whose ids are of the same kind, often just
+    /// after dropping that.
+    pub(super) async fn rename(&self, handle: &Handle) {
+        let [old, new] = self.dice().pick(&[[TRACKS[0], TRACKS[1]], [TRACKS[1], TRACKS[0]]]);
+        let rename = Rename { old, new: Some(new) };
+        let steps = match self.dice().below(3) {
+            0 => vec![Rename { old: self.any_track(), new: None }],
+            1 => vec![rename],
+            _ => vec![Rename { old: new, new: None }, rename],
+        };
+        for step in steps {
+            let call = async |_| match step.new {
+                Some(new) => handle.store.rename_track(step.old, new).await.map(Outcome::Renamed),
+                None => handle.store.drop_track(step.old).await.map(Outcome::Renamed),
+            };
+            self.call(handle, Intent::Rename(step), call).await;
+        }
     }
 
     /// Goes back to one of the store's first commits, and loads every track anew.

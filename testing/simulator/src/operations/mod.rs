@@ -28,6 +28,10 @@ pub enum Operation {
     Append,
     Load,
     Purge,
+    BulkLoad,
+    BulkDelete,
+    WriteIdleTracks,
+    Rename,
     Branch,
     DeleteBranch,
     Tag,
@@ -38,6 +42,9 @@ pub enum Operation {
     Collect,
     Verify,
     Read,
+    Count,
+    ScanInOrder,
+    ListTracks,
     Search,
     Diff,
     Log,
@@ -45,7 +52,7 @@ pub enum Operation {
 }
 
 /// How common each operation is, and the feature that it needs.
-const WEIGHTS: [(Operation, u64, Option<Feature>); 24] = [
+const WEIGHTS: [(Operation, u64, Option<Feature>); 34] = [
     (Operation::Write, 24, None),
     (Operation::WriteAtOnce, 5, Some(Feature::Siblings)),
     (Operation::WriteAfterIdling, 3, Some(Feature::StaleHandles)),
@@ -53,6 +60,10 @@ const WEIGHTS: [(Operation, u64, Option<Feature>); 24] = [
     (Operation::Append, 6, Some(Feature::AutomaticIds)),
     (Operation::Load, 2, Some(Feature::Indexes)),
     (Operation::Purge, 1, Some(Feature::Indexes)),
+    (Operation::BulkLoad, 4, Some(Feature::BulkLoads)),
+    (Operation::BulkDelete, 10, Some(Feature::BulkLoads)),
+    (Operation::WriteIdleTracks, 8, Some(Feature::ManyTracks)),
+    (Operation::Rename, 4, Some(Feature::Renames)),
     (Operation::Branch, 5, Some(Feature::Branches)),
     (Operation::DeleteBranch, 2, Some(Feature::Branches)),
     (Operation::Tag, 2, None),
@@ -63,9 +74,15 @@ const WEIGHTS: [(Operation, u64, Option<Feature>); 24] = [
     (Operation::Upkeep(Upkeep::Reindex), 3, Some(Feature::Indexes)),
     (Operation::Upkeep(Upkeep::Step), 3, Some(Feature::Indexes)),
     (Operation::Upkeep(Upkeep::Distributed), 3, Some(Feature::Indexes)),
+    (Operation::Upkeep(Upkeep::Reindex), 1, Some(Feature::BulkLoads)),
+    (Operation::Upkeep(Upkeep::Step), 2, Some(Feature::BulkLoads)),
+    (Operation::Upkeep(Upkeep::Distributed), 1, Some(Feature::BulkLoads)),
     (Operation::Collect, 5, None),
     (Operation::Verify, 1, None),
     (Operation::Read, 4, None),
+    (Operation::Count, 2, None),
+    (Operation::ScanInOrder, 2, None),
+    (Operation::ListTracks, 1, None),
     (Operation::Search, 2, None),
     (Operation::Diff, 1, None),
     (Operation::Log, 1, None),
@@ -82,7 +99,10 @@ impl OperationMix {
         for (operation, weight, needs) in WEIGHTS {
             let factor = match operation {
                 _ if needs.is_some_and(|feature| !swarm.has(feature)) => 0,
-                Operation::Write | Operation::Merge => dice.pick(&[1, 1, 2]),
+                Operation::Write
+                | Operation::Merge
+                | Operation::BulkDelete
+                | Operation::WriteIdleTracks => dice.pick(&[1, 1, 2]),
                 _ => dice.pick(&[0, 1, 1, 3]),
             };
             operations.extend(std::iter::repeat_n(operation, (weight * factor) as usize));
@@ -106,6 +126,10 @@ impl Process<'_> {
             Operation::Append => self.submit(handle, self.any_append()).await,
             Operation::Load => self.submit(handle, self.any_load()).await,
             Operation::Purge => self.submit(handle, self.any_purge()).await,
+            Operation::BulkLoad => self.submit(handle, self.any_bulk_load()).await,
+            Operation::BulkDelete => self.submit(handle, self.any_bulk_delete()).await,
+            Operation::WriteIdleTracks => self.submit(handle, self.any_idle_write()).await,
+            Operation::Rename => self.rename(handle).await,
             Operation::Branch => self.branch(handle).await?,
             Operation::DeleteBranch => self.delete_branch().await?,
             Operation::Tag => self.tag(handle).await?,
@@ -116,6 +140,9 @@ impl Process<'_> {
             Operation::Collect => self.collect().await?,
             Operation::Verify => self.verify().await?,
             Operation::Read => self.read(handle).await?,
+            Operation::Count => self.count(handle).await?,
+            Operation::ScanInOrder => self.scan_in_order(handle).await?,
+            Operation::ListTracks => self.list_tracks(handle).await?,
             Operation::Search => self.search(handle).await?,
             Operation::Diff => self.diff().await?,
             Operation::Log => self.log(handle).await?,

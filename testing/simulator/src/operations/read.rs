@@ -4,9 +4,10 @@ use futures::{Stream, StreamExt, TryStreamExt};
 use hashlake::{Difference, Param, Query, Result, Scan, Store};
 
 use crate::client::{Handle, Process, cut_short};
-use crate::client_log::{Changes, Observation, Search, Selection};
-use crate::contents::{DatasetId, Row, Rows, TRACKS};
+use crate::client_log::{Changes, Observation, Order, Search, Selection};
+use crate::contents::{DatasetId, Row, Rows, track_named};
 use crate::convert::{self, TITLES};
+use crate::swarm::Feature;
 
 impl Process<'_> {
     pub(super) async fn read(&self, handle: &Handle) -> Result<()> {
@@ -38,6 +39,51 @@ impl Process<'_> {
         Ok(())
     }
 
+    pub(super) async fn count(&self, handle: &Handle) -> Result<()> {
+        let name = self.any_track();
+        let track = self.any_revision(handle).await?.track(name);
+        let (selection, filter) = self.any_selection();
+        let count = match filter {
+            Some((sql, param)) => track.count_where(sql, [param]).await?,
+            None => track.count().await?,
+        };
+        let observation = Observation::Count(DatasetId::Track(name), selection, count);
+        self.saw(track.commit_id().await?, observation);
+        Ok(())
+    }
+
+    pub(super) async fn scan_in_order(&self, handle: &Handle) -> Result<()> {
+        let (dice, name) = (self.dice(), self.any_track());
+        let track = self.any_revision(handle).await?.track(name);
+        let (selection, filter) = self.any_selection();
+        let (order, columns) = dice.pick(&[
+            (Order::Any, None),
+            (Order::Value, Some("value")),
+            (Order::ValueDescending, Some("value desc")),
+            (Order::ShadeThenValueDescending, Some("shade, value desc")),
+            (Order::TitleDescending, Some("title desc")),
+        ]);
+        let limit = dice.pick(&[None, Some(0), Some(1), Some(2), Some(5), Some(50)]);
+        let scan = filter.into_iter().fold(Scan::new(), |scan, (sql, it)| scan.filter(sql, [it]));
+        let scan =
+            limit.into_iter().fold(columns.into_iter().fold(scan, Scan::order_by), Scan::limit);
+        let (mut batches, mut rows) = (track.scan(&scan).await?, Vec::new());
+        while let Some(batch) = batches.try_next().await? {
+            rows.extend(convert::rows_of(&batch)?);
+        }
+        let dataset = DatasetId::Track(name);
+        let observation = Observation::Ordered { dataset, selection, order, limit, rows };
+        self.saw(track.commit_id().await?, observation);
+        Ok(())
+    }
+
+    pub(super) async fn list_tracks(&self, handle: &Handle) -> Result<()> {
+        let store = self.any_revision(handle).await?;
+        let names = store.tracks().await?;
+        self.saw(store.commit_id().await?, Observation::Tracks(names));
+        Ok(())
+    }
+
     pub async fn read_whole(&self, pinned: &Store, dataset: DatasetId) -> Result<()> {
         let rows = convert::read(pinned, dataset).await?.rows;
         self.saw(pinned.commit_id().await?, Observation::Rows(dataset, Selection::All, rows));
@@ -51,7 +97,10 @@ impl Process<'_> {
         {
             Search::Keyword { shade: self.any_shade() }
         } else {
+            let by_image = self.client.may(Feature::SecondVectors, 0.5)
+                && track.info().await?.vectors.iter().any(|column| column.name == "image");
             Search::Nearest {
+                by_image,
                 to: Row::plain(dice.below(10_000) as i64).vector(),
                 k: 1 + dice.below(6) as usize,
                 shade: dice.chance(0.4).then(|| self.any_shade()),
@@ -98,6 +147,22 @@ impl Process<'_> {
         cut_short(patience, follow).await.unwrap_or(Ok(()))
     }
 
+    /// Some rows, and the filter that picks them.
+    fn any_selection(&self) -> (Selection, Option<(&'static str, Param)>) {
+        match self.dice().below(3) {
+            0 => (Selection::All, None),
+            1 => {
+                let shade = self.any_shade();
+                (Selection::Shade(shade), Some(("shade = ?", shade.into())))
+            }
+            _ => {
+                // Among this client's recent values, so that it often falls within a load.
+                let least = self.client.unique() as i64 - self.dice().below(200) as i64;
+                (Selection::From(least), Some(("value >= ?", least.into())))
+            }
+        }
+    }
+
     fn any_shade(&self) -> i64 {
         self.dice().below(Row::SHADES) as i64
     }
@@ -106,8 +171,9 @@ impl Process<'_> {
 fn query(search: Search) -> Query {
     match search {
         Search::Keyword { shade } => Query::keywords(TITLES[shade as usize]),
-        Search::Nearest { to, k, shade, exact } => {
+        Search::Nearest { to, k, shade, exact, by_image } => {
             let query = if exact { Query::vector(to).k(k).exact() } else { Query::vector(to).k(k) };
+            let query = if by_image { query.using("image") } else { query };
             shade.into_iter().fold(query, |query, it| query.filter("shade = ?", [Param::from(it)]))
         }
     }
@@ -117,7 +183,7 @@ async fn changes(mut stream: impl Stream<Item = Result<Difference>> + Unpin) -> 
     let mut changes = Changes::new();
     while let Some(difference) = stream.try_next().await? {
         let Difference::Rows { track, kind, rows: batch, .. } = difference else { continue };
-        let name = TRACKS.into_iter().find(|name| *name == track).expect("clients make no other");
+        let name = track_named(&track).expect("clients make no other");
         let mut rows = Rows::new();
         convert::gather(&mut rows, &batch)?;
         changes

@@ -3,12 +3,16 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use hashlake::{DEFAULT_BRANCH, Param, Result, Store, Transaction, WriteOptions, Written};
+use hashlake::{
+    DEFAULT_BRANCH, Param, Precision, Result, Store, Transaction, VectorOptions, WriteOptions,
+    Written,
+};
 use tokio::time::sleep;
 
+use super::edits::idle_write;
 use crate::client::{Handle, Process, cut_short, refreshes};
 use crate::client_log::{CallId, Edit, Intent, Outcome, Write};
-use crate::contents::{DOCUMENTS, DatasetId, TRACKS};
+use crate::contents::{DOCUMENTS, DatasetId, TRACKS, idle_tracks};
 use crate::convert;
 use crate::swarm::Feature;
 
@@ -21,11 +25,19 @@ impl Process<'_> {
     /// Gives a new store its first rows. Some datasets are left for the clients to make.
     pub async fn fill(&self) -> Result<()> {
         let (handle, swarm) = (self.handle(DEFAULT_BRANCH).await?, &self.client.stage.swarm);
+        if swarm.has(Feature::ManyTracks) {
+            // With the fewest, it is the clients' tracks that start the pages.
+            let count = self.dice().pick(&[63, 66, 70]);
+            self.commit(&handle, idle_write(idle_tracks().take(count))).await;
+        }
         for _ in 0..self.dice().below(4) {
             self.commit(&handle, Write::of([self.any_put(self.any_dataset())])).await;
         }
         if swarm.has(Feature::Indexes) {
             self.commit(&handle, self.any_load()).await;
+        }
+        if swarm.has(Feature::BulkLoads) {
+            self.commit(&handle, self.any_bulk_load()).await;
         }
         for number in (0..MANY_KEYS).filter(|_| swarm.has(Feature::ManyKeys)) {
             let write = Write::of([self.plain_put(TRACKS[0])]);
@@ -146,6 +158,11 @@ async fn edit_track(transaction: &mut Transaction, edit: &Edit) -> Result<()> {
             let options =
                 settings.keywords.iter().fold(WriteOptions::new(), WriteOptions::keywords);
             let options = settings.cells.into_iter().fold(options, WriteOptions::cells);
+            let mut options = settings.cluster_by.iter().fold(options, WriteOptions::cluster_by);
+            if rows[0].has_image {
+                let image = VectorOptions::new("image").precision(Precision::F16);
+                options = options.vectors(["vector".into(), image]).optional_vectors(true);
+            }
             transaction.options(options).upsert(convert::batch(ids, rows)?).await
         }
         Edit::Delete(ids) => transaction.delete(ids.clone()).await,
