@@ -103,7 +103,10 @@ class Handle:
 
     @operation
     async def refresh(self) -> None:
-        """Moves to the latest commit, in one request. A handle fixed at a revision does not."""
+        """Moves to the latest commit, in one request. A handle fixed at a revision does not.
+
+        After a `prefetch`, it also opens the track's new segments, ahead of the next query.
+        """
         await self._native.refresh()
 
     @property

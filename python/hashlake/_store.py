@@ -90,7 +90,9 @@ class Store(History):
             tables: With `nprobe`, probe only this many of the index tables.
         """
         levers = max_hamming, prefix_bits, tables
-        settings = _native.Settings(k, where, params, listed(select), recall, nprobe, exact, levers, using)
+        settings = _native.Settings(
+            k, where, params, listed(select), recall, nprobe, exact, levers, using
+        )
         return Hits(*await settings.search(self._native, vector, like, listed(text), keywords))
 
     @operation
@@ -115,7 +117,9 @@ class Store(History):
     ) -> list[PlanStep]:
         """The steps that `search` would take with these arguments. It reads no row."""
         levers = max_hamming, prefix_bits, tables
-        settings = _native.Settings(k, where, params, listed(select), recall, nprobe, exact, levers, using)
+        settings = _native.Settings(
+            k, where, params, listed(select), recall, nprobe, exact, levers, using
+        )
         return await settings.explain(self._native, vector, like, listed(text), keywords)
 
     @operation
@@ -258,7 +262,9 @@ class Store(History):
         return await _native.compact_memories(self._native)
 
     @operation
-    async def reindex(self, *, step: bool = False, using: str | None = None, **options: Unpack[IndexOptions]) -> Reindexed:
+    async def reindex(
+        self, *, step: bool = False, using: str | None = None, **options: Unpack[IndexOptions]
+    ) -> Reindexed:
         """Gives the track a new index, while others read and write it.
 
         The track keeps any setting that is not given, unless `index` is "auto". With `step`, it

@@ -119,13 +119,19 @@ class Transaction:
         parsed, taken = _native.WriteOptions(**options), 0
         named = options.get("vector") or "vector"
         try:
-            async for batch in batches(rows, named if isinstance(named, str) else next(iter(named))):
+            async for batch in batches(
+                rows, named if isinstance(named, str) else next(iter(named))
+            ):
                 try:
                     await self._native.upsert(self._track(track), batch, parsed)
                 except Error as error:
                     error.row = None if error.row is None else error.row + taken
                     raise
                 taken += len(batch)
+            if not taken and options.get("cluster_by") is not None:
+                await self._native.upsert(
+                    self._track(track), _native.Batch.from_rows([], 0), parsed
+                )
         except BaseException as error:
             if taken or not isinstance(error, Exception):
                 self._fail()

@@ -130,7 +130,9 @@ class Neural:
         self._open: tuple[object, _native.Neural] | None = None
 
     @operation
-    async def build(self, config: str | Mapping[str, Mapping[str, Any]] = "", *, using: str | None = None) -> Info:
+    async def build(
+        self, config: str | Mapping[str, Mapping[str, Any]] = "", *, using: str | None = None
+    ) -> Info:
         """Replaces the graph with an untrained one. The settings are TOML, or a dict of tables.
 
         `using` names the vector column, if it is not the first. Rows that lack it are left out.

@@ -1,6 +1,7 @@
 """Row order and vector columns, where they meet other writers, branches and `gc`."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from bed import columns, nearest, vectors
 
@@ -100,3 +101,9 @@ def test_the_same_rename_on_two_branches_brings_no_deleted_row_back(store):
         store.merge("side")
     store.merge("side", prefer="ours")
     assert ids(store.track("c")) == [2]
+
+
+def test_a_frame_may_lack_every_vector_of_a_column(store):
+    store.upsert(row(1), optional_vectors=True)
+    store.upsert(pd.DataFrame({"id": [2], "vector": [np.nan]}))
+    assert store.count() == 2 and store.search([1, 1]).ids == [1]

@@ -10,7 +10,7 @@ use crate::context::Context;
 use crate::failure::Result;
 use crate::units::{counted, parse_duration, size};
 
-/// Delete the objects that no retained commit needs; safe while others read and write
+/// Delete the objects that no retained commit needs, in all tracks; safe while others read and write
 #[derive(clap::Args)]
 pub struct Args {
     /// A folder or a URL
@@ -28,6 +28,9 @@ pub struct Args {
 
 impl Args {
     pub fn run(self, context: &Context) -> Result {
+        if context.track.is_some() {
+            tracing::warn!("`gc` ignores --track: all tracks share one history");
+        }
         let collection = Collection::default().grace(self.grace).dry_run(self.dry_run);
         let (store, shown) = (context.open(&self.store)?, context.progress("collecting"));
         let done = store.gc(collection.given(self.keep, Collection::keep))?;

@@ -208,7 +208,7 @@ fn summary(written: &Written, id: Option<String>, vectors: &[String]) -> String 
         .chain((!names.is_empty()).then(|| format!("vectors from {}", names.join(", "))))
         .collect();
     let mut text = match rows {
-        0 => "Wrote nothing: there were no rows.".to_owned(),
+        0 => "Wrote no rows: there were none.".to_owned(),
         _ => format!(
             "Wrote {} in commit {commit}, with {}.",
             counted(*rows, "row"),

@@ -38,5 +38,17 @@ fn a_bad_key_or_a_value_past_half_precision_commits_nothing() {
     shell.fails(&format!("{ingest} --cluster-by photo"), &["\"photo\"", "no order"]);
     shell.fails(&format!("{ingest} --precision f16"), &["\"photo\"", "f16"]);
     shell.ok(ingest);
+    shell.fails("ingest lake items.csv --vector foto", &["\"foto\""]);
     assert_eq!(shell.rows("log lake").len(), 1);
+}
+
+#[test]
+fn a_file_of_no_rows_changes_the_key() {
+    let shell = with_items();
+    shell.write("none.csv", "id,user\n");
+    shell.ok("ingest lake items.csv --vector text --cluster-by user");
+    shell.fails("ingest lake none.csv --cluster-by cost", &["\"cost\""]);
+    shell.ok("ingest lake none.csv --cluster-by price");
+    shell.ok("compact lake");
+    assert_eq!(shell.column("scan lake", "id"), json!([1, 3, 2]));
 }

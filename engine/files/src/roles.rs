@@ -265,7 +265,7 @@ pub(crate) fn find_vector(
     }
     let several = |choices: String| {
         Error::invalid(format!("the vector could be any of {choices}"))
-            .with_hint("choose one with --vector")
+            .with_hint("choose one with --vector, or repeat that flag for each")
     };
     match (&lists[..], runs.len()) {
         ([only], _) => Ok(Some(Vectors::Column(*only))),
@@ -285,7 +285,10 @@ pub(crate) fn find_vector(
                 "no column holds vectors; the columns are {}",
                 listed(names)
             ))
-            .with_hint("name one with --vector, or make vectors from text with --embed COLUMN")),
+            .with_hint(
+                "name one with --vector, or make vectors from text with --embed COLUMN; \
+                 for rows that have none, give --optional-vectors",
+            )),
         },
         ([], _) => Err(several(listed(runs.iter().map(|(prefix, _)| *prefix)))),
         _ => Err(several(listed(lists.iter().map(|&index| names[index])))),

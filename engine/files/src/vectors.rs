@@ -306,7 +306,11 @@ impl Ragged {
 
 fn check_vector(vector: &[f32], dim: Option<usize>, refuse_zero: bool) -> Result<()> {
     match (vector.len(), dim) {
-        (0, _) => return Err(Error::bad_row("the vector is missing")),
+        (0, _) => {
+            return Err(Error::bad_row("the vector is missing").with_hint(
+                "allow that with --optional-vectors, or leave such rows out with --skip-bad-rows",
+            ));
+        }
         (len, _) if len > MAX_DIMENSION => return Err(too_long(len)),
         (len, Some(dim)) if len != dim => {
             return Err(Error::bad_row(format!("the vector has dimension {len}, not {dim}")));

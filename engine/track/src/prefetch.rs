@@ -23,12 +23,24 @@ pub struct Prefetched {
 }
 
 /// Reads as much of a table as the caches can hold: all its codes first, and then its rows.
-pub async fn prefetch(track: Option<Arc<OpenTrack>>, reader: Reader) -> Result<Prefetched> {
+pub(crate) async fn prefetch(track: Option<Arc<OpenTrack>>, reader: Reader) -> Result<Prefetched> {
     let complete = match track {
         Some(track) => fill_caches(&*track.table(&reader).await?, &reader).await?,
         None => true,
     };
     Ok(Prefetched { complete, cost: reader.cost() })
+}
+
+/// Reads only what every search needs: the roots of the segments, and what each hides of the others.
+/// A small segment is then cached whole.
+pub(crate) async fn open(track: Option<Arc<OpenTrack>>, reader: Reader) -> Result<()> {
+    let Some(track) = track else { return Ok(()) };
+    let first = (!track.columns.vectors.is_empty()).then_some(0);
+    let table = track.table_for(&reader, None, first).await?;
+    if table.track.shape.keywords.is_some() {
+        table.read_terms(&reader, &[]).await?;
+    }
+    Ok(())
 }
 
 /// Returns whether all of it fits.

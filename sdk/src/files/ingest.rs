@@ -3,7 +3,8 @@
 use std::sync::mpsc::sync_channel;
 use std::{fmt, panic, thread};
 
-use arrow_schema::Field;
+use arrow_array::RecordBatch;
+use arrow_schema::{Field, Schema};
 use hashlake_columns::decode_type;
 use hashlake_files::{Origin, ReadOptions, Reader};
 use hashlake_protocol::track::Shape;
@@ -125,7 +126,10 @@ impl Transaction {
         }
         let (report, found) = decoder.join().unwrap_or_else(|cause| panic::resume_unwind(cause));
         if done > 0 {
-            vectors::check_found(&write, shape, &found)?;
+            vectors::check_found(&write, shape, &found, is_listed)?;
+        } else if let Some(key) = write.cluster_by.as_ref().filter(|_| shape.is_some()) {
+            self.options(WriteOptions::new().cluster_by(key));
+            self.upsert(RecordBatch::new_empty(Schema::empty().into()))?;
         }
         (write.vector, write.vectors) =
             (found.first().filter(|_| !is_listed && !embeds).cloned(), Vec::new());

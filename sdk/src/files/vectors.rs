@@ -78,11 +78,13 @@ pub(super) fn check_found(
     write: &WriteOptions,
     shape: Option<&Shape>,
     found: &[String],
+    is_listed: bool,
 ) -> Result<()> {
     let known = shape.into_iter().flat_map(|shape| &shape.vectors).map(|it| &it.name);
     let is_found = |name: &String| found.iter().chain(known.clone()).any(|it| is_same(it, name));
-    // The reader may have given a lone column the track's name.
-    let lone = write.vector.iter().filter(|_| found.is_empty() && write.common.embed.is_none());
+    // Unless it had a list of them, the reader may have given a lone column the track's name.
+    let keeps_name = is_listed || found.is_empty();
+    let lone = write.vector.iter().filter(|_| keeps_name && write.common.embed.is_none());
     let named = write.vectors.iter().filter(|it| it.embed.is_none()).map(|it| &it.name);
     match lone.chain(named).find(|name| !is_found(name)) {
         Some(name) => {

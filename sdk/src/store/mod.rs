@@ -70,8 +70,11 @@ impl Store {
     }
 
     /// Moves on to the latest commit, in one request. A handle on a fixed revision stays on it.
+    ///
+    /// If the track has been [prefetched](Self::prefetch), this also opens its new segments, so
+    /// that a query after a small commit makes no request.
     pub async fn refresh(&self) -> Result<()> {
-        self.checkout.refresh().await
+        self.checkout.refresh_and_open().await
     }
 
     /// The total I/O of all the handles from one `open`, including the opening.

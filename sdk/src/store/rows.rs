@@ -5,7 +5,7 @@ use std::sync::Arc;
 use arrow_array::RecordBatch;
 use hashlake_track::read::Reader;
 use hashlake_track::store::OpenCommit;
-use hashlake_track::{get, info, prefetch, scan, search};
+use hashlake_track::{get, info, scan, search};
 use tracing::{Instrument, debug_span};
 
 use super::Store;
@@ -98,7 +98,7 @@ impl Store {
     /// Reads the track into the RAM cache, and into the disk cache if there is one. If it fits,
     /// queries then make no request, except for values of over 16 KiB.
     pub async fn prefetch(&self) -> Result<Prefetched> {
-        self.checkout.read_open(prefetch::prefetch).await
+        self.checkout.prefetch().await
     }
 
     /// Begins a transaction on this handle's branch. Its writes go to this handle's track until it

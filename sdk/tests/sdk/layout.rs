@@ -338,9 +338,11 @@ fn a_commit_leaves_a_handle_what_it_has_worked_out() {
     for (track, id) in [("other", 5), ("default", 15), ("default", 5), ("default", 25)] {
         queries.iter().for_each(|query| drop(reader.search(query).unwrap()));
         writer.track(track).upsert([rows(id, &clustered(1, 8, id as u64))]).unwrap();
+        let before = reader.cost().requests;
         reader.refresh().unwrap();
+        assert_eq!(reader.cost().requests - before, 1 + u64::from(track != "other"));
         let found = queries.each_ref().map(|query| reader.search(query).unwrap());
-        assert_eq!(found.each_ref().map(|it| it.cost().requests), [u64::from(track != "other"), 0]);
+        assert_eq!(found.each_ref().map(|it| it.cost().requests), [0, 0]);
         let fresh = Store::open(url).unwrap();
         for (query, hits) in queries.iter().zip(found) {
             assert_eq!(hits.record_batch(), fresh.search(query).unwrap().record_batch());

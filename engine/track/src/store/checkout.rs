@@ -1,6 +1,7 @@
 //! A handle's place in a store: a track, a branch or a fixed revision, and the snapshot that it
 //! reads.
 
+use std::collections::HashSet;
 use std::fmt;
 use std::sync::{Arc, Mutex};
 
@@ -12,6 +13,7 @@ use tracing::{Instrument, debug_span};
 
 use super::open::OpenTracks;
 use super::{OpenCommit, Shared};
+use crate::prefetch::{self, Prefetched};
 use crate::read::Reader;
 use crate::table::OpenTrack;
 
@@ -34,6 +36,8 @@ struct Cursor {
     at: Option<Revision>,
     current: Mutex<Current>,
     open: Arc<OpenTracks>,
+    /// The names of the tracks that have been prefetched.
+    prefetched: Mutex<HashSet<Arc<str>>>,
 }
 
 struct Current {
@@ -61,6 +65,7 @@ impl Checkout {
                 at,
                 current,
                 open: Arc::default(),
+                prefetched: Mutex::default(),
             }),
         }
     }
@@ -102,6 +107,22 @@ impl Checkout {
     /// Reads the head, and moves to it.
     pub async fn refresh(&self) -> Result<()> {
         self.advance(self.shared.timeline.refresh().instrument(debug_span!("read_head")).await?);
+        Ok(())
+    }
+
+    /// Reads its track into the caches.
+    pub async fn prefetch(&self) -> Result<Prefetched> {
+        lock(&self.cursor.prefetched).insert(self.track.clone());
+        self.read_open(prefetch::prefetch).await
+    }
+
+    /// [Refreshes](Self::refresh), and then opens a prefetched track ahead of its next query.
+    pub async fn refresh_and_open(&self) -> Result<()> {
+        self.refresh().await?;
+        if lock(&self.cursor.prefetched).contains(&self.track) {
+            // The refresh has succeeded. A query that meets the same error will report it.
+            drop(Box::pin(self.read_open(prefetch::open)).await);
+        }
         Ok(())
     }
 

@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use hashlake_protocol::segment::NEAR_IDS;
+use hashlake_protocol::segment::{NEAR_IDS, TIME};
 use hashlake_protocol::track::{Entry, Track};
 
 use crate::write::{OWN_PACK_BYTES, WHOLE_BYTES};
@@ -24,6 +24,7 @@ const OVERDUE: usize = 16;
 struct Group {
     segments: Range<usize>,
     weight: u64,
+    is_by_time: bool,
 }
 
 /// The run of segments to merge, of at most `limit` bytes, if any is due.
@@ -77,6 +78,8 @@ fn due_at_end(groups: &[Group], limit: u64) -> Option<usize> {
             count if count > CROWDED + 4 => 15,
             count if count > CROWDED => 20,
             _ if total <= WHOLE_BYTES as u64 => 55,
+            // These seldom overlap, so a read of a period gains little from their merging.
+            _ if group.is_by_time => 45,
             _ => 27,
         };
         if total * 10 >= largest * tenths {
@@ -99,6 +102,7 @@ fn groups(segments: &[Entry]) -> Vec<Group> {
         Group {
             segments: end - siblings.len()..end,
             weight: siblings.iter().map(live).sum::<u64>().max(MIN_WEIGHT),
+            is_by_time: siblings.iter().any(|it| it.order.first().is_some_and(|key| key == TIME)),
         }
     };
     segments.chunk_by(|a, b| a.span == b.span).map(group).collect()

@@ -24,7 +24,8 @@ pub struct WriteOptions {
     #[doc(hidden)]
     pub optional_vectors: bool,
     pub(crate) time: Option<String>,
-    pub(crate) cluster_by: Option<Vec<String>>,
+    #[doc(hidden)]
+    pub cluster_by: Option<Vec<String>>,
     #[doc(hidden)]
     pub keywords: Option<String>,
     #[doc(hidden)]

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::Float32Type;
-use arrow_array::{Array, ArrayRef, Float32Array};
+use arrow_array::{Array, ArrayRef, Float32Array, new_null_array};
 use arrow_schema::DataType;
 use hashlake_base::{Error, Result};
 use hashlake_columns::describe_type;
@@ -44,6 +44,10 @@ impl Vectors {
             DataType::FixedSizeList(..) if is_vector_type(column.data_type()) => column.clone(),
             listed if is_vector_type(listed) || listed.is_null() => {
                 arrow_cast::cast(column, &DataType::new_large_list(DataType::Float32, true))?
+            }
+            // A data frame gives a column of missing values the type of floats.
+            _ if column.logical_null_count() == column.len() && !column.is_empty() => {
+                return Self::new(name, &new_null_array(&DataType::Null, column.len()));
             }
             other => {
                 let found = describe_type(other);
