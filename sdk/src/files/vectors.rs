@@ -19,7 +19,7 @@ pub(super) fn describe(read: &mut ReadOptions, write: &WriteOptions, shape: Opti
     read.known_embed = known.iter().find_map(|it| Some(it.embedding.as_ref()?.column.clone()));
     read.text_columns.extend(write.vectors.iter().filter_map(|it| it.embed.clone()));
     let is_simple = match known {
-        [only] => !only.optional && !(write.optional_vectors && write.vector.is_some()),
+        [only] => !(only.optional || (write.optional_vectors && write.vector.is_some())),
         _ => shape.is_none(),
     };
     if is_simple && write.vectors.is_empty() && (write.vector.is_none() || read.embed.is_none()) {

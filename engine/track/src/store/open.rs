@@ -13,8 +13,11 @@ use crate::table::OpenTrack;
 /// How many are kept. One that is dropped is opened again from the cache.
 const KEPT: NonZeroUsize = NonZeroUsize::new(256).expect("it is not zero");
 
-/// By name, each track and the latest commit that is known to have it so.
-pub(super) struct OpenTracks(Mutex<LruCache<Arc<str>, (Link, Arc<OpenTrack>)>>);
+/// A track, after the latest commit that is known to have it so.
+type Known = (Link, Arc<OpenTrack>);
+
+/// The tracks by name.
+pub(super) struct OpenTracks(Mutex<LruCache<Arc<str>, Known>>);
 
 impl Default for OpenTracks {
     fn default() -> Self {

@@ -59,7 +59,7 @@ pub(super) enum IndexInput {
         column: String,
         spec: IndexSpec,
         /// The index that the track's writers use.
-        current: Option<Index>,
+        current: Option<Box<Index>>,
         /// Its tables, if it is of the right kind and size.
         reusable: Option<IndexTables>,
     },
@@ -100,7 +100,7 @@ impl IndexChoice {
         Ok(Some(IndexInput::Spec {
             column: column.to_owned(),
             spec,
-            current: parent.cloned(),
+            current: parent.cloned().map(Box::new),
             reusable,
         }))
     }
@@ -119,7 +119,9 @@ impl IndexInput {
             Self::Given(placement) => {
                 return Ok((*placement, sample(spool, shape, 4 * QUERIES)?.1));
             }
-            Self::Spec { column, spec, current, reusable } => (column, spec, current, reusable),
+            Self::Spec { column, spec, current, reusable } => {
+                (column, spec, current.map(|it| *it), reusable)
+            }
         };
         let size = sample_size(spec.kind().unwrap_or(Kind::Ivf), spec.cells);
         let size = size.min(budget.sample() / (4 * dim)).max(spec.cells.min(1 << 16) as usize);

@@ -69,7 +69,8 @@ impl Sorter<'_> {
                 kept.sort_unstable_by_key(|&row| {
                     (keys.as_ref().map(|it| it.get(row)), cells[row], row)
                 });
-                spool.rewrite(run, &rows.into_owned(), &kept)?;
+                let rows = rows.into_owned();
+                spool.rewrite(run, &rows, &kept)?;
                 keys = keys.map(|keys| keys.pick(&kept));
                 sorted
                     .rows
