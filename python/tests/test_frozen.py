@@ -49,7 +49,7 @@ def test_old_segments_beside_new_ones_answer_as_new_ones_alone(folder, name):
     track.upsert(new, cluster_by="n")
     track.delete([3, 301])
     mixed = answers()
-    assert track.search(frozen.QUERY, probes=4).ids == mixed[0][0]
+    assert track.search(frozen.QUERY, nprobe=4).ids == mixed[0][0]
     assert track.compact().segments_after == 1 and answers() == mixed
 
 

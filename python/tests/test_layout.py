@@ -52,6 +52,14 @@ def test_a_write_of_no_rows_changes_the_key(store, nothing):
     assert store.info().cluster_by == ["n"]
 
 
+def test_a_write_of_no_rows_needs_no_ids_and_creates_no_track(store):
+    store.upsert([], cluster_by="n", optional_vectors=True)
+    assert store.tracks() == []
+    store.upsert([{"id": "a", "n": 1}], optional_vectors=True)
+    store.upsert([], cluster_by="n")
+    assert store.info().cluster_by == ["n"]
+
+
 def test_a_late_commit_of_the_same_rows_does_not_name_packs_that_gc_deleted(url):
     rows, store = columns(4000, 128), hashlake.open(url, create=True)
     late = hashlake.open(url).transaction()
@@ -76,7 +84,7 @@ def test_writers_that_never_saw_a_new_vector_column_still_land(url):
     late = hashlake.open(url).transaction()
     late.upsert(row(3, x=3))
     late.delete(where="id = 1")
-    store.upsert(row(4, x=0.5, photo=[1.0, 2.0, 3.0]), **BOTH)
+    store.upsert(row(4, y=0.5, photo=[1.0, 2.0, 3.0]), **BOTH)
     late.commit()
     store.merge("side")
     assert sorted(ids(store)) == [2, 3, 4]

@@ -22,9 +22,9 @@ fn rows_are_stored_by_key_and_counted_sorted_and_searched_by_either_vector() {
     shell.ok("ingest lake items.csv --vector text --vector photo:metric=l2 --optional-vectors \
          --cluster-by user");
     assert_eq!(shell.column("scan lake", "id"), json!([2, 1, 3]));
-    assert_eq!(shell.column("scan lake --order-by 'price desc' --limit 2", "id"), json!([2, 3]));
+    assert_eq!(shell.column("scan lake --order-by `price desc` --limit 2", "id"), json!([2, 3]));
     assert_eq!(shell.rows("scan lake --sample 2 --seed 7").len(), 2);
-    assert_eq!(shell.column("count lake --where 'user is null'", "count"), json!([1]));
+    assert_eq!(shell.column("count lake --where `user is null`", "count"), json!([1]));
     assert_eq!(shell.column("query lake --vector [0,1] -k 1", "id"), json!([2]));
     assert_eq!(shell.column("query lake --vector [0,0,1] --using photo", "id"), json!([1, 3]));
     shell.fails("query lake --vector [0,1] --using price", &["\"price\""]);

@@ -29,6 +29,9 @@ const TICKS_A_DAY: i64 = 86_400_000_000;
 
 /// Rows from dicts. A key that a row lacks is null there.
 pub fn rows_from_python(rows: &Bound<'_, PyList>, before: usize) -> PyResult<RecordBatch> {
+    if rows.is_empty() {
+        return Ok(RecordBatch::new_empty(arrow_schema::Schema::empty().into()));
+    }
     let mut table = Builder::default();
     table.fill(rows, before, None)?;
     Ok(table.finish()?.as_struct_opt().ok_or_else(|| invalid("rows must be dicts"))?.into())

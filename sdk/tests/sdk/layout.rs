@@ -103,7 +103,8 @@ fn every_way_to_a_filters_rows_finds_the_nearest() {
     let queries = clustered(30, 64, 2);
     let is =
         |rank: u32| move |id: i64| tenant(id).is_some_and(|it| it.ends_with(&format!("{rank:02}")));
-    let filters: [(String, &str, Box<dyn Fn(i64) -> bool>); 6] = [
+    type Passes<'a> = Box<dyn Fn(i64) -> bool + 'a>;
+    let filters: [(String, &str, Passes); 6] = [
         (of_tenant(5), "scan", Box::new(is(5))),
         (
             format!("{} or {}", of_tenant(0), of_tenant(2)),

@@ -135,7 +135,9 @@ mod tests {
 
     /// The most segments there ever were, the share of commits that merged, and how many times
     /// each byte was rewritten.
-    fn grow(sizes: impl Iterator<Item = u64>) -> (usize, f64, f64) {
+    fn grow(sizes: impl Iterator<Item = u64>, order: &[&str]) -> (usize, f64, f64) {
+        let order = Vec::from_iter(order.iter().map(|&it| it.to_owned()));
+        let entry = |span, bytes| Entry { order: order.clone(), ..entry(span, bytes) };
         let (mut segments, mut most) = (Vec::new(), 0);
         let (mut commits, mut merges, mut written, mut rewritten) = (0, 0, 0, 0);
         for bytes in sizes {
@@ -154,12 +156,20 @@ mod tests {
 
     #[test]
     fn segments_stay_few_and_rows_are_seldom_rewritten() {
-        let (most, merging, rewrites) = grow(std::iter::repeat_n(600, 50_000));
+        let (most, merging, rewrites) = grow(std::iter::repeat_n(600, 50_000), &[]);
         assert!(most <= 16 && merging < 0.4 && rewrites < 12.0, "{most}, {merging}, {rewrites}");
-        let (most, _, rewrites) = grow(std::iter::repeat_n(3 << 20, 60));
+        let (most, _, rewrites) = grow(std::iter::repeat_n(3 << 20, 60), &[]);
         assert!(most <= 8 && rewrites < 4.0, "{most}, {rewrites}");
-        let (most, _, rewrites) = grow((0..5000).map(|n| 100 << (n * 7919 % 17)));
+        let (most, _, rewrites) = grow((0..5000).map(|n| 100 << (n * 7919 % 17)), &[]);
         assert!(most <= 20 && rewrites < 10.0, "{most}, {rewrites}");
+    }
+
+    #[test]
+    fn rows_in_time_order_are_rewritten_less() {
+        for appends in 30..=100 {
+            let (most, _, rewrites) = grow(std::iter::repeat_n(3 << 20, appends), &[TIME]);
+            assert!(most <= 10 && rewrites < 1.9, "{appends}: {most}, {rewrites}");
+        }
     }
 
     #[test]

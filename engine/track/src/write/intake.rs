@@ -49,9 +49,9 @@ impl Intake {
     ) -> Result<Option<Self>> {
         let (schema, rows) = (batch.schema(), batch.num_rows());
         let roles = match Roles::find(&schema, options, known) {
-            Ok(roles) if rows == 0 && roles.embeds() => return Self::of_key(options, known),
-            Err(_) if rows == 0 => return Self::of_key(options, known),
-            roles => roles?,
+            Ok(roles) if rows > 0 || !(roles.embeds() || schema.fields().is_empty()) => roles,
+            Err(why) if rows > 0 => return Err(why),
+            _ => return Self::of_key(options, known),
         };
         let name = |at: usize| schema.field(at).name().clone();
         let (mut shapes, mut vectors) = (Vec::new(), Vec::new());
