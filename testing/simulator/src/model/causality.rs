@@ -44,12 +44,13 @@ pub struct Causality<'a> {
     ancestries: BTreeMap<Number, BTreeSet<Number>>,
     events: BTreeMap<Item, BTreeSet<Number>>,
     births: BTreeMap<(Number, DatasetId), Births>,
+    renames: BTreeSet<Number>,
 }
 
 impl<'a> Causality<'a> {
     pub fn new(contents: &'a BTreeMap<Number, Contents>) -> Self {
-        let (ancestries, events, births) = Default::default();
-        Self { contents, ancestries, events, births }
+        let (ancestries, events, births, renames) = Default::default();
+        Self { contents, ancestries, events, births, renames }
     }
 
     pub fn has_seen(&self, commit: Number, earlier: Number) -> bool {
@@ -68,6 +69,13 @@ impl<'a> Causality<'a> {
     /// Empty if the commit has no such dataset.
     pub fn births(&self, commit: Number, dataset: DatasetId) -> Births {
         self.births.get(&(commit, dataset)).cloned().unwrap_or_default()
+    }
+
+    /// Whether each side got its dataset of this name by a rename of its own.
+    pub fn are_renamed_apart(&self, dataset: DatasetId, sides: [Number; 2]) -> bool {
+        let [ours, theirs] = sides.map(|side| self.births(side, dataset));
+        let is_renamed = |births: &Births| !births.is_empty() && births.is_subset(&self.renames);
+        ours.is_disjoint(&theirs) && is_renamed(&ours) && is_renamed(&theirs)
     }
 
     pub fn split(&self, item: &Item, sides: [Number; 2]) -> Split {
@@ -131,6 +139,7 @@ impl<'a> Causality<'a> {
 
     /// A rename ends one dataset, and creates another with the same rows.
     pub fn add_rename(&mut self, commit: Number, parent: Number, rename: Rename) {
+        self.renames.insert(commit);
         self.add_write(commit, parent, &Write::default());
         for name in [rename.old].into_iter().chain(rename.new) {
             self.add_event(commit, Item::Dataset(DatasetId::Track(name)));

@@ -49,7 +49,10 @@ impl Model<'_> {
         let changes = self.causality.split(&Item::Dataset(dataset), sides);
         let shared = self.causality.latest_shared_commits(sides);
         let mut ways = match changes.changed() {
-            _ if endings.changed() == [false, false] => vec![by_row],
+            _ if endings.changed() == [false, false] => {
+                let is_whole = self.causality.are_renamed_apart(dataset, sides);
+                vec![if is_whole { Way::Conflict } else { by_row }]
+            }
             [true, false] if !self.was_reindexed => vec![Way::Take(OURS)],
             [false, true] if !self.was_reindexed => vec![Way::Take(THEIRS)],
             [true, false] => vec![Way::Take(OURS), Way::Conflict],
